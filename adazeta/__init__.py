@@ -1,0 +1,61 @@
+"""Fine-tune language models with forward passes alone.
+
+The names in `__all__` are the public interface; the submodules are not. Each is imported on first
+use, so that the command line starts without torch, and the layers without transformers.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from adazeta.nn.config import TTAdapterConfig
+    from adazeta.nn.inject import (
+        adapter_parameters,
+        add_adapters,
+        disable_adapters,
+        remove_adapters,
+    )
+    from adazeta.nn.storage import load_adapters, save_adapters
+    from adazeta.nn.tt import FusedTTAdapter
+    from adazeta.optim.schedule import QuerySchedule
+    from adazeta.optim.zo import ZOOptimizer
+    from adazeta.training.run import finetune
+    from adazeta.training.trainer import ZOTrainer
+
+__version__ = "0.1.0"
+__all__ = [
+    "FusedTTAdapter",
+    "QuerySchedule",
+    "TTAdapterConfig",
+    "ZOOptimizer",
+    "ZOTrainer",
+    "adapter_parameters",
+    "add_adapters",
+    "disable_adapters",
+    "finetune",
+    "load_adapters",
+    "remove_adapters",
+    "save_adapters",
+]
+
+_HOMES = {
+    "nn.config": ["TTAdapterConfig"],
+    "nn.inject": ["adapter_parameters", "add_adapters", "disable_adapters", "remove_adapters"],
+    "nn.storage": ["load_adapters", "save_adapters"],
+    "nn.tt": ["FusedTTAdapter"],
+    "optim.schedule": ["QuerySchedule"],
+    "optim.zo": ["ZOOptimizer"],
+    "training.run": ["finetune"],
+    "training.trainer": ["ZOTrainer"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"adazeta.{module}"), name)
+    raise AttributeError(f"module 'adazeta' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Holds the shared libraries that setup.py builds from csrc/."""

@@ -1,0 +1,28 @@
+"""The errors whose message is the whole story: the command line prints them with no traceback."""
+
+
+class InputError(ValueError):
+    """A file, folder, model or setting that cannot be used. Exit code 2."""
+
+
+class RunError(RuntimeError):
+    """A run that started and could not finish. Exit code 1."""
+
+
+def first_line(error: BaseException) -> str:
+    """What another library's error says, short enough to quote."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+
+
+def require_number(name: str, value: object, *, positive: bool = False) -> None:
+    """A finite number that is not negative or, if `positive`, above zero."""
+    valid = isinstance(value, int | float) and 0 <= value < float("inf")
+    if not valid or isinstance(value, bool) or (positive and value == 0):
+        bound = "above 0" if positive else "0 or more"
+        raise InputError(f"{name} must be a finite number, {bound}; got {value!r}.")

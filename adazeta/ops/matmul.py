@@ -1,0 +1,172 @@
+"""The ways to multiply by frozen weights, and the measurement that picks one for this host."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import platform
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from adazeta.files import cache_dir, write_json
+from adazeta.ops import native
+from adazeta.ops.backend import resolve
+
+_WIDEN_ELEMENTS = 1 << 21  # of a 16-bit weight in fp32 at a time
+
+
+class Matmul:
+    """x @ cat(weights).T by torch's own matmul, in the weights' type. Weights are [out, in]."""
+
+    owns_weights = False  # if so, it holds them in a form of its own, and the originals can go
+
+    def __init__(self, weights: Sequence[Tensor]) -> None:
+        self.weights = [weight.detach() for weight in weights]
+        self.sizes = [len(weight) for weight in weights]
+        self.outputs = sum(self.sizes)
+        self.dtype = self.operand_dtype(weights[0].dtype)  # of x and of the result
+
+    @staticmethod
+    def operand_dtype(weight_dtype: torch.dtype) -> torch.dtype:
+        return weight_dtype
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        """x: [rows, in], contiguous. The result is `out`, unless the library makes its own."""
+        for weight, part in zip(self.weights, out.split_with_sizes(self.sizes, 1), strict=True):
+            self.multiply(x, weight, part)
+        return out
+
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+        torch.mm(x, weight.t(), out=out)
+
+    def unpack(self) -> Sequence[Tensor]:
+        return self.weights
+
+
+class WidenedMatmul(Matmul):
+    """fp32 arithmetic on 16-bit weights, which are widened a slab at a time."""
+
+    @staticmethod
+    def operand_dtype(weight_dtype: torch.dtype) -> torch.dtype:
+        return torch.float32
+
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+        step = max(_WIDEN_ELEMENTS // weight.shape[1], 1)
+        for at in range(0, len(weight), step):
+            torch.mm(x, weight[at : at + step].float().t(), out=out[:, at : at + step])
+
+
+class NativeMatmul(WidenedMatmul):
+    """fp32 arithmetic on weights of any type, by csrc/matmul.cpp."""
+
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+        if x.shape != (len(out), weight.shape[1]) or x.dtype != torch.float32:
+            raise ValueError(f"Expected fp32 [{len(out)}, {weight.shape[1]}], not {x.shape}.")
+        if weight.is_contiguous() or weight.t().is_contiguous():
+            native.cpu_kernels().matmul(x.contiguous(), weight, out)
+        else:
+            super().multiply(x, weight, out)
+
+
+class OneDnnMatmul(Matmul):
+    """oneDNN on weights in its own blocked layout."""
+
+    owns_weights = True
+
+    def __init__(self, weights: Sequence[Tensor]) -> None:
+        super().__init__(weights)
+        self.packed = torch.ops.mkldnn._reorder_linear_weight(torch.cat(self.weights), 1024)
+        self.weights = []
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        result: Tensor = torch.ops.mkldnn._linear_pointwise(x, self.packed, None, "none", [], "")
+        return result
+
+    def unpack(self) -> Sequence[Tensor]:
+        return [part.clone() for part in self.packed.to_dense().split(self.sizes)]
+
+
+MATMULS = {
+    "torch": Matmul,
+    "widened": WidenedMatmul,
+    "native": NativeMatmul,
+    "onednn": OneDnnMatmul,
+}
+
+
+def candidates(dtype: torch.dtype, device: torch.device, backend: str) -> list[str]:
+    """The matmuls that can run weights of this type."""
+    if device.type != "cpu":
+        return ["torch"]
+    names = ["torch"] if dtype == torch.float32 else ["torch", "widened"]
+    if resolve("adapter", backend, device)[0] == "native":
+        names.append("native")
+    if torch.backends.mkldnn.is_available() and (
+        dtype == torch.float32
+        or (dtype == torch.bfloat16 and torch.ops.mkldnn._is_mkldnn_bf16_supported())
+        or (dtype == torch.float16 and torch.ops.mkldnn._is_mkldnn_fp16_supported())
+    ):
+        names.append("onednn")
+    return names
+
+
+def processor_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def _measure(names: Sequence[str], dtype: torch.dtype) -> dict[str, float]:
+    rows, inputs, outputs = 512, 1024, 1536
+    weight = torch.full((outputs, inputs), 0.01, dtype=dtype)
+    matmuls = {name: MATMULS[name]([weight]) for name in names}
+    best = dict.fromkeys(names, float("inf"))
+    for round_ in range(10):  # taking turns spreads a noisy moment over all of them
+        for name, matmul in matmuls.items():
+            if round_ < 2 or best[name] < 2 * min(best.values()):
+                x = torch.ones(rows, inputs, dtype=matmul.dtype)
+                out = x.new_zeros(rows, outputs)
+                start = time.perf_counter()
+                matmul(x, out)
+                best[name] = min(best[name], time.perf_counter() - start)
+    return {name: 2 * rows * inputs * outputs / seconds / 1e9 for name, seconds in best.items()}
+
+
+@functools.cache
+def cpu_rates(dtype: torch.dtype, backend: str) -> dict[str, float]:
+    """GFLOP/s of each candidate. Kept on disk, so that runs on one host round alike."""
+    names = candidates(dtype, torch.device("cpu"), backend)
+    build = native.cpu_kernels().build if "native" in names else torch.__version__
+    key = f"{processor_name()}|{torch.__version__}|{build}|{torch.get_num_threads()}|{dtype}"
+    path = cache_dir() / "matmul.json"
+    known: dict[str, dict[str, float]] = {}
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        known = dict(json.loads(path.read_text()))
+        if sorted(known.get(key, ())) == sorted(names):
+            return known[key]
+    known[key] = _measure(names, dtype)
+    with contextlib.suppress(OSError):  # a read-only home costs one measurement per run
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_json(path, known)
+    return known[key]
+
+
+def fastest(dtype: torch.dtype, device: torch.device, backend: str, in_place: bool = False) -> str:
+    """The best matmul here; with `in_place`, of those that read the weights where they lie."""
+    if device.type != "cpu":
+        return "torch"
+    rates = cpu_rates(dtype, backend)
+    usable = [name for name in rates if not (in_place and MATMULS[name].owns_weights)]
+    return max(usable, key=rates.__getitem__)
+
+
+def exact(device: torch.device, backend: str) -> str:
+    """A matmul that does fp32 arithmetic on weights of any type, where they lie."""
+    return "native" if "native" in candidates(torch.float32, device, backend) else "widened"

@@ -1,0 +1,137 @@
+"""Seeded Gaussian noise, added to many tensors in one launch and never stored."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adazeta.kernels.layout import TensorTable, upload
+from adazeta.ops.backend import kernel_for
+from adazeta.ops.philox import normals
+
+_REFERENCE_BATCH = 1 << 18  # elements of noise that the reference holds at a time
+
+
+def noise(
+    table: TensorTable,
+    coefficients: Tensor,
+    seed: int,
+    step: int,
+    query: int = 0,
+    *,
+    decay: float = 0.0,
+    source: Tensor | None = None,
+    out: Tensor | None = None,
+    backend: str = "auto",
+) -> None:
+    """w + sum over t of coefficients[lane, t] * z(seed, step, query + t) - decay * w.
+
+    w is read from `source`, [1, numel], and the result goes to `out`, [lanes, numel]; either defaults to
+    the table's own tensors. Lanes come in two halves, and lane i of each starts from query + i.
+    With no terms, or with one that is not finite, w is copied exactly.
+    """
+    lanes, terms = coefficients.shape
+    if not (0 <= seed < 2**64 and 0 <= step < 2**32 and 0 <= query <= 2**32 - terms - lanes):
+        raise ValueError(f"Seed {seed}, step {step} or query {query} is outside the noise stream.")
+    if out is None and lanes != 1:
+        raise ValueError(f"{lanes} lanes need an `out` to hold them.")
+    for flat, rows in ((source, 1), (out, lanes)):
+        if flat is not None and not (
+            (flat.shape, flat.dtype, flat.device)
+            == ((rows, table.numel), table.dtype, table.device)
+            and flat[0].is_contiguous()
+        ):
+            raise ValueError(
+                f"Expected [{rows}, {table.numel}] of {table.dtype} on {table.device}."
+            )
+    if table.numel:
+        coefficients = coefficients.float().contiguous()
+        if coefficients.device != table.device:
+            on_host = coefficients.is_cpu
+            device = table.device
+            coefficients = upload(coefficients, device) if on_host else coefficients.to(device)
+        kernel = kernel_for("noise", backend, table.device, table.fusable)
+        kernel(table, coefficients, seed, step, query, decay, source, out)
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The points at which a step needs the loss: w + eps z, then w - eps z, for each query."""
+
+    tables: Sequence[TensorTable]
+    seed: int
+    step: int
+    queries: int
+    eps: float
+
+
+class LaneClosure(ABC):
+    """A closure that evaluates all of a step's probes at once, and leaves the weights alone."""
+
+    @abstractmethod
+    def losses(self, probes: Probes) -> Tensor:
+        """[2, queries]: the loss at each plus point, then at each minus point."""
+
+
+def _batches(table: TensorTable) -> Iterator[list[tuple[int, int, int]]]:
+    """Runs of (position in the table, start, end), small tensors together and large ones cut."""
+    batch, held = [], 0
+    for position, tensor in enumerate(table.tensors):
+        for start in range(0, tensor.numel(), _REFERENCE_BATCH):
+            end = min(start + _REFERENCE_BATCH, tensor.numel())
+            batch.append((position, start, end))
+            held += end - start
+            if held >= _REFERENCE_BATCH:
+                yield batch
+                batch, held = [], 0
+    if batch:
+        yield batch
+
+
+def noise_reference(
+    table: TensorTable,
+    coefficients: Tensor,
+    seed: int,
+    step: int,
+    query: int,
+    decay: float,
+    source: Tensor | None,
+    out: Tensor | None,
+) -> None:
+    lanes, terms = coefficients.shape
+    dense = [tensor.contiguous().view(-1) for tensor in table.tensors]
+    wide = torch.promote_types(table.dtype, torch.float32)
+    for batch in _batches(table):
+        index = torch.cat([torch.arange(start, end) for _, start, end in batch])
+        sizes = [end - start for _, start, end in batch]
+        ids = torch.tensor([table.ids[i] for i, _, _ in batch])
+        ids = ids.repeat_interleave(torch.tensor(sizes))
+        leads = index % 4 == 0
+        picks = (leads.cumsum(0) - 1) * 4 + index % 4
+        ids, quads, picks = (
+            upload(t, table.device) for t in (ids[leads], index[leads] // 4, picks)
+        )
+        offset = table.offsets[batch[0][0]] + batch[0][1]
+        span = slice(offset, offset + len(index))
+        parts = [dense[i][start:end] for i, start, end in batch]
+        old = torch.cat(parts) if source is None else source.view(-1)[span]
+        for lane in range(lanes):
+            w = old.to(wide)
+            delta = torch.zeros_like(w)
+            for term in range(terms):
+                which = query + lane % ((lanes + 1) // 2) + term
+                z = normals(seed, step, which, ids, quads).view(-1)[picks]
+                delta += coefficients[lane, term] * z.to(wide)
+            new = (w + (delta + w * -decay if decay else delta)).to(table.dtype)
+            new = torch.where(coefficients[lane].isfinite().all(), new, old) if terms else old
+            if out is None:
+                torch._foreach_copy_(parts, new.split_with_sizes(sizes))
+            else:
+                out[lane, span] = new
+    for tensor, values in zip(table.tensors, dense, strict=True):
+        if out is None and not tensor.is_contiguous():
+            tensor.copy_(values.view_as(tensor))

@@ -1,0 +1,91 @@
+"""Small problems on which a kernel must agree with its reference before a GPU run trusts it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Rows, Segments, TensorTable
+from adazeta.ops.contraction import core_shapes
+
+# Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
+TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 8e-3, torch.float16: 1e-3}
+
+
+def relative_error(actual: Tensor, expected: Tensor) -> float:
+    actual, expected = actual.cpu().double(), expected.cpu().double()
+    return float((actual - expected).norm() / expected.norm().clamp_min(1e-30))
+
+
+class _Problems:
+    """Each method runs a kernel on fixed inputs of awkward sizes, and yields its outputs."""
+
+    def __init__(self, kernel: Callable[..., None], device: torch.device) -> None:
+        self.kernel, self.device = kernel, device
+        self.generator = torch.Generator().manual_seed(0)
+
+    def random(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.randn(shape, generator=self.generator, device="cpu").to(self.device, dtype)
+
+    def blank(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.full(shape, torch.nan, dtype=dtype, device=self.device)
+
+    def paired(self, count: int, width: int) -> Rows:
+        data = self.random(count, width, dtype=torch.float16)
+        return Rows(data, self.random(count).abs(), self.random(width), paired=True)
+
+    def noise(self) -> Iterator[Tensor]:
+        for dtype in KERNEL_DTYPES:
+            table = TensorTable([self.random(n, dtype=dtype) for n in (63, 1, 1500)], (0, 1, 7))
+            lanes = self.blank(4, table.numel, dtype=dtype)
+            self.kernel(table, self.random(4, 1), 2**63 + 5, 3, 1, 0.0, None, lanes)
+            self.kernel(table, self.random(1, 3), 11, 4, 0, 0.25, lanes[1:2], None)
+            yield from (lanes, torch.cat(table.tensors))
+
+    def adapter(self) -> Iterator[Tensor]:
+        shapes = [*core_shapes(67, 8, 5), (8,), *core_shapes(8, 67, 5), (67,)]
+        table = TensorTable([self.random(*shape) / 2 for shape in shapes], range(14))
+        for dtype in KERNEL_DTYPES:
+            x, out = self.random(19, 67, dtype=dtype), self.blank(19, 67, dtype=dtype)
+            self.kernel(Rows(x), AdapterWeights(table.tensors), out, False)
+            yield out
+        lanes = AdapterWeights(table.views(self.random(2, table.numel) / 2), lanes=2)
+        out = self.random(38, 67)
+        self.kernel(self.paired(38, 67), lanes, out, True)
+        yield out
+
+    def rowwise(self) -> Iterator[Tensor]:
+        for op, dtype in zip(("copy", "rms_norm", "swiglu"), KERNEL_DTYPES, strict=True):
+            scale = self.blank(6) if dtype == torch.float16 else None
+            out = Rows(self.blank(6, 60, dtype=dtype), scale, paired=op != "copy")
+            x = self.paired(6, 120 if op == "swiglu" else 60)
+            self.kernel(op, x, out, self.random(60) if op == "rms_norm" else None, 1e-5)
+            yield from (out.data, out.data if scale is None else scale)
+
+    def rotary(self) -> Iterator[Tensor]:
+        out, norms = self.blank(2, 8, 5, 24), (self.random(24), self.random(24))
+        self.kernel(self.paired(10, 192), *self.random(2, 5, 24), 2, norms, 1e-5, out)
+        yield out
+
+    def attention(self) -> Iterator[Tensor]:
+        segments = Segments.of([(0, 37, 0, 0), (37, 3, 0, 37), (40, 5, 0, 0)], self.device)
+        for window in (0, 7):
+            out, (k, v) = self.blank(2, 45, 4, 24), self.random(2, 2, 2, 45, 24)
+            self.kernel(self.random(2, 4, 45, 24), k, v, segments, True, window, 0.2, 0.0, out)
+            yield out
+
+
+def disagreement(
+    op: str, kernel: Callable[..., None], reference: Callable[..., None], device: torch.device
+) -> str | None:
+    """How the kernel on `device` differs from the reference on the CPU, or None if it agrees."""
+    actual = getattr(_Problems(kernel, device), op)()
+    expected = getattr(_Problems(reference, torch.device("cpu")), op)()
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+        for got, wanted in zip(actual, expected, strict=True):
+            error = relative_error(got, wanted)
+            if not error <= TOLERANCE[wanted.dtype]:
+                return f"it differs from the reference by {error:.1e} in {wanted.dtype}"
+    return None

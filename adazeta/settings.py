@@ -1,0 +1,131 @@
+"""Every setting of a command, with its default. The command line is derived from these classes.
+
+This module must import quickly: no torch.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
+
+from adazeta.errors import InputError, require_count, require_number
+
+BACKENDS = ("auto", "reference", "native", "triton")
+TASKS = (
+    *("sst2", "sst5", "mr", "qnli", "mnli", "snli", "rte", "cb"),
+    *("boolq", "wsc", "wic", "multirc", "copa", "record", "squad", "drop"),
+)
+METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
+
+
+def setting(default: Any, kind: type, text: str, **rules: Any) -> Any:
+    """Rules: `choices`; `least` for an int; `positive` for a float; `metavar`."""
+    return field(default=default, metadata={"kind": kind, "help": text, **rules})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _data(default: Any, text: str) -> Any:
+    return setting(default, object, text, metavar="FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonSettings:
+    model: Any = setting(MISSING, object, "a hub id, a folder or a .gguf file")
+    task: str | None = setting(None, str, "a built-in task", choices=TASKS)
+    prompt: str | None = setting(None, str, "a template of columns, as in '{title}: {body} It was'")
+    labels: Any = setting(None, object, "labels, or their answer words, as in 0=terrible,1=great")
+    label_column: str | None = setting(None, str, "the column with the label or the completion")
+    encoding: str | None = setting(None, str, "of text files, where it cannot be detected")
+    max_length: int | None = setting(None, int, "most tokens of a row (default: 2048)", least=4)
+    max_new_tokens: int | None = setting(None, int, "most tokens of a generated answer")
+    seed: int = setting(0, int, "seeds sampling, the adapters' start and the noise", least=0)
+    dtype: str = setting(
+        "auto", str, "of the base model", choices=("auto", "float32", "bfloat16", "float16")
+    )
+    backend: str = setting("auto", str, "which kernels run", choices=BACKENDS)
+    device: str = setting("auto", str, "cpu, cuda, cuda:1, ...")
+    trust_remote_code: bool = setting(False, bool, "run the code that comes with a model")
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value, rules, name = getattr(self, item.name), item.metadata, flag(item.name)
+            if isinstance(value, os.PathLike):
+                object.__setattr__(self, item.name, value := os.fspath(value))
+            if value is None and item.default is None:
+                continue
+            if rules["kind"] is int:
+                require_count(name, value, rules.get("least", 1))
+            elif rules["kind"] is float:
+                require_number(name, value, positive=rules.get("positive", False))
+            elif not isinstance(value, rules["kind"]) or (isinstance(value, str) and not value):
+                raise InputError(f"{name} cannot be {value!r}.")
+            if "choices" in rules and value not in rules["choices"]:
+                raise InputError(f"{name} {value!r} is not one of {', '.join(rules['choices'])}.")
+        if self.seed >= 2**64:
+            raise InputError(f"--seed must be below 2^64; got {self.seed}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSettings(CommonSettings):
+    output: str = setting(MISSING, str, "the folder to write the run to", metavar="DIR")
+    train: Any = _data(None, "training rows: a file or a hub dataset")
+    validation: Any = _data(None, "rows that choose the best weights (default: a held-out share)")
+    test: Any = _data(None, "rows to score the best weights on, once, at the end")
+    train_rows: int | None = setting(None, int, "sample this many training rows")
+    validation_rows: int | None = setting(None, int, "sample this many validation rows")
+    test_rows: int | None = setting(None, int, "sample this many test rows")
+    per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
+    method: str = setting("adazeta", str, "what is trained, and how", choices=METHODS)
+    recipe: str = setting("paper", str, "paper is Algorithm 1", choices=("paper",))
+    objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
+    steps: int | None = setting(None, int, "default: 1000, or all that --max-seconds fits", least=0)
+    max_seconds: float | None = setting(
+        None, float, "for all work after the model has loaded", positive=True
+    )
+    batch_size: int = setting(16, int, "rows per step")
+    lr: float | None = setting(None, float, "the learning rate (default: the method's own)")
+    eps: float = setting(1e-3, float, "the size of a perturbation", positive=True)
+    queries: int | None = setting(None, int, "directions per step (default: the growing schedule)")
+    weight_decay: float | None = setting(None, float, "on all but biases (default: the method's)")
+    rank: int | None = setting(None, int, "default: 5 for tensor trains, 8 for LoRA")
+    bottleneck: int = setting(64, int, "the inner width of an adapter")
+    target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
+    eval_every: int = setting(200, int, "steps between validations")
+    save_every: int = setting(100, int, "steps between checkpoints")
+    resume: bool = setting(False, bool, "continue the run in --output")
+    overwrite: bool = setting(False, bool, "replace the run in --output")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.train is None and self.task is None:
+            raise InputError("There is nothing to train on. Give --train FILE, or a --task.")
+        if self.resume and self.overwrite:
+            raise InputError("Give --resume or --overwrite, not both.")
+
+    @property
+    def total_steps(self) -> int | None:
+        return 1000 if self.steps is None and self.max_seconds is None else self.steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class InferenceSettings(CommonSettings):
+    adapter: str | None = setting(None, str, "the folder of a run", metavar="DIR")
+    shots: int = setting(0, int, "solved examples to put before each row", least=0)
+    train: Any = _data(None, "the rows that --shots draws from")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvalSettings(InferenceSettings):
+    data: Any = _data(None, "rows to score (default: the task's hub dataset)")
+    limit: int | None = setting(None, int, "score only the first so many rows")
+    json: bool = setting(False, bool, "print one JSON object")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictSettings(InferenceSettings):
+    data: Any = _data(MISSING, "rows to answer")
+    output: str = setting(MISSING, str, "a .csv, .tsv, .jsonl or .json file", metavar="FILE")

@@ -1,0 +1,83 @@
+// The C ABI of the native kernels. adazeta/ops/native.py packs these structs, so every field
+// is 8 bytes wide, and a change here is a change there and a new AZ_ABI.
+#pragma once
+#include <cstdint>
+
+#define AZ_ABI 1
+#define AZ_EXPORT extern "C" __attribute__((visibility("default")))
+
+enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
+enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2 };
+
+// See Rows in kernels/layout.py.
+struct AzRows {
+  void* data;
+  float* scale;
+  const float* bias;
+  int64_t count, width, dtype, paired;
+};
+
+// One row of the chunk table; see TensorTable in kernels/layout.py.
+struct AzChunk {
+  void* address;
+  int64_t count, tensor, first, flat;
+};
+
+struct AzNoise {
+  const AzChunk* chunks;
+  const float* coefficients;  // [lanes, terms]
+  const void* source;         // flat, or null for the tensors themselves
+  void* out;                  // [lanes, numel], or null for the tensors themselves
+  int64_t n_chunks, numel, lane_stride, lanes, terms, dtype;
+  uint64_t seed;
+  int64_t step, query;
+  double decay;
+  int64_t threads;
+};
+
+struct AzAdapter {
+  const float* tensors[14];  // down: six cores and a bias; then up
+  int64_t modes[12];
+  int64_t bottleneck, rank, lanes, lane_stride;
+  AzRows x;
+  void* out;
+  int64_t out_dtype, accumulate, threads;
+};
+
+struct AzRowwise {
+  AzRows x, out;
+  const float* weight;
+  int64_t op;
+  double eps;
+  int64_t threads;
+};
+
+struct AzRotary {
+  AzRows x;  // [lanes * tokens, (heads + 2 * kv_heads) * dim]
+  float* out;
+  const float *cos, *sin, *q_norm, *k_norm;
+  int64_t tokens, heads, kv_heads, dim;
+  double eps;
+  int64_t threads;
+};
+
+struct AzHeads {
+  const float* data;
+  int64_t lane_stride, head_stride, token_stride;
+};
+
+struct AzAttention {
+  AzHeads q, k, v;
+  float* out;               // [lanes, tokens, heads, dim]
+  const int32_t* segments;  // [n_segments, 4]; see Segments in kernels/layout.py
+  int64_t n_segments, lanes, tokens, heads, kv_heads, dim, causal, window;
+  double scale, softcap;
+  int64_t threads;
+};
+
+struct AzMatmul {
+  const float* x;      // [rows, inputs]
+  const void* weight;  // [outputs, inputs], or if `transposed` [inputs, outputs]
+  float* out;          // [rows, outputs], rows `out_stride` apart
+  int64_t rows, inputs, outputs, out_stride, dtype, transposed, threads;
+};

@@ -1,0 +1,108 @@
+"""The attention kernel: a program takes a block of one segment's queries, for one head and lane."""
+
+import math
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from adazeta.kernels.common import dot_precision
+from adazeta.kernels.layout import Segments
+
+
+@triton.jit(do_not_specialize=["tokens", "blocks", "window"])
+def attention_kernel(
+    q: tl.tensor,
+    k: tl.tensor,
+    v: tl.tensor,
+    out: tl.tensor,
+    segments: tl.tensor,
+    q_strides: tl.tuple,
+    k_strides: tl.tuple,
+    v_strides: tl.tuple,
+    tokens: tl.tensor,
+    blocks: tl.tensor,
+    window: tl.tensor,
+    scale: tl.tensor,
+    HEADS: tl.constexpr,
+    GROUP: tl.constexpr,
+    DIM: tl.constexpr,
+    CAUSAL: tl.constexpr,
+    CAP: tl.constexpr,
+    PRECISION: tl.constexpr,
+    QUERIES: tl.constexpr,
+    KEYS: tl.constexpr,
+    DIMS: tl.constexpr,
+) -> None:
+    """`scale` and CAP are in base 2."""
+    segment, first = segments + tl.program_id(0) // blocks * 4, tl.program_id(0) % blocks * QUERIES
+    start, length = tl.load(segment), tl.load(segment + 1)
+    prefix, before = tl.load(segment + 2), tl.load(segment + 3)
+    if first >= length:
+        return
+    head, lane = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    q += lane * q_strides[0] + head * q_strides[1]
+    k += lane * k_strides[0] + head // GROUP * k_strides[1]
+    v += lane * v_strides[0] + head // GROUP * v_strides[1]
+    local, d = first + tl.arange(0, QUERIES), tl.arange(0, DIMS)[None, :]
+    own, mask = (start + local).to(tl.int64)[:, None], (local[:, None] < length) & (d < DIM)
+    queries = tl.load(q + own * q_strides[2] + d, mask, other=0.0) * scale
+
+    top, total = tl.full((QUERIES,), -1e30, tl.float32), tl.zeros((QUERIES,), tl.float32)
+    result = tl.zeros((QUERIES, DIMS), tl.float32)
+    end = before + (tl.minimum(first + QUERIES, length) if CAUSAL else length)
+    for at in range(tl.maximum(before + first - window + 1, 0), end, KEYS):
+        position = at + tl.arange(0, KEYS)
+        row = tl.where(position < before, prefix + position, start + position - before)
+        row, present = row.to(tl.int64)[:, None], (position[:, None] < end) & (d < DIM)
+        keys = tl.load(k + row * k_strides[2] + d, present, other=0.0)
+        scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION)
+        if CAP != 0:
+            scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
+        distance = (before + local)[:, None] - position[None, :]
+        seen = (position[None, :] < end) & (distance < window)
+        if CAUSAL:
+            seen &= distance >= 0
+        scores = tl.where(seen, scores, -2e30)
+        new_top = tl.maximum(top, tl.max(scores, 1))
+        weights, correction = tl.exp2(scores - new_top[:, None]), tl.exp2(top - new_top)
+        values = tl.load(v + row * v_strides[2] + d, present, other=0.0)
+        result = tl.dot(weights, values, result * correction[:, None], input_precision=PRECISION)
+        top, total = new_top, total * correction + tl.sum(weights, 1)
+    result /= tl.where(local < length, total, 1.0)[:, None]
+    tl.store(out + ((lane * tokens + own) * HEADS + head) * DIM + d, result, mask)
+
+
+def attention(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    segments: Segments,
+    causal: bool,
+    window: int,
+    scale: float,
+    softcap: float,
+    out: Tensor,
+) -> None:
+    lanes, heads, tokens, dim = q.shape
+    dims = max(16, triton.next_power_of_2(dim))
+    queries = 32 if dims <= 64 else 16
+    blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), queries)
+    with torch.cuda.device_of(out):
+        attention_kernel[len(segments.rows) * blocks, heads, lanes](
+            *(q, k, v, out, segments.table, q.stride()[:3], k.stride()[:3], v.stride()[:3]),
+            *(tokens, blocks, window or tokens, scale / math.log(2)),
+            HEADS=heads,
+            GROUP=heads // k.shape[1],
+            DIM=dim,
+            CAUSAL=causal,
+            CAP=softcap / math.log(2),
+            PRECISION=dot_precision(),
+            QUERIES=queries,
+            KEYS=16,
+            DIMS=dims,
+            num_warps=max(4, dims // 16),
+            enable_fp_fusion=True,
+            num_stages=1,
+        )

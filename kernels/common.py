@@ -1,0 +1,62 @@
+"""What the Triton kernels share: reading Rows, rounding, and the precision of a dot."""
+
+import torch
+import triton
+import triton.language as tl
+
+
+def dot_precision() -> str:
+    """fp32 accuracy. Plain TF32, Triton's default, would drown the difference of two lanes."""
+    return "ieee" if torch.version.hip else "tf32x3"
+
+
+@triton.jit
+def narrow(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
+    """fp32 to `dtype`, to nearest even. bf16 is rounded by hand: the interpreter truncates."""
+    if dtype == tl.bfloat16:
+        bits = x.to(tl.uint32, bitcast=True)
+        bits = tl.where(x == x, (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16, 0x7FC0)
+        result = bits.to(tl.uint16).to(tl.bfloat16, bitcast=True)
+    else:
+        result = x.to(dtype)
+    return result
+
+
+@triton.jit
+def _load_scaled(
+    data: tl.tensor,
+    scale: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    mask: tl.tensor,
+    width: tl.constexpr,
+) -> tl.tensor:
+    values = tl.load(data + rows * width + columns, mask, other=0.0).to(tl.float32)
+    if scale is not None:
+        values *= tl.load(scale + rows)
+    return values
+
+
+@triton.jit
+def read_rows(
+    data: tl.tensor,
+    scale: tl.tensor,
+    bias: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    mask: tl.tensor,
+    half: tl.tensor,
+    width: tl.constexpr,
+    PAIRED: tl.constexpr,
+) -> tl.tensor:
+    """The fp32 values of Rows at int64 `rows`, all in range, and `columns`, which `mask` covers."""
+    first = rows
+    if PAIRED:
+        first = tl.where(rows < half, rows, rows - half)
+    values = _load_scaled(data, scale, first, columns, mask, width)
+    if bias is not None:
+        values += tl.load(bias + columns, mask, other=0.0)
+    if PAIRED:
+        difference = _load_scaled(data, scale, first + half, columns, mask, width)
+        values += tl.where(rows < half, difference, -difference)
+    return values

@@ -1,0 +1,140 @@
+"""The memory layouts and constants that every backend shares. Needs torch alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
+
+RowOp = Literal["copy", "rms_norm", "swiglu"]
+
+# Noise stream 1; csrc/philox.h has the same numbers. Polynomials run from the highest power.
+NOISE_VERSION = 1
+PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+PHILOX_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+LOG_POLYNOMIAL = (  # -2 log(1 + f) / f
+    *(-0.17066626, 0.28538516, -0.29954803, 0.33155987, -0.39911866),
+    *(0.50002706, -0.66668385, 0.99999994, -2.0),
+)
+SIN_POLYNOMIAL = (0.0001516717, -0.0046741436, 0.07968992, -0.6459638, 1.5707964)  # in t^2, over t
+COS_POLYNOMIAL = (0.0008581345, -0.020810515, 0.25365067, -1.2336982, 0.99999994)  # in t^2
+
+CHUNK = 1 << 14  # elements of one tensor that one thread, or one GPU block, takes at a time
+
+
+def upload(values: Tensor, device: torch.device) -> Tensor:
+    """Copy a small host tensor to a device without waiting for the work queued there."""
+    if device.type == "cuda":
+        return values.pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
+@dataclass(slots=True)
+class Rows:
+    """A matmul's input or output, standing for fp32 rows.
+
+    Row i stands for `data[i] * scale[i] + bias`. If `paired`, the first half of the scaled data
+    holds means m and the second half differences d, and the rows are m + d, then m - d.
+    """
+
+    data: Tensor  # [count, width], contiguous
+    scale: Tensor | None = None  # [count], fp32 powers of two: keeps fp16 in range
+    bias: Tensor | None = None  # [width], fp32
+    paired: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        return self.scale is None and self.bias is None and not self.paired
+
+
+@dataclass(frozen=True, slots=True)
+class Segments:
+    """Which packed tokens attend to which.
+
+    A row of `table` is (start, length, prefix start, prefix length). The segment's tokens see each
+    other and the prefix, and their positions continue from the prefix's.
+    """
+
+    table: Tensor  # [segments, 4], int32, on the device
+    rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device) -> Segments:
+        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows))
+
+
+class TensorTable:
+    """Tensors of one type and device, described so that one launch covers them all.
+
+    `ids` name the tensors in the noise stream. A *flat* tensor is their concatenation. A row of
+    `chunks` is (address, count, id, offset in the tensor, offset in the flat tensor).
+    """
+
+    def __init__(self, tensors: Sequence[Tensor], ids: Sequence[int]) -> None:
+        self.tensors = [tensor.detach() for tensor in tensors]
+        self.ids = list(ids)
+        self.dtype, self.device = tensors[0].dtype, tensors[0].device
+        if any(t.dtype != self.dtype or t.device != self.device for t in tensors):
+            raise ValueError("The tensors of a table must share one dtype and one device.")
+        self.fusable = self.dtype in KERNEL_DTYPES and all(t.is_contiguous() for t in tensors)
+        self.offsets: list[int] = []
+        self.numel = 0
+        chunks = []
+        for tensor, tensor_id in zip(tensors, ids, strict=True):
+            size, address, item = tensor.numel(), tensor.data_ptr(), tensor.element_size()
+            chunks += [
+                (address + at * item, min(CHUNK, size - at), tensor_id, at, self.numel + at)
+                for at in range(0, size, CHUNK)
+            ]
+            self.offsets.append(self.numel)
+            self.numel += size
+        self.chunks = upload(torch.tensor(chunks, dtype=torch.int64).view(-1, 5), self.device)
+
+    def views(self, flat: Tensor) -> list[Tensor]:
+        """Each tensor's part of flat [..., numel], as [..., *shape]."""
+        return [
+            flat[..., at : at + tensor.numel()].view(*flat.shape[:-1], *tensor.shape)
+            for tensor, at in zip(self.tensors, self.offsets, strict=True)
+        ]
+
+
+class AdapterWeights:
+    """The 14 tensors of a TT adapter, checked once: down's six cores and bias, then up's.
+
+    With `lanes`, each has a leading axis of that size, and all have the same stride on it.
+    """
+
+    def __init__(self, tensors: Sequence[Tensor], lanes: int | None = None) -> None:
+        if len(tensors) != 14:
+            raise ValueError(f"A TT adapter has 12 cores and 2 biases, not {len(tensors)} tensors.")
+        self.tensors = [tensor.detach() for tensor in tensors]
+        self.addresses = [tensor.data_ptr() for tensor in tensors]
+        self.lanes = lanes
+        self.lane_stride = tensors[0].stride(0) if lanes else 0
+        single = [tensor[0] for tensor in self.tensors] if lanes else self.tensors
+        self.device = tensors[0].device
+        self.bottleneck, self.width = single[6].numel(), single[13].numel()
+        self.rank = single[0].shape[-1]
+        cores = single[:6] + single[7:13]
+        self.modes = [core.shape[1] if core.dim() == 3 else 0 for core in cores]
+        ranks = [1, *[self.rank] * 5, 1]
+        wanted = [(ranks[i % 6], mode, ranks[i % 6 + 1]) for i, mode in enumerate(self.modes)]
+        widths = (self.width, self.bottleneck, self.bottleneck, self.width)
+        if [core.shape for core in cores] != wanted or any(
+            math.prod(self.modes[3 * i : 3 * i + 3]) < width for i, width in enumerate(widths)
+        ):
+            raise ValueError(
+                f"Cores of shapes {[tuple(core.shape) for core in cores]} are not a TT adapter of "
+                f"rank {self.rank}, width {self.width} and bottleneck {self.bottleneck}."
+            )
+        self.fusable = all(
+            t.dtype == torch.float32 and t.is_contiguous() and t.device == self.device
+            for t in single
+        ) and (not lanes or all(t.stride(0) == self.lane_stride for t in tensors))
+        self.packed: bytes | None = None  # the native launcher keeps its header here

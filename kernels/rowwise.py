@@ -1,0 +1,114 @@
+"""The kernel between two matmuls: a program takes one row, or one row of each sign."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from adazeta.kernels.common import narrow, read_rows
+from adazeta.kernels.layout import RowOp, Rows
+
+
+@triton.jit
+def _values(
+    x: tl.tensor,
+    scale: tl.tensor,
+    bias: tl.tensor,
+    weight: tl.tensor,
+    row: tl.tensor,
+    c: tl.tensor,
+    half: tl.tensor,
+    factor: tl.tensor,
+    WIDTH: tl.constexpr,
+    OP: tl.constexpr,
+    PAIRED: tl.constexpr,
+) -> tl.tensor:
+    if OP == "swiglu":
+        gate = read_rows(x, scale, bias, row, c, c < WIDTH, half, 2 * WIDTH, PAIRED)
+        values = read_rows(x, scale, bias, row, WIDTH + c, c < WIDTH, half, 2 * WIDTH, PAIRED)
+        values *= gate * tl.sigmoid(gate)
+    else:
+        values = read_rows(x, scale, bias, row, c, c < WIDTH, half, WIDTH, PAIRED)
+        if OP == "rms_norm":
+            values = values * factor * tl.load(weight + c, c < WIDTH, other=0.0)
+    return values
+
+
+@triton.jit
+def _power_of_two(top: tl.tensor) -> tl.tensor:
+    exponent = tl.max(top, 0).to(tl.int32, bitcast=True) & 0x7F800000
+    return tl.maximum(exponent, 27 << 23).to(tl.float32, bitcast=True)  # 2^-100 at least
+
+
+@triton.jit(do_not_specialize=["half"])
+def rowwise_kernel(
+    x: tl.tensor,
+    scale: tl.tensor,
+    bias: tl.tensor,
+    weight: tl.tensor,
+    out: tl.tensor,
+    out_scale: tl.tensor,
+    half: tl.tensor,
+    eps: tl.tensor,
+    WIDTH: tl.constexpr,
+    OP: tl.constexpr,
+    PAIRED: tl.constexpr,
+    PAIR: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    row = tl.program_id(0).to(tl.int64)
+    twin = row + half
+    factor, twin_factor = 1.0, 1.0
+    if OP == "rms_norm":
+        squares, twin_squares = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+        for at in range(0, WIDTH, BLOCK):
+            c = at + tl.arange(0, BLOCK)
+            a = read_rows(x, scale, bias, row, c, c < WIDTH, half, WIDTH, PAIRED)
+            squares += a * a
+            if PAIR:
+                b = read_rows(x, scale, bias, twin, c, c < WIDTH, half, WIDTH, PAIRED)
+                twin_squares += b * b
+        factor = 1.0 / tl.sqrt_rn(tl.sum(squares, 0) / WIDTH + eps)
+        twin_factor = 1.0 / tl.sqrt_rn(tl.sum(twin_squares, 0) / WIDTH + eps)
+
+    # Scaled output takes two sweeps: the first finds each row's largest value.
+    top, twin_top = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    inverse, twin_inverse = 1.0, 1.0
+    for sweep in tl.static_range(1 if out_scale is None else 0, 2):
+        for at in range(0, WIDTH, BLOCK):
+            c = at + tl.arange(0, BLOCK)
+            a = _values(x, scale, bias, weight, row, c, half, factor, WIDTH, OP, PAIRED)
+            b = a
+            if PAIR:
+                b = _values(x, scale, bias, weight, twin, c, half, twin_factor, WIDTH, OP, PAIRED)
+                a, b = (a + b) * 0.5, (a - b) * 0.5
+            if sweep == 0:
+                top, twin_top = tl.maximum(top, tl.abs(a)), tl.maximum(twin_top, tl.abs(b))
+            else:
+                tl.store(
+                    out + row * WIDTH + c, narrow(a * inverse, out.dtype.element_ty), c < WIDTH
+                )
+                if PAIR:
+                    narrowed = narrow(b * twin_inverse, out.dtype.element_ty)
+                    tl.store(out + twin * WIDTH + c, narrowed, c < WIDTH)
+        if sweep == 0:
+            power, twin_power = _power_of_two(top), _power_of_two(twin_top)
+            inverse, twin_inverse = tl.div_rn(1.0, power), tl.div_rn(1.0, twin_power)
+            tl.store(out_scale + row, power)
+            if PAIR:
+                tl.store(out_scale + twin, twin_power)
+
+
+def rowwise(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) -> None:
+    count, width = out.data.shape
+    with torch.cuda.device_of(out.data):
+        rowwise_kernel[(count // 2 if out.paired else count,)](
+            *(x.data, x.scale, x.bias, weight, out.data, out.scale, count // 2, float(eps)),
+            WIDTH=width,
+            OP=op,
+            PAIRED=x.paired,
+            PAIR=out.paired,
+            BLOCK=min(triton.next_power_of_2(width), 1024),
+            num_warps=4,
+            enable_fp_fusion=True,
+        )

@@ -1,0 +1,56 @@
+import os
+import tempfile
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["ADAZETA_CACHE"] = (_cache := tempfile.TemporaryDirectory()).name
+
+import pytest
+import torch
+from hypothesis import settings
+
+GPU = torch.cuda.is_available()
+if not GPU:
+    os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
+
+from adazeta.ops import backend as backends
+from adazeta.ops import native
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+def forget_backends():
+    backends.resolve.cache_clear()
+    backends._warn_once.cache_clear()
+    native.cpu_kernels.cache_clear()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def fresh_backends():
+    forget_backends()
+    yield
+    forget_backends()
+
+
+@pytest.fixture(params=["reference", *native.CPU_BUILDS, "triton"])
+def backend(request, monkeypatch, fresh_backends):
+    """Each backend in turn, and each build of the native one. Tensors go to its device."""
+    name = request.param
+    if name in native.CPU_BUILDS:
+        if name not in native.runnable_builds():
+            pytest.skip(f"this processor cannot run the {name} build")
+        monkeypatch.setenv("ADAZETA_CPU", name)
+        name = "native"
+    if name == "triton":
+        pytest.importorskip("triton")
+    return name
+
+
+@pytest.fixture
+def device(backend):
+    return torch.device("cuda:0" if GPU and backend == "triton" else "cpu")

@@ -1,0 +1,118 @@
+"""Compiles the launches of real model shapes for one GPU, with no GPU present.
+
+    python tests/kernels/compile_for_gpus.py sm_80
+
+prints a JSON line per launch, with its registers, spills and shared memory. It needs a process of
+its own, because Triton is either an interpreter or a compiler from the moment it is imported.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+from types import SimpleNamespace
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from adazeta.kernels.adapter import adapter
+from adazeta.kernels.attention import attention
+from adazeta.kernels.layout import AdapterWeights, Rows, Segments, TensorTable
+from adazeta.kernels.noise import noise
+from adazeta.kernels.rotary import rotary
+from adazeta.kernels.rowwise import rowwise
+from adazeta.ops.contraction import core_shapes
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+F32, BF16, F16 = torch.float32, torch.bfloat16, torch.float16
+
+
+def rows(count, width, dtype, paired=False):
+    scale = torch.empty(count) if paired and dtype == F16 else None
+    return Rows(torch.empty(count, width, dtype=dtype), scale, paired=paired)
+
+
+def launches():
+    for dtype in (F32, BF16):
+        table = TensorTable([torch.empty(100, dtype=dtype)], [0])
+        out = torch.empty(2, 100) if dtype == F32 else None
+        yield f"noise {dtype}", noise, (table, torch.ones(2, 1), 1, 1, 0, 0.0, None, out)
+    for width, bottleneck, rank, count, dtype, paired in [
+        (576, 64, 5, 64, F32, False),
+        (769, 8, 8, 64, F16, False),
+        (4096, 64, 5, 64, BF16, True),
+        (8192, 64, 16, 64, BF16, False),
+        (8192, 64, 16, 8192, F16, True),
+    ]:
+        shapes = [*core_shapes(width, bottleneck, rank), (bottleneck,)]
+        shapes += [*core_shapes(bottleneck, width, rank), (width,)]
+        weights = AdapterWeights([torch.empty(shape) for shape in shapes])
+        out = torch.empty(count, width, dtype=F32 if paired else dtype)
+        name = f"adapter {count}x{width} rank {rank} {dtype}"
+        yield name, adapter, (rows(count, width, dtype, paired), weights, out, paired)
+    for op, x, out in [
+        ("copy", rows(8, 8192, F32), rows(8, 8192, BF16, True)),
+        ("rms_norm", rows(8, 8192, F32), rows(8, 8192, F16, True)),
+        ("swiglu", rows(8, 57344, F16, True), rows(8, 28672, F16, True)),
+    ]:
+        weight = torch.empty(8192) if op == "rms_norm" else None
+        yield f"rowwise {op}", rowwise, (op, x, out, weight, 1e-5)
+    angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
+    yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
+    segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))
+    for dim, softcap in [(64, 0.0), (128, 0.0), (256, 50.0)]:
+        q, k = torch.empty(2, 8, 32, dim), torch.empty(2, 2, 32, dim)
+        yield f"attention dim {dim}", attention, (q, k, k, segments, True, 0, 0.1, softcap, q)
+
+
+def resources(kernel, target):
+    if target.backend == "hip":
+        text = kernel.asm["amdgcn"]
+        count = lambda field: int(re.search(rf"\.{field}:\s+(\d+)", text)[1])  # noqa: E731
+        return {"registers": count("vgpr_count"), "spills": count("vgpr_spill_count")}
+    from triton.backends.nvidia.compiler import get_ptxas
+
+    ptx = kernel.asm["ptx"]
+    with tempfile.TemporaryDirectory() as folder:
+        with open(f"{folder}/kernel.ptx", "w") as file:
+            file.write(ptx)
+        arch = re.search(r"\.target (\w+)", ptx)[1]
+        command = [get_ptxas(target.arch).path, "-v", f"--gpu-name={arch}", "kernel.ptx"]
+        text = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, check=True
+        ).stderr
+    return {
+        "registers": int(re.search(r"Used (\d+) registers", text)[1]),
+        "spills": int(re.search(r"(\d+) bytes spill stores", text)[1]),
+        "fused_multiply_adds": ptx.count("fma.rn.f32"),
+    }
+
+
+def main(name):
+    target = TARGETS[name]
+    torch.version.hip = "6" if target.backend == "hip" else None
+    driver = SimpleNamespace(
+        get_current_device=lambda: 0,
+        get_current_stream=lambda device: 0,
+        get_current_target=lambda: target,
+    )
+    triton.runtime.driver.set_active(driver)
+    compiled = []
+    triton.JITFunction.__getitem__ = lambda self, grid: (
+        lambda *args, **meta: compiled.append(self.run(*args, grid=grid, warmup=True, **meta))
+    )
+    for label, launcher, arguments in launches():
+        launcher(*arguments)
+        kernel = compiled.pop()
+        found = resources(kernel, target)
+        print(json.dumps({"launch": label, **found, "shared": kernel.metadata.shared}), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
