@@ -1,0 +1,1 @@
+"""Adapter layers; putting them into a model, taking them out, and storing them."""

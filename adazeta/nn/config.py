@@ -1,0 +1,41 @@
+"""What kind of adapters a model gets, and where."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from adazeta.errors import InputError, require_count
+
+
+def _freeze_names(config: object, field: str) -> None:
+    names = getattr(config, field)
+    if names is None or isinstance(names, str):
+        return
+    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
+        raise InputError(f"{field} must be a list of module names or one regular expression.")
+    object.__setattr__(config, field, tuple(sorted(names) if isinstance(names, set) else names))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TTAdapterConfig:
+    """Tensor-train adapters.
+
+    `target_modules` are the modules whose output is adapted: a list of names, each the end of a
+    module's dotted path, or one regular expression for the whole path. By default they are each
+    block's attention output and feed-forward output.
+
+    `modules_to_save`, in the same notation, are trained whole and saved with the adapters. By
+    default that is the head of a transformers classification or question-answering model.
+    """
+
+    rank: int = 5
+    bottleneck: int = 64
+    target_modules: Sequence[str] | str | None = None
+    modules_to_save: Sequence[str] | str | None = None
+
+    def __post_init__(self) -> None:
+        require_count("rank", self.rank)
+        require_count("bottleneck", self.bottleneck)
+        _freeze_names(self, "target_modules")
+        _freeze_names(self, "modules_to_save")

@@ -1,0 +1,53 @@
+"""Telling whether a model is the one that adapters were trained on.
+
+Names and paths change, and a checksum would tell a model from its own bf16 copy. So the record is
+a few of its weights, which are compared to within rounding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.nn.families import model_type
+
+_SAMPLES = 32
+_TOLERANCE = 0.01  # relative RMS; a cast to bf16 gives 0.002
+
+
+def _sample(weight: object) -> list[float] | None:
+    """None for weights that are quantized or offloaded."""
+    if type(weight) not in (nn.Parameter, Tensor) or not isinstance(weight, Tensor):
+        return None
+    if not weight.is_floating_point() or weight.itemsize < 2 or weight.is_meta:
+        return None
+    flat = weight.detach()[:1000].flatten()  # added tokens do not make another model
+    values = flat[:: max(len(flat) // _SAMPLES, 1) | 1][:_SAMPLES].float().nan_to_num()
+    return [float(f"{value:.5g}") for value in values.tolist()]
+
+
+def describe(model: nn.Module, sites: Sequence[str]) -> dict[str, Any]:
+    embeddings = [path for path, m in model.named_modules() if isinstance(m, nn.Embedding)]
+    paths = [*embeddings[:1], *sites[:1], *sites[-1:]]
+    samples = {path: _sample(getattr(model.get_submodule(path), "weight", None)) for path in paths}
+    return {
+        "type": model_type(model),
+        "name": str(getattr(model, "name_or_path", "")),
+        "samples": {path: values for path, values in samples.items() if values},
+    }
+
+
+def different_weights(model: nn.Module, recorded: dict[str, Any]) -> str | None:
+    """The path of a module whose weights are not the recorded ones, if there is one."""
+    modules = dict(model.named_modules())
+    for path, expected in recorded["samples"].items():
+        values = _sample(getattr(modules.get(path), "weight", None))
+        if values is None:
+            continue
+        ours, theirs = torch.tensor(values), torch.tensor(expected)
+        if ours.shape != theirs.shape or (ours - theirs).norm() > _TOLERANCE * theirs.norm():
+            return str(path)
+    return None

@@ -1,0 +1,162 @@
+"""Putting adapters into a model and taking them out.
+
+An adapter is a child of the module that it follows, called by a forward hook, so the model keeps
+its class and its own weights keep their names.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from adazeta.errors import InputError
+from adazeta.nn import sites
+from adazeta.nn.config import TTAdapterConfig
+from adazeta.nn.tt import FusedTTAdapter
+
+Model = TypeVar("Model", bound=nn.Module)
+
+CHILD = "adazeta"  # the adapter's name in its site
+_RECORD = "_adazeta"
+
+
+@dataclass
+class Installation:
+    """What add_adapters did to a model."""
+
+    config: TTAdapterConfig
+    sites: list[str]
+    heads: list[str]
+    hooks: list[RemovableHandle]
+    had_gradient: list[str]
+    head_dtypes: dict[str, torch.dtype]
+
+
+def installation(model: nn.Module) -> Installation | None:
+    record: Installation | None = getattr(model, _RECORD, None)
+    return record
+
+
+def require_installation(model: nn.Module) -> Installation:
+    record = installation(model)
+    if record is None:
+        raise InputError("This model has no adapters. Call add_adapters or load_adapters first.")
+    return record
+
+
+def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
+    adapter = module._modules[CHILD]
+    assert adapter is not None
+    return (adapter(output[0]), *output[1:]) if isinstance(output, tuple) else adapter(output)
+
+
+def _widen_inputs(module: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    dtype = next(module.parameters()).dtype
+    return tuple(
+        x.to(dtype) if isinstance(x, Tensor) and x.is_floating_point() else x for x in inputs
+    )
+
+
+def build_adapters(model: nn.Module, config: TTAdapterConfig, backend: str) -> dict[str, nn.Module]:
+    """New adapters by site, each on its site's device. The model is not changed."""
+    if installation(model) is not None:
+        raise InputError("This model has adapters already. Call remove_adapters first.")
+    targets = config.target_modules
+    if targets is None:
+        paths = sites.default_sites(model)
+    elif not (paths := sites.matching(model, targets, "target_modules")):
+        raise InputError("target_modules is empty. Name a module, or leave it out.")
+    adapters: dict[str, nn.Module] = {}
+    for path in paths:
+        width = sites.output_width(model, path)
+        adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
+        device = next(model.get_submodule(path).parameters()).device
+        adapters[path] = adapter if device.type == "meta" else adapter.to(device)
+    return adapters
+
+
+def find_heads(model: nn.Module, config: TTAdapterConfig) -> list[str]:
+    if config.modules_to_save is None:
+        return sites.default_heads(model)
+    return sites.matching(model, config.modules_to_save, "modules_to_save")
+
+
+def install(
+    model: nn.Module, config: TTAdapterConfig, adapters: dict[str, nn.Module], heads: list[str]
+) -> None:
+    had_gradient = [name for name, tensor in model.named_parameters() if tensor.requires_grad]
+    record = Installation(config, list(adapters), heads, [], had_gradient, {})
+    model.requires_grad_(False)
+    for path in heads:
+        head = model.get_submodule(path)
+        dtype = next((tensor.dtype for tensor in head.parameters()), torch.float32)
+        if dtype.itemsize < 4:  # small updates would round away
+            record.head_dtypes[path] = dtype
+            record.hooks.append(head.float().register_forward_pre_hook(_widen_inputs))
+    for path, adapter in adapters.items():
+        site = model.get_submodule(path)
+        site.add_module(CHILD, adapter.train(site.training))
+        if type(site).forward is not nn.Sequential.forward:  # which calls its new last child itself
+            record.hooks.append(site.register_forward_hook(adapt_output, prepend=True))
+    setattr(model, _RECORD, record)
+
+
+def add_adapters(
+    model: Model, config: TTAdapterConfig | None = None, *, backend: str = "auto"
+) -> Model:
+    """Freeze the model and put adapters into it, in place. Returns the same model.
+
+    The adapters' first values come from torch's global generator, as any layer's do.
+    """
+    config = config or TTAdapterConfig()
+    install(model, config, build_adapters(model, config, backend), find_heads(model, config))
+    return model
+
+
+def _adapters(model: nn.Module) -> list[FusedTTAdapter]:
+    adapters = [module for module in model.modules() if isinstance(module, FusedTTAdapter)]
+    if not adapters:
+        require_installation(model)
+    return adapters
+
+
+def adapter_parameters(model: nn.Module) -> list[nn.Parameter]:
+    """What there is to train: the adapters' parameters, then those of `modules_to_save`."""
+    record = installation(model)
+    heads = [model.get_submodule(path) for path in record.heads] if record else []
+    modules = [*_adapters(model), *heads]
+    return list(dict.fromkeys(tensor for module in modules for tensor in module.parameters()))
+
+
+@contextlib.contextmanager
+def disable_adapters(model: nn.Module) -> Iterator[None]:
+    """Within this context the adapters do nothing."""
+    states = {adapter: adapter.enabled for adapter in _adapters(model)}
+    try:
+        for adapter in states:
+            adapter.enabled = False
+        yield
+    finally:
+        for adapter, enabled in states.items():
+            adapter.enabled = enabled
+
+
+def remove_adapters(model: Model) -> Model:
+    """Undo add_adapters, in place. A head keeps what it has learned. Returns the same model."""
+    record = require_installation(model)
+    for hook in record.hooks:
+        hook.remove()
+    for path in record.sites:
+        delattr(model.get_submodule(path), CHILD)
+    for path, dtype in record.head_dtypes.items():
+        model.get_submodule(path).to(dtype)
+    for name in record.had_gradient:
+        model.get_parameter(name).requires_grad_(True)
+    delattr(model, _RECORD)
+    return model

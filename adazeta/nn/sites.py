@@ -1,0 +1,84 @@
+"""Finding the modules of a model that get adapters, and how wide their outputs are."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from torch import nn
+
+from adazeta.errors import InputError
+from adazeta.nn.families import FAMILIES, family_of, model_type
+
+_HEADED = ("Classification", "ForMultipleChoice", "ForQuestionAnswering")
+
+
+def matching(model: nn.Module, patterns: Sequence[str] | str, field: str) -> list[str]:
+    """The paths of the modules that `patterns` name. Each pattern must match something."""
+    paths = [path for path, _ in model.named_modules() if path]
+    found: set[str] = set()
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = {path for path in paths if f".{path}".endswith(f".{pattern}")}
+        if isinstance(patterns, str):
+            try:
+                matches |= set(filter(re.compile(pattern).fullmatch, paths))
+            except re.error as error:
+                raise InputError(
+                    f"{field}: {pattern!r} is no regular expression: {error}."
+                ) from None
+        if not matches:
+            known = sorted(
+                {path.rpartition(".")[2] for path in paths}, key=lambda n: (n.isdigit(), n)
+            )
+            raise InputError(
+                f"{field}: {pattern!r} matches no module of {type(model).__name__}. "
+                f"Its modules have names such as {', '.join(known[:24])}."
+            )
+        found |= matches
+    return [path for path in paths if path in found]
+
+
+def default_sites(model: nn.Module, lora: bool = False) -> list[str]:
+    family = family_of(model)
+    if family is None:
+        raise InputError(
+            f"There is no default place for adapters in a {model_type(model)} model, only in "
+            f"{', '.join(FAMILIES)}. Name the modules to adapt in target_modules."
+        )
+    return matching(model, family.query_value if lora else family.sites, "target_modules")
+
+
+def default_heads(model: nn.Module) -> list[str]:
+    """The task head of a transformers model that has one; a language-model head is pretrained."""
+    if not any(kind.__name__.endswith(_HEADED) for kind in type(model).__mro__):
+        return []
+    base = getattr(model, "base_model", model)
+    children = model.named_children() if base is not model else ()
+    return [name for name, child in children if child is not base and list(child.parameters())]
+
+
+def linear_shape(module: nn.Module) -> tuple[int, int] | None:
+    """(in, out) of a linear layer, GPT-2's transposed Conv1D included."""
+    for names in (("in_features", "out_features"), ("nx", "nf")):
+        inputs, outputs = (getattr(module, name, None) for name in names)
+        if isinstance(inputs, int) and isinstance(outputs, int):
+            return inputs, outputs
+    return None
+
+
+def output_width(model: nn.Module, path: str) -> int:
+    """A module's own width or, for a container, that of its last linear layer."""
+    module = model.get_submodule(path)
+    parent = model.get_submodule(path.rpartition(".")[0])
+    if type(module).forward is nn.Module.forward or isinstance(parent, nn.MultiheadAttention):
+        raise InputError(f"target_modules: {path} is never called, so it has no output to adapt.")
+    for inner in reversed(list(module.modules())):
+        if shape := linear_shape(inner):
+            return shape[1]
+    weight = getattr(module, "weight", None)
+    if isinstance(module, nn.Embedding) or (weight is not None and weight.dim() == 1):
+        return int(module.get_parameter("weight").shape[-1])
+    raise InputError(
+        f"target_modules: the output width of {path} ({type(module).__name__}) is not known. "
+        "Name a linear layer, an embedding, a norm, or a module that ends in a linear layer."
+    )

@@ -1,0 +1,1 @@
+"""The zeroth-order optimizer and its query schedule."""

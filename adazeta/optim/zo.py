@@ -1,0 +1,172 @@
+"""Algorithm 1 of the paper, as a torch optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from adazeta.errors import InputError, require_count, require_number
+from adazeta.kernels.layout import NOISE_VERSION, TensorTable
+from adazeta.ops.backend import check_backend
+from adazeta.ops.noise import LaneClosure, Probes, noise
+from adazeta.optim.probing import as_loss, probe_in_turn
+from adazeta.optim.schedule import QuerySchedule
+
+Closure = Callable[[], Any] | LaneClosure
+
+
+class ZOOptimizer(torch.optim.Optimizer):
+    """Descends on any loss with forward passes alone.
+
+    A step draws `queries` Gaussian directions z from the seed, measures each one's projected
+    gradient g = (loss(w + eps z) - loss(w - eps z)) / (2 eps), and moves w by
+    -lr * (mean of g z + weight_decay * w). A step with a loss that is not finite moves nothing.
+    `lr` and `weight_decay` can differ between parameter groups.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-4,
+        eps: float = 1e-3,
+        seed: int = 0,
+        *,
+        queries: int | QuerySchedule = 1,
+        weight_decay: float = 0.0,
+        backend: str = "auto",
+    ) -> None:
+        require_number("eps", eps, positive=True)
+        require_count("seed", seed, least=0)
+        if seed >= 2**64:
+            raise InputError(f"seed must be below 2^64; got {seed}.")
+        if not isinstance(queries, QuerySchedule):
+            require_count("queries", queries)
+        self.eps, self.seed, self.queries = eps, seed, queries
+        self.backend = check_backend(backend)
+        self.steps = 0
+        self.projected_grads = torch.empty(0)  # of the last step, one per query
+        self._skipped = torch.tensor(0)
+        self._pending: Tensor | None = None
+        self._addresses: list[list[int]] = []
+        self._tables: list[tuple[int, TensorTable]] = []
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in ("lr", "weight_decay"):
+            require_number(name, param_group.get(name, self.defaults[name]))
+        if "eps" in param_group:
+            raise InputError("eps belongs to the whole optimizer, not to a parameter group.")
+        super().add_param_group(param_group)
+        if not all(tensor.is_floating_point() for tensor in param_group["params"]):
+            self.param_groups.pop()
+            raise InputError("Only floating-point parameters can be trained.")
+
+    @property
+    def skipped_steps(self) -> int:
+        """How many steps moved nothing because a loss was not finite."""
+        return int(self._skipped)
+
+    def _grouped_tables(self) -> list[tuple[int, TensorTable]]:
+        """(group, table) for each group, type and device. A tensor's place in order is its id."""
+        addresses = [[t.data_ptr() for t in group["params"]] for group in self.param_groups]
+        if addresses != self._addresses:
+            members: dict[tuple[int, torch.dtype, torch.device], dict[int, Tensor]] = {}
+            tensors = [(i, t) for i, group in enumerate(self.param_groups) for t in group["params"]]
+            for tensor_id, (group, tensor) in enumerate(tensors):
+                members.setdefault((group, tensor.dtype, tensor.device), {})[tensor_id] = tensor
+            self._tables = [
+                (group, TensorTable(list(found.values()), list(found)))
+                for (group, _, _), found in members.items()
+            ]
+            self._addresses = addresses
+        return self._tables
+
+    def _probe_in_turn(self, closure: Callable[[], Any], probes: Probes) -> list[list[Any]]:
+        return probe_in_turn(closure, probes, self.backend)
+
+    @torch.no_grad()
+    def accumulate(self, closure: Closure) -> Any:
+        """Add a loss to the coming step, as `backward` adds to a gradient. Returns that loss.
+
+        All the losses of a step are measured along the same directions.
+        """
+        count = self.queries if isinstance(self.queries, int) else self.queries(self.steps)
+        tables = [table for _, table in self._grouped_tables()]
+        probes = Probes(tables, self.seed, self.steps, count, self.eps)
+        if isinstance(closure, LaneClosure):
+            losses, plain = closure.losses(probes), False
+        else:
+            results = [result for sign in self._probe_in_turn(closure, probes) for result in sign]
+            plain = not any(isinstance(result, Tensor) for result in results)
+            device = next((r.device for r in results if isinstance(r, Tensor)), "cpu")
+            losses = torch.stack([as_loss(result).to(device) for result in results]).view(2, -1)
+        self._pending = losses if self._pending is None else self._pending + losses
+        return float(losses.mean()) if plain else losses.mean().float()
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take a step on `closure`, which returns the loss at the current weights.
+
+        Returns the mean of its results: a tensor if they were tensors, or else a float. With no
+        closure, the step is taken on the losses given to `accumulate`.
+        """
+        loss = None if closure is None else self.accumulate(closure)
+        if self._pending is None:
+            raise TypeError("step needs a closure that returns the loss: step(lambda: loss_fn()).")
+        (plus, minus), self._pending = self._pending, None
+        self.projected_grads = ((plus - minus) / (2 * self.eps)).float()
+        self._skipped = self._skipped + ~self.projected_grads.isfinite().all()
+        self._update(self.projected_grads)
+        self.steps += 1
+        return loss
+
+    def _update(self, projected_grads: Tensor) -> None:
+        for index, table in self._grouped_tables():
+            group = self.param_groups[index]
+            lr = float(group["lr"])
+            if lr:
+                # The kernel leaves the weights alone if a coefficient is not finite: no host sync.
+                coefficients = projected_grads[None] * (-lr / len(projected_grads))
+                decay = lr * group["weight_decay"]
+                noise(table, coefficients, self.seed, self.steps, decay=decay, backend=self.backend)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Forget the losses accumulated since the last step."""
+        self._pending = None
+
+    def state_dict(self) -> dict[str, Any]:
+        queries = self.queries if isinstance(self.queries, int) else asdict(self.queries)
+        own = {
+            "noise_version": NOISE_VERSION,
+            "seed": self.seed,
+            "eps": self.eps,
+            "queries": queries,
+            "steps": self.steps,
+            "skipped_steps": self.skipped_steps,
+        }
+        return {**super().state_dict(), "adazeta": own}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        own = state_dict.get("adazeta")
+        if own is None:
+            raise InputError("This state is not a ZOOptimizer's: it has no seed or step count.")
+        if own["noise_version"] != NOISE_VERSION:
+            raise InputError(
+                f"This state uses noise version {own['noise_version']}, and this adazeta has "
+                f"version {NOISE_VERSION}. Upgrade adazeta."
+            )
+        super().load_state_dict(state_dict)
+        queries = own["queries"]
+        self.queries = queries if isinstance(queries, int) else QuerySchedule(**queries)
+        self.seed, self.eps, self.steps = own["seed"], own["eps"], own["steps"]
+        self._skipped, self._pending = torch.tensor(own["skipped_steps"]), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped")
+        fresh = {"_pending": None, "_addresses": [], "_tables": []}
+        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}
