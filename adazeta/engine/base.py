@@ -1,0 +1,77 @@
+"""What training asks of an engine, and the losses that follow from its scores."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from adazeta.example import Example
+from adazeta.kernels.layout import upload
+from adazeta.ops.noise import LaneClosure
+
+# From scores [..., examples, answers] to a loss per example, [..., examples].
+Loss = Callable[[Tensor, Sequence[Example]], Tensor]
+
+
+def _labels(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
+    return labels.expand(scores.shape[:-1])
+
+
+def cross_entropy(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    gold = scores.gather(-1, _labels(scores, examples)[..., None])[..., 0]
+    choice = upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
+    return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
+
+
+def error_rate(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    wrong = (scores.argmax(-1) != _labels(scores, examples)).float()
+    return torch.where(scores.amax(-1).isfinite(), wrong, torch.nan)
+
+
+def split_by_cost(
+    examples: Sequence[Example], cost: Callable[[Example], int], budget: int
+) -> Iterator[Sequence[Example]]:
+    """Runs of examples that fit the budget, or single ones that do not; about equal in cost."""
+    costs = [cost(example) for example in examples]
+    total = sum(costs)
+    share = total / max(-(-total // budget), 1)
+    start = held = 0
+    for index, amount in enumerate(costs):
+        if held and (held + amount > budget or held >= share):
+            yield examples[start:index]
+            start, held = index, 0
+        held += amount
+    if held:
+        yield examples[start:]
+
+
+def join_scores(parts: Sequence[Tensor]) -> Tensor:
+    """Concatenate [..., examples, answers], where an answer that an example lacks scores -inf."""
+    most = max(part.shape[-1] for part in parts)
+    pad = torch.nn.functional.pad
+    return torch.cat([pad(p, (0, most - p.shape[-1]), value=-torch.inf) for p in parts], dim=-2)
+
+
+class Engine(ABC):
+    description: str  # for result.json
+
+    @abstractmethod
+    def scores(self, examples: Sequence[Example]) -> Tensor:
+        """[examples, answers] at the current weights, fp32.
+
+        A score is the mean log-probability of an answer's tokens. Where an example has a choice
+        of one-token answers, its scores may all be off by one constant, which no loss can see.
+        """
+
+    def closure(
+        self, examples: Sequence[Example], loss: Loss = cross_entropy
+    ) -> Callable[[], Tensor] | LaneClosure:
+        """The batch's mean loss, for ZOOptimizer.step."""
+        return lambda: loss(self.scores(examples), examples).mean()
+
+    def close(self) -> None:  # noqa: B027
+        """Give the model back as it was."""

@@ -1,0 +1,106 @@
+"""Frozen linear layers on lanes: fp32 in between, and the paired matmul for 16-bit arithmetic."""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.engine.state import PassState
+from adazeta.kernels.layout import RowOp, Rows
+from adazeta.nn.inject import CHILD
+from adazeta.ops.adapter import adapt_lanes
+from adazeta.ops.matmul import Matmul
+from adazeta.ops.rowwise import rowwise
+
+_MADV_PAGEOUT = 21
+
+
+def _release_mapped_pages(tensor: Tensor) -> None:
+    """Weights loaded from safetensors map the file, and would stay resident until all are gone."""
+    if sys.platform == "linux" and tensor.is_cpu and not tensor.untyped_storage().resizable():
+        start = tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE
+        length = tensor.data_ptr() + tensor.nbytes - start
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), _MADV_PAGEOUT)
+
+
+def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
+    """GPT-2's Conv1D keeps its weight transposed."""
+    return weight if isinstance(layer, nn.Linear) else weight.t()
+
+
+class FrozenLinear:
+    """Layers that read the same input, as one matmul whose outputs lie side by side."""
+
+    def __init__(self, layers: Sequence[Any], kind: type[Matmul], state: PassState) -> None:
+        self.layers, self.state = layers, state
+        weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
+        self.inputs = weights[0].shape[1]
+        self.matmul = kind(weights)
+        if kind.owns_weights:
+            for layer in layers:
+                _release_mapped_pages(layer.weight)
+                layer.weight.data = layer.weight.new_empty(0)
+
+    def _bias(self) -> Tensor | None:
+        """Read on each call, since a method that trains all weights changes it."""
+        if all(layer.bias is None for layer in self.layers):
+            return None
+        biases = [
+            layer.weight.new_zeros(size) if layer.bias is None else layer.bias
+            for layer, size in zip(self.layers, self.matmul.sizes, strict=True)
+        ]
+        return (biases[0] if len(biases) == 1 else torch.cat(biases)).float()
+
+    def close(self) -> None:
+        if self.matmul.owns_weights:
+            for layer, weight in zip(self.layers, self.matmul.unpack(), strict=True):
+                layer.weight.data = _out_by_in(layer, weight).contiguous()
+        del self.matmul
+
+    def __call__(
+        self, x: Rows, op: RowOp = "copy", weight: Tensor | None = None, eps: float = 0.0
+    ) -> Rows:
+        """The layers applied to op(x). The result lasts until the next layer is called."""
+        state, dtype, count = self.state, self.matmul.dtype, len(x.data)
+        if op != "copy" or not x.is_plain or not x.data.dtype == dtype == torch.float32:
+            operand = Rows(
+                state.buffer("operand", count, self.inputs, dtype=dtype),
+                x.data.new_empty(count, dtype=torch.float32) if dtype == torch.float16 else None,
+                paired=state.lanes is not None and dtype != torch.float32,
+            )
+            x = rowwise(op, x, operand, weight, eps, state.backend)
+        product = state.buffer("product", count, self.matmul.outputs, dtype=dtype)
+        return Rows(self.matmul(x.data, product), x.scale, self._bias(), x.paired)
+
+
+def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate: bool) -> None:
+    """Write or add a layer's output to `out`, through the layer's adapter if it has one."""
+    adapter = getattr(layer, CHILD, None)
+    if adapter is not None and adapter.enabled:
+        adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
+        return
+    target = state.buffer("decoded", *y.data.shape) if accumulate else out.view(y.data.shape)
+    rowwise("copy", y, Rows(target), backend=state.backend)
+    if accumulate:
+        out += target.view_as(out)
+
+
+class LaneLinear(nn.Module):
+    """Stands in for one linear layer and its adapter. The leading axis runs over lanes first."""
+
+    def __init__(self, frozen: FrozenLinear) -> None:
+        super().__init__()
+        self.frozen = frozen
+
+    def forward(self, x: Tensor) -> Tensor:
+        frozen = self.frozen
+        y = frozen(Rows(x.float().contiguous().view(-1, x.shape[-1])))
+        out = y.data.new_empty(*x.shape[:-1], y.data.shape[1], dtype=torch.float32)
+        finish(y, frozen.layers[0], frozen.state, out, accumulate=False)
+        return out

@@ -1,0 +1,62 @@
+"""Scores from a model's own forward call, on padded rows: slow, general and differentiable."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from adazeta.engine.base import Engine, join_scores, split_by_cost
+from adazeta.example import Example
+from adazeta.nn.sites import default_heads
+
+_TOKEN_BUDGET = 4096
+
+
+class PlainEngine(Engine):
+    description = "plain"
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.classifier = bool(default_heads(model))
+        accepted = inspect.signature(model.forward).parameters
+        self.options = {"use_cache": False} if "use_cache" in accepted else {}
+        self.picks_logits = "logits_to_keep" in accepted
+
+    def scores(self, examples: Sequence[Example]) -> Tensor:
+        def cost(example: Example) -> int:
+            return sum(map(len, {(*example.prompt, *a[:-1]) for a in example.answers}))
+
+        return join_scores(
+            [self._scores(run) for run in split_by_cost(examples, cost, _TOKEN_BUDGET)]
+        )
+
+    def _scores(self, examples: Sequence[Example]) -> Tensor:
+        rows: dict[tuple[int, ...], int] = {}  # answers that need the same input share a row
+        picks = []
+        for example in examples:
+            first = example.read_at % len(example.prompt)
+            for answer in example.answers:
+                row = rows.setdefault((*example.prompt, *answer[:-1]), len(rows))
+                picks += [(row, first + i, token) for i, token in enumerate(answer)]
+        device = self.model.get_input_embeddings().weight.device
+        device = self.model.device if device.type == "meta" else device
+        pad = getattr(self.model.config, "pad_token_id", None) or 0
+        ids = pad_sequence([torch.tensor(row) for row in rows], True, pad).to(device)
+        mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) for row in rows])[:, None]
+        row_index, position, token = torch.tensor(picks).unbind(1)
+        options: dict[str, Any] = dict(self.options)
+        if self.picks_logits:
+            kept, position = position.unique(return_inverse=True)
+            options["logits_to_keep"] = kept.to(device)
+        logits = self.model(input_ids=ids, attention_mask=mask.long().to(device), **options).logits
+        picked = logits[row_index] if self.classifier else logits[row_index, position]
+        values = picked.float().log_softmax(-1)[torch.arange(len(picks)), token]
+        lengths = [len(answer) for example in examples for answer in example.answers]
+        means = torch.stack([part.mean() for part in values.split(lengths)])
+        by_example = means.split([len(example.answers) for example in examples])
+        return pad_sequence(list(by_example), True, -torch.inf)

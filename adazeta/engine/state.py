@@ -1,0 +1,72 @@
+"""What the swapped-in modules share during a pass: the batch, the lanes' weights and buffers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.engine.packing import Packed
+from adazeta.kernels.layout import AdapterWeights, TensorTable
+from adazeta.nn.tt import FusedTTAdapter
+from adazeta.ops.noise import Probes, noise
+
+
+class Lanes:
+    """A copy of the trained weights for each probe: all the plus signs, then all the minus."""
+
+    def __init__(self, tables: Sequence[TensorTable], count: int) -> None:
+        self.tables, self.count = list(tables), count
+        # One buffer for all tables, so that every tensor has the same stride between lanes.
+        device, sizes = tables[0].device, [table.numel for table in tables]
+        self._flat = torch.empty(count, sum(sizes), dtype=torch.float32, device=device)
+        self._parts = self._flat.split_with_sizes(sizes, 1)
+        self._views = {
+            tensor.data_ptr(): view
+            for table, part in zip(tables, self._parts, strict=True)
+            for tensor, view in zip(table.tensors, table.views(part), strict=True)
+        }
+        self._adapters: dict[nn.Module, AdapterWeights] = {}
+
+    def fill(self, probes: Probes, first_query: int, backend: str) -> None:
+        steps = torch.tensor([probes.eps, -probes.eps]).repeat_interleave(self.count // 2)[:, None]
+        for table, part in zip(self.tables, self._parts, strict=True):
+            noise(table, steps, probes.seed, probes.step, first_query, out=part, backend=backend)
+
+    def of(self, parameter: Tensor) -> Tensor:
+        """[lanes, *shape]"""
+        return self._views[parameter.data_ptr()]
+
+    def adapter(self, module: FusedTTAdapter) -> AdapterWeights:
+        if module not in self._adapters:
+            views = [self.of(tensor) for tensor in module.tensors()]
+            self._adapters[module] = AdapterWeights(views, self.count)
+        return self._adapters[module]
+
+
+class PassState:
+    batch: Packed
+
+    def __init__(self, device: torch.device, backend: str) -> None:
+        self.device, self.backend = device, backend
+        self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
+        self._buffers: dict[str, Tensor] = {}
+
+    def weight(self, parameter: Tensor) -> Tensor:
+        """A trained parameter as [lanes, *shape]."""
+        return parameter[None] if self.lanes is None else self.lanes.of(parameter)
+
+    def adapter(self, module: FusedTTAdapter) -> AdapterWeights:
+        return module.weights() if self.lanes is None else self.lanes.adapter(module)
+
+    def buffer(self, name: str, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Memory that lasts until the next request by that name. Fresh pages cost a fault each."""
+        size = math.prod(shape) * dtype.itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers.pop(name, None)
+            self._buffers[name] = torch.empty(
+                size + size // 8, dtype=torch.uint8, device=self.device
+            )
+        return self._buffers[name][:size].view(dtype).view(shape)
