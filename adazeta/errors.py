@@ -26,3 +26,9 @@ def require_number(name: str, value: object, *, positive: bool = False) -> None:
     if not valid or isinstance(value, bool) or (positive and value == 0):
         bound = "above 0" if positive else "0 or more"
         raise InputError(f"{name} must be a finite number, {bound}; got {value!r}.")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch reports it as a RuntimeError, in words that depend on the device."""
+    words = ("out of memory", "allocate memory", "not enough memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)

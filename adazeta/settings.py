@@ -83,12 +83,15 @@ class TrainSettings(CommonSettings):
     recipe: str = setting("paper", str, "paper is Algorithm 1", choices=("paper",))
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
     steps: int | None = setting(None, int, "default: 1000, or all that --max-seconds fits", least=0)
+    epochs: int | None = setting(None, int, "in place of --steps")
     max_seconds: float | None = setting(
         None, float, "for all work after the model has loaded", positive=True
     )
     batch_size: int = setting(16, int, "rows per step")
     lr: float | None = setting(None, float, "the learning rate (default: the method's own)")
-    eps: float = setting(1e-3, float, "the size of a perturbation", positive=True)
+    eps: float | None = setting(
+        None, float, "the size of a probe (default: 1e-3, or 2e-2 on a metric)", positive=True
+    )
     queries: int | None = setting(None, int, "directions per step (default: the growing schedule)")
     weight_decay: float | None = setting(None, float, "on all but biases (default: the method's)")
     rank: int | None = setting(None, int, "default: 5 for tensor trains, 8 for LoRA")
@@ -105,9 +108,12 @@ class TrainSettings(CommonSettings):
             raise InputError("There is nothing to train on. Give --train FILE, or a --task.")
         if self.resume and self.overwrite:
             raise InputError("Give --resume or --overwrite, not both.")
+        if self.steps is not None and self.epochs:
+            raise InputError("Give --steps or --epochs, not both.")
 
-    @property
-    def total_steps(self) -> int | None:
+    def total_steps(self, steps_per_epoch: int) -> int | None:
+        if self.epochs:
+            return self.epochs * steps_per_epoch
         return 1000 if self.steps is None and self.max_seconds is None else self.steps
 
 
@@ -129,3 +135,23 @@ class EvalSettings(InferenceSettings):
 class PredictSettings(InferenceSettings):
     data: Any = _data(MISSING, "rows to answer")
     output: str = setting(MISSING, str, "a .csv, .tsv, .jsonl or .json file", metavar="FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareSettings:
+    """What `compare` adds to the settings of `train`."""
+
+    methods: str = setting(
+        "zero-shot,adazeta,mezo,mezo-lora,sparse-mezo",
+        str,
+        "methods, zero-shot and in-context; each may carry settings, as in adazeta:lr=2e-4",
+    )
+    tasks: str | None = setting(None, str, "built-in tasks (default: --task, or --train)")
+    seeds: str = setting("0,1,2", str, "a run for each")
+    data_dir: str | None = setting(
+        None, str, "holds TASK/train.jsonl and TASK/validation.jsonl, in place of the hub"
+    )
+    shots: int = setting(32, int, "solved examples for in-context")
+    loss_threshold: float | None = setting(
+        None, float, "time to this validation loss (default: the lowest that all runs reach)"
+    )

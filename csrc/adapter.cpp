@@ -14,13 +14,17 @@ struct Factor {
   int64_t stride, width;
 };
 
-// codes[row, r] = x[row] . factor[r], for R ranks.
+// codes[row, r] = x[row] . factor[r], for R ranks. Meanwhile it fetches the memory `ahead` bytes on
+// from x, which keeps the bus busy while the arithmetic runs.
 template <int R, class T>
-AZ_INLINE void project_ranks(const T* (&x)[kTile], Factor f, float* codes, int64_t rank) {
+AZ_INLINE void project_ranks(const T* (&x)[kTile], Factor f, float* codes, int64_t rank, int64_t ahead) {
   vf acc[kTile][R] = {};
   for_vectors(f.width, AZ_BODY(c, n) {
     vf v[kTile];
-    AZ_UNROLL for (int i = 0; i < kTile; ++i) v[i] = load(x[i] + c, n);
+    AZ_UNROLL for (int i = 0; i < kTile; ++i) {
+      v[i] = load(x[i] + c, n);
+      __builtin_prefetch(reinterpret_cast<const char*>(x[i] + c) + ahead, 0, 2);
+    }
     AZ_UNROLL for (int r = 0; r < R; ++r) {
       const vf w = load(f.data + r * f.stride + c);
       AZ_UNROLL for (int i = 0; i < kTile; ++i) acc[i][r] += v[i] * w;
@@ -31,13 +35,13 @@ AZ_INLINE void project_ranks(const T* (&x)[kTile], Factor f, float* codes, int64
 }
 
 template <class T>
-void project(const T* (&x)[kTile], Factor f, float* codes, int64_t rank) {
+void project(const T* (&x)[kTile], Factor f, float* codes, int64_t rank, int64_t ahead) {
   for (int64_t r = 0; r < rank;) {
     const Factor rest{f.data + r * f.stride, f.stride, f.width};
     const int64_t left = rank - r;
-    if (left % 4 && left >= kRanks) project_ranks<kRanks>(x, rest, codes + r, rank), r += kRanks;
-    else if (left >= 4) project_ranks<4>(x, rest, codes + r, rank), r += 4;
-    else project_ranks<1>(x, rest, codes + r, rank), r += 1;
+    if (left % 4 && left >= kRanks) project_ranks<kRanks>(x, rest, codes + r, rank, ahead), r += kRanks;
+    else if (left >= 4) project_ranks<4>(x, rest, codes + r, rank, ahead), r += 4;
+    else project_ranks<1>(x, rest, codes + r, rank, ahead), r += 1;
   }
 }
 
@@ -102,12 +106,12 @@ void adapt_rows(const AzAdapter& a, int64_t lane, int64_t begin, int64_t end) {
       h[i] = hidden + i * a.bottleneck;
       out[i] = static_cast<T*>(a.out) + at * width;
     }
-    project(x, factors[0], codes, rank);
+    project(x, factors[0], codes, rank, intptr_t(out[0]) - intptr_t(x[0]));
     expand<R>(codes, factors[1], tensor(6), rank, AZ_EMIT(c, n, values) {
       AZ_UNROLL for (int i = 0; i < kTile; ++i)
         store(hidden + i * a.bottleneck + c, vmax(vf{}, values[i]), n);
     });
-    project(h, factors[2], codes, rank);
+    project(h, factors[2], codes, rank, 0);
     expand<R>(codes, factors[3], tensor(13), rank, AZ_EMIT(c, n, values) {
       AZ_UNROLL for (int i = 0; i < kTile; ++i) {
         __builtin_prefetch(x[i] + kTile * width + c, 0, 2);

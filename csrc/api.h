@@ -21,6 +21,7 @@ struct AzRows {
 struct AzChunk {
   void* address;
   int64_t count, tensor, first, flat;
+  const uint32_t* mask;  // a bit for each element of the chunk, or null
 };
 
 struct AzNoise {
@@ -30,7 +31,7 @@ struct AzNoise {
   void* out;                  // [lanes, numel], or null for the tensors themselves
   int64_t n_chunks, numel, lane_stride, lanes, terms, dtype;
   uint64_t seed;
-  int64_t step, query;
+  int64_t step, query, stochastic;
   double decay;
   int64_t threads;
 };

@@ -15,6 +15,7 @@ void add_noise(const AzNoise& a, const AzChunk& chunk, int64_t lane) {
     return;
   }
   const uint32_t query = lane_query(a.query, lane, a.lanes);
+  const int dropped = dropped_bits(a);
   const float shrink = -float(a.decay);
   for (int64_t at = 0; at < chunk.count; at += 4 * kVec) {
     // The hardware prefetcher does not keep up across this much arithmetic.
@@ -31,7 +32,10 @@ void add_noise(const AzNoise& a, const AzChunk& chunk, int64_t lane) {
       const int64_t c = at + i * kVec, n = chunk.count - c;
       if (n <= 0) break;
       const vf w = load(source + c, n);
-      store(out + c, w + (shrink != 0 ? delta[i] + shrink * w : delta[i]), n);
+      const vf step = shrink != 0 ? delta[i] + shrink * w : delta[i];
+      vf next = dropped ? round_stochastically(w + step, step, dropped) : w + step;
+      if (chunk.mask) next = select(((vu{} + (chunk.mask[c / 32] >> c % 32)) >> iota() & 1) != 0, next, w);
+      store(out + c, next, n);
     }
   }
 }

@@ -18,6 +18,7 @@ AZ_NOISE void add_noise(const AzNoise& a, int64_t block, int64_t lane, int threa
   const float* coefficients = a.coefficients + lane * a.terms;
   const int64_t terms = all_finite(coefficients, a.terms) ? a.terms : 0;
   const uint32_t query = lane_query(a.query, lane, a.lanes);
+  const int dropped = dropped_bits(a);
   const float shrink = -float(a.decay);
   for (int64_t at = 4 * thread; at < chunk.count; at += 4 * kThreads) {
     float delta[4] = {};
@@ -29,8 +30,10 @@ AZ_NOISE void add_noise(const AzNoise& a, int64_t block, int64_t lane, int threa
     for (int i = 0; i < 4; ++i) {
       if (at + i >= chunk.count) break;
       const T old = source[at + i];
-      const float w = float(old);
-      out[at + i] = terms ? T(w + (shrink != 0 ? delta[i] + shrink * w : delta[i])) : old;
+      const float w = float(old), step = shrink != 0 ? delta[i] + shrink * w : delta[i];
+      const float next = dropped ? round_stochastically(w + step, step, dropped) : w + step;
+      const bool moves = terms && (!chunk.mask || (chunk.mask[at / 32] >> (at % 32 + i) & 1));
+      out[at + i] = moves ? T(next) : old;
     }
   }
 }

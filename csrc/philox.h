@@ -5,6 +5,8 @@
 #include <cstdint>
 #include <cstring>
 
+#include "api.h"
+
 #if defined(__CUDACC__)
 #define AZ_NOISE __host__ __device__ __forceinline__
 #define AZ_ROUNDS
@@ -65,6 +67,18 @@ AZ_NOISE void normals(uint64_t seed, uint32_t step, uint32_t query, uint32_t ten
   philox(c, seed);
   box_muller(c[0], c[1], z[0], z[1]);
   box_muller(c[2], c[3], z[2], z[3]);
+}
+
+// `value` rounded up or down to a type with `dropped` fewer bits, with no bias. The low bits of
+// the step that led to it are as good as random, and are the same on every backend.
+template <class F>
+AZ_NOISE F round_stochastically(F value, F step, int dropped) {
+  const auto random = as_bits(step) * 0x9E3779B1u >> (32 - dropped);
+  return as_float((as_bits(value) + random) >> dropped << dropped);
+}
+
+AZ_NOISE int dropped_bits(const AzNoise& a) {
+  return !a.stochastic || a.dtype == AZ_F32 ? 0 : a.dtype == AZ_BF16 ? 16 : 13;
 }
 
 // The query that a lane starts from: the second half of the lanes repeats the first half's.

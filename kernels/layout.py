@@ -25,6 +25,9 @@ LOG_POLYNOMIAL = (  # -2 log(1 + f) / f
 SIN_POLYNOMIAL = (0.0001516717, -0.0046741436, 0.07968992, -0.6459638, 1.5707964)  # in t^2, over t
 COS_POLYNOMIAL = (0.0008581345, -0.020810515, 0.25365067, -1.2336982, 0.99999994)  # in t^2
 
+DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}  # of fp32's mantissa
+ROUNDING_HASH = 0x9E3779B1
+
 CHUNK = 1 << 14  # elements of one tensor that one thread, or one GPU block, takes at a time
 
 
@@ -73,10 +76,14 @@ class TensorTable:
     """Tensors of one type and device, described so that one launch covers them all.
 
     `ids` name the tensors in the noise stream. A *flat* tensor is their concatenation. A row of
-    `chunks` is (address, count, id, offset in the tensor, offset in the flat tensor).
+    `chunks` is (address, count, id, offset in the tensor, offset in the flat tensor, address of its
+    mask or 0). A mask has a bit per element, lowest first in int32 words; 0 keeps an element still.
     """
 
-    def __init__(self, tensors: Sequence[Tensor], ids: Sequence[int]) -> None:
+    def __init__(
+        self, tensors: Sequence[Tensor], ids: Sequence[int], masks: Sequence[Tensor] | None = None
+    ) -> None:
+        self.masks = masks
         self.tensors = [tensor.detach() for tensor in tensors]
         self.ids = list(ids)
         self.dtype, self.device = tensors[0].dtype, tensors[0].device
@@ -86,15 +93,18 @@ class TensorTable:
         self.offsets: list[int] = []
         self.numel = 0
         chunks = []
-        for tensor, tensor_id in zip(tensors, ids, strict=True):
+        for i, (tensor, tensor_id) in enumerate(zip(tensors, ids, strict=True)):
             size, address, item = tensor.numel(), tensor.data_ptr(), tensor.element_size()
             chunks += [
-                (address + at * item, min(CHUNK, size - at), tensor_id, at, self.numel + at)
+                (
+                    *(address + at * item, min(CHUNK, size - at), tensor_id, at, self.numel + at),
+                    masks[i].data_ptr() + at // 8 if masks else 0,
+                )
                 for at in range(0, size, CHUNK)
             ]
             self.offsets.append(self.numel)
             self.numel += size
-        self.chunks = upload(torch.tensor(chunks, dtype=torch.int64).view(-1, 5), self.device)
+        self.chunks = upload(torch.tensor(chunks, dtype=torch.int64).view(-1, 6), self.device)
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """Each tensor's part of flat [..., numel], as [..., *shape]."""
@@ -102,6 +112,17 @@ class TensorTable:
             flat[..., at : at + tensor.numel()].view(*flat.shape[:-1], *tensor.shape)
             for tensor, at in zip(self.tensors, self.offsets, strict=True)
         ]
+
+
+@dataclass(frozen=True, slots=True)
+class Draw:
+    """Which noise to draw, and how to apply it. See ops.noise."""
+
+    seed: int
+    step: int
+    query: int = 0
+    decay: float = 0.0
+    stochastic: bool = False
 
 
 class AdapterWeights:

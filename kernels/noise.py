@@ -7,13 +7,14 @@ from torch import Tensor
 
 from adazeta.kernels import layout
 from adazeta.kernels.common import narrow
-from adazeta.kernels.layout import TensorTable
+from adazeta.kernels.layout import Draw, TensorTable
 
 _MULTIPLIERS = tl.constexpr(layout.PHILOX_MULTIPLIERS)
 _KEY_STEPS = tl.constexpr(layout.PHILOX_KEY_STEPS)
 _LOG = tl.constexpr(layout.LOG_POLYNOMIAL)
 _SIN = tl.constexpr(layout.SIN_POLYNOMIAL)
 _COS = tl.constexpr(layout.COS_POLYNOMIAL)
+_HASH = tl.constexpr(layout.ROUNDING_HASH)
 _DTYPES = {torch.float32: tl.float32, torch.bfloat16: tl.bfloat16, torch.float16: tl.float16}
 
 
@@ -78,9 +79,11 @@ def noise_kernel(
     query: tl.tensor,
     shrink: tl.tensor,
     DTYPE: tl.constexpr,
+    DROPPED: tl.constexpr,
+    MASKED: tl.constexpr,
     QUADS: tl.constexpr,
 ) -> None:
-    chunk, lane = chunks + tl.program_id(0).to(tl.int64) * 5, tl.program_id(1)
+    chunk, lane = chunks + tl.program_id(0).to(tl.int64) * 6, tl.program_id(1)
     own = tl.load(chunk).to(tl.pointer_type(DTYPE))
     count, tensor = tl.load(chunk + 1).to(tl.int32), tl.load(chunk + 2).to(tl.uint32)
     first, flat = tl.load(chunk + 3), tl.load(chunk + 4)
@@ -102,8 +105,18 @@ def noise_kernel(
         offsets = at + tl.arange(0, 4 * QUADS)
         old = tl.load(read + offsets, offsets < count)
         w = old.to(tl.float32)
-        new = narrow(w + tl.where(shrink != 0, delta + shrink * w, delta), DTYPE)
-        tl.store(write + offsets, tl.where(used > 0, new, old), offsets < count)
+        change = tl.where(shrink != 0, delta + shrink * w, delta)
+        new = w + change
+        if DROPPED:
+            hashed = tl.mul(change.to(tl.uint32, bitcast=True), _HASH, sanitize_overflow=False)
+            bits = new.to(tl.uint32, bitcast=True) + (hashed >> (32 - DROPPED))
+            new = (bits >> DROPPED << DROPPED).to(tl.float32, bitcast=True)
+        result = tl.where(used > 0, narrow(new, DTYPE), old)
+        if MASKED:
+            mask = tl.load(chunk + 5).to(tl.pointer_type(tl.int32))
+            words = tl.load(mask + offsets // 32, offsets < count)
+            result = tl.where(((words >> (offsets % 32)) & 1) == 1, result, old)
+        tl.store(write + offsets, result, offsets < count)
 
 
 def _signed(word: int) -> int:
@@ -114,10 +127,7 @@ def _signed(word: int) -> int:
 def noise(
     table: TensorTable,
     coefficients: Tensor,
-    seed: int,
-    step: int,
-    query: int,
-    decay: float,
+    draw: Draw,
     source: Tensor | None,
     out: Tensor | None,
 ) -> None:
@@ -126,9 +136,11 @@ def noise(
     with torch.cuda.device_of(table.chunks):
         noise_kernel[len(table.chunks), lanes](
             *(table.chunks, coefficients, source, out, stride, terms, (lanes + 1) // 2),
-            *map(_signed, (seed, seed >> 32, step, query)),
-            -float(decay),
+            *map(_signed, (draw.seed, draw.seed >> 32, draw.step, draw.query)),
+            -float(draw.decay),
             DTYPE=_DTYPES[table.dtype],
+            DROPPED=layout.DROPPED_BITS.get(table.dtype, 0) if draw.stochastic else 0,
+            MASKED=bool(table.masks),
             QUADS=256,
             enable_fp_fusion=False,  # the stream is defined without fused multiply-adds
         )

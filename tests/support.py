@@ -7,7 +7,7 @@ import torch
 import transformers
 
 from adazeta.example import Example
-from adazeta.kernels.layout import TensorTable
+from adazeta.kernels.layout import Draw, TensorTable
 from adazeta.ops.noise import noise
 
 ROOT = Path(__file__).parent.parent
@@ -89,7 +89,7 @@ def stock_loss(model, examples):
 def draw_noise(sizes, seed=0, step=0, query=0, backend="reference", device="cpu", ids=None):
     tensors = [torch.zeros(size, device=device) for size in sizes]
     table = TensorTable(tensors, ids or range(len(sizes)))
-    noise(table, torch.ones(1, 1), seed, step, query, backend=backend)
+    noise(table, torch.ones(1, 1), Draw(seed, step, query), backend=backend)
     return [tensor.cpu() for tensor in tensors]
 
 

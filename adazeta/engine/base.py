@@ -16,20 +16,11 @@ from adazeta.ops.noise import LaneClosure
 Loss = Callable[[Tensor, Sequence[Example]], Tensor]
 
 
-def _labels(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
-    return labels.expand(scores.shape[:-1])
-
-
 def cross_entropy(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    gold = scores.gather(-1, _labels(scores, examples)[..., None])[..., 0]
+    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
+    gold = scores.gather(-1, labels.expand(scores.shape[:-1])[..., None])[..., 0]
     choice = upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
     return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
-
-
-def error_rate(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    wrong = (scores.argmax(-1) != _labels(scores, examples)).float()
-    return torch.where(scores.amax(-1).isfinite(), wrong, torch.nan)
 
 
 def split_by_cost(
@@ -58,6 +49,7 @@ def join_scores(parts: Sequence[Tensor]) -> Tensor:
 
 class Engine(ABC):
     description: str  # for result.json
+    matmul: str | None = None  # a resumed run needs the same one, to round alike
 
     @abstractmethod
     def scores(self, examples: Sequence[Example]) -> Tensor:
@@ -66,6 +58,10 @@ class Engine(ABC):
         A score is the mean log-probability of an answer's tokens. Where an example has a choice
         of one-token answers, its scores may all be off by one constant, which no loss can see.
         """
+
+    def features(self, examples: Sequence[Example]) -> Tensor:
+        """[examples, width]: the last hidden state where each prompt is read, fp32."""
+        raise NotImplementedError
 
     def closure(
         self, examples: Sequence[Example], loss: Loss = cross_entropy

@@ -163,7 +163,7 @@ class LaneEngine(Engine):
 
     def _hidden(self, examples: Sequence[Example], lanes: int) -> Tensor:
         """[lanes, reads, width]"""
-        batch = self.state.batch = pack(examples, self.state.device)
+        batch = self.state.begin(pack(examples, self.state.device))
         first = self.model.config.pad_token_id + 1 if self.family.positions_follow_padding else 0
         hidden: Tensor = self.model.base_model(
             input_ids=batch.tokens.repeat(lanes, 1),
@@ -194,6 +194,13 @@ class LaneEngine(Engine):
     def scores(self, examples: Sequence[Example]) -> Tensor:
         return self._passes(examples, None)[0]
 
+    def features(self, examples: Sequence[Example]) -> Tensor:
+        prompts = [Example(e.prompt, [[0]], 0, e.read_at) for e in examples]
+        self.state.lanes = None
+        runs = split_by_cost(prompts, lambda example: example.tokens, self.row_budget)
+        with self._swapped():
+            return torch.cat([self._hidden(run, 1)[0] for run in runs])
+
     def probe_scores(self, examples: Sequence[Example], probes: Probes) -> Tensor:
         """[2, queries, examples, answers]"""
         lanes = self._lanes
@@ -202,7 +209,7 @@ class LaneEngine(Engine):
             if held != {tensor.data_ptr() for tensor in self.trained}:
                 raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
             lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
-        lanes.fill(probes, 0, self.state.backend)
+        lanes.fill(probes, self.state.backend)
         scores = self._passes(examples, lanes)
         return scores.view(2, -1, *scores.shape[1:])
 

@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.inject import CHILD
+from adazeta.nn.lora import LoRA
+from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.matmul import Matmul
 from adazeta.ops.rowwise import rowwise
@@ -42,6 +44,7 @@ class FrozenLinear:
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
         self.matmul = kind(weights)
+        self.biased = any(layer.bias is not None for layer in layers)
         if kind.owns_weights:
             for layer in layers:
                 _release_mapped_pages(layer.weight)
@@ -49,7 +52,7 @@ class FrozenLinear:
 
     def _bias(self) -> Tensor | None:
         """Read on each call, since a method that trains all weights changes it."""
-        if all(layer.bias is None for layer in self.layers):
+        if not self.biased:
             return None
         biases = [
             layer.weight.new_zeros(size) if layer.bias is None else layer.bias
@@ -67,7 +70,7 @@ class FrozenLinear:
         self, x: Rows, op: RowOp = "copy", weight: Tensor | None = None, eps: float = 0.0
     ) -> Rows:
         """The layers applied to op(x). The result lasts until the next layer is called."""
-        state, dtype, count = self.state, self.matmul.dtype, len(x.data)
+        state, dtype, count = self.state, self.matmul.dtype, x.data.shape[0]
         if op != "copy" or not x.is_plain or not x.data.dtype == dtype == torch.float32:
             operand = Rows(
                 state.buffer("operand", count, self.inputs, dtype=dtype),
@@ -82,7 +85,7 @@ class FrozenLinear:
 def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate: bool) -> None:
     """Write or add a layer's output to `out`, through the layer's adapter if it has one."""
     adapter = getattr(layer, CHILD, None)
-    if adapter is not None and adapter.enabled:
+    if isinstance(adapter, FusedTTAdapter) and adapter.enabled:
         adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
         return
     target = state.buffer("decoded", *y.data.shape) if accumulate else out.view(y.data.shape)
@@ -103,4 +106,9 @@ class LaneLinear(nn.Module):
         y = frozen(Rows(x.float().contiguous().view(-1, x.shape[-1])))
         out = y.data.new_empty(*x.shape[:-1], y.data.shape[1], dtype=torch.float32)
         finish(y, frozen.layers[0], frozen.state, out, accumulate=False)
+        lora = getattr(frozen.layers[0], CHILD, None)
+        if isinstance(lora, LoRA) and lora.enabled:
+            down, up = frozen.state.weight(lora.down), frozen.state.weight(lora.up)
+            codes = x.float().reshape(len(down), -1, x.shape[-1]) @ down.mT
+            out.view(len(up), -1, out.shape[-1]).baddbmm_(codes, up.mT, alpha=lora.scale)
         return out

@@ -11,15 +11,19 @@ from adazeta.engine.linear import FrozenLinear, finish
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import Rows
 from adazeta.nn.inject import CHILD
+from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
 
 
 def can_fuse(block: Any) -> bool:
-    """Adapters anywhere but on the two outputs would have to run between the fused steps."""
+    """Any adapter but a tensor train on the two outputs would have to run between the fused steps."""
     adapted = {module for module in block.modules() if hasattr(module, CHILD)}
     outputs = {block.self_attn.o_proj, block.mlp.down_proj}
-    return bool(adapted <= outputs and block.self_attn.config.hidden_act in ("silu", "swish"))
+    trains = all(isinstance(getattr(module, CHILD), FusedTTAdapter) for module in adapted)
+    return bool(
+        trains and adapted <= outputs and block.self_attn.config.hidden_act in ("silu", "swish")
+    )
 
 
 class LlamaBlock(nn.Module):

@@ -60,3 +60,12 @@ class PlainEngine(Engine):
         means = torch.stack([part.mean() for part in values.split(lengths)])
         by_example = means.split([len(example.answers) for example in examples])
         return pad_sequence(list(by_example), True, -torch.inf)
+
+    @torch.no_grad()
+    def features(self, examples: Sequence[Example]) -> Tensor:
+        def last_state(example: Example) -> Tensor:
+            ids = torch.tensor([example.prompt], device=self.model.device)
+            states: Tensor = self.model.base_model(input_ids=ids)[0]
+            return states[0, example.read_at].float()
+
+        return torch.stack([last_state(example) for example in examples])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
-from adazeta.kernels.layout import AdapterWeights, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
 
@@ -30,10 +30,10 @@ class Lanes:
         }
         self._adapters: dict[nn.Module, AdapterWeights] = {}
 
-    def fill(self, probes: Probes, first_query: int, backend: str) -> None:
+    def fill(self, probes: Probes, backend: str) -> None:
         steps = torch.tensor([probes.eps, -probes.eps]).repeat_interleave(self.count // 2)[:, None]
         for table, part in zip(self.tables, self._parts, strict=True):
-            noise(table, steps, probes.seed, probes.step, first_query, out=part, backend=backend)
+            noise(table, steps, Draw(probes.seed, probes.step), out=part, backend=backend)
 
     def of(self, parameter: Tensor) -> Tensor:
         """[lanes, *shape]"""
@@ -53,6 +53,13 @@ class PassState:
         self.device, self.backend = device, backend
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
+        # After each matmul the caches are cold, and making a view again costs 100 microseconds.
+        self._views: dict[object, Tensor] = {}
+
+    def begin(self, batch: Packed) -> Packed:
+        self.batch = batch
+        self._views.clear()
+        return batch
 
     def weight(self, parameter: Tensor) -> Tensor:
         """A trained parameter as [lanes, *shape]."""
@@ -63,10 +70,14 @@ class PassState:
 
     def buffer(self, name: str, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
         """Memory that lasts until the next request by that name. Fresh pages cost a fault each."""
-        size = math.prod(shape) * dtype.itemsize
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers.pop(name, None)
-            self._buffers[name] = torch.empty(
-                size + size // 8, dtype=torch.uint8, device=self.device
-            )
-        return self._buffers[name][:size].view(dtype).view(shape)
+        key = name, shape, dtype
+        if key not in self._views:
+            size = math.prod(shape) * dtype.itemsize
+            if name not in self._buffers or len(self._buffers[name]) < size:
+                self._views.clear()
+                self._buffers.pop(name, None)
+                self._buffers[name] = torch.empty(
+                    size * 9 // 8, dtype=torch.uint8, device=self.device
+                )
+            self._views[key] = self._buffers[name][:size].view(dtype).view(shape)
+        return self._views[key]

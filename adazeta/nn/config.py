@@ -39,3 +39,23 @@ class TTAdapterConfig:
         require_count("bottleneck", self.bottleneck)
         _freeze_names(self, "target_modules")
         _freeze_names(self, "modules_to_save")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoraConfig:
+    """LoRA, for the baselines. By default it goes on the query and value projections."""
+
+    rank: int = 8
+    alpha: int = 16
+    target_modules: Sequence[str] | str | None = None
+    modules_to_save: Sequence[str] | str | None = None
+
+    def __post_init__(self) -> None:
+        require_count("rank", self.rank)
+        require_count("alpha", self.alpha)
+        _freeze_names(self, "target_modules")
+        _freeze_names(self, "modules_to_save")
+
+
+AdapterConfig = TTAdapterConfig | LoraConfig
+CONFIGS: dict[str, type[AdapterConfig]] = {"tt": TTAdapterConfig, "lora": LoraConfig}

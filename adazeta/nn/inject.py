@@ -17,7 +17,8 @@ from torch.utils.hooks import RemovableHandle
 
 from adazeta.errors import InputError
 from adazeta.nn import sites
-from adazeta.nn.config import TTAdapterConfig
+from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
+from adazeta.nn.lora import LoRA
 from adazeta.nn.tt import FusedTTAdapter
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -30,7 +31,7 @@ _RECORD = "_adazeta"
 class Installation:
     """What add_adapters did to a model."""
 
-    config: TTAdapterConfig
+    config: AdapterConfig
     sites: list[str]
     heads: list[str]
     hooks: list[RemovableHandle]
@@ -53,6 +54,8 @@ def require_installation(model: nn.Module) -> Installation:
 def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
     adapter = module._modules[CHILD]
     assert adapter is not None
+    if isinstance(adapter, LoRA):
+        return adapter(inputs[0], output)
     return (adapter(output[0]), *output[1:]) if isinstance(output, tuple) else adapter(output)
 
 
@@ -63,32 +66,38 @@ def _widen_inputs(module: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]
     )
 
 
-def build_adapters(model: nn.Module, config: TTAdapterConfig, backend: str) -> dict[str, nn.Module]:
+def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dict[str, nn.Module]:
     """New adapters by site, each on its site's device. The model is not changed."""
     if installation(model) is not None:
         raise InputError("This model has adapters already. Call remove_adapters first.")
     targets = config.target_modules
     if targets is None:
-        paths = sites.default_sites(model)
+        paths = sites.default_sites(model, lora=isinstance(config, LoraConfig))
     elif not (paths := sites.matching(model, targets, "target_modules")):
         raise InputError("target_modules is empty. Name a module, or leave it out.")
     adapters: dict[str, nn.Module] = {}
     for path in paths:
         width = sites.output_width(model, path)
-        adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
+        adapter: nn.Module
+        if isinstance(config, TTAdapterConfig):
+            adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
+        elif shape := sites.linear_shape(model.get_submodule(path)):
+            adapter = LoRA(*shape, config.rank, config.alpha)
+        else:
+            raise InputError(f"target_modules: LoRA goes on linear layers, and {path} is not one.")
         device = next(model.get_submodule(path).parameters()).device
         adapters[path] = adapter if device.type == "meta" else adapter.to(device)
     return adapters
 
 
-def find_heads(model: nn.Module, config: TTAdapterConfig) -> list[str]:
+def find_heads(model: nn.Module, config: AdapterConfig) -> list[str]:
     if config.modules_to_save is None:
         return sites.default_heads(model)
     return sites.matching(model, config.modules_to_save, "modules_to_save")
 
 
 def install(
-    model: nn.Module, config: TTAdapterConfig, adapters: dict[str, nn.Module], heads: list[str]
+    model: nn.Module, config: AdapterConfig, adapters: dict[str, nn.Module], heads: list[str]
 ) -> None:
     had_gradient = [name for name, tensor in model.named_parameters() if tensor.requires_grad]
     record = Installation(config, list(adapters), heads, [], had_gradient, {})
@@ -108,7 +117,7 @@ def install(
 
 
 def add_adapters(
-    model: Model, config: TTAdapterConfig | None = None, *, backend: str = "auto"
+    model: Model, config: AdapterConfig | None = None, *, backend: str = "auto"
 ) -> Model:
     """Freeze the model and put adapters into it, in place. Returns the same model.
 
@@ -119,8 +128,19 @@ def add_adapters(
     return model
 
 
-def _adapters(model: nn.Module) -> list[FusedTTAdapter]:
-    adapters = [module for module in model.modules() if isinstance(module, FusedTTAdapter)]
+def ensure_adapters(
+    model: Model, config: AdapterConfig | None, seed: int, backend: str = "auto"
+) -> Model:
+    """Add adapters that depend on the seed alone, unless the model has some."""
+    if installation(model) is None:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            add_adapters(model, config, backend=backend)
+    return model
+
+
+def _adapters(model: nn.Module) -> list[FusedTTAdapter | LoRA]:
+    adapters = [module for module in model.modules() if isinstance(module, FusedTTAdapter | LoRA)]
     if not adapters:
         require_installation(model)
     return adapters

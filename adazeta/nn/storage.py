@@ -18,7 +18,7 @@ from adazeta.errors import InputError, first_line
 from adazeta.files import replacing, write_json
 from adazeta.kernels.layout import NOISE_VERSION
 from adazeta.nn import identity
-from adazeta.nn.config import TTAdapterConfig
+from adazeta.nn.config import CONFIGS
 from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
     CHILD,
@@ -57,15 +57,20 @@ def adapter_state(model: nn.Module) -> dict[str, Tensor]:
     return _state(model, adapters, record.heads)
 
 
-def adapter_record(model: nn.Module) -> dict[str, Any]:
-    record = require_installation(model)
+def new_record(kind: str, model: nn.Module, sites: Sequence[str] = ()) -> dict[str, Any]:
+    """`kind` is tt, lora, full or probe. The model's own weights must still be the pretrained ones."""
     return {
         "format_version": FORMAT_VERSION,
         "noise_version": NOISE_VERSION,
-        "kind": "tt",
-        "config": asdict(record.config),
-        "base_model": identity.describe(model, record.sites),
+        "kind": kind,
+        "base_model": identity.describe(model, sites),
     }
+
+
+def adapter_record(model: nn.Module) -> dict[str, Any]:
+    record = require_installation(model)
+    kind = next(name for name, config in CONFIGS.items() if isinstance(record.config, config))
+    return new_record(kind, model, record.sites) | {"config": asdict(record.config)}
 
 
 def write_tensors(
@@ -177,11 +182,16 @@ def load_adapters(
     record = read_record(folder)
     if check_base:
         check_base_model(model, record, folder)
+    stored, _ = read_tensors(folder / WEIGHTS_FILE)
+    if record.get("kind") == "full":
+        copy_strictly(stored, dict(model.named_parameters()), folder / WEIGHTS_FILE)
+        return model
+    if record.get("kind") == "probe":
+        raise InputError(f"{folder} holds a linear probe. Use it with adazeta eval or predict.")
     try:
-        config = TTAdapterConfig(**record["config"])
+        config = CONFIGS[record["kind"]](**record["config"])
     except (KeyError, TypeError, InputError) as error:
         raise InputError(f"{folder / RECORD_FILE} has no usable config: {error}") from None
-    stored, _ = read_tensors(folder / WEIGHTS_FILE)
     if installation(model) is not None:
         copy_strictly(stored, adapter_state(model), folder / WEIGHTS_FILE)
         return model

@@ -110,7 +110,7 @@ class FusedTTAdapter(Float32Module):
         if torch.compiler.is_compiling():
             traced: Tensor = traceable_adapter(x, self.tensors(), self.backend)
             return traced
-        return adapter(x, self.weights(), None, self.backend)
+        return adapter(x, self.weights(), self.backend)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_checked": None}  # it holds this copy's addresses

@@ -10,6 +10,7 @@ from torch import Tensor
 from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Rows
 from adazeta.ops.backend import kernel_for
 from adazeta.ops.contraction import dense_weight, factors
+from adazeta.ops.outputs import empty_like
 from adazeta.ops.rowwise import check_rows, read_rows
 
 
@@ -22,18 +23,11 @@ def check_input(x: Tensor, width: int, device: torch.device) -> None:
         raise ValueError(f"The input is on {x.device} and the layer on {device}: move one.")
 
 
-def adapter(
-    x: Tensor, weights: AdapterWeights, out: Tensor | None = None, backend: str = "auto"
-) -> Tensor:
+def adapter(x: Tensor, weights: AdapterWeights, backend: str = "auto") -> Tensor:
     """x: [..., width]. The result has its shape and type, and no autograd graph."""
     check_input(x, weights.width, weights.device)
     x = x.contiguous()
-    if out is None:
-        out = torch.empty_like(x)
-    elif (out.shape, out.dtype, out.device) != (x.shape, x.dtype, x.device):
-        raise ValueError("`out` must have the shape, dtype and device of x.")
-    elif not out.is_contiguous():
-        raise ValueError("`out` must be contiguous.")
+    out = empty_like(x)
     if x.numel():
         fusable = weights.fusable and x.dtype in KERNEL_DTYPES
         rows = Rows(x if x.dim() == 2 else x.view(-1, weights.width))
@@ -46,7 +40,11 @@ def adapt_lanes(
 ) -> None:
     """Each lane's adapter on its share of the rows, written or added to fp32 `out`."""
     check_rows(x, out.numel() // weights.width, weights.width)
-    if out.dtype != torch.float32 or not out.is_contiguous() or len(x.data) % (weights.lanes or 1):
+    if (
+        out.dtype != torch.float32
+        or not out.is_contiguous()
+        or x.data.shape[0] % (weights.lanes or 1)
+    ):
         raise ValueError("`out` must be contiguous fp32, with as many rows for each lane.")
     kernel_for("adapter", backend, weights.device, weights.fusable)(x, weights, out, accumulate)
 

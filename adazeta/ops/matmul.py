@@ -37,7 +37,8 @@ class Matmul:
 
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         """x: [rows, in], contiguous. The result is `out`, unless the library makes its own."""
-        for weight, part in zip(self.weights, out.split_with_sizes(self.sizes, 1), strict=True):
+        parts = out.split_with_sizes(self.sizes, 1) if len(self.sizes) > 1 else [out]
+        for weight, part in zip(self.weights, parts, strict=True):
             self.multiply(x, weight, part)
         return out
 
@@ -65,7 +66,7 @@ class NativeMatmul(WidenedMatmul):
     """fp32 arithmetic on weights of any type, by csrc/matmul.cpp."""
 
     def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
-        if x.shape != (len(out), weight.shape[1]) or x.dtype != torch.float32:
+        if x.shape != (out.shape[0], weight.shape[1]) or x.dtype != torch.float32:
             raise ValueError(f"Expected fp32 [{len(out)}, {weight.shape[1]}], not {x.shape}.")
         if weight.is_contiguous() or weight.t().is_contiguous():
             native.cpu_kernels().matmul(x.contiguous(), weight, out)

@@ -15,6 +15,7 @@ from adazeta.errors import InputError
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
     AdapterWeights,
+    Draw,
     RowOp,
     Rows,
     Segments,
@@ -64,19 +65,16 @@ def _rows(x: Rows) -> tuple[int, ...]:
 def noise_arguments(
     table: TensorTable,
     coefficients: Tensor,
-    seed: int,
-    step: int,
-    query: int,
-    decay: float,
+    draw: Draw,
     source: Tensor | None,
     out: Tensor | None,
 ) -> bytes:
     return struct.pack(
-        "10qQ2qdq",
+        "10qQ3qdq",
         *map(_address, (table.chunks, coefficients, source, out)),
         *(len(table.chunks), table.numel, 0 if out is None else out.stride(0)),
         *(*coefficients.shape, KERNEL_DTYPES[table.dtype]),
-        *(seed, step, query, decay, torch.get_num_threads()),
+        *(draw.seed, draw.step, draw.query, draw.stochastic, draw.decay, torch.get_num_threads()),
     )
 
 
@@ -91,14 +89,11 @@ class CpuKernels:
         self,
         table: TensorTable,
         coefficients: Tensor,
-        seed: int,
-        step: int,
-        query: int,
-        decay: float,
+        draw: Draw,
         source: Tensor | None,
         out: Tensor | None,
     ) -> None:
-        arguments = noise_arguments(table, coefficients, seed, step, query, decay, source, out)
+        arguments = noise_arguments(table, coefficients, draw, source, out)
         self._library.az_noise(arguments)
 
     def adapter(self, x: Rows, weights: AdapterWeights, out: Tensor, accumulate: bool) -> None:
@@ -152,7 +147,7 @@ class CpuKernels:
     def matmul(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
         arguments = struct.pack(
             "10q",
-            *(x.data_ptr(), weight.data_ptr(), out.data_ptr(), *x.shape, len(weight)),
+            *(x.data_ptr(), weight.data_ptr(), out.data_ptr(), *x.shape, weight.shape[0]),
             *(out.stride(0), KERNEL_DTYPES[weight.dtype], not weight.is_contiguous()),
             torch.get_num_threads(),
         )
@@ -171,14 +166,11 @@ class CudaKernels:
         self,
         table: TensorTable,
         coefficients: Tensor,
-        seed: int,
-        step: int,
-        query: int,
-        decay: float,
+        draw: Draw,
         source: Tensor | None,
         out: Tensor | None,
     ) -> None:
-        arguments = noise_arguments(table, coefficients, seed, step, query, decay, source, out)
+        arguments = noise_arguments(table, coefficients, draw, source, out)
         with torch.cuda.device(table.device):
             error = self._launch(arguments, torch.cuda.current_stream().cuda_stream)
         if error:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import TensorTable, upload
+from adazeta.kernels.layout import DROPPED_BITS, ROUNDING_HASH, Draw, TensorTable, upload
 from adazeta.ops.backend import kernel_for
 from adazeta.ops.philox import normals
 
@@ -19,11 +19,8 @@ _REFERENCE_BATCH = 1 << 18  # elements of noise that the reference holds at a ti
 def noise(
     table: TensorTable,
     coefficients: Tensor,
-    seed: int,
-    step: int,
-    query: int = 0,
+    draw: Draw,
     *,
-    decay: float = 0.0,
     source: Tensor | None = None,
     out: Tensor | None = None,
     backend: str = "auto",
@@ -32,8 +29,10 @@ def noise(
 
     w is read from `source`, [1, numel], and the result goes to `out`, [lanes, numel]; either defaults to
     the table's own tensors. Lanes come in two halves, and lane i of each starts from query + i.
-    With no terms, or with one that is not finite, w is copied exactly.
+    With no terms, or with one that is not finite, w is copied exactly. `stochastic` rounds
+    a 16-bit result up or down at random, so that a step too small for it still counts on average.
     """
+    seed, step, query = draw.seed, draw.step, draw.query
     lanes, terms = coefficients.shape
     if not (0 <= seed < 2**64 and 0 <= step < 2**32 and 0 <= query <= 2**32 - terms - lanes):
         raise ValueError(f"Seed {seed}, step {step} or query {query} is outside the noise stream.")
@@ -55,7 +54,7 @@ def noise(
             device = table.device
             coefficients = upload(coefficients, device) if on_host else coefficients.to(device)
         kernel = kernel_for("noise", backend, table.device, table.fusable)
-        kernel(table, coefficients, seed, step, query, decay, source, out)
+        kernel(table, coefficients, draw, source, out)
 
 
 @dataclass(frozen=True)
@@ -92,13 +91,28 @@ def _batches(table: TensorTable) -> Iterator[list[tuple[int, int, int]]]:
         yield batch
 
 
+def pack_mask(keep: Tensor) -> Tensor:
+    """A boolean tensor as the int32 words that TensorTable takes."""
+    padded = torch.nn.functional.pad(keep.flatten().to(torch.uint8), (0, -keep.numel() % 32))
+    shifts = torch.arange(8, dtype=torch.uint8, device=keep.device)
+    return (padded.view(-1, 8) << shifts).sum(1, dtype=torch.uint8).view(torch.int32)
+
+
+def _unpack(mask: Tensor, start: int, end: int) -> Tensor:
+    index = torch.arange(start, end, device=mask.device)
+    return mask[index // 32] >> index % 32 & 1 == 1
+
+
+def _round_stochastically(values: Tensor, change: Tensor, dropped: int) -> Tensor:
+    """The low bits of the change are as good as random, and are the same on every backend."""
+    random = (change.view(torch.int32).long() * ROUNDING_HASH & 0xFFFFFFFF) >> (32 - dropped)
+    return ((values.view(torch.int32) + random.int()) >> dropped << dropped).view(torch.float32)
+
+
 def noise_reference(
     table: TensorTable,
     coefficients: Tensor,
-    seed: int,
-    step: int,
-    query: int,
-    decay: float,
+    draw: Draw,
     source: Tensor | None,
     out: Tensor | None,
 ) -> None:
@@ -123,10 +137,17 @@ def noise_reference(
             w = old.to(wide)
             delta = torch.zeros_like(w)
             for term in range(terms):
-                which = query + lane % ((lanes + 1) // 2) + term
-                z = normals(seed, step, which, ids, quads).view(-1)[picks]
+                which = draw.query + lane % ((lanes + 1) // 2) + term
+                z = normals(draw.seed, draw.step, which, ids, quads).view(-1)[picks]
                 delta += coefficients[lane, term] * z.to(wide)
-            new = (w + (delta + w * -decay if decay else delta)).to(table.dtype)
+            change = delta + w * -draw.decay if draw.decay else delta
+            new = w + change
+            if draw.stochastic and table.dtype in DROPPED_BITS:
+                new = _round_stochastically(new, change, DROPPED_BITS[table.dtype])
+            new = new.to(table.dtype)
+            if table.masks:
+                moves = [_unpack(table.masks[i], start, end) for i, start, end in batch]
+                new = torch.where(torch.cat(moves), new, old)
             new = torch.where(coefficients[lane].isfinite().all(), new, old) if terms else old
             if out is None:
                 torch._foreach_copy_(parts, new.split_with_sizes(sizes))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Rows, Segments, TensorTable
+from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Draw, Rows, Segments, TensorTable
 from adazeta.ops.contraction import core_shapes
 
 # Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
@@ -38,10 +38,13 @@ class _Problems:
 
     def noise(self) -> Iterator[Tensor]:
         for dtype in KERNEL_DTYPES:
-            table = TensorTable([self.random(n, dtype=dtype) for n in (63, 1, 1500)], (0, 1, 7))
+            sizes = 63, 1, 1500
+            masks = [self.random(n // 32 + 1).view(torch.int32) for n in sizes]
+            tensors = [self.random(n, dtype=dtype) for n in sizes]
+            table = TensorTable(tensors, (0, 1, 7), masks if dtype == torch.float16 else None)
             lanes = self.blank(4, table.numel, dtype=dtype)
-            self.kernel(table, self.random(4, 1), 2**63 + 5, 3, 1, 0.0, None, lanes)
-            self.kernel(table, self.random(1, 3), 11, 4, 0, 0.25, lanes[1:2], None)
+            self.kernel(table, self.random(4, 1), Draw(2**63 + 5, 3, 1), None, lanes)
+            self.kernel(table, self.random(1, 3), Draw(11, 4, 0, 0.25, True), lanes[1:2], None)
             yield from (lanes, torch.cat(table.tensors))
 
     def adapter(self) -> Iterator[Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import TensorTable
+from adazeta.kernels.layout import Draw, TensorTable
 from adazeta.ops.noise import Probes, noise
 
 
@@ -30,31 +30,63 @@ def _same_randomness(tables: Sequence[TensorTable]) -> Any:
     return torch.random.fork_rng(devices=list(devices), device_type=kind)
 
 
-def probe_in_turn(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
-    """[2][queries] results. The weights come back from a copy: adding and subtracting drifts."""
-    tables, seed, step = probes.tables, probes.seed, probes.step
-    no_terms = torch.empty(1, 0)
+def _evaluate(closure: Callable[[], Any]) -> Tensor | float:
+    torch.clear_autocast_cache()  # it would hand back casts of the weights before they moved
+    result = closure()
+    return as_loss(result) if isinstance(result, Tensor) else float(as_loss(result))
+
+
+def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
+    """[2][queries] results. The weights come back from a copy, bit for bit."""
+    tables, no_terms = probes.tables, torch.empty(1, 0)
     originals = [torch.empty(1, t.numel, dtype=t.dtype, device=t.device) for t in tables]
     for table, original in zip(tables, originals, strict=True):
-        noise(table, no_terms, seed, step, out=original, backend=backend)
+        noise(table, no_terms, Draw(0, 0), out=original, backend=backend)
 
     def move(coefficients: Tensor, query: int = 0) -> None:
+        draw = Draw(probes.seed, probes.step, query)
         for table, original in zip(tables, originals, strict=True):
-            noise(table, coefficients, seed, step, query, source=original, backend=backend)
-        torch.clear_autocast_cache()  # it would hand back casts of the old weights
-
-    def call() -> Any:
-        result = closure()
-        return as_loss(result) if isinstance(result, Tensor) else float(as_loss(result))
+            noise(table, coefficients, draw, source=original, backend=backend)
 
     plus, minus = [], []
     try:
         for query in range(probes.queries):
             move(torch.tensor([[probes.eps]]), query)
             with _same_randomness(tables):
-                plus.append(call())
+                plus.append(_evaluate(closure))
             move(torch.tensor([[-probes.eps]]), query)
-            minus.append(call())
+            minus.append(_evaluate(closure))
     finally:
         move(no_terms)
+        torch.clear_autocast_cache()
+    return [plus, minus]
+
+
+def probe_in_place(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
+    """[2][queries] results, with no copy: the weights come back by replaying the noise.
+
+    A 16-bit weight moves by eps z rounded to its own grid, and twice that is not 2 eps z rounded.
+    So it always goes out and back by the same amount, which is exact while its exponent holds.
+    """
+    offset = 0
+
+    def move(to: int, query: int) -> None:
+        nonlocal offset
+        draw = Draw(probes.seed, probes.step, query)
+        for table in probes.tables:
+            for hop in (-offset, to) if table.dtype.itemsize < 4 else (to - offset,):
+                if hop:
+                    noise(table, torch.tensor([[hop * probes.eps]]), draw, backend=backend)
+        offset = to
+
+    plus, minus = [], []
+    for query in range(probes.queries):
+        try:
+            move(1, query)
+            with _same_randomness(probes.tables):
+                plus.append(_evaluate(closure))
+            move(-1, query)
+            minus.append(_evaluate(closure))
+        finally:
+            move(0, query)
     return [plus, minus]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -11,13 +11,23 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from adazeta.errors import InputError, require_count, require_number
-from adazeta.kernels.layout import NOISE_VERSION, TensorTable
+from adazeta.kernels.layout import NOISE_VERSION, Draw, TensorTable
 from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
-from adazeta.optim.probing import as_loss, probe_in_turn
+from adazeta.optim.probing import as_loss, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
 
 Closure = Callable[[], Any] | LaneClosure
+
+
+def decay_groups(tensors: Iterable[Tensor], weight_decay: float) -> list[dict[str, Any]]:
+    """Parameter groups with weight decay on all but the biases and the norms."""
+    tensors = list(tensors)
+    return [
+        {"params": members, "weight_decay": amount}
+        for amount, vectors in ((weight_decay, False), (0.0, True))
+        if (members := [tensor for tensor in tensors if (tensor.dim() < 2) == vectors])
+    ]
 
 
 class ZOOptimizer(torch.optim.Optimizer):
@@ -79,15 +89,15 @@ class ZOOptimizer(torch.optim.Optimizer):
             tensors = [(i, t) for i, group in enumerate(self.param_groups) for t in group["params"]]
             for tensor_id, (group, tensor) in enumerate(tensors):
                 members.setdefault((group, tensor.dtype, tensor.device), {})[tensor_id] = tensor
-            self._tables = [
-                (group, TensorTable(list(found.values()), list(found)))
-                for (group, _, _), found in members.items()
-            ]
+            self._tables = [(group, self._table(found)) for (group, _, _), found in members.items()]
             self._addresses = addresses
         return self._tables
 
     def _probe_in_turn(self, closure: Callable[[], Any], probes: Probes) -> list[list[Any]]:
-        return probe_in_turn(closure, probes, self.backend)
+        return probe_from_copy(closure, probes, self.backend)
+
+    def _table(self, tensors: dict[int, Tensor]) -> TensorTable:
+        return TensorTable(list(tensors.values()), list(tensors))
 
     @torch.no_grad()
     def accumulate(self, closure: Closure) -> Any:
@@ -132,8 +142,8 @@ class ZOOptimizer(torch.optim.Optimizer):
             if lr:
                 # The kernel leaves the weights alone if a coefficient is not finite: no host sync.
                 coefficients = projected_grads[None] * (-lr / len(projected_grads))
-                decay = lr * group["weight_decay"]
-                noise(table, coefficients, self.seed, self.steps, decay=decay, backend=self.backend)
+                draw = Draw(self.seed, self.steps, 0, lr * group["weight_decay"], stochastic=True)
+                noise(table, coefficients, draw, backend=self.backend)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Forget the losses accumulated since the last step."""

@@ -19,7 +19,7 @@ from triton.backends.compiler import GPUTarget
 
 from adazeta.kernels.adapter import adapter
 from adazeta.kernels.attention import attention
-from adazeta.kernels.layout import AdapterWeights, Rows, Segments, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Draw, Rows, Segments, TensorTable
 from adazeta.kernels.noise import noise
 from adazeta.kernels.rotary import rotary
 from adazeta.kernels.rowwise import rowwise
@@ -40,9 +40,14 @@ def rows(count, width, dtype, paired=False):
 
 def launches():
     for dtype in (F32, BF16):
-        table = TensorTable([torch.empty(100, dtype=dtype)], [0])
+        masks = None if dtype == F32 else [torch.empty(4, dtype=torch.int32)]
+        table = TensorTable([torch.empty(100, dtype=dtype)], [0], masks)
         out = torch.empty(2, 100) if dtype == F32 else None
-        yield f"noise {dtype}", noise, (table, torch.ones(2, 1), 1, 1, 0, 0.0, None, out)
+        yield (
+            f"noise {dtype}",
+            noise,
+            (table, torch.ones(2, 1), Draw(1, 1, 0, 0.0, True), None, out),
+        )
     for width, bottleneck, rank, count, dtype, paired in [
         (576, 64, 5, 64, F32, False),
         (769, 8, 8, 64, F16, False),

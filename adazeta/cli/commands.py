@@ -1,0 +1,77 @@
+"""One function per command. Each imports what it needs, so that `--help` stays quick."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from adazeta.config_files import train_settings
+from adazeta.errors import InputError
+from adazeta.files import write_atomically
+from adazeta.settings import CompareSettings, EvalSettings, PredictSettings
+
+Options = dict[str, Any]
+
+
+def run_train(options: Options) -> None:
+    config = options.pop("config")
+    settings = train_settings(options, config)
+    from adazeta.training.report import summary
+    from adazeta.training.run import train
+
+    for name, value in summary(train(settings)).items():
+        if name.startswith(("best", "validation", "test", "time", "peak")):
+            print(f"{name}: {value}")
+    print(f"saved in {settings.output}")
+
+
+def run_eval(options: Options) -> None:
+    settings = EvalSettings(**options)
+    from adazeta.training.inference import evaluate
+
+    result = evaluate(settings)
+    lines = [f"{name}: {value:.4f}" for name, value in result["metrics"].items()]
+    print(
+        json.dumps(result)
+        if settings.json
+        else "\n".join([f"examples: {result['examples']}", *lines])
+    )
+
+
+def run_predict(options: Options) -> None:
+    settings = PredictSettings(**options)
+    from adazeta.training.inference import predict
+
+    print(f"wrote {predict(settings)} rows to {settings.output}")
+
+
+def run_report(options: Options) -> None:
+    from adazeta.training.report import page
+    from adazeta.training.results import read_run
+
+    path, runs = Path(options["output"]), [read_run(Path(name)) for name in options["runs"]]
+    if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
+        raise InputError(f"--output {path} must be an .html file in a folder that exists.")
+    try:
+        text = page(runs)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"A run's result.json or log.jsonl is not adazeta's: {error!r}.") from None
+    write_atomically(path, text)
+    print(f"wrote {path}")
+
+
+def run_compare(options: Options) -> None:
+    own = {f.name: options.pop(f.name) for f in fields(CompareSettings) if f.name in options}
+    config = options.pop("config")
+    from adazeta.cli.main import show_messages
+    from adazeta.training.compare import compare
+
+    print(compare(CompareSettings(**own), options, config, show_messages))
+
+
+def run_doctor(options: Options) -> None:
+    from adazeta.cli.doctor import doctor
+
+    doctor(options.get("device", "auto"))

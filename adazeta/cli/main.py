@@ -1,0 +1,63 @@
+"""The entry point: parsing, messages and exit codes."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from adazeta.cli import commands
+from adazeta.cli.parser import build_parser
+from adazeta.errors import InputError, RunError, first_line, is_out_of_memory
+
+
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def show_messages() -> None:
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    logger = logging.getLogger("adazeta")
+    if not logger.handlers:
+        logger.addHandler(_AboveProgressBars())
+        logger.setLevel(logging.INFO)
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"adazeta: error: {message}", file=sys.stderr)
+    return code
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    options = vars(build_parser().parse_args(argv))
+    show_messages()
+    try:
+        getattr(commands, f"run_{options.pop('command')}")(options)
+    except InputError as error:
+        return _fail(error, 2)
+    except RunError as error:
+        return _fail(error, 1)
+    except KeyboardInterrupt:
+        return 130
+    except (MemoryError, RuntimeError, OSError) as error:
+        if is_out_of_memory(error):
+            return _fail(
+                "Out of memory. Try --dtype bfloat16, or a smaller --max-length, --batch-size or "
+                f"--queries. ({first_line(error)})",
+                1,
+            )
+        if not isinstance(error, OSError):
+            raise
+        where = f"{error.filename}: " if error.filename else ""
+        return _fail(
+            f"{where}{error.strerror or error}. What was saved before is whole: free some space "
+            "or fix the path, and a training run can go on with --resume.",
+            1,
+        )
+    return 0

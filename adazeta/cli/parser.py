@@ -1,0 +1,77 @@
+"""The argument parser, derived from the settings classes."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Collection
+from dataclasses import MISSING, fields
+from typing import Any
+
+import adazeta
+from adazeta.config_files import shipped_configs
+from adazeta.settings import (
+    CommonSettings,
+    CompareSettings,
+    EvalSettings,
+    PredictSettings,
+    TrainSettings,
+    flag,
+)
+
+
+def _prompt(text: str) -> str:
+    """A shell passes \\n on as two characters."""
+    return text.replace("\\n", "\n")
+
+
+def _add(
+    parser: argparse.ArgumentParser, settings: Any, skip: Collection[str] = (), require: bool = True
+) -> None:
+    """Flags that are not given stay absent, so that each default lives in its class alone."""
+    for item in sorted(fields(settings), key=lambda item: item.default is not MISSING):
+        rules = item.metadata
+        if item.name in skip:
+            continue
+        options: dict[str, Any] = {"help": rules["help"], "default": argparse.SUPPRESS}
+        if rules["kind"] is bool:
+            options["action"] = "store_true"
+        else:
+            kind = rules["kind"] if rules["kind"] in (int, float) else str
+            options["type"] = _prompt if item.name == "prompt" else kind
+            options["metavar"] = rules.get("metavar", {int: "N", float: "X"}.get(kind))
+            options["required"] = require and item.default is MISSING
+            if "choices" in rules:
+                options |= {"choices": rules["choices"], "metavar": "NAME"}
+                options["help"] += f": {', '.join(rules['choices'])}"
+            if item.default not in (None, MISSING):
+                options["help"] += f" (default: {item.default})"
+        parser.add_argument(flag(item.name), **options)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "adazeta", description="Fine-tune language models with forward passes alone."
+    )
+    parser.add_argument("--version", action="version", version=f"adazeta {adazeta.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    train = command("train", "fine-tune a model")
+    _add(train, TrainSettings, require=False)
+    _add(command("eval", "score a model, with or without adapters"), EvalSettings)
+    _add(command("predict", "write a label or a text for each row"), PredictSettings)
+    compare = command("compare", "run methods x tasks x seeds, and tabulate them")
+    _add(compare, CompareSettings)
+    _add(compare, TrainSettings, ("method", "seed", "resume", "overwrite"), require=False)
+    for each in (train, compare):
+        text = f"a TOML file of settings, or one of: {', '.join(shipped_configs())}"
+        each.add_argument("--config", metavar="FILE", help=text)
+    report = command("report", "put runs on the same plots")
+    report.add_argument("runs", nargs="+", metavar="DIR", help="the folder of a run")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write")
+    doctor = command("doctor", "check the kernels on this machine, and print what it has")
+    _add(doctor, CommonSettings, {item.name for item in fields(CommonSettings)} - {"device"})
+    return parser

@@ -1,0 +1,66 @@
+"""Greedy answers, in batches, through the model's own `generate` and its KV cache."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch.nn.utils.rnn import pad_sequence
+from transformers import GenerationConfig
+
+_BATCH_ROWS = 32
+_BATCH_TOKENS = 8192
+
+
+class Generator:
+    def __init__(self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool) -> None:
+        self.model, self.tokenizer = model, tokenizer
+        self.max_new_tokens, self.one_line = max_new_tokens, one_line
+
+    @functools.cached_property
+    def _endings(self) -> list[int]:
+        own = self.model.generation_config.eos_token_id
+        tokens = [self.tokenizer.eos_token_id, *(own if isinstance(own, list) else [own])]
+        return [token for token in tokens if token is not None]
+
+    @functools.cached_property
+    def _newlines(self) -> list[int]:
+        ids = [[i] for i in range(len(self.tokenizer))] if self.one_line else []
+        return [
+            i for i, text in enumerate(ids and self.tokenizer.batch_decode(ids)) if "\n" in text
+        ]
+
+    def __call__(self, prompts: Sequence[Sequence[int]]) -> list[str]:
+        order = sorted(range(len(prompts)), key=lambda i: -len(prompts[i]))  # pads least
+        texts: dict[int, str] = {}
+        while len(texts) < len(order):
+            longest = len(prompts[order[len(texts)]]) + self.max_new_tokens
+            batch = order[len(texts) :][: min(max(_BATCH_TOKENS // longest, 1), _BATCH_ROWS)]
+            texts |= zip(batch, self._batch([prompts[i] for i in batch]), strict=True)
+        return [texts[i] for i in range(len(prompts))]
+
+    def _batch(self, prompts: Sequence[Sequence[int]]) -> list[str]:
+        padded = pad_sequence([torch.tensor(p) for p in prompts], True, -1, padding_side="left")
+        pad = next(iter(self._endings), 0)  # the mask hides it, so a tokenizer needs no pad token
+        config = GenerationConfig(
+            max_new_tokens=self.max_new_tokens,
+            do_sample=False,
+            num_beams=1,
+            repetition_penalty=1.0,
+            use_cache=True,
+            eos_token_id=[*self._endings, *self._newlines] or None,
+            pad_token_id=pad,
+        )
+        output = self.model.generate(
+            input_ids=padded.masked_fill(padded < 0, pad).to(self.model.device),
+            attention_mask=(padded >= 0).long().to(self.model.device),
+            generation_config=config,
+        )
+        texts = []
+        for tokens in output[:, padded.shape[1] :].tolist():
+            end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
+            text = self.tokenizer.decode(tokens[:end], skip_special_tokens=True)
+            texts.append((text.partition("\n")[0] if self.one_line else text).strip())
+        return texts

@@ -1,0 +1,1 @@
+"""From files and datasets to tokenized examples, and from answers to metrics."""

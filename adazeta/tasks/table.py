@@ -1,0 +1,153 @@
+"""Rows as they were read, whatever the file's format, and the limits on them."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any
+
+from adazeta.errors import InputError
+
+MAX_FILE_BYTES = 2 << 30
+MAX_ROWS = 5_000_000
+MAX_LABELS = 1_000
+
+Record = dict[str, Any]
+_INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
+_HEADER_SEARCH = 50  # rows
+
+
+def fold(name: object) -> str:
+    """A header or a label, without what people do not see as a difference."""
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", str(name)))
+    return " ".join(text.split()).lower()
+
+
+def is_blank(value: object) -> bool:
+    if isinstance(value, float):
+        return math.isnan(value)
+    return value is None or (isinstance(value, str) and not value.strip())
+
+
+def quoted(value: object) -> str:
+    text = " ".join(str(value).split())
+    return f'"{text[:57]}..."' if len(text) > 60 else f'"{text}"'
+
+
+def listed(names: Collection[str]) -> str:
+    shown = ", ".join(name[:40] for name in islice(names, 12))
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+class RowError(Exception):
+    """What is wrong with one row. Table.fail adds where it is."""
+
+
+def cell_text(record: Record, column: str) -> str:
+    """A cell as text; a blank one is empty."""
+    value = record.get(column)
+    if is_blank(value):
+        return ""
+    if isinstance(value, list | dict | bytes):
+        raise RowError(f"{column} holds {type(value).__name__} data, where text is needed.")
+    text = str(value)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():
+        if re.search("[\ud800-\udfff]", text):
+            raise RowError(f"{column} holds half of a Unicode character. Fix or remove it.")
+        text = unicodedata.normalize("NFC", text)
+    return text
+
+
+@dataclass
+class Table:
+    name: str
+    columns: list[str]  # folded
+    numbers: list[int]  # each record's row, as an editor or a spreadsheet counts it
+    records: list[Record]
+    label_names: dict[str, list[str]] = field(default_factory=dict)  # of columns of class numbers
+
+    def __iter__(self) -> Iterator[tuple[int, Record]]:
+        return zip(self.numbers, self.records, strict=True)
+
+    def fail(self, number: int, cause: object) -> InputError:
+        return InputError(f"{self.name}, row {number}: {cause}")
+
+    def require(self, columns: Iterable[str], way_out: str) -> None:
+        for column in columns:
+            if column not in self.columns:
+                raise InputError(
+                    f'{self.name} has no column "{column}", only {listed(self.columns)}. {way_out}'
+                )
+
+
+def check_row_count(name: str, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"{name} has more than {MAX_ROWS:,} rows, the limit. Use a sample of it.")
+
+
+def from_records(name: str, numbered: Iterable[tuple[int, object]]) -> Table:
+    table, folded = Table(name, [], [], []), dict[object, str]()
+    for number, record in numbered:
+        if not isinstance(record, dict):
+            raise table.fail(number, f"expected an object with named fields, not {quoted(record)}.")
+        if all(map(is_blank, record.values())):
+            continue
+        if not record.keys() <= folded.keys():
+            folded |= {key: fold(key) for key in record}
+        cells = {folded[key]: value for key, value in record.items()}
+        if len(cells) < len(record):
+            raise table.fail(number, f"two of the fields {listed(record)} have the same name.")
+        table.numbers.append(number)
+        table.records.append(cells)
+        check_row_count(name, len(table.records))
+    if not table.records:
+        raise InputError(f"{name} has no rows.")
+    table.columns = list(dict.fromkeys(folded.values()))
+    return table
+
+
+def header_index(rows: Sequence[Sequence[Any]], hints: Collection[str]) -> tuple[int, int]:
+    """Which of the first rows is the header, below any title; and how many `hints` it holds."""
+    names = [[fold(cell) for cell in row if not is_blank(cell)] for row in rows[:_HEADER_SEARCH]]
+    usual = Counter(map(len, names)).most_common(1)[0][0]
+    matches = [sum(name in hints for name in row) for row in names]
+    wide = [i for i, row in enumerate(names) if len(row) >= usual]
+    named = [i for i, count in enumerate(matches) if count]
+    index = next((i for i in named if i in wide), (named or wide)[0])
+    return index, matches[index]
+
+
+def from_grid(
+    name: str, numbered: Iterable[tuple[int, Sequence[Any]]], hints: Collection[str]
+) -> Table:
+    """A table from the rows of a sheet or a delimited file."""
+    filled = ((number, row) for number, row in numbered if not all(map(is_blank, row)))
+    top = list(islice(filled, _HEADER_SEARCH))
+    if not top:
+        raise InputError(f"{name} has no rows.")
+    index, _ = header_index([row for _, row in top], hints)
+    header_number, header = top[index]
+    columns = ["" if is_blank(cell) else fold(cell) for cell in header]
+    for column, count in Counter(filter(None, columns)).items():
+        if count > 1:
+            raise InputError(f'{name}, row {header_number}: two columns are named "{column}".')
+
+    def records() -> Iterator[tuple[int, Record]]:
+        for number, row in chain(top[index + 1 :], filled):
+            if not all(map(is_blank, row[len(columns) :])):
+                raise InputError(
+                    f"{name}, row {number}: {len(row)} cells, but the header has {len(columns)}. "
+                    "Put text that holds the separator in double quotes."
+                )
+            if row != header or len(columns) == 1:  # files that were joined repeat their header
+                cells = chain(row, [None] * (len(columns) - len(row)))
+                yield number, {c: value for c, value in zip(columns, cells, strict=False) if c}
+
+    return from_records(name, records())

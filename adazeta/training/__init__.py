@@ -1,0 +1,1 @@
+"""Runs: loading, the loop, checkpoints, evaluation and reports."""

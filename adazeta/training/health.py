@@ -1,0 +1,75 @@
+"""Telling a run that has diverged or stalled from one that is merely noisy."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+logger = logging.getLogger(__name__)
+
+_PATIENCE = 10  # steps of non-finite or very high loss
+_FLAT_STEPS = 25
+_STALLED_EVALUATIONS = 5
+_FARTHEST = 5.0  # RMS distance of a weight from its start; the weights themselves are below 1
+
+
+@dataclass
+class Health:
+    """Its fields go into the checkpoint."""
+
+    start_loss: float = 0.0  # the higher of the first validation loss and the first batch's
+    skipped: int = 0
+    bad_in_a_row: int = 0
+    flat_in_a_row: int = 0
+    evaluations_since_best: int = 0
+    distance_squared: float = 0.0
+
+    def _too_high(self, loss: float) -> bool:
+        return not loss <= max(3 * self.start_loss, self.start_loss + 2)
+
+    def after_step(self, step: int, loss: float, grads: Sequence[float], lr: float) -> str | None:
+        """Why the run has diverged, if it has."""
+        finite = all(map(math.isfinite, (loss, *grads)))
+        if not finite:
+            self.skipped += 1
+            if self.skipped == 1:
+                logger.warning(
+                    "Step %d has a loss that is not finite. Such steps are skipped.", step
+                )
+        elif step == 1:
+            self.start_loss = max(self.start_loss, loss)
+        self.bad_in_a_row = self.bad_in_a_row + 1 if not finite or self._too_high(loss) else 0
+        self.flat_in_a_row = self.flat_in_a_row + 1 if grads and not any(grads) else 0
+        if self.flat_in_a_row == _FLAT_STEPS:
+            logger.warning(
+                "The run has stalled: for %d steps no probe changed the loss. Raise --eps.",
+                _FLAT_STEPS,
+            )
+        if finite and grads:
+            # Blown-up weights saturate the norms, and can leave a loss that looks harmless.
+            self.distance_squared += fmean(lr * g * lr * g for g in grads) / len(grads)
+        if self.distance_squared > _FARTHEST**2:
+            return "the weights have blown up"
+        if self.bad_in_a_row >= _PATIENCE and lr:
+            return (
+                f"the loss has been {'very high' if finite else 'not finite'} for {_PATIENCE} steps"
+            )
+        return None
+
+    def after_evaluation(self, step: int, loss: float, improved: bool, lr: float) -> str | None:
+        if step == 0:
+            self.start_loss = loss
+        self.evaluations_since_best = 0 if improved else self.evaluations_since_best + 1
+        if self.evaluations_since_best == _STALLED_EVALUATIONS and lr:
+            logger.warning(
+                "The run has stalled: %d validations in a row were no better. Stop it, or try "
+                "another --lr.",
+                _STALLED_EVALUATIONS,
+            )
+        # A loss that climbs while the training loss falls is overfitting, and is left to run.
+        if not math.isfinite(loss) or (self._too_high(loss) and self.bad_in_a_row):
+            return f"the validation loss went from {self.start_loss:.3g} to {loss:.3g}"
+        return None

@@ -1,0 +1,142 @@
+"""`eval` and `predict`: a base model, a run's folder if there is one, and rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from adazeta.engine.probe import ProbeEngine
+from adazeta.engine.support import open_engine
+from adazeta.errors import InputError, RunError
+from adazeta.nn import storage
+from adazeta.settings import EvalSettings, InferenceSettings, PredictSettings
+from adazeta.tasks import sampling
+from adazeta.tasks.labels import discover_labels
+from adazeta.tasks.rows import builtin_task, for_head, rows_of
+from adazeta.tasks.table import Table, fold
+from adazeta.tasks.task import Row, Task
+from adazeta.tasks.writing import check_writable, write_records
+from adazeta.training import data
+from adazeta.training.evaluation import Answer, Evaluator, summarize
+from adazeta.training.models import load_model
+
+
+@dataclass(frozen=True)
+class Answered:
+    task: Task
+    table: Table
+    rows: Sequence[Row]
+    answers: Sequence[Answer]
+
+
+def _saved_task(settings: InferenceSettings, record: dict[str, Any]) -> Task | None:
+    """The task that the adapters were trained on, unless the flags name another."""
+    if "task" not in record:
+        return None
+    try:
+        task = Task(**record["task"])
+    except TypeError as error:
+        raise InputError(f"{settings.adapter}/{storage.RECORD_FILE} is damaged: {error}.") from None
+    if settings.task not in (None, task.name):
+        return None
+    if task.name and settings.labels is not None:
+        task = replace(task, words=builtin_task(task.name, None, settings.labels).words)
+    column = fold(settings.label_column or task.label_column)
+    return replace(task, prompt=settings.prompt or task.prompt, label_column=column)
+
+
+def _answer(
+    settings: InferenceSettings, source: Any, labelled: bool, limit: int | None = None
+) -> Answered:
+    folder = Path(settings.adapter).expanduser() if settings.adapter else None
+    record = storage.read_record(folder) if folder else {}
+    named, saved = data.named_task(settings), _saved_task(settings, record)
+    table = data.read(settings, task := saved or named, source, "validation")
+    solved = data.read(settings, task, settings.train, "train") if settings.shots else None
+    if task is None:
+        task = data.task_from_columns(settings, solved or table, labelled or bool(solved))
+    elif settings.labels is not None and not task.name and task.labels:
+        labels, words = discover_labels(table, task.label_column, settings.labels)
+        task = replace(task, labels=labels, words=words)
+    rows = rows_of(task, table, labelled)[0][:limit]
+
+    settings = replace(settings, max_length=settings.max_length or record.get("max_length"))
+    head = record.get("task", {}).get("head")
+    loaded = load_model(settings, len(task.labels), dtype=record.get("dtype"), head=head)
+    if loaded.head == "classifier" and folder is None:
+        raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
+    if task.head != loaded.head:
+        task = for_head(task, loaded.head, settings.prompt is not None)
+        rows = rows_of(task, table, labelled)[0][:limit]
+    if solved is not None:
+        shots = sampling.sample(rows_of(task, solved)[0], settings.shots, settings.seed)
+        rows = sampling.with_shots(rows, shots)
+    probe = record.get("kind") == "probe"
+    if folder and not probe:
+        storage.load_adapters(loaded.model, folder, backend=settings.backend)
+    elif folder:
+        storage.check_base_model(loaded.model, record, folder)
+    evaluator = Evaluator(loaded, task, settings.max_new_tokens)
+    evaluator.encoder.check(table.name, rows)
+    return Answered(
+        task,
+        table,
+        rows,
+        answer_rows(settings, loaded.model, evaluator, rows, folder if probe else None),
+    )
+
+
+def answer_rows(
+    settings: InferenceSettings,
+    model: Any,
+    evaluator: Evaluator,
+    rows: Sequence[Row],
+    probe: Path | None = None,
+) -> list[Answer]:
+    answers: list[Answer] = []
+    with open_engine(model, settings.backend, in_place=evaluator.task.generates) as engine:
+        if probe:
+            engine = probed = ProbeEngine(engine, len(evaluator.task.labels))
+            path = probe / storage.WEIGHTS_FILE
+            storage.copy_strictly(storage.read_tensors(path)[0], probed.tensors, path)
+        with tqdm(total=len(rows), unit="row", disable=None, leave=False) as bar:
+            for part in evaluator.answers(engine, rows):
+                answers += part
+                bar.update(len(part))
+    if rows[0].answers and not all(math.isfinite(answer.probability) for answer in answers):
+        raise RunError("The model's scores are not finite. If it is 16-bit, try --dtype float32.")
+    return answers
+
+
+def evaluate(settings: EvalSettings) -> dict[str, Any]:
+    found = _answer(settings, settings.data, labelled=True, limit=settings.limit)
+    return {
+        "examples": len(found.rows),
+        "metrics": summarize(found.task, found.rows, found.answers),
+    }
+
+
+def predict(settings: PredictSettings) -> int:
+    """Write each row's columns and its prediction. Returns the number of rows."""
+    path = Path(settings.output).expanduser()
+    check_writable(path, settings.data)
+    found = _answer(settings, settings.data, labelled=False)
+    sources, records = dict(found.table), []
+    one_each = len(found.rows) == len(sources)  # an original format may hold several rows in one
+    for index, (row, answer) in enumerate(zip(found.rows, found.answers, strict=True)):
+        added: dict[str, Any] = {"prediction": answer.text}
+        if answer.text is None:
+            names = found.task.labels or row.answer_names or row.answers
+            added = {
+                "prediction": names[answer.choice],
+                "probability": round(answer.probability, 6),
+            }
+        columns = found.table.records[index] if one_each else {"row": row.number}
+        records.append({f"input_{c}" if c in added else c: v for c, v in columns.items()} | added)
+    write_records(path, records)
+    return len(records)

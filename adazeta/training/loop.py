@@ -1,0 +1,191 @@
+"""The training loop, for every method and task."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from tqdm import tqdm
+
+from adazeta.errors import RunError
+from adazeta.nn import storage
+from adazeta.settings import TrainSettings
+from adazeta.tasks.sampling import batch_at, shuffled, steps_per_epoch
+from adazeta.training.data import Splits
+from adazeta.training.evaluation import Answer, Evaluator, Metrics, objective_metric, summarize
+from adazeta.training.folder import CHECKPOINT_FILE, Checkpoint, RunFolder
+from adazeta.training.health import Health
+from adazeta.training.interrupts import Interrupts
+from adazeta.training.methods import Learner
+
+logger = logging.getLogger(__name__)
+
+_VALIDATION_SHARE = 0.1  # of --max-seconds, for one validation
+
+
+def describe(metrics: Metrics) -> str:
+    return ", ".join(f"{name} {value:.4f}" for name, value in metrics.items())
+
+
+@dataclass
+class Progress:
+    """Its fields go into the checkpoint."""
+
+    step: int = 0
+    seconds: float = 0.0
+    evaluated_step: int = -1
+    evaluation_seconds: float = 0.0
+    validation_rows: int | None = None  # set if the time allowed only so many
+    initial_metrics: Metrics = field(default_factory=dict)
+    best_step: int = -1
+    best_metrics: Metrics = field(default_factory=dict)
+    diverged: str | None = None
+
+
+@dataclass
+class Loop:
+    settings: TrainSettings
+    learner: Learner
+    evaluator: Evaluator
+    splits: Splits
+    folder: RunFolder
+    identity: dict[str, Any]  # what a resumed run is checked against
+    started: float  # on the monotonic clock
+    progress: Progress = field(default_factory=Progress)
+    health: Health = field(default_factory=Health)
+    interrupts: Interrupts = field(default_factory=Interrupts)
+
+    @property
+    def lr(self) -> float:
+        return float(self.learner.optimizer.param_groups[0]["lr"])
+
+    @property
+    def total_steps(self) -> int | None:
+        per_epoch = steps_per_epoch(len(self.splits.train.rows), self.settings.batch_size)
+        return self.settings.total_steps(per_epoch)
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        path = self.folder.path / CHECKPOINT_FILE
+        storage.copy_strictly(checkpoint.weights, self.learner.tensors, path)
+        self.learner.optimizer.load_state_dict(checkpoint.optimizer)
+        self.progress = Progress(**checkpoint.state["progress"])
+        self.health = Health(**checkpoint.state["health"])
+        self.started -= self.progress.seconds
+        if self.progress.best_step == self.progress.step:
+            self._save_best()
+        logger.info("Resuming from step %d.", self.progress.step)
+
+    def run(self) -> None:
+        settings, progress = self.settings, self.progress
+        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=None)
+        step_seconds = 0.0
+        with bar, self.interrupts.held():
+            while not (progress.diverged or self.interrupts.received):
+                last = self._is_last(step_seconds)
+                due = last or progress.step % settings.eval_every == 0
+                if due and progress.evaluated_step < progress.step:
+                    self._validate()
+                elif last:
+                    break
+                else:
+                    before = self.elapsed()
+                    bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
+                    bar.update()
+                    step_seconds = self.elapsed() - before
+                    if progress.step % settings.save_every == 0 and not progress.diverged:
+                        self._save()
+            if not progress.diverged:
+                self._save()
+        if self.interrupts.received and not progress.diverged:
+            logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
+            self.interrupts.deliver()
+
+    def _is_last(self, step_seconds: float) -> bool:
+        steps, budget = self.total_steps, self.settings.max_seconds
+        if steps is not None and self.progress.step >= steps:
+            return True
+        # Leave time for one more step, the last validation, and writing the results.
+        needed = step_seconds + 1.1 * self.progress.evaluation_seconds
+        return budget is not None and self.elapsed() + needed + min(0.05 * budget, 2) > budget
+
+    def _step(self) -> float:
+        settings, progress = self.settings, self.progress
+        rows = batch_at(self.splits.train.rows, settings.batch_size, settings.seed, progress.step)
+        closure = self.evaluator.closure(self.learner.step_engine, rows, settings.objective)
+        loss, grads = self.learner.step(closure)
+        progress.step += 1
+        self._log({"loss": loss, "projected_grads": grads, "lr": self.lr})
+        progress.diverged = self.health.after_step(progress.step, loss, grads, self.lr)
+        return loss
+
+    def _log(self, fields: dict[str, Any]) -> None:
+        self.folder.log({"step": self.progress.step, **fields, "seconds": round(self.elapsed(), 4)})
+
+    def _validation_metrics(self) -> Metrics | None:
+        """None if interrupted. Under a time limit, the first validation settles how many rows fit."""
+        settings, progress, started = self.settings, self.progress, self.elapsed()
+        rows, objective = self.splits.validation.rows, settings.objective
+        limit = None
+        if settings.max_seconds is not None and progress.step == 0:
+            limit = _VALIDATION_SHARE * settings.max_seconds
+        if limit or progress.validation_rows:
+            rows = shuffled(rows, settings.seed)[: progress.validation_rows]
+        answers: list[Answer] = []
+        chunk = 16 if limit or progress.validation_rows else 64
+        for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
+            answers += part
+            if self.interrupts.received:
+                return None
+            if limit and self.elapsed() - started > limit and len(answers) < len(rows):
+                logger.warning(
+                    "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
+                )
+                break
+        if limit:
+            progress.validation_rows = len(answers)
+        progress.evaluation_seconds = self.elapsed() - started
+        return summarize(self.evaluator.task, rows[: len(answers)], answers, objective == "f1")
+
+    def _validate(self) -> None:
+        progress, metrics = self.progress, self._validation_metrics()
+        if metrics is None:
+            return
+        if progress.step == 0:
+            progress.initial_metrics = metrics
+            if not math.isfinite(metrics["loss"]):
+                raise RunError(
+                    "The loss is not finite before any training. The model's weights are damaged, "
+                    "or overflow in 16 bits: try --dtype float32."
+                )
+        improved = progress.step == 0 or self._merit(metrics) > self._merit(progress.best_metrics)
+        progress.evaluated_step = progress.step
+        self._log({"metrics": metrics})
+        logger.info("step %d: validation %s", progress.step, describe(metrics))
+        progress.diverged = self.health.after_evaluation(
+            progress.step, metrics["loss"], improved, self.lr
+        )
+        if improved and not progress.diverged:
+            progress.best_step, progress.best_metrics = progress.step, metrics
+            # In this order the best weights are never ahead of the checkpoint, and if a crash
+            # leaves them behind, the checkpoint holds them.
+            self._save()
+            self._save_best()
+
+    def _merit(self, metrics: Metrics) -> tuple[float, float]:
+        name = objective_metric(self.evaluator.task, self.settings.objective)
+        return 0.0 if name == "loss" else metrics[name], -metrics["loss"]
+
+    def _save(self) -> None:
+        self.progress.seconds = self.elapsed()
+        state = {"progress": asdict(self.progress), "health": asdict(self.health)}
+        optimizer = self.learner.optimizer.state_dict()
+        self.folder.save(self.learner.tensors, optimizer, state | {"identity": self.identity})
+
+    def _save_best(self) -> None:
+        storage.write_folder(self.folder.path, self.learner.tensors, self.learner.record)

@@ -1,0 +1,157 @@
+"""A method is what is trained, times how it is updated. Each is a row of METHODS."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from adazeta.engine.base import Engine
+from adazeta.engine.plain import PlainEngine
+from adazeta.engine.probe import ProbeEngine
+from adazeta.engine.support import open_engine
+from adazeta.errors import InputError
+from adazeta.nn import storage
+from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
+from adazeta.nn.inject import adapter_parameters, ensure_adapters, installation
+from adazeta.optim.in_place import InPlaceZOOptimizer
+from adazeta.optim.schedule import QuerySchedule
+from adazeta.optim.zo import ZOOptimizer, decay_groups
+from adazeta.settings import TrainSettings
+from adazeta.tasks.sampling import sample, steps_per_epoch
+from adazeta.tasks.task import Row, Task
+from adazeta.training.evaluation import Evaluator
+
+
+@dataclass(frozen=True)
+class Method:
+    trains: Literal["tt", "lora", "full", "probe"]
+    first_order: bool
+    lr: float
+    weight_decay: float = 0.0
+    sparsity: float = 0.0
+
+
+METHODS = {
+    "adazeta": Method("tt", False, 1e-4, weight_decay=0.01),
+    "mezo-lora": Method("lora", False, 1e-4),
+    "mezo": Method("full", False, 1e-6),
+    "sparse-mezo": Method("full", False, 1e-6, sparsity=0.75),
+    "ft": Method("full", True, 1e-5),
+    "lora": Method("lora", True, 5e-4),
+    "linear-probe": Method("probe", True, 1e-3, weight_decay=0.01),
+}
+
+
+def check_method(settings: TrainSettings, task: Task) -> None:
+    method, name = METHODS[settings.method], f"--method {settings.method}"
+    if method.first_order and (settings.objective != "loss" or settings.queries or settings.eps):
+        raise InputError(f"{name} uses gradients: --objective, --queries and --eps do not apply.")
+    if method.trains in ("full", "probe") and (settings.rank or settings.target_modules):
+        raise InputError(f"{name} has no adapters: --rank and --target-modules do not apply.")
+    if method.trains == "probe" and task.kind != "classification":
+        raise InputError(f"{name} classifies, and this is a {task.kind} task.")
+    if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
+        raise InputError("A multiple choice has no F1. Use --objective accuracy.")
+    if settings.method == "ft" and settings.dtype not in ("auto", "float32"):
+        raise InputError(f"{name} needs --dtype float32: AdamW's steps would round away.")
+
+
+def _adapter_config(settings: TrainSettings, method: Method) -> AdapterConfig:
+    targets = settings.target_modules
+    options: dict[str, Any] = {"target_modules": targets}
+    if isinstance(targets, str) and "," in targets:
+        options["target_modules"] = [name.strip() for name in targets.split(",")]
+    if settings.rank:
+        options["rank"] = settings.rank
+    if method.trains == "lora":
+        return LoraConfig(**options)
+    return TTAdapterConfig(bottleneck=settings.bottleneck, **options)
+
+
+@dataclass
+class Learner:
+    engine: Engine  # evaluates
+    step_engine: Engine  # gives a step its loss
+    tensors: dict[str, Tensor]  # what is saved
+    record: dict[str, Any]  # and what describes it
+    optimizer: torch.optim.Optimizer
+
+    def step(self, closure: Any) -> tuple[float, list[float]]:
+        """The loss, and the projected gradients if there are any."""
+        if isinstance(self.optimizer, ZOOptimizer):
+            loss = self.optimizer.step(closure)
+            return float(loss), self.optimizer.projected_grads.tolist()
+        with torch.enable_grad():
+            loss = closure()
+            loss.backward()
+        tensors = [tensor for group in self.optimizer.param_groups for tensor in group["params"]]
+        finite = math.isfinite(torch.nn.utils.clip_grad_norm_(tensors, 1.0))
+        if finite:
+            self.optimizer.step()
+        self.optimizer.zero_grad()
+        return loss.item() if finite else math.nan, []
+
+
+def _optimizer(
+    settings: TrainSettings, task: Task, trained: Sequence[Tensor], rows: int
+) -> torch.optim.Optimizer:
+    method = METHODS[settings.method]
+    lr = method.lr if settings.lr is None else settings.lr
+    decay = method.weight_decay if settings.weight_decay is None else settings.weight_decay
+    groups = decay_groups(trained, decay)
+    if method.first_order:
+        for tensor in trained:
+            tensor.requires_grad_(True)
+        return torch.optim.AdamW(groups, lr)
+    eps = settings.eps or (1e-3 if settings.objective == "loss" else 2e-2)
+    queries: int | QuerySchedule = settings.queries or 1
+    if settings.queries is None and method.trains != "full" and task.head == "causal":
+        queries = QuerySchedule(steps_per_epoch(rows, settings.batch_size))
+    options: dict[str, Any] = {"queries": queries, "backend": settings.backend}
+    if method.trains == "full":
+        return InPlaceZOOptimizer(
+            groups, lr, eps, settings.seed, sparsity=method.sparsity, **options
+        )
+    return ZOOptimizer(groups, lr, eps, settings.seed, **options)
+
+
+@contextlib.contextmanager
+def open_learner(
+    settings: TrainSettings,
+    model: Any,
+    evaluator: Evaluator,
+    rows: Sequence[Row],
+    matmul: str | None,
+) -> Iterator[Learner]:
+    method, task = METHODS[settings.method], evaluator.task
+    if installation(model) is not None and method.trains in ("full", "probe"):
+        raise InputError(f"--method {settings.method} needs a model with no adapters.")
+    if method.trains in ("tt", "lora"):
+        ensure_adapters(model, _adapter_config(settings, method), settings.seed, settings.backend)
+        tensors, record = storage.adapter_state(model), storage.adapter_record(model)
+        trained: list[Tensor] = [*adapter_parameters(model)]
+    else:
+        record = storage.new_record(method.trains, model)
+        tensors, trained = dict(model.named_parameters()), list(model.parameters())
+    uses_model = method.trains == "full" or method.first_order or task.generates
+    with contextlib.ExitStack() as stack:
+        engine = step_engine = stack.enter_context(
+            open_engine(model, settings.backend, matmul, in_place=uses_model)
+        )
+        if method.trains == "probe":
+            engine = step_engine = probe = ProbeEngine(engine, len(task.labels))
+            probe.standardize([evaluator.encoder(row) for row in sample(rows, 128, settings.seed)])
+            tensors = probe.tensors
+            trained = [tensors["weight"], tensors["bias"]]
+        elif method.first_order:
+            step_engine = PlainEngine(model)
+        for tensor in trained:
+            stack.callback(tensor.requires_grad_, tensor.requires_grad)
+        optimizer = _optimizer(settings, task, trained, len(rows))
+        yield Learner(engine, step_engine, tensors, record, optimizer)

@@ -1,0 +1,62 @@
+"""Line plots as SVG, through matplotlib's objects: no pyplot, and so no global state."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+_DASHES = ("-", "--", ":")
+
+
+@dataclass(frozen=True)
+class Line:
+    index: int  # of its run, which has one colour in every plot
+    points: Sequence[tuple[float, float | None]]
+
+
+def style(index: int) -> tuple[str, str]:
+    return COLORS[index % len(COLORS)], _DASHES[index // len(COLORS) % len(_DASHES)]
+
+
+def smoothed(
+    points: Sequence[tuple[float, float | None]], most: int = 100
+) -> list[tuple[float, float | None]]:
+    """Means over equal windows, so that a noisy curve of any length has at most `most` points."""
+    kept = [(x, y) for x, y in points if y is not None]
+    size = max(-(-len(kept) // most), 1)
+    windows = [kept[at : at + size] for at in range(0, len(kept), size)]
+    return [(w[-1][0], sum(y for _, y in w) / len(w)) for w in windows]
+
+
+def plot(lines: Sequence[Line], x_label: str, y_label: str, counts: bool = False) -> bytes:
+    figure = Figure(figsize=(5.2, 3.1), layout="constrained")
+    axes = figure.subplots()
+    for line in lines:
+        points = [(x, y) for x, y in line.points if y is not None]
+        color, dashes = style(line.index)
+        axes.plot(
+            [x for x, _ in points],
+            [y for _, y in points],
+            color=color,
+            linestyle=dashes,
+            marker="o" if len(points) <= 20 else None,
+            markersize=3,
+            drawstyle="steps-pre" if counts else "default",
+        )
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=x_label == "step"))
+    if counts:
+        axes.set_ylim(0, axes.get_ylim()[1] + 0.5)
+        axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return image.getvalue()

@@ -1,0 +1,42 @@
+"""`make demo`: fine-tune SmolLM2-135M on movie reviews, and score it on reviews it has not seen."""
+
+from __future__ import annotations
+
+import random
+import sys
+from pathlib import Path
+
+from adazeta import finetune
+from adazeta.cli.main import show_messages
+from adazeta.settings import EvalSettings
+from adazeta.tasks.writing import write_records
+from adazeta.training.inference import evaluate
+from benchmarks import assets
+
+FOLDER = Path("runs/demo")
+
+
+def main() -> None:
+    show_messages()
+    model, reviews = assets.smollm2(), assets.movie_reviews()
+    random.Random(0).shuffle(reviews)
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    parts = {"test": reviews[:300], "validation": reviews[300:400], "train": reviews[400:1400]}
+    for name, rows in parts.items():
+        write_records(FOLDER / f"{name}.csv", rows)
+    files = {name: FOLDER / f"{name}.csv" for name in parts}
+
+    before = evaluate(EvalSettings(model=model, task="mr", data=files["test"]))["metrics"]
+    settings = {"task": "mr", "lr": 4e-4, "max_seconds": 200, "eval_every": 50, "overwrite": True}
+    result = finetune(model, FOLDER / "run", tokenizer=None, **settings, **files)
+    print(f"\n{result['steps']} steps in {result['train_seconds']:.0f} s. On 300 held-out reviews:")
+    for name, metrics in (("before", before), ("after", result["test_metrics"])):
+        print(f"  {name:6}  loss {metrics['loss']:.3f}  accuracy {metrics['accuracy']:.1%}")
+    print(f"The adapters and report.html are in {FOLDER / 'run'}.")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except assets.DownloadError as error:
+        sys.exit(str(error))

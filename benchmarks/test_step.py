@@ -1,0 +1,140 @@
+"""The training step: against the usual one, and against its own frozen matmuls."""
+
+import functools
+
+import pytest
+import torch
+
+from adazeta import ZOOptimizer, adapter_parameters
+from adazeta.engine.base import cross_entropy
+from adazeta.engine.linear import FrozenLinear
+from adazeta.engine.plain import PlainEngine
+from adazeta.engine.support import open_engine
+from adazeta.ops import matmul
+from adazeta.ops.selfcheck import relative_error
+from benchmarks import assets, workloads
+from benchmarks.usual import make_usual, usual_loss, usual_step
+
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
+LR = 1e-7  # the update is part of the step, but the answers should stay comparable
+
+
+@pytest.fixture
+def smollm2(download):
+    return functools.partial(workloads.smollm2, download(assets.smollm2))
+
+
+def loss_of(engine, examples):
+    return float(cross_entropy(engine.scores(examples), examples).mean())
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_against_the_usual_step(dtype, smollm2, race, figure):
+    model, tokenizer = smollm2(DTYPES[dtype])
+    usual, compiled = (make_usual(smollm2(DTYPES[dtype])[0]) for _ in range(2))
+    torch.compiler.reset()
+    for block in compiled.model.layers:
+        block.compile()
+    examples = workloads.batch("sst2", tokenizer)
+    optimizer = ZOOptimizer(adapter_parameters(model), LR)
+    with open_engine(model) as engine:
+        tolerance = 1e-4 if dtype == "fp32" else 0.05  # stock bf16 rounds its logits to 0.06
+        for rival in (usual, compiled):
+            expected = float(usual_loss(rival, examples))
+            assert loss_of(engine, examples) == pytest.approx(expected, abs=tolerance)
+        rivals = {
+            "the usual step": lambda: usual_step(usual, examples, LR),
+            "the usual step under torch.compile": lambda: usual_step(compiled, examples, LR),
+        }
+        times = race(lambda: optimizer.step(engine.closure(examples)), rivals, rounds=2)
+    for name in rivals:
+        least = 7 if (dtype, name) == ("bf16", "the usual step") else None
+        label = f"step, {dtype}, speed-up over {name}"
+        figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least)
+
+
+def frozen_matmuls(step, dtype, device, monkeypatch):
+    """A function for each fast matmul of the host, which runs the step's matmuls and no more."""
+    calls, original = [], FrozenLinear.__call__
+
+    def recording(self, x, *args):
+        calls.append((self, len(x.data)))
+        return original(self, x, *args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FrozenLinear, "__call__", recording)
+        step()
+    rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
+    replays = {}
+    for name in (name for name, rate in rates.items() if rate > 0.6 * max(rates.values())):
+        kind = matmul.MATMULS[name]
+        made = {layer: kind(layer.matmul.unpack()) for layer in dict(calls)}
+        size = max(rows * max(layer.inputs, made[layer].outputs) for layer, rows in calls)
+        x, out = torch.randn(2, size, device=device).to(kind.operand_dtype(dtype))
+
+        def replay(made=made, x=x, out=out):
+            for layer, rows in calls:
+                run = made[layer]
+                run(
+                    x[: rows * layer.inputs].view(rows, -1),
+                    out[: rows * run.outputs].view(rows, -1),
+                )
+
+        replays[name] = replay
+    return replays, sum(2 * rows * layer.inputs * layer.matmul.outputs for layer, rows in calls)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("shape", "task", "queries", "rounds"),
+    [
+        ("SmolLM2", "sst2", 1, 7),
+        ("SmolLM2", "sst2", 8, 2),
+        ("SmolLM2", "multirc", 1, 2),
+        ("4 blocks of 7B", "sst2", 1, 2),
+    ],
+)
+def test_share_of_frozen_matmuls(
+    shape, task, queries, rounds, dtype, smollm2, device, race, figure, monkeypatch
+):
+    model, tokenizer = smollm2(DTYPES[dtype])
+    if shape != "SmolLM2":
+        model = workloads.llama_7b_blocks(DTYPES[dtype], device)
+    examples = workloads.batch(task, tokenizer)
+    expected = loss_of(PlainEngine(model), examples[:2])
+    optimizer = ZOOptimizer(adapter_parameters(model), LR, queries=queries)
+    with open_engine(model) as engine:
+        tolerance = 1e-4 if dtype == "fp32" else 0.1
+        assert loss_of(engine, examples[:2]) == pytest.approx(expected, abs=tolerance)
+
+        def step():
+            optimizer.step(engine.closure(examples))
+
+        replays, flops = frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
+        times = race(step, replays, rounds)
+    best = min(replays, key=times.median)
+    detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
+    label = f"frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
+    figure(label, times.ratio(best, "ours"), "%", detail, least=0.8)
+
+
+def test_16_bit_projected_gradients(smollm2, device, figure):
+    def projected(model, engine):
+        optimizer = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=12)
+        optimizer.step(engine.closure(examples))
+        return optimizer.projected_grads
+
+    wide, tokenizer = smollm2(torch.float32)
+    examples = workloads.batch("sst2", tokenizer)
+    with open_engine(wide) as engine:
+        expected = projected(wide, engine)
+    narrow, fastest = smollm2(torch.bfloat16)[0], matmul.fastest(torch.bfloat16, device, "auto")
+    for kind in dict.fromkeys([fastest, "torch"]):
+        with open_engine(narrow, matmul=kind) as engine:
+            error = relative_error(projected(narrow, engine), expected)
+        assert error < 0.2  # a sanity check: the limit is printed beside the figure
+        paired = matmul.MATMULS[kind].operand_dtype(torch.bfloat16) != torch.float32
+        way = "paired bf16 matmuls" if paired else "fp32 matmuls on bf16 weights"
+        figure(f"RMS error of 12 projected gradients, {way}", error, "%", kind, most=0.03)
+    error = relative_error(projected(narrow, PlainEngine(narrow)), expected)
+    figure("RMS error of 12 projected gradients, stock bf16", error, "%")

@@ -1,0 +1,40 @@
+"""The models and batches that steps are timed on."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+import transformers
+
+from adazeta import add_adapters
+from adazeta.settings import CommonSettings
+from adazeta.tasks.encoding import Encoder
+from adazeta.tasks.reading import read_table
+from adazeta.tasks.rows import builtin_task, rows_of
+from adazeta.tasks.sampling import sample
+from adazeta.training.models import load_model
+
+DATA = Path(os.environ.get("ADAZETA_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def smollm2(path, dtype):
+    loaded = load_model(CommonSettings(model=path, dtype="float32"))
+    torch.manual_seed(0)
+    return add_adapters(loaded.model).to(dtype), loaded.tokenizer
+
+
+def llama_7b_blocks(dtype, device):
+    """Random weights. The vocabulary is SmolLM2's, whose tokens the batch is in."""
+    config = transformers.LlamaConfig(num_hidden_layers=4, vocab_size=49152)
+    with device:
+        return add_adapters(transformers.AutoModelForCausalLM.from_config(config, dtype=dtype))
+
+
+def batch(name, tokenizer, size=16):
+    path = DATA / name / "train.jsonl"
+    if not path.exists():
+        pytest.skip(f"no {name}/train.jsonl in $ADAZETA_DATA (see docs/performance.md)")
+    task = builtin_task(name)
+    rows = sample(rows_of(task, read_table(str(path)))[0], size, seed=0)
+    return list(map(Encoder(tokenizer, task, 2048), rows))
