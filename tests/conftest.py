@@ -1,3 +1,4 @@
+import functools
 import os
 import tempfile
 
@@ -12,8 +13,11 @@ GPU = torch.cuda.is_available()
 if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
 
+from adazeta.cli.main import main
 from adazeta.ops import backend as backends
 from adazeta.ops import native
+from adazeta.settings import flag
+from tests.support import ENCODERS, reviews, tiny_model, tiny_tokenizer, write_jsonl
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -54,3 +58,43 @@ def backend(request, monkeypatch, fresh_backends):
 @pytest.fixture
 def device(backend):
     return torch.device("cuda:0" if GPU and backend == "triton" else "cpu")
+
+
+@pytest.fixture(scope="session")
+def model_folder(tmp_path_factory):
+    """Makes a folder with a miniature model and its tokenizer, once for each set of arguments."""
+
+    @functools.cache
+    def make(family="llama", **options):
+        folder = tmp_path_factory.mktemp(family)
+        tiny_model(family, **options).save_pretrained(folder)
+        tiny_tokenizer(masked=family in ENCODERS).save_pretrained(folder)
+        return folder
+
+    return make
+
+
+@pytest.fixture
+def llama(model_folder):
+    return model_folder()
+
+
+@pytest.fixture
+def data(tmp_path):
+    return write_jsonl(tmp_path / "reviews.jsonl", reviews())
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command, checks its exit code, and returns what it printed."""
+
+    def run(*words, code=0, **flags):
+        for name, value in flags.items():
+            words += (flag(name),) if value is True else (flag(name), value)
+        capsys.readouterr()
+        found = main([str(word) for word in words])
+        printed = capsys.readouterr()
+        assert found == code, printed.err
+        return printed
+
+    return run

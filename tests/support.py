@@ -1,10 +1,12 @@
 """Miniature models, and what transformers alone says about them."""
 
+import json
 from pathlib import Path
 
 import pytest
 import torch
 import transformers
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
 from adazeta.example import Example
 from adazeta.kernels.layout import Draw, TensorTable
@@ -99,3 +101,47 @@ def bits(tensors):
         tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes()
         for tensor in tensors
     )
+
+
+WORDS = "terrible bad okay good great Yes No Maybe negative positive film It was".split()  # noqa: SIM905
+
+
+def tiny_tokenizer(masked=False):
+    """Bytes, and one token for each of WORDS. It has no pad token."""
+    specials = ["<pad>", "<s>", "</s>", "<mask>"]
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    vocabulary = {t: i for i, t in enumerate([*specials, *alphabet, *(f"Ġ{w}" for w in WORDS)])}
+    core = Tokenizer(models.BPE(vocabulary, [], ignore_merges=True))
+    core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    core.decoder = decoders.ByteLevel()
+    core.post_processor = processors.TemplateProcessing(
+        "<s> $A </s>" if masked else "<s> $A", special_tokens=[("<s>", 1), ("</s>", 2)]
+    )
+    return transformers.PreTrainedTokenizerFast(
+        tokenizer_object=core,
+        bos_token="<s>",
+        eos_token="</s>",
+        mask_token="<mask>",
+        chat_template=(
+            "{% for m in messages %}<s>{{ m.role }}\n{{ m.content }}</s>\n{% endfor %}"
+            "{% if add_generation_prompt %}<s>assistant\n{% endif %}"
+        ),
+    )
+
+
+def reviews(count=40):
+    return [
+        {"text": f"{i} a {('bad', 'good')[i % 2]} film", "label": ("negative", "positive")[i % 2]}
+        for i in range(count)
+    ]
+
+
+def write_jsonl(path, records):
+    path.write_text("".join(json.dumps(record) + "\n" for record in records))
+    return path
+
+
+def read_log(folder):
+    """Without the times, which no two runs share."""
+    lines = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
+    return [{key: value for key, value in line.items() if key != "seconds"} for line in lines]

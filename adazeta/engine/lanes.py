@@ -83,7 +83,7 @@ class LaneEngine(Engine):
         self._parents = {c: (p, n) for p in model.modules() for n, c in p.named_children()}
         blocks = model.base_model.get_submodule(self.family.blocks)
         dtype = next(m.weight.dtype for m in blocks.modules() if linear_shape(m))
-        self.matmul = matmul or matmuls.fastest(dtype, model.device, backend, in_place)
+        self.matmul: str = matmul or matmuls.fastest(dtype, model.device, backend, in_place)
         with contextlib.ExitStack() as self._undo:
             self._prepare_head()
             self._widen_small_weights(blocks)

@@ -17,7 +17,7 @@ from adazeta.ops.rotary import rotary
 
 
 def can_fuse(block: Any) -> bool:
-    """Any adapter but a tensor train on the two outputs would have to run between the fused steps."""
+    """Any adapter but a tensor train on the two outputs would fall between the fused steps."""
     adapted = {module for module in block.modules() if hasattr(module, CHILD)}
     outputs = {block.self_attn.o_proj, block.mlp.down_proj}
     trains = all(isinstance(getattr(module, CHILD), FusedTTAdapter) for module in adapted)

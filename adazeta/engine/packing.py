@@ -28,7 +28,8 @@ class Packed:
 def pack(examples: Sequence[Example], device: torch.device) -> Packed:
     tokens: list[int] = []
     positions: list[int] = []
-    segments, read = [], []
+    segments: list[tuple[int, int, int, int]] = []
+    read: list[int] = []
     target: list[int] = []
     target_read: list[int] = []
     most = max(len(example.answers) for example in examples)

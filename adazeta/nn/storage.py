@@ -58,7 +58,7 @@ def adapter_state(model: nn.Module) -> dict[str, Tensor]:
 
 
 def new_record(kind: str, model: nn.Module, sites: Sequence[str] = ()) -> dict[str, Any]:
-    """`kind` is tt, lora, full or probe. The model's own weights must still be the pretrained ones."""
+    """`kind` is tt, lora, full or probe. The model's weights must still be the pretrained ones."""
     return {
         "format_version": FORMAT_VERSION,
         "noise_version": NOISE_VERSION,

@@ -24,7 +24,7 @@ class Float32Module(nn.Module):
             moved = fn(tensor)
             return tensor.to(moved.device) if moved.itemsize < tensor.itemsize == 4 else moved
 
-        super()._apply(keep_precision, recurse)
+        super()._apply(keep_precision, recurse)  # type: ignore[no-untyped-call]
         return self
 
 
@@ -113,4 +113,5 @@ class FusedTTAdapter(Float32Module):
         return adapter(x, self.weights(), self.backend)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_checked": None}  # it holds this copy's addresses
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {**state, "_checked": None}  # it holds this copy's addresses

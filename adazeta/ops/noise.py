@@ -27,10 +27,10 @@ def noise(
 ) -> None:
     """w + sum over t of coefficients[lane, t] * z(seed, step, query + t) - decay * w.
 
-    w is read from `source`, [1, numel], and the result goes to `out`, [lanes, numel]; either defaults to
-    the table's own tensors. Lanes come in two halves, and lane i of each starts from query + i.
-    With no terms, or with one that is not finite, w is copied exactly. `stochastic` rounds
-    a 16-bit result up or down at random, so that a step too small for it still counts on average.
+    w is read from `source`, [1, numel], and the result goes to `out`, [lanes, numel]; either
+    defaults to the table's own tensors. Lanes come in two halves, and lane i of each starts from
+    query + i. With no terms, or with one that is not finite, w is copied exactly. `stochastic`
+    rounds a 16-bit result up or down at random, so that a tiny step still counts on average.
     """
     seed, step, query = draw.seed, draw.step, draw.query
     lanes, terms = coefficients.shape

@@ -178,5 +178,5 @@ class ZOOptimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped")
-        fresh = {"_pending": None, "_addresses": [], "_tables": []}
+        fresh: dict[str, Any] = {"_pending": None, "_addresses": [], "_tables": []}
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}

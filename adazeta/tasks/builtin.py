@@ -1,4 +1,4 @@
-"""The paper's sixteen tasks. The prompts are MeZO's, but for the causal ones of qnli, mnli, snli."""
+"""The paper's sixteen tasks. docs/tasks.md says where the prompts come from."""
 
 from __future__ import annotations
 
@@ -38,8 +38,8 @@ _NLI = Builtin(
     ("entailment", "neutral", "contradiction"),
     ("Yes", "Maybe", "No"),
 )
-_ENTAILS = {"labels": ("entailment", "not_entailment"), "words": ("Yes", "No")}
-_TRUTH = {"labels": ("false", "true"), "words": ("No", "Yes")}
+_ENTAILS = ("entailment", "not_entailment"), ("Yes", "No")  # labels, and their words
+_TRUTH = ("false", "true"), ("No", "Yes")
 _SUPER = "aps/super_glue:"
 
 BUILTINS = {
@@ -55,7 +55,7 @@ BUILTINS = {
         "nyu-mll/glue:qnli",
         '{sentence}\nDoes this answer the question "{question}"? Yes or No?\n',
         "{question}? <mask>, {sentence}",
-        *_ENTAILS.values(),
+        *_ENTAILS,
     ),
     "mnli": replace(_NLI, hub="nyu-mll/glue:mnli", test_split="validation_matched"),
     "snli": _NLI,
@@ -63,7 +63,7 @@ BUILTINS = {
         _SUPER + "rte",
         '{premise}\nDoes this mean that "{hypothesis}" is true? Yes or No?\n',
         _NLI.masked_prompt,
-        *_ENTAILS.values(),
+        *_ENTAILS,
     ),
     "cb": replace(
         _NLI,
@@ -76,7 +76,7 @@ BUILTINS = {
         _SUPER + "boolq",
         "{passage} {question}?\n",
         "{passage} {question}? <mask>.",
-        *_TRUTH.values(),
+        *_TRUTH,
         prepare=originals.boolq,
     ),
     "wsc": Builtin(
@@ -84,7 +84,7 @@ BUILTINS = {
         '{text}\nIn the previous sentence, does the pronoun "{span2_text}" refer to {span1_text}? '
         "Yes or No?\n",
         '{text} Does "{span2_text}" refer to {span1_text}? <mask>.',
-        *_TRUTH.values(),
+        *_TRUTH,
         prepare=originals.wsc,
         reports_f1=True,
     ),
@@ -93,14 +93,14 @@ BUILTINS = {
         'Does the word "{word}" have the same meaning in these two sentences? Yes, No?\n'
         "{sentence1}\n{sentence2}\n",
         '{sentence1} {sentence2} Does "{word}" mean the same in both? <mask>.',
-        *_TRUTH.values(),
+        *_TRUTH,
     ),
     "multirc": Builtin(
         _SUPER + "multirc",
         '{paragraph}\nQuestion: {question}\nI found this answer "{answer}". Is that correct? '
         "Yes or No?\n",
         '{paragraph} {question} Is "{answer}" correct? <mask>.',
-        *_TRUTH.values(),
+        *_TRUTH,
         prepare=originals.multirc,
         reports_f1=True,
     ),

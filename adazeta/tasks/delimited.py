@@ -31,7 +31,7 @@ def _rows(name: str, text: str, separator: str, strict: bool) -> Iterator[tuple[
 
 
 def _choose_separator(text: str, hints: Collection[str]) -> tuple[str, int]:
-    """The one that finds most known names in a header, then most columns; and how many those are."""
+    """The one that finds most known names in a header, then most columns; and that width."""
     merits = {}
     for separator in _SEPARATORS:
         rows = (row for _, row in _rows("", text[:_SAMPLE], separator, strict=False))

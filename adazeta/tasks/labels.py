@@ -154,12 +154,13 @@ def discover_choice_style(table: Table, answers: Sequence[tuple[int, Any, Sequen
             raise table.fail(
                 number,
                 f"the answer {quoted(value)} could be {names[best]} or "
-                f"{names.get(style, 'the text of a choice')}. Give the answers as letters A, B, ...",
+                f"{names.get(style, 'the text of a choice')}. Give the answers as A, B, ...",
             )
     return best
 
 
 def unknown_label(value: object, labels: Sequence[str]) -> RowError:
     return RowError(
-        f"label {quoted(value)} is not one of {listed(labels)}. Fix the row, or list it in --labels."
+        f"label {quoted(value)} is not one of {listed(labels)}. "
+        "Fix the row, or list it in --labels."
     )

@@ -1,7 +1,7 @@
 """Records of the built-in tasks, from the hub's columns or the original distribution's.
 
 Each function yields records with the prompt's columns and `label`. A multiple choice adds
-`choices`; a task that compares text adds `references`, and `entities` if its choices stand for them.
+`choices`; a task that compares text adds `references`, and `entities` if choices stand for them.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ def record(item: Record) -> Iterator[Record]:
             for qa in item["qas"]
         ]
     for query in queries:
-        answers = _strings(query.get("answers") or [])
+        answers = sorted(set(_strings(query.get("answers") or [])))  # as the hub has them
         entities = sorted({*_strings(query["entities"]), *answers})
         yield {
             "passage": passage.replace("@highlight\n", "- "),
@@ -119,7 +119,7 @@ def drop(record: Record) -> Iterator[Record]:
         yield _answered(record, (record.get("answers_spans") or {}).get("spans", []))
         return
     for qa in record["qa_pairs"]:
-        spans = []
+        spans: list[str] = []
         for answer in [qa["answer"], *qa.get("validated_answers", ())]:
             date = " ".join(filter(None, map(answer["date"].get, ("day", "month", "year"))))
             spans += filter(None, [answer["number"], date, *answer["spans"]])

@@ -143,7 +143,7 @@ def rows_of(task: Task, table: Table, labelled: bool = True) -> tuple[list[Row],
             table.require([task.label_column], "Rename a column, or give --label-column.")
         if task.kind == "choice" and not convert.options:
             table.require(["choices"], "A multiple choice needs its choices.")
-    hides_labels = task.name and not task.generates or task.label_column in table.label_names
+    hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
     for number, source in table:
         try:

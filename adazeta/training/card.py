@@ -31,7 +31,7 @@ def model_card(result: dict[str, Any], record: dict[str, Any]) -> str:
     sections = [
         "---\n" + "\n".join(front) + "\n---",
         f"# {task['name'] or task['kind'].capitalize()}, tuned with {record['method']}",
-        "These weights work with their base model alone, and its licence applies. From this folder:",
+        "These weights need their base model, whose licence applies. From this folder:",
         _fenced(f"{command} --data rows.csv --output predictions.csv", "sh"),
         "## Prompt",
         _fenced(task["prompt"] or "the model's chat template"),

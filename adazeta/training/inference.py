@@ -14,7 +14,7 @@ from adazeta.engine.probe import ProbeEngine
 from adazeta.engine.support import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.nn import storage
-from adazeta.settings import EvalSettings, InferenceSettings, PredictSettings
+from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
 from adazeta.tasks import sampling
 from adazeta.tasks.labels import discover_labels
 from adazeta.tasks.rows import builtin_task, for_head, rows_of
@@ -92,7 +92,7 @@ def _answer(
 
 
 def answer_rows(
-    settings: InferenceSettings,
+    settings: CommonSettings,
     model: Any,
     evaluator: Evaluator,
     rows: Sequence[Row],

@@ -128,7 +128,7 @@ class Loop:
         self.folder.log({"step": self.progress.step, **fields, "seconds": round(self.elapsed(), 4)})
 
     def _validation_metrics(self) -> Metrics | None:
-        """None if interrupted. Under a time limit, the first validation settles how many rows fit."""
+        """None if interrupted. Under a time limit, the first one settles how many rows fit."""
         settings, progress, started = self.settings, self.progress, self.elapsed()
         rows, objective = self.splits.validation.rows, settings.objective
         limit = None

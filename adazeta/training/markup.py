@@ -12,10 +12,12 @@ _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2024; background: #fff;
        max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.5rem; overflow-wrap: anywhere; } h2 { font-size: 1.1rem; margin-top: 2rem; }
-.scroll { overflow-x: auto; } table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .25rem 1.5rem .25rem 0; border-bottom: 1px solid #e4e7eb;
          vertical-align: top; white-space: pre-wrap; overflow-wrap: break-word; max-width: 32rem; }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem; }
+.plots { display: grid;
+         grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem; }
 figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
 .key { display: inline-block; margin-right: 1.5rem; overflow-wrap: anywhere; }
 .key i { display: inline-block; width: 1.6rem; margin: 0 .4rem .25rem 0; border-top: 3px solid; }

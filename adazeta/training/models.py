@@ -165,7 +165,7 @@ def load_model(
     head: Head | None = None,
     tokenizer: Any = None,
 ) -> Loaded:
-    """`dtype` stands in for auto. An encoder with no masked-LM head gets one of `classes` outputs."""
+    """`dtype` stands in for auto. An encoder with no head gets one of `classes` outputs."""
     model = settings.model
     if isinstance(model, str):
         device = pick_device(settings.device)

@@ -151,8 +151,8 @@ def _publish(loop: Loop, result: dict[str, Any]) -> dict[str, Any]:
     write_json(path / RESULT_FILE, result)  # last: it marks the run as complete
     if progress.diverged:
         raise RunError(
-            f"The run diverged at step {progress.step}: {progress.diverged}. The best weights, from "
-            f"step {progress.best_step}, are in {path}. Start again with a smaller --lr than "
+            f"The run diverged at step {progress.step}: {progress.diverged}. The best weights, "
+            f"from step {progress.best_step}, are in {path}. Start again with a smaller --lr than "
             f"{loop.lr:g}, such as {min(loop.lr / 10, METHODS[loop.settings.method].lr):g}."
         )
     if progress.best_step == 0 < progress.step and loop.lr:

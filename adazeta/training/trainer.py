@@ -37,7 +37,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         queries: int | QuerySchedule = 1,
         **trainer_kwargs: Any,
     ) -> None:
-        self._adapter_config, self._zo_options = adapter_config, {"eps": eps, "queries": queries}
+        self._adapter_config, self._eps, self._queries = adapter_config, eps, queries
         if args is not None and args.world_size > 1:
             raise InputError("ZOTrainer runs in one process: its ranks would not share a step.")
         if model is not None:
@@ -66,8 +66,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             self.optimizer = ZOOptimizer(
                 decay_groups(adapter_parameters(self.model), self.args.weight_decay),
                 self.args.learning_rate,
-                seed=self.args.seed,
-                **self._zo_options,
+                self._eps,
+                self.args.seed,
+                queries=self._queries,
             )
         return self.optimizer
 
@@ -80,7 +81,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         """How many terms a batch's mean loss has, as far as its labels or its rows tell."""
         labels = inputs.get("labels")
         if isinstance(labels, Tensor) and not labels.is_floating_point():
-            return int((labels != -100).sum())
+            causal = type(self.model).__name__.endswith(("CausalLM", "LMHeadModel"))
+            return int(((labels[..., 1:] if causal else labels) != -100).sum())
         return next((len(v) for v in inputs.values() if isinstance(v, Tensor) and v.dim()), 1)
 
     def training_step(
@@ -89,15 +91,15 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         """Add this batch's share to the step, along the directions of its whole window."""
         model.eval()
         inputs = self._prepare_inputs(inputs)
-        scaled = getattr(self, "loss_is_scaled_for_ga", None)
-        if scaled is None:
-            counted = self.model_accepts_loss_kwargs and num_items_in_batch is not None
-            scaled = counted or self.compute_loss_func is not None
-        share = 1.0 if scaled else self._terms(inputs) / max(self._window_terms, 1)
+        # Some models divide by the count that they are given and some ignore it. Given this
+        # batch's own count, both return its mean.
+        terms = self._terms(inputs)
+        count = None if num_items_in_batch is None else torch.tensor(terms)
+        share = terms / max(self._window_terms, 1)
 
         def closure() -> Tensor:
             with self.compute_loss_context_manager():  # compute_loss may pop from its inputs
-                loss = self.compute_loss(model, dict(inputs), num_items_in_batch=num_items_in_batch)
+                loss = self.compute_loss(model, dict(inputs), num_items_in_batch=count)
             return as_loss(loss) * share if share else as_loss(0.0)
 
         loss: Tensor = self._zo.accumulate(closure)

@@ -87,7 +87,7 @@ class PickleFreeState:
             self.lr_scheduler.load_state_dict(scheduler)
 
     def _save_rng_state(self, output_dir: str) -> None:
-        name, keys, *rest = np.random.get_state()  # noqa: NPY002
+        name, keys, *rest = np.random.get_state()
         gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
         states = [bytes(state.tolist()).hex() for state in (torch.get_rng_state(), *gpus)]
         numpy = [name, np.asarray(keys).tolist(), *rest]

@@ -1,0 +1,78 @@
+"""What can be known of the GPU kernels with no GPU."""
+
+import ctypes
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from adazeta.ops import native
+from adazeta.ops.noise import noise_reference
+from adazeta.ops.selfcheck import _Problems
+from tests.support import ROOT, bits
+
+needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
+SHARED_MEMORY = {"sm_80": 163 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}
+
+
+@pytest.fixture(scope="module")
+def compilers():
+    pytest.importorskip("triton")
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    command = [sys.executable, ROOT / "tests/kernels/compile_for_gpus.py"]
+    return {
+        target: subprocess.Popen([*command, target], env=environment, stdout=subprocess.PIPE)
+        for target in SHARED_MEMORY
+    }
+
+
+@pytest.mark.parametrize("target", SHARED_MEMORY)
+def test_triton_kernels_compile_with_no_spills(target, compilers):
+    launches = [json.loads(line) for line in compilers[target].communicate()[0].splitlines()]
+    assert compilers[target].returncode == 0
+    kernels = {launch["launch"].split()[0] for launch in launches}
+    assert kernels == {"noise", "adapter", "rowwise", "rotary", "attention"}
+    for launch in launches:
+        assert launch["spills"] == 0, launch
+        assert launch["shared"] <= SHARED_MEMORY[target], launch
+        if launch["launch"].startswith("noise"):
+            assert not launch.get("fused_multiply_adds"), launch
+
+
+HOST_GRID = """
+#include "noise.cu"
+AZ_EXPORT void run_grid(const AzNoise* a) {
+  for (int64_t block = 0; block < a->n_chunks; ++block)
+    for (int64_t lane = 0; lane < a->lanes; ++lane)
+      for (int thread = 0; thread < kThreads; ++thread) {
+        if (a->dtype == AZ_F32) add_noise<float>(*a, block, lane, thread);
+        else if (a->dtype == AZ_BF16) add_noise<__nv_bfloat16>(*a, block, lane, thread);
+        else add_noise<__half>(*a, block, lane, thread);
+      }
+}
+"""
+
+
+@needs_nvcc
+def test_the_cuda_kernels_threads_give_the_reference_when_run_on_the_host(tmp_path):
+    (tmp_path / "grid.cu").write_text(HOST_GRID)
+    flags = ["-shared", "--fmad=false", "-Xcompiler", "-fPIC,-ffp-contract=off", "-Xptxas", "-v"]
+    command = ["nvcc", "-arch=sm_80", *flags, "-I", ROOT / "csrc", "grid.cu", "-o", "grid.so"]
+    built = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert built.stderr.count(" 0 bytes spill stores") == 3
+    library = ctypes.CDLL(str(tmp_path / "grid.so"))
+
+    def kernel(*arguments):
+        library.run_grid(native.noise_arguments(*arguments))
+
+    cpu = torch.device("cpu")
+    assert bits(_Problems(kernel, cpu).noise()) == bits(_Problems(noise_reference, cpu).noise())
+
+
+@needs_nvcc
+def test_the_cuda_library_is_built_where_nvcc_is():
+    assert native._open("cuda").az_abi() == native.ABI

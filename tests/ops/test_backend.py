@@ -1,0 +1,67 @@
+import pytest
+import torch
+
+from adazeta import FusedTTAdapter, ZOOptimizer
+from adazeta.cli.main import main
+from adazeta.errors import InputError
+from adazeta.ops import backend as backends
+from adazeta.ops import native
+from adazeta.ops.selfcheck import disagreement
+
+CPU = torch.device("cpu")
+pytestmark = pytest.mark.usefixtures("fresh_backends")
+
+
+@pytest.mark.parametrize("op", backends.OPS)
+def test_every_kernel_passes_the_first_use_check(op, backend, device):
+    kernel, reference = backends.load(op, backend, device), backends.load(op, "reference", CPU)
+    assert disagreement(op, kernel, reference, device) is None
+
+
+def test_a_cpu_gets_the_fastest_native_build(monkeypatch):
+    monkeypatch.delenv("ADAZETA_CPU", raising=False)
+    assert backends.resolve("adapter", "auto", CPU)[0] == "native"
+    assert native.cpu_kernels().build == native.runnable_builds()[-1]
+
+
+def writes_nothing(self, x, weights, out, accumulate):
+    pass
+
+
+def fails_to_compile(self, x, weights, out, accumulate):
+    raise RuntimeError("out of shared memory")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "cause"), [(writes_nothing, "differs"), (fails_to_compile, "shared memory")]
+)
+def test_a_bad_gpu_kernel_is_passed_over_with_one_warning(
+    kernel, cause, monkeypatch, caplog, capsys
+):
+    monkeypatch.setattr(backends, "_needs_check", lambda device: True)
+    monkeypatch.setattr(native.CpuKernels, "adapter", kernel)
+    layer, x = FusedTTAdapter(12), torch.randn(3, 12)
+    for _ in range(2):
+        torch.testing.assert_close(layer(x), x + layer.up(layer.down(x).relu()))
+    assert caplog.text.count(cause) == 1
+    assert backends.resolve("noise", "auto", CPU)[0] == "native"
+    monkeypatch.setattr(backends, "OPS", ("adapter",))
+    assert main(["doctor", "--device", "cpu"]) == 1
+    assert "backend native (adapter): FAILED" in capsys.readouterr().out
+
+
+def test_with_no_library_the_reference_runs_and_says_so_once(monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(native, "_FOLDER", tmp_path)
+    layer = FusedTTAdapter(12)
+    ZOOptimizer(layer.parameters()).step(lambda: layer(torch.ones(12)).sum())
+    assert caplog.text.count("reference path") == 1
+    with pytest.raises(InputError, match=r"native backend cannot run.*compiler"):
+        FusedTTAdapter(12, backend="native")(torch.ones(12))
+
+
+def test_unknown_names_are_refused(monkeypatch):
+    with pytest.raises(InputError, match="not one of auto"):
+        FusedTTAdapter(12, backend="cuda")
+    monkeypatch.setenv("ADAZETA_CPU", "sse9")
+    with pytest.raises(InputError, match="this host runs portable"):
+        FusedTTAdapter(12)(torch.ones(12))

@@ -1,0 +1,342 @@
+import csv
+import json
+import math
+
+import datasets
+import peft
+import pytest
+import torch
+import transformers
+
+from adazeta import adapter_parameters, finetune, load_adapters
+from adazeta.config_files import shipped_configs
+from adazeta.example import Example
+from adazeta.settings import METHODS
+from adazeta.training import methods
+from tests.support import (
+    bits,
+    read_log,
+    reviews,
+    stock_loss,
+    tiny_model,
+    tiny_tokenizer,
+    write_jsonl,
+)
+
+RATES = {"adazeta": 3e-3, "mezo-lora": 3e-3, "mezo": 1e-4, "sparse-mezo": 3e-4, "ft": 1e-3}
+
+
+def evaluated(cli, **flags):
+    return json.loads(cli("eval", json=True, **flags).out)
+
+
+def test_the_zero_shot_loss_is_that_of_stock_logits(cli, llama, data):
+    encode = tiny_tokenizer().encode
+    examples = [
+        Example(
+            encode(f"{row['text']} It was"), [encode(w)[1:] for w in (" terrible", " great")], i % 2
+        )
+        for i, row in enumerate(reviews())
+    ]
+    found = evaluated(cli, model=llama, task="sst2", data=data)
+    assert (found["examples"], list(found["metrics"])) == (40, ["accuracy", "loss"])
+    assert found["metrics"]["loss"] == pytest.approx(
+        float(stock_loss(tiny_model(), examples)), abs=1e-5
+    )
+
+
+def test_a_run_writes_its_files(cli, llama, data, tmp_path):
+    out = tmp_path / "out"
+    cli("train", model=llama, train=data, output=out, steps=5, eval_every=2, queries=3)
+    lines, result = read_log(out), json.loads((out / "result.json").read_text())
+    assert [line["step"] for line in lines] == [0, 1, 2, 2, 3, 4, 4, 5, 5]
+    assert (list(lines[1]), len(lines[1]["projected_grads"])) == (
+        ["step", "loss", "projected_grads", "lr"],
+        3,
+    )
+    validations = [line["metrics"] for line in lines if "metrics" in line]
+    assert result["metrics"] == min(validations, key=lambda metrics: metrics["loss"])
+    assert (result["steps"], result["settings"]["lr"]) == (5, 1e-4)
+    assert 0 < result["seconds_per_step"] < result["train_seconds"]
+    assert result["peak_memory_bytes"] > 0
+    assert result["rows"] == {"train": 36, "validation": 4}
+    assert "adazeta predict" in (out / "README.md").read_text()
+    assert (out / "report.html").read_text().count("data:image/svg+xml") == 7
+
+
+@pytest.mark.parametrize("kind", ["llama", "roberta", "headless"])
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_learns_and_eval_reads_it(method, kind, cli, model_folder, data, tmp_path):
+    model = model_folder("bert", head="none") if kind == "headless" else model_folder(kind)
+    out, lr = tmp_path / "out", RATES.get(method, 1e-2)
+    result = finetune(
+        model, out, train=data, validation=data, method=method, lr=lr, steps=30, eval_every=10
+    )
+    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
+    assert result["engine"].startswith("lanes")
+    again = evaluated(cli, model=model, adapter=out, data=data)
+    assert again["metrics"] == pytest.approx(result["metrics"], abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["adazeta", "mezo"])
+def test_16_bit_runs_are_evaluated_as_they_were_trained(method, cli, llama, data, tmp_path):
+    options = {"train": data, "validation": data, "dtype": "bfloat16", "steps": 10}
+    result = finetune(llama, tmp_path / "out", method=method, lr=RATES[method], **options)
+    assert result["best_step"] == 10
+    again = evaluated(cli, model=llama, adapter=tmp_path / "out", data=data)
+    assert again["metrics"] == pytest.approx(result["metrics"], abs=1e-6)
+
+
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_peft_loads_the_lora_export(family, model_folder, data, tmp_path):
+    finetune(
+        model_folder(family),
+        tmp_path / "out",
+        train=data,
+        method="mezo-lora",
+        lr=1e-2,
+        steps=20,
+        validation=data,
+    )
+    ids = torch.tensor([[5, 6, 7]])
+    ours = load_adapters(tiny_model(family), tmp_path / "out")(ids).logits
+    theirs = peft.PeftModel.from_pretrained(tiny_model(family), tmp_path / "out/peft")(ids).logits
+    torch.testing.assert_close(ours, theirs)
+    assert (ours - tiny_model(family)(ids).logits).abs().max() > 1e-2
+
+
+def test_a_loaded_model_and_a_dataset_from_python(tmp_path):
+    model, dataset = tiny_model(), datasets.Dataset.from_list(reviews())
+    finetune(
+        model, tmp_path, tokenizer=tiny_tokenizer(), train=dataset, steps=6, eval_every=1, lr=0.02
+    )
+    assert bits(adapter_parameters(model)) == bits(
+        adapter_parameters(load_adapters(tiny_model(), tmp_path))
+    )
+    with pytest.raises(TypeError, match="no setting 'learning_rate'"):
+        finetune(model, tmp_path, learning_rate=1)
+
+
+def test_backends_take_the_same_steps(llama, data, tmp_path):
+    for name in ("reference", "native"):
+        result = finetune(llama, tmp_path / name, train=data, steps=3, backend=name, device="cpu")
+        assert result["backend"] == name
+    ours, theirs = (read_log(tmp_path / name)[3] for name in ("reference", "native"))
+    assert ours["loss"] == pytest.approx(theirs["loss"], abs=1e-5)
+    assert ours["projected_grads"] == pytest.approx(theirs["projected_grads"], abs=2e-3)
+
+
+def test_a_rate_of_zero_measures_without_moving_and_queries_grow(llama, data, tmp_path):
+    finetune(llama, tmp_path / "out", train=data, lr=0, batch_size=64, steps=8)
+    first, *steps, last = read_log(tmp_path / "out")
+    assert first["metrics"] == last["metrics"]
+    assert [len(line["projected_grads"]) for line in steps] == [1] * 7 + [2]
+
+
+def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
+    clock, step, answer = [0.0], methods.Learner.step, methods.Evaluator._answer
+
+    def slow(function):
+        return lambda *args: clock.append(clock[-1] + 1) or function(*args)
+
+    monkeypatch.setattr("time.monotonic", lambda: clock[-1])
+    monkeypatch.setattr(methods.Learner, "step", slow(step))
+    monkeypatch.setattr(methods.Evaluator, "_answer", slow(answer))
+    result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=30)
+    assert 26 <= result["train_seconds"] <= 30
+    assert result["rows"]["validation"] == 64
+
+
+@pytest.mark.parametrize("objective", ["accuracy", "f1"])
+def test_training_on_a_metric(objective, llama, data, tmp_path):
+    options = {
+        "objective": objective,
+        "steps": 40,
+        "eval_every": 5,
+        "queries": 4,
+        "eps": 0.1,
+        "lr": 0.01,
+    }
+    options["labels"] = "negative=positive,positive=negative"  # by chance it starts at 92% else
+    result = finetune(llama, tmp_path / "out", train=data, validation=data, **options)
+    assert result["metrics"][objective] > result["initial_metrics"][objective]
+    assert all(0 <= line["loss"] <= 1 for line in read_log(tmp_path / "out") if "loss" in line)
+
+
+def test_training_on_the_f1_of_generated_text(llama, tmp_path):
+    rows = [{"prompt": f"{i}", "completion": "good"} for i in range(6)]
+    result = finetune(llama, tmp_path, train=rows, objective="f1", steps=2, max_new_tokens=3)
+    assert list(result["initial_metrics"]) == ["exact_match", "f1", "loss"]
+    assert 0 <= read_log(tmp_path)[1]["loss"] <= 1
+
+
+def chat(i):
+    return {
+        "messages": [{"role": "user", "content": "x" * i}, {"role": "assistant", "content": "ok"}]
+    }
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        chat,
+        lambda i: {"prompt": "x" * i, "completion": "ok"},
+        lambda i: {
+            "question": "x" * i,
+            "choices": ["ok", "not at all"][:: (-1) ** i],
+            "label": "ok",
+        },
+    ],
+)
+def test_other_kinds_of_data_are_learned_and_predicted(record, cli, llama, tmp_path):
+    data = write_jsonl(tmp_path / "rows.jsonl", map(record, range(1, 11)))
+    finetune(llama, tmp_path / "out", train=data, method="ft", lr=1e-2, steps=40, max_new_tokens=6)
+    cli(
+        "predict",
+        model=llama,
+        adapter=tmp_path / "out",
+        data=data,
+        output=tmp_path / "p.json",
+        max_new_tokens=6,
+    )
+    assert [row["prediction"] for row in json.loads((tmp_path / "p.json").read_text())] == [
+        "ok"
+    ] * 10
+
+
+def test_batched_generation_is_one_row_at_a_time(cli, llama, tmp_path):
+    prompts, tokenizer, model = (
+        ["a", "a much longer prompt", "mid one"],
+        tiny_tokenizer(),
+        tiny_model(),
+    )
+    data = write_jsonl(tmp_path / "rows.jsonl", [{"prompt": prompt} for prompt in prompts])
+    cli("predict", model=llama, data=data, output=tmp_path / "p.jsonl", max_new_tokens=5)
+    for prompt, line in zip(prompts, (tmp_path / "p.jsonl").read_text().split("\n"), strict=False):
+        ids = torch.tensor([tokenizer.encode(prompt)])
+        alone = model.generate(ids, max_new_tokens=5, do_sample=False, use_cache=False)[
+            0, ids.shape[1] :
+        ]
+        assert (
+            json.loads(line)["prediction"]
+            == tokenizer.decode(alone, skip_special_tokens=True).strip()
+        )
+
+
+def test_predictions_keep_order_spelling_and_text(cli, llama, tmp_path):
+    names = {"negative": "Negative", "positive": "=<b>Up</b>"}
+    data = write_jsonl(tmp_path / "a.jsonl", [r | {"label": names[r["label"]]} for r in reviews()])
+    out, prompt = tmp_path / "<i>out", "<script>{text}"
+    cli("train", model=llama, train=data, output=out, method="ft", lr=3e-3, steps=60, prompt=prompt)
+    texts = ["=1+1 a good film", "007 a bad film", "@x, a good film", "None a bad film"]
+    (tmp_path / "new.csv").write_text("Text\n" + "\n".join(texts))
+    cli("predict", model=llama, adapter=out, data=tmp_path / "new.csv", output=tmp_path / "p.csv")
+    rows = list(csv.DictReader((tmp_path / "p.csv").open()))
+    assert [row["text"] for row in rows] == [f"'{texts[0]}", texts[1], f"'{texts[2]}", texts[3]]
+    assert [row["prediction"] for row in rows] == ["'=<b>Up</b>", "Negative"] * 2
+    assert all(0.5 <= float(row["probability"]) <= 1 for row in rows)
+    cli("report", out, out, output=tmp_path / "both.html")
+    for page in ((out / "report.html").read_text(), (tmp_path / "both.html").read_text()):
+        assert "&lt;script&gt;{text}" in page
+        assert not any(text in page for text in ("<script", "<i>out", "http"))
+
+
+def test_shots_go_before_each_row(cli, llama, data, tmp_path):
+    one = write_jsonl(tmp_path / "one.jsonl", [{"text": "dull", "label": 0}])
+    shots = evaluated(cli, model=llama, task="sst2", data=data, shots=1, train=one)
+    spelled = evaluated(
+        cli, model=llama, task="sst2", data=data, prompt="dull It was terrible\\n\\n{text} It was"
+    )
+    assert shots == spelled != evaluated(cli, model=llama, task="sst2", data=data)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("config", shipped_configs())
+def test_the_papers_configs_run_on_a_miniature(config, method, cli, model_folder, tmp_path):
+    encoder, out = config.startswith("roberta"), tmp_path / "out"
+    data = write_jsonl(tmp_path / "rows.jsonl", reviews(70))
+    model = model_folder("roberta" if encoder else "llama")
+    cli(
+        "train",
+        config=config,
+        model=model,
+        task="sst2",
+        train=data,
+        method=method,
+        steps=1,
+        output=out,
+    )
+    result = json.loads((out / "result.json").read_text())
+    assert (result["steps"], result["rows"]["train"]) == (1, 32 if encoder else 47)
+    assert result["settings"]["lr"] == {"sparse-mezo": 1e-5, "ft": 1e-6}.get(
+        method, methods.METHODS[method].lr
+    )
+
+
+def test_a_step_that_is_not_finite_is_skipped_and_counted(llama, data, tmp_path, monkeypatch):
+    original, calls = methods.Evaluator.closure, []
+
+    def closure(*args):
+        calls.append(1)
+        return (lambda: math.nan) if len(calls) == 2 else original(*args)
+
+    monkeypatch.setattr(methods.Evaluator, "closure", closure)
+    result = finetune(llama, tmp_path / "out", train=data, steps=4)
+    assert (result["skipped_steps"], result["status"]) == (1, "finished")
+    assert [line["loss"] is None for line in read_log(tmp_path / "out")[1:5]] == [
+        False,
+        True,
+        False,
+        False,
+    ]
+
+
+@pytest.mark.parametrize("lr", [3, 1e4, 1e30])
+def test_a_diverged_run_fails_and_keeps_its_best(lr, cli, llama, data, tmp_path):
+    out = tmp_path / "out"
+    printed = cli(
+        "train", model=llama, train=data, validation=data, output=out, lr=lr, steps=60, code=1
+    )
+    assert "diverged" in printed.err
+    assert "smaller --lr" in printed.err
+    result = json.loads((out / "result.json").read_text())
+    assert result["status"] == "diverged"
+    assert evaluated(cli, model=llama, adapter=out, data=data)["metrics"] == pytest.approx(
+        result["metrics"]
+    )
+
+
+def test_a_stalled_run_warns(cli, llama, data, tmp_path):
+    printed = cli(
+        "train", model=llama, train=data, output=tmp_path / "out", lr=1e-30, steps=6, eval_every=1
+    )
+    assert "stalled" in printed.err
+
+
+def test_an_unknown_architecture_trains_on_the_plain_path(cli, model_folder, data, tmp_path):
+    model, out = model_folder("gpt_neox"), tmp_path / "out"
+    printed = cli(
+        "train", model=model, train=data, output=out, steps=2, target_modules="dense,dense_4h_to_h"
+    )
+    assert "plain path" in printed.err
+    loaded = load_adapters(transformers.AutoModelForCausalLM.from_pretrained(model), out)
+    assert len(adapter_parameters(loaded)) == 56
+
+
+def test_compare_tabulates_and_does_not_repeat_itself(cli, llama, data, tmp_path):
+    out = tmp_path / "out"
+    flags = {"model": llama, "train": data, "test": data, "output": out, "steps": 2, "seeds": "0"}
+    flags["methods"] = "in-context,adazeta:lr=1e-3"
+    tables = cli("compare", **flags).out
+    run = out / "data/adazeta_lr=1e-3/seed-0"
+    result = json.loads((run / "result.json").read_text())
+    assert f"| adazeta:lr=1e-3 | {100 * result['test_metrics']['accuracy']:.1f} |" in tables
+    assert result["settings"]["lr"] == 1e-3
+    assert all(title in tables for title in ("Score", "Peak memory", "Time to a validation loss"))
+    assert "data:image/svg+xml" in (out / "report.html").read_text()
+    assert cli("compare", **flags).out == tables
+    assert json.loads((run / "result.json").read_text()) == result
+    assert "steps was 2" in cli("compare", code=2, **flags | {"steps": 3}).err
+    (run / "result.json").unlink()
+    cli("compare", **flags)
+    assert [line["step"] for line in read_log(run)] == [0, 1, 2, 2]
