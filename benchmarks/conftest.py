@@ -53,7 +53,7 @@ class Times(dict):
 def race(benchmark, device):
     """Times `ours` under pytest-benchmark, and each rival before each of its rounds."""
 
-    def run(ours, rivals, rounds, calls=1):
+    def run(ours, rivals, rounds, calls=1, warm=False):
         times = Times({name: [] for name in ("ours", *rivals)})
 
         def timed(name, function):
@@ -68,7 +68,8 @@ def race(benchmark, device):
             for name, function in rivals.items():
                 timed(name, function)
 
-        ours()
+        if not warm:
+            ours()
         benchmark.pedantic(lambda: timed("ours", ours), setup=others, rounds=rounds)
         benchmark.extra_info.update({name: times.median(name) for name in times})
         return times

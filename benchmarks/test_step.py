@@ -54,7 +54,7 @@ def test_against_the_usual_step(dtype, smollm2, race, figure):
 
 
 def frozen_matmuls(step, dtype, device, monkeypatch):
-    """A function for each fast matmul of the host, which runs the step's matmuls and no more."""
+    """For the host's two fastest matmuls, a function that runs the step's matmuls alone."""
     calls, original = [], FrozenLinear.__call__
 
     def recording(self, x, *args):
@@ -66,7 +66,7 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
         step()
     rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
     replays = {}
-    for name in (name for name, rate in rates.items() if rate > 0.6 * max(rates.values())):
+    for name in sorted(rates, key=rates.get)[-2:]:
         kind = matmul.MATMULS[name]
         made = {layer: kind(layer.matmul.unpack()) for layer in dict(calls)}
         size = max(rows * max(layer.inputs, made[layer].outputs) for layer, rows in calls)
@@ -111,7 +111,7 @@ def test_share_of_frozen_matmuls(
             optimizer.step(engine.closure(examples))
 
         replays, flops = frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
-        times = race(step, replays, rounds)
+        times = race(step, replays, rounds, warm=True)
     best = min(replays, key=times.median)
     detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
     label = f"frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"

@@ -41,13 +41,14 @@ def attention_kernel(
     prefix, before = tl.load(segment + 2), tl.load(segment + 3)
     if first >= length:
         return
-    head, lane = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
+    PARTS: tl.constexpr = (DIM + DIMS - 1) // DIMS
+    head, lane = (tl.program_id(1) // PARTS).to(tl.int64), tl.program_id(2).to(tl.int64)
     q += lane * q_strides[0] + head * q_strides[1]
     k += lane * k_strides[0] + head // GROUP * k_strides[1]
     v += lane * v_strides[0] + head // GROUP * v_strides[1]
     local, d = first + tl.arange(0, QUERIES), tl.arange(0, DIMS)[None, :]
-    own, mask = (start + local).to(tl.int64)[:, None], (local[:, None] < length) & (d < DIM)
-    queries = tl.load(q + own * q_strides[2] + d, mask, other=0.0) * scale
+    e = tl.program_id(1) % PARTS * DIMS + d  # the output's dims
+    own, mask = (start + local).to(tl.int64)[:, None], local[:, None] < length
 
     top, total = tl.full((QUERIES,), -1e30, tl.float32), tl.zeros((QUERIES,), tl.float32)
     result = tl.zeros((QUERIES, DIMS), tl.float32)
@@ -55,9 +56,13 @@ def attention_kernel(
     for at in range(tl.maximum(before + first - window + 1, 0), end, KEYS):
         position = at + tl.arange(0, KEYS)
         row = tl.where(position < before, prefix + position, start + position - before)
-        row, present = row.to(tl.int64)[:, None], (position[:, None] < end) & (d < DIM)
-        keys = tl.load(k + row * k_strides[2] + d, present, other=0.0)
-        scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION)
+        row, present = row.to(tl.int64)[:, None], position[:, None] < end
+        scores = tl.zeros((QUERIES, KEYS), tl.float32)
+        for part in range(0, DIM, DIMS):
+            c = part + d
+            queries = tl.load(q + own * q_strides[2] + c, mask & (c < DIM), other=0.0) * scale
+            keys = tl.load(k + row * k_strides[2] + c, present & (c < DIM), other=0.0)
+            scores = tl.dot(queries, tl.trans(keys), scores, input_precision=PRECISION)
         if CAP != 0:
             scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
         distance = (before + local)[:, None] - position[None, :]
@@ -67,11 +72,11 @@ def attention_kernel(
         scores = tl.where(seen, scores, -2e30)
         new_top = tl.maximum(top, tl.max(scores, 1))
         weights, correction = tl.exp2(scores - new_top[:, None]), tl.exp2(top - new_top)
-        values = tl.load(v + row * v_strides[2] + d, present, other=0.0)
+        values = tl.load(v + row * v_strides[2] + e, present & (e < DIM), other=0.0)
         result = tl.dot(weights, values, result * correction[:, None], input_precision=PRECISION)
         top, total = new_top, total * correction + tl.sum(weights, 1)
     result /= tl.where(local < length, total, 1.0)[:, None]
-    tl.store(out + ((lane * tokens + own) * HEADS + head) * DIM + d, result, mask)
+    tl.store(out + ((lane * tokens + own) * HEADS + head) * DIM + e, result, mask & (e < DIM))
 
 
 def attention(
@@ -86,11 +91,13 @@ def attention(
     out: Tensor,
 ) -> None:
     lanes, heads, tokens, dim = q.shape
-    dims = max(16, triton.next_power_of_2(dim))
+    dims = min(
+        max(16, triton.next_power_of_2(dim)), 128
+    )  # a wider head would spill, so it is split
     queries = 32 if dims <= 64 else 16
     blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), queries)
     with torch.cuda.device_of(out):
-        attention_kernel[len(segments.rows) * blocks, heads, lanes](
+        attention_kernel[len(segments.rows) * blocks, heads * triton.cdiv(dim, dims), lanes](
             *(q, k, v, out, segments.table, q.stride()[:3], k.stride()[:3], v.stride()[:3]),
             *(tokens, blocks, window or tokens, scale / math.log(2)),
             HEADS=heads,

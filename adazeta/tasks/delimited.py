@@ -52,8 +52,8 @@ def _read(name: str, text: str, hints: Collection[str]) -> Table:
     separator, width = _choose_separator(text, hints)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
-    if '"' not in text:
-        check_row_count(name, text.count("\n") - 1 if "\n\n" not in text else 0)
+    if not any(mark in text for mark in ('"', "\n\n", "\n\r")):  # a line is a row: refuse at once
+        check_row_count(name, text.count("\n") - 1)
     if separator != "\t" and width > 1:
         return from_grid(name, _rows(name, text, separator, strict=True), hints)
     # Tab-separated files and plain lists often have no quoting: a quote there is part of the text.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import json
+import logging
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,9 @@ from typing import Any
 from adazeta.errors import InputError
 from adazeta.tasks.table import MAX_LABELS, RowError, Table, fold, is_blank, listed, quoted
 
-_WHOLE_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:[.,]0+)?")
+logger = logging.getLogger(__name__)
+
+_WHOLE_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:[.,]0+)?(?:e\+00)?")
 
 
 def label_key(value: object) -> str:
@@ -75,22 +78,34 @@ def _spellings(table: Table, column: str) -> dict[str, Counter[str]]:
     return found
 
 
-def _refuse_typos(table: Table, column: str, counts: Mapping[str, int]) -> None:
-    """A rare label that is nearly a common one would silently become a class of its own."""
-    for key, count in counts.items():
-        common = [
-            other
-            for other, more in counts.items()
-            if more >= 10 * count and re.findall(r"\d", other) == re.findall(r"\d", key)
-            if abs(len(other) - len(key)) < 2
-        ]
-        if count <= 3 and (close := difflib.get_close_matches(key, common, 1, 0.85)):
+def _suspicion(key: str, counts: Mapping[str, int]) -> str | None:
+    count, total = counts[key], sum(counts.values())
+    if re.fullmatch(r"#(n/a|div/0!|value!|ref!|name\?|num!|null!)", key):
+        return "is a spreadsheet's error"
+    if count > 3 and count > total / 100:
+        return None
+    numbers = [n for label, n in counts.items() if _WHOLE_NUMBER.fullmatch(label)]
+    if len(numbers) > 1 and sum(numbers) >= 0.8 * total and not _WHOLE_NUMBER.fullmatch(key):
+        return "is not a whole number, as the other labels are"
+    common = [
+        other
+        for other, more in counts.items()
+        if more >= 10 * count and abs(len(other) - len(key)) < 2
+        if re.findall(r"\d", other) == re.findall(r"\d", key)
+    ]
+    close = difflib.get_close_matches(key, common, 1, 0.85) if count <= 3 else []
+    return f'looks like a misspelling of "{close[0]}"' if close else None
+
+
+def _refuse_strays(table: Table, column: str, counts: Mapping[str, int]) -> None:
+    """A slip in one row would silently become a class of its own."""
+    for key in counts:
+        if suspicion := _suspicion(key, counts):
             number = next(n for n, record in table if label_key(record.get(column)) == key)
-            raise table.fail(
-                number,
-                f'label "{key}" looks like a misspelling of "{close[0]}". Fix the row, or list '
-                "all the labels in --labels.",
-            )
+            way_out = "Fix the row, or list all the labels in --labels."
+            raise table.fail(number, f'label "{key}" {suspicion}. {way_out}')
+    if single := [quoted(key) for key, count in counts.items() if count == 1]:
+        logger.warning("%s: these labels have only one row each: %s.", table.name, listed(single))
 
 
 def discover_labels(table: Table, column: str, given: Any) -> tuple[list[str], list[str]]:
@@ -105,7 +120,7 @@ def discover_labels(table: Table, column: str, given: Any) -> tuple[list[str], l
         if bare and found and found.keys() <= {*numbers, "-1"}:
             pairs = [(number, label) for number, (label, _) in zip(numbers, pairs, strict=True)]
     else:
-        _refuse_typos(table, column, {key: seen.total() for key, seen in found.items()})
+        _refuse_strays(table, column, {key: seen.total() for key, seen in found.items()})
         pairs = [
             (key if _WHOLE_NUMBER.fullmatch(key) else found[key].most_common(1)[0][0], None)
             for key in sorted(found, key=_in_order)

@@ -24,7 +24,7 @@ _HEADER_SEARCH = 50  # rows
 
 def fold(name: object) -> str:
     """A header or a label, without what people do not see as a difference."""
-    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", str(name)))
+    text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", str(name)))
     return " ".join(text.split()).lower()
 
 

@@ -65,7 +65,7 @@ def test_rotary_is_transformers(backend, device):
 
 @pytest.mark.parametrize(
     ("causal", "window", "softcap", "group", "dim"),
-    [(True, 0, 0.0, 3, 64), (True, 9, 2.0, 1, 22), (False, 0, 0.0, 2, 7)],
+    [(True, 0, 0.0, 3, 64), (True, 9, 2.0, 1, 150), (False, 0, 0.0, 2, 7)],
 )
 def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, backend, device):
     rows = [(0, 70, 0, 0), (70, 5, 0, 70), (75, 1, 0, 70), (76, 1, 0, 0), (77, 18, 76, 1)]

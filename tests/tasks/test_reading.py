@@ -135,7 +135,7 @@ def test_any_text_survives_a_delimited_file(texts, separator):
 @pytest.mark.parametrize(
     ("values", "given_labels", "words"),
     [
-        ([1, "0", 1.0, "0.0"], None, ["1", "0", "1", "0"]),
+        ([1, "0", 1.0, "0.000e+00"], None, ["1", "0", "1", "0"]),
         ([True, "FALSE", "true", False], None, ["true", "false", "true", "false"]),
         (["007", "7", "None", "NA"], None, ["007", "7", "none", "na"]),
         ([1, 0], "terrible,great", ["great", "terrible"]),
@@ -196,6 +196,8 @@ MANY = delimited([("x", "positive")] * 12 + [("y", "postive"), ("z", "negative")
         ("a.csv", "text,stars\nok,1\n", 'no column "label".*--label-column'),
         ("a.csv", "title,body,label\na,b,c\nd,e,f\n", 'no column "text".*--prompt'),
         ("a.csv", "text,label\nok,a\nno,a\n", "fewer than two"),
+        ("a.csv", "text,label\n" + "a,0\nb,1\n" * 3 + "c,NaN\n", "row 8.*not a whole number"),
+        ("a.csv", "text,label\na,x\nb,#DIV/0!\n", "row 3.*spreadsheet's error"),
         ("a.csv", MANY, 'a.csv, row 14: label "postive"'),
         ("a.csv", "text,label\nпривет,a\n".encode("cp1251"), "row 2.*--encoding"),  # noqa: RUF001
         ("a.csv", "text,label\né,a\n".encode() + b"\xe9,b\n", "row 3.*not UTF-8"),

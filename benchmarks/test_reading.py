@@ -1,0 +1,31 @@
+"""Reading and checking a file should take time and memory in proportion to its rows."""
+
+import json
+import subprocess
+import sys
+
+READ = """
+import json, sys, time, torch
+from adazeta.settings import TrainSettings
+from adazeta.training.data import TrainingData
+from adazeta.training.host import peak_memory
+cpu = torch.device("cpu")
+before, start = peak_memory(cpu), time.perf_counter()
+data = TrainingData(TrainSettings(model="unused", output="unused", train=sys.argv[1]))
+splits = data.splits(data.task)
+rows = len(splits.train.rows) + len(splits.validation.rows)
+print(json.dumps([rows, time.perf_counter() - start, peak_memory(cpu) - before]))
+"""
+
+
+def test_a_million_rows(tmp_path, figure):
+    found = []
+    for count in (100_000, 1_000_000):
+        rows = (f'"review {i}, {"a word " * 12}",{("bad", "good")[i % 2]}\n' for i in range(count))
+        (tmp_path / "rows.csv").write_text("text,label\n" + "".join(rows))
+        command = [sys.executable, "-c", READ, tmp_path / "rows.csv"]
+        found.append(json.loads(subprocess.check_output(command)))
+        assert found[-1][0] == count
+    (_, short, small), (_, long, large) = found
+    figure("reading ten times the rows, time", long / short, "x", f"{long:.1f} s for a million")
+    figure("reading ten times the rows, memory", large / small, "x", f"{large / 1e9:.2f} GB")
