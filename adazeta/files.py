@@ -19,7 +19,11 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yields a path to write to. Afterwards `path` holds all of its old content, or all the new."""
     partial = path.with_name(f".{path.name}.partial")
     try:
+        partial.unlink(missing_ok=True)
+        partial.touch()
+        mode = partial.stat().st_mode
         yield partial
+        partial.chmod(mode)  # safetensors makes its files private, whatever the umask
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(path)

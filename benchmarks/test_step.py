@@ -90,7 +90,7 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
     [
         ("SmolLM2", "sst2", 1, 7),
         ("SmolLM2", "sst2", 8, 2),
-        ("SmolLM2", "multirc", 1, 2),
+        ("SmolLM2", "multirc", 1, 3),
         ("4 blocks of 7B", "sst2", 1, 2),
     ],
 )
@@ -120,14 +120,16 @@ def test_share_of_frozen_matmuls(
 
 def test_16_bit_projected_gradients(smollm2, device, figure):
     def projected(model, engine):
-        optimizer = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=12)
-        optimizer.step(engine.closure(examples))
-        return optimizer.projected_grads
+        optimizer, found = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=3), []
+        for seed in range(4):  # the size of the gradient differs greatly between batches
+            optimizer.step(engine.closure(workloads.batch("sst2", tokenizer, seed)))
+            found.append(optimizer.projected_grads)
+        return torch.cat(found)
 
     wide, tokenizer = smollm2(torch.float32)
-    examples = workloads.batch("sst2", tokenizer)
     with open_engine(wide) as engine:
         expected = projected(wide, engine)
+    figure("RMS of 12 projected gradients in fp32", expected.square().mean().sqrt(), "")
     narrow, fastest = smollm2(torch.bfloat16)[0], matmul.fastest(torch.bfloat16, device, "auto")
     for kind in dict.fromkeys([fastest, "torch"]):
         with open_engine(narrow, matmul=kind) as engine:

@@ -13,15 +13,19 @@ from adazeta.tasks.encoding import Encoder
 from adazeta.tasks.reading import read_table
 from adazeta.tasks.rows import builtin_task, rows_of
 from adazeta.tasks.sampling import sample
-from adazeta.training.models import load_model
+from adazeta.training.gguf_cache import converted
+from adazeta.training.models import dtype_name, load_model
 
 DATA = Path(os.environ.get("ADAZETA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
 def smollm2(path, dtype):
-    loaded = load_model(CommonSettings(model=path, dtype="float32"))
+    """Loaded in its type, not cast: a cast would round the rotary frequencies too."""
+    loaded = load_model(
+        CommonSettings(model=converted(path, torch.float32), dtype=dtype_name(dtype))
+    )
     torch.manual_seed(0)
-    return add_adapters(loaded.model).to(dtype), loaded.tokenizer
+    return add_adapters(loaded.model), loaded.tokenizer
 
 
 def llama_7b_blocks(dtype, device):
@@ -31,10 +35,10 @@ def llama_7b_blocks(dtype, device):
         return add_adapters(transformers.AutoModelForCausalLM.from_config(config, dtype=dtype))
 
 
-def batch(name, tokenizer, size=16):
+def batch(name, tokenizer, seed=0):
     path = DATA / name / "train.jsonl"
     if not path.exists():
         pytest.skip(f"no {name}/train.jsonl in $ADAZETA_DATA (see docs/performance.md)")
     task = builtin_task(name)
-    rows = sample(rows_of(task, read_table(str(path)))[0], size, seed=0)
+    rows = sample(rows_of(task, read_table(str(path)))[0], 16, seed)
     return list(map(Encoder(tokenizer, task, 2048), rows))

@@ -20,15 +20,17 @@ from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.matmul import Matmul
 from adazeta.ops.rowwise import rowwise
 
-_MADV_PAGEOUT = 21
-
 
 def _release_mapped_pages(tensor: Tensor) -> None:
-    """Weights loaded from safetensors map the file, and would stay resident until all are gone."""
-    if sys.platform == "linux" and tensor.is_cpu and not tensor.untyped_storage().resizable():
-        start = tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE
-        length = tensor.data_ptr() + tensor.nbytes - start
-        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), _MADV_PAGEOUT)
+    """Weights loaded from safetensors map the file, and would stay resident until all are gone.
+
+    The tensor's content is lost.
+    """
+    start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and tensor.is_cpu and tensor.is_contiguous() and length > 0:
+        madvise = ctypes.CDLL(None).madvise
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
 
 
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
@@ -47,7 +49,8 @@ class FrozenLinear:
         self.biased = any(layer.bias is not None for layer in layers)
         if kind.owns_weights:
             for layer in layers:
-                _release_mapped_pages(layer.weight)
+                if getattr(layer.weight, "adazeta_unshared", False):
+                    _release_mapped_pages(layer.weight)
                 layer.weight.data = layer.weight.new_empty(0)
 
     def _bias(self) -> Tensor | None:

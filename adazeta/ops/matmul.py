@@ -164,8 +164,11 @@ def fastest(dtype: torch.dtype, device: torch.device, backend: str, in_place: bo
     if device.type != "cpu":
         return "torch"
     rates = cpu_rates(dtype, backend)
-    usable = [name for name in rates if not (in_place and MATMULS[name].owns_weights)]
-    return max(usable, key=rates.__getitem__)
+    # Repacking takes time, and fresh outputs take page faults, so it has to win clearly.
+    handicap = 0.0 if in_place else 0.9
+    return max(
+        rates, key=lambda name: rates[name] * (handicap if MATMULS[name].owns_weights else 1)
+    )
 
 
 def exact(device: torch.device, backend: str) -> str:

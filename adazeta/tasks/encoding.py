@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import logging
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +14,7 @@ from adazeta.tasks.task import Row, Task
 
 logger = logging.getLogger(__name__)
 
-_CONTEXT = 24  # characters of a prompt that can bear on how its answer is tokenized
+_LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a prompt that bears on how its answer is tokenized
 _MOST_CHARACTERS_PER_TOKEN = 32  # text beyond this many for each token that fits is not tokenized
 
 
@@ -20,11 +22,17 @@ def separator(prompt: str) -> str:
     return "" if prompt[-1:].isspace() else " "
 
 
+def _last_word(prompt: str) -> str:
+    found = _LAST_WORD.search(prompt[-32:])
+    return found[0] if found else ""
+
+
 class Encoder:
     """A row that is too long loses the start of its context, and never a part of an answer."""
 
     def __init__(self, tokenizer: Any, task: Task, max_length: int) -> None:
         self.tokenizer, self.task, self.max_length = tokenizer, task, max_length
+        self._answer = functools.lru_cache(4096)(self._tokens_after)
         bare, framed = self._ids("a"), tokenizer.encode("a")
         start = next((i for i in range(len(framed)) if framed[i : i + len(bare)] == bare), 0)
         self.opening = [] if task.kind == "chat" else framed[:start]
@@ -55,10 +63,9 @@ class Encoder:
         }
         return list(self.tokenizer.encode(text, **options))
 
-    def _answer(self, prompt: str, text: str, markup: bool = False) -> list[int]:
-        """The tokens that `text` has when it follows the prompt."""
-        context = self._ids(prompt[-_CONTEXT:], markup)
-        joined = self._ids(prompt[-_CONTEXT:] + text, markup)
+    def _tokens_after(self, word: str, text: str, markup: bool = False) -> list[int]:
+        """The tokens that `text` has when it follows a prompt's last word."""
+        context, joined = self._ids(word, markup), self._ids(word + text, markup)
         follows = joined[: len(context)] == context and len(joined) > len(context)
         return joined[len(context) :] if follows else self._ids(text, markup)
 
@@ -76,7 +83,7 @@ class Encoder:
             whole = render([*row.prompt, {"role": "assistant", "content": answer}], False)
             ending = self.tokenizer.eos_token or ""
             text = whole[len(prompt) :].rstrip() if whole.startswith(prompt) else answer + ending
-            answers.append(self._answer(prompt, text, markup=True))
+            answers.append(self._answer(_last_word(prompt), text, markup=True))
         return prompt, answers
 
     def _text_and_answers(self, row: Row) -> tuple[str, list[list[int]]]:
@@ -86,7 +93,8 @@ class Encoder:
         if self.fixed_answers is not None:
             return prompt, self.fixed_answers
         ending = "\n" if self.task.generates and self.task.name else ""
-        answers = [self._answer(prompt, separator(prompt) + text + ending) for text in row.answers]
+        word, space = _last_word(prompt), separator(prompt)
+        answers = [self._answer(word, space + text + ending) for text in row.answers]
         if self.task.generates and not ending and self.tokenizer.eos_token_id is not None:
             answers = [[*answer, self.tokenizer.eos_token_id] for answer in answers]
         return prompt, answers
@@ -119,10 +127,10 @@ class Encoder:
 
     def check(self, name: str, rows: Sequence[Row]) -> int:
         """Raise for a row that cannot fit; report and return how many lose context."""
-        cut = 0
+        cut, word = 0, max(self.task.words, key=lambda word: len(word.encode()), default="")
         for index, row in enumerate(rows):
             if index and isinstance(row.prompt, str):  # a token holds a byte at least
-                text = row.prompt + row.after_mask + max(row.answers, key=len, default="")
+                text = row.prompt + row.after_mask + (word or max(row.answers, key=len, default=""))
                 if len(text.encode()) + 16 < self.max_length:
                     continue
             try:

@@ -58,7 +58,7 @@ class RunFolder:
         if self.resume and CHECKPOINT_FILE not in held and set(held) - {LOG_FILE}:
             raise InputError(f"{self.path} has no {CHECKPOINT_FILE}, so its run cannot be resumed.")
         for name in (REPORT_FILE, CARD_FILE, PEFT_FOLDER):
-            if not held and not self.overwrite and (self.path / name).exists():
+            if not held and (self.path / name).exists():
                 raise InputError(
                     f"A run would replace {self.path / name}. Choose another --output."
                 )

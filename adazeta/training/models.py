@@ -154,6 +154,8 @@ def _load(
     chosen = chosen or choose(config.dtype, config.model_type in FAMILIES)
     model = _load_weights(source, config, classes, head, dtype=chosen, device_map=device, **trust)
     model.name_or_path = settings.model
+    for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
+        tensor.adazeta_unshared = True
     return model, tokenizer
 
 

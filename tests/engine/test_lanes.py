@@ -12,6 +12,8 @@ from adazeta.engine.plain import PlainEngine
 from adazeta.engine.support import open_engine
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
+from adazeta.settings import CommonSettings
+from adazeta.training.models import load_model
 from tests.support import ENCODERS, KNOWN, bits, random_examples, stock_loss, tiny_model
 
 ONE_TOKEN = [(1, 1), (1, 1, 1), (1, 1)]
@@ -174,6 +176,14 @@ def test_packed_weights_are_the_only_copy_and_come_back_after_an_error():
         assert model.model.layers[0].mlp.up_proj.weight.numel() == 0
         raise KeyboardInterrupt
     assert bits(model.parameters()) == before
+
+
+def test_repacking_a_model_from_disk_loses_no_weight(model_folder):
+    settings = CommonSettings(model=model_folder(intermediate_size=600), device="cpu")
+    model = load_model(settings).model
+    with open_engine(model, matmul="onednn"):
+        pass
+    assert bits(model.parameters()) == bits(tiny_model(intermediate_size=600).parameters())
 
 
 class Recorder(TorchDispatchMode):

@@ -22,6 +22,7 @@ def test_a_fresh_model_gives_the_same_logits(saved, tmp_path):
     assert torch.equal(load_adapters(tiny_model(), tmp_path)(IDS).logits, saved(IDS).logits)
     assert torch.equal(torch.get_rng_state(), state)
     assert sorted(p.name for p in tmp_path.iterdir()) == ["adapters.safetensors", "adazeta.json"]
+    assert len({path.stat().st_mode for path in tmp_path.iterdir()}) == 1
 
 
 def test_loading_refills_adapters_in_place_and_takes_a_16_bit_base(saved, tmp_path):
