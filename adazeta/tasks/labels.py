@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import json
 import logging
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,6 +21,11 @@ _WHOLE_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:[.,]0+)?(?:e\+00)?")
 
 def label_key(value: object) -> str:
     """What labels are compared by: 1, "1" and 1.0 are one label, and "007" is not 7."""
+    return _text_key(str(value))
+
+
+@functools.lru_cache(4 * MAX_LABELS)
+def _text_key(value: str) -> str:
     text = fold(value)
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text
@@ -61,14 +67,14 @@ def parse_labels(given: Any) -> list[tuple[str, str | None]]:
 
 
 def _spellings(table: Table, column: str) -> dict[str, Counter[str]]:
-    found: dict[str, Counter[str]] = {}
+    found: dict[str, Counter[str]] = defaultdict(Counter)
     for number, record in table:
         value = record.get(column)
         if is_blank(value):
             continue
         if isinstance(value, list | dict):
             raise table.fail(number, f"{column} holds several values. Give each row one label.")
-        found.setdefault(label_key(value), Counter())[" ".join(str(value).split())] += 1
+        found[label_key(value)][" ".join(str(value).split())] += 1
         if len(found) > MAX_LABELS:
             raise table.fail(
                 number,

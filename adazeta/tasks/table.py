@@ -29,9 +29,9 @@ def fold(name: object) -> str:
 
 
 def is_blank(value: object) -> bool:
-    if isinstance(value, float):
-        return math.isnan(value)
-    return value is None or (isinstance(value, str) and not value.strip())
+    if isinstance(value, str):
+        return not value or value.isspace()
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def quoted(value: object) -> str:

@@ -54,8 +54,10 @@ class Template:
     columns: Sequence[str]
 
     def fill(self, record: Record, keep_newlines: bool = False) -> str:
+        if not self.columns:
+            return self.literals[0]
         values = [cell_text(record, column) for column in self.columns]
-        if self.columns and not any(values):
+        if not any(values):
             raise RowError(f"{self.columns[0]} is empty. Fill it in, or remove the row.")
         values = [value.strip(" \t" if keep_newlines else None) for value in values]
         return "".join(a + b for a, b in zip(self.literals, [*values, ""], strict=True))

@@ -21,7 +21,7 @@ def model_card(result: dict[str, Any], record: dict[str, Any]) -> str:
     settings, task = result["settings"], record["task"]
     model = settings["model"]
     on_hub = re.fullmatch(r"[\w.-]+/[\w.-]+", model) and not Path(model).exists()
-    front = ["library_name: adazeta", f"tags: [adazeta, {record['method']}]"]
+    front = ["library_name: adazeta", "tags: [adazeta]"]
     front += [f"base_model: {json.dumps(model)}"] if on_hub else []
     command = f"adazeta predict --model {shlex.quote(model)} --adapter ."
     answers = [
