@@ -166,7 +166,10 @@ class LaneEngine(Engine):
         batch = self.state.begin(pack(examples, self.state.device))
         first = self.model.config.pad_token_id + 1 if self.family.positions_follow_padding else 0
         hidden: Tensor = self.model.base_model(
-            input_ids=batch.tokens.repeat(lanes, 1),
+            input_ids=(ids := batch.tokens.repeat(lanes, 1)),
+            attention_mask=torch.ones_like(
+                ids
+            ),  # unused; without it GPT-2 reads the ids on the host
             position_ids=batch.positions[None] + first,
             use_cache=False,
             adazeta=self.state,
