@@ -1,5 +1,12 @@
 """The errors whose message is the whole story: the command line prints them with no traceback."""
 
+import contextlib
+import logging
+from collections.abc import Iterator
+
+# The hub logs each retry, and transformers a table of weights, before the error that sums them up.
+_LOUD = ("huggingface_hub.utils._http", "transformers.modeling_utils")
+
 
 class InputError(ValueError):
     """A file, folder, model or setting that cannot be used. Exit code 2."""
@@ -13,6 +20,20 @@ def first_line(error: BaseException) -> str:
     """What another library's error says, short enough to quote."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
+
+
+@contextlib.contextmanager
+def libraries_quiet() -> Iterator[None]:
+    """For a load whose failure gets one message of our own."""
+
+    def only_errors(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    with contextlib.ExitStack() as stack:
+        for logger in map(logging.getLogger, _LOUD):
+            logger.addFilter(only_errors)
+            stack.callback(logger.removeFilter, only_errors)
+        yield
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

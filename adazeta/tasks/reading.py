@@ -14,7 +14,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from adazeta.errors import InputError, first_line
+from adazeta.errors import InputError, first_line, libraries_quiet
 from adazeta.tasks.decoding import decode
 from adazeta.tasks.delimited import read_delimited
 from adazeta.tasks.table import (
@@ -167,7 +167,8 @@ def _read_hub(source: str, split: str) -> Table:
     import datasets
 
     try:
-        dataset = datasets.load_dataset(match[1], match[2], split=match[3] or split)
+        with libraries_quiet():
+            dataset = datasets.load_dataset(match[1], match[2], split=match[3] or split)
     except Exception as error:
         raise InputError(
             f"{source} is not a file here, and did not load from the hub: {first_line(error)} "

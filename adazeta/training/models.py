@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import logging
+import errno
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ import torch
 import transformers
 from transformers.models.auto import modeling_auto
 
-from adazeta.errors import InputError, first_line, is_out_of_memory
+from adazeta.errors import InputError, first_line, is_out_of_memory, libraries_quiet
 from adazeta.nn.families import FAMILIES, family_of
 from adazeta.nn.sites import default_heads
 from adazeta.ops.backend import resolve
@@ -59,20 +59,15 @@ def fast_dtype(stored: torch.dtype, device: torch.device, backend: str) -> torch
 
 @contextlib.contextmanager
 def _failure_named(name: str) -> Iterator[None]:
-    """transformers and its formats raise errors of many types, and log tables beside them."""
-    loud = logging.getLogger("transformers.modeling_utils")
-
-    def only_errors(record: logging.LogRecord) -> bool:
-        return record.levelno >= logging.ERROR
-
-    loud.addFilter(only_errors)
+    """transformers and its formats raise errors of many types."""
     try:
-        yield
+        with libraries_quiet():
+            yield
     except Exception as error:
         if (
             isinstance(error, InputError)
             or is_out_of_memory(error)
-            or getattr(error, "errno", 0) == 28
+            or getattr(error, "errno", 0) == errno.ENOSPC
         ):
             raise
         text = str(error)
@@ -92,8 +87,6 @@ def _failure_named(name: str) -> Iterator[None]:
         else:
             cause = f"a file is missing, cut short or not a model's. ({first_line(error)})"
         raise InputError(f"The model {name} cannot be loaded: {cause}") from None
-    finally:
-        loud.removeFilter(only_errors)
 
 
 def _is_encoder(config: Any) -> bool:
