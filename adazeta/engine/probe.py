@@ -18,16 +18,13 @@ class ProbeEngine(Engine):
         self.inner, self.description = inner, inner.description
         self.matmul = inner.matmul
         self._cache: dict[tuple[int, ...], Tensor] = {}
-        zeros = torch.zeros_like(self._feature(Example([0], [[0]])))
+        zeros = torch.zeros_like(self.features([Example([0], [[0]])])[0])
         self.tensors = {
             "weight": zeros.repeat(classes, 1),
             "bias": zeros.new_zeros(classes),
             "mean": zeros.clone(),
             "spread": zeros + 1,
         }
-
-    def _feature(self, example: Example) -> Tensor:
-        return self.features([example])[0]
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         keys = [tuple(example.prompt) for example in examples]

@@ -126,8 +126,8 @@ def predict(settings: PredictSettings) -> int:
     path = Path(settings.output).expanduser()
     check_writable(path, settings.data)
     found = _answer(settings, settings.data, labelled=False)
-    sources, records = dict(found.table), []
-    one_each = len(found.rows) == len(sources)  # an original format may hold several rows in one
+    records = []
+    one_each = len(found.rows) == len(found.table.records)  # an original format may nest rows
     for index, (row, answer) in enumerate(zip(found.rows, found.answers, strict=True)):
         added: dict[str, Any] = {"prediction": answer.text}
         if answer.text is None:
