@@ -16,6 +16,7 @@ TASKS = (
     *("sst2", "sst5", "mr", "qnli", "mnli", "snli", "rte", "cb"),
     *("boolq", "wsc", "wic", "multirc", "copa", "record", "squad", "drop"),
 )
+EVAL_EVERY = 200
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
 
 
@@ -80,7 +81,9 @@ class TrainSettings(CommonSettings):
     test_rows: int | None = setting(None, int, "sample this many test rows")
     per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
     method: str = setting("adazeta", str, "what is trained, and how", choices=METHODS)
-    recipe: str = setting("paper", str, "paper is Algorithm 1", choices=("paper",))
+    recipe: str = setting(
+        "fast", str, "for --method adazeta; paper is Algorithm 1", choices=("fast", "paper")
+    )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
     steps: int | None = setting(None, int, "default: 1000, or all that --max-seconds fits", least=0)
     epochs: int | None = setting(None, int, "in place of --steps")
@@ -88,16 +91,16 @@ class TrainSettings(CommonSettings):
         None, float, "for all work after the model has loaded", positive=True
     )
     batch_size: int = setting(16, int, "rows per step")
-    lr: float | None = setting(None, float, "the learning rate (default: the method's own)")
+    lr: float | None = setting(None, float, "the learning rate (default: found, or the method's)")
     eps: float | None = setting(
-        None, float, "the size of a probe (default: 1e-3, or 2e-2 on a metric)", positive=True
+        None, float, "the size of a probe (default: the recipe's)", positive=True
     )
-    queries: int | None = setting(None, int, "directions per step (default: the growing schedule)")
+    queries: int | None = setting(None, int, "directions per step (default: the recipe's)")
     weight_decay: float | None = setting(None, float, "on all but biases (default: the method's)")
     rank: int | None = setting(None, int, "default: 5 for tensor trains, 8 for LoRA")
     bottleneck: int = setting(64, int, "the inner width of an adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
-    eval_every: int = setting(200, int, "steps between validations")
+    eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
     resume: bool = setting(False, bool, "continue the run in --output")
     overwrite: bool = setting(False, bool, "replace the run in --output")
@@ -110,6 +113,10 @@ class TrainSettings(CommonSettings):
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
+
+    @property
+    def fast(self) -> bool:
+        return self.recipe == "fast" and self.method == "adazeta"
 
     def total_steps(self, steps_per_epoch: int) -> int | None:
         if self.epochs:

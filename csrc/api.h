@@ -3,7 +3,7 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 1
+#define AZ_ABI 2
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
@@ -71,7 +71,7 @@ struct AzAttention {
   AzHeads q, k, v;
   float* out;               // [lanes, tokens, heads, dim]
   const int32_t* segments;  // [n_segments, 4]; see Segments in kernels/layout.py
-  int64_t n_segments, lanes, tokens, heads, kv_heads, dim, causal, window;
+  int64_t n_segments, copies, lanes, tokens, heads, kv_heads, dim, causal, window;
   double scale, softcap;
   int64_t threads;
 };

@@ -16,8 +16,19 @@ constexpr float kMasked = -1e30f;
 
 struct Tile {
   vf (*q)[2], (*out)[2];  // [dim], transposed
-  vf position[2], top[2], total[2];
-  int64_t first, last;  // the lowest and highest position
+  vf top[2], total[2];
+};
+
+// Each query sees the keys [low, high) of a run of keys.
+struct Sight {
+  vf low[2], high[2];
+  int64_t any_low = INT64_MAX, all_low = 0, all_high = INT64_MAX, any_high = 0;
+
+  void set(int64_t query, int64_t from, int64_t to) {
+    low[query / kVec][query % kVec] = from, high[query / kVec][query % kVec] = to;
+    any_low = std::min(any_low, from), all_low = std::max(all_low, from);
+    all_high = std::min(all_high, to), any_high = std::max(any_high, to);
+  }
 };
 
 // acc[i] += sum over s of a[i][s * stride] * b[s]
@@ -32,9 +43,9 @@ AZ_INLINE void accumulate(vf (&acc)[kStrip][2], const float* (&a)[kStrip], int64
   }
 }
 
-// Folds `count` keys, the first of them at `position`, into the tile.
-void attend(const AzAttention& a, Tile& t, const float* k, const float* v, int64_t position,
-            int64_t count) {
+// Folds `count` keys into the tile. The first is number `at` of its run.
+void attend(const AzAttention& a, Tile& t, const Sight& sight, const float* k, const float* v,
+            int64_t at, int64_t count) {
   vf scores[kKeys][2];
   for (int64_t key = 0; key < count; key += kStrip) {
     const float* rows[kStrip];
@@ -47,8 +58,7 @@ void attend(const AzAttention& a, Tile& t, const float* k, const float* v, int64
   }
 
   const float cap = a.softcap * kLog2E;
-  const float nearest = a.causal ? 0.0f : -INFINITY, farthest = a.window ? a.window : INFINITY;
-  const bool edge = t.first - (position + count - 1) < nearest || t.last - position >= farthest;
+  const bool edge = at < sight.all_low || at + count > sight.all_high;
   vf correction[2];
   for (int h = 0; h < 2; ++h) {
     vf top = t.top[h], total{};
@@ -56,8 +66,8 @@ void attend(const AzAttention& a, Tile& t, const float* k, const float* v, int64
       vf s = scores[key][h];
       if (cap != 0) s = cap - 2 * cap / (power_of_two(s * (2 * kLog2E / cap)) + 1.0f);
       if (edge) {
-        const vf distance = t.position[h] - float(position + key);
-        s = select((distance >= nearest) & (distance < farthest), s, splat(2 * kMasked));
+        const vf index = splat(at + key);
+        s = select((index >= sight.low[h]) & (index < sight.high[h]), s, splat(2 * kMasked));
       }
       scores[key][h] = s;
       top = vmax(top, s);
@@ -86,6 +96,7 @@ void attend(const AzAttention& a, Tile& t, const float* k, const float* v, int64
 void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, int64_t kv_head) {
   const int64_t start = segment[0], length = segment[1], prefix = segment[2], before = segment[3];
   const int64_t group = a.heads / a.kv_heads, queries = length * group;
+  const int64_t period = length / a.copies, reach = a.window ? a.window : before + period;
   const int64_t dim = a.dim, padded = round_up(dim, 16);
   const float* k = a.k.data + lane * a.k.lane_stride + kv_head * a.k.head_stride;
   const float* v = a.v.data + lane * a.v.lane_stride + kv_head * a.v.head_stride;
@@ -97,16 +108,20 @@ void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, 
   for (int64_t base = 0; base < queries; base += kQueries) {
     const float* q[kQueries];
     float* out[kQueries];
-    int64_t token = t.first = base / group, member = base % group;
+    Sight sights[2];  // into the prefix, and into the segment
+    int64_t token = base / group, member = base % group, place = token % period;
     for (int64_t i = 0; i < kQueries; ++i) {  // past the end, the last query repeats
       const int64_t head = kv_head * group + member;
       q[i] = a.q.data + lane * a.q.lane_stride + head * a.q.head_stride +
              (start + token) * a.q.token_stride;
       out[i] = a.out + ((lane * a.tokens + start + token) * a.heads + head) * dim;
-      t.position[i / kVec][i % kVec] = before + token;
-      if (base + i + 1 < queries && ++member == group) member = 0, ++token;
+      sights[0].set(i, std::max<int64_t>(before + place + 1 - reach, 0), before);
+      sights[1].set(i, token - std::min(place, reach - 1), token + (a.causal ? 1 : period - place));
+      if (base + i + 1 < queries && ++member == group) {
+        member = 0, ++token;
+        if (++place == period) place = 0;
+      }
     }
-    t.first += before, t.last = before + token;
 
     for (int h = 0; h < 2; ++h) {
       t.top[h] = splat(kMasked), t.total[h] = vf{};
@@ -118,12 +133,13 @@ void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, 
       });
     }
 
-    const int64_t end = a.causal ? t.last + 1 : before + length;
-    for (int64_t at = a.window ? std::max<int64_t>(t.first - a.window + 1, 0) : 0; at < end;) {
-      const int64_t count = std::min(kKeys, (at < before ? before : end) - at);
-      const int64_t row = at < before ? prefix + at : start + at - before;
-      attend(a, t, k + row * a.k.token_stride, v + row * a.v.token_stride, at, count);
-      at += count;
+    for (int run = 0; run < 2; ++run) {
+      const Sight& sight = sights[run];
+      for (int64_t at = sight.any_low; at < sight.any_high; at += kKeys) {
+        const int64_t row = (run ? start : prefix) + at;
+        attend(a, t, sight, k + row * a.k.token_stride, v + row * a.v.token_stride, at,
+               std::min(kKeys, sight.any_high - at));
+      }
     }
 
     for (int h = 0; h < 2; ++h) {

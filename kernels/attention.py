@@ -11,7 +11,7 @@ from adazeta.kernels.common import dot_precision
 from adazeta.kernels.layout import Segments
 
 
-@triton.jit(do_not_specialize=["tokens", "blocks", "window"])
+@triton.jit(do_not_specialize=["tokens", "blocks", "copies", "window"])
 def attention_kernel(
     q: tl.tensor,
     k: tl.tensor,
@@ -23,6 +23,7 @@ def attention_kernel(
     v_strides: tl.tuple,
     tokens: tl.tensor,
     blocks: tl.tensor,
+    copies: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
     HEADS: tl.constexpr,
@@ -52,10 +53,16 @@ def attention_kernel(
 
     top, total = tl.full((QUERIES,), -1e30, tl.float32), tl.zeros((QUERIES,), tl.float32)
     result = tl.zeros((QUERIES, DIMS), tl.float32)
-    end = before + (tl.minimum(first + QUERIES, length) if CAUSAL else length)
-    for at in range(tl.maximum(before + first - window + 1, 0), end, KEYS):
+    # Keys are counted through the prefix, and on from the first copy that this block is in.
+    period = length // copies
+    skipped, last = first - first % period, tl.minimum(first + QUERIES, length) - 1
+    end = before - skipped + (last + 1 if CAUSAL else last - last % period + period)
+    place = local % period
+    copy = (before - skipped + local - place)[:, None]  # where each query's own keys start
+    nearest = tl.where(last - skipped < period, first - skipped, 0)
+    for at in range(tl.maximum(before + nearest - window + 1, 0), end, KEYS):
         position = at + tl.arange(0, KEYS)
-        row = tl.where(position < before, prefix + position, start + position - before)
+        row = tl.where(position < before, prefix + position, start + skipped + position - before)
         row, present = row.to(tl.int64)[:, None], position[:, None] < end
         scores = tl.zeros((QUERIES, KEYS), tl.float32)
         for part in range(0, DIM, DIMS):
@@ -65,8 +72,10 @@ def attention_kernel(
             scores = tl.dot(queries, tl.trans(keys), scores, input_precision=PRECISION)
         if CAP != 0:
             scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
-        distance = (before + local)[:, None] - position[None, :]
-        seen = (position[None, :] < end) & (distance < window)
+        key, shared = position[None, :], position[None, :] < before
+        distance = place[:, None] + tl.where(shared, before, copy) - key
+        seen = shared | ((key >= copy) & (key < copy + period))
+        seen &= (key < end) & (distance < window)
         if CAUSAL:
             seen &= distance >= 0
         scores = tl.where(seen, scores, -2e30)
@@ -99,7 +108,7 @@ def attention(
     with torch.cuda.device_of(out):
         attention_kernel[len(segments.rows) * blocks, heads * triton.cdiv(dim, dims), lanes](
             *(q, k, v, out, segments.table, q.stride()[:3], k.stride()[:3], v.stride()[:3]),
-            *(tokens, blocks, window or tokens, scale / math.log(2)),
+            *(tokens, blocks, segments.copies, window or k.shape[2], scale / math.log(2)),
             HEADS=heads,
             GROUP=heads // k.shape[1],
             DIM=dim,

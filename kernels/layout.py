@@ -51,6 +51,10 @@ class Rows:
     bias: Tensor | None = None  # [width], fp32
     paired: bool = False
 
+    def __getitem__(self, rows: Tensor | slice) -> Rows:
+        """Some of the rows, which must not be paired."""
+        return Rows(self.data[rows], None if self.scale is None else self.scale[rows], self.bias)
+
     @property
     def is_plain(self) -> bool:
         return self.scale is None and self.bias is None and not self.paired
@@ -61,15 +65,19 @@ class Segments:
     """Which packed tokens attend to which.
 
     A row of `table` is (start, length, prefix start, prefix length). The segment's tokens see each
-    other and the prefix, and their positions continue from the prefix's.
+    other and the prefix, and their positions continue from the prefix's. With `copies`, a segment
+    is that many runs of equal length, which share the prefix and do not see each other.
     """
 
     table: Tensor  # [segments, 4], int32, on the device
     rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
+    copies: int = 1
 
     @classmethod
-    def of(cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device) -> Segments:
-        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows))
+    def of(
+        cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, copies: int = 1
+    ) -> Segments:
+        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), copies)
 
 
 class TensorTable:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
 from adazeta.engine.state import PassState
+from adazeta.kernels.layout import Rows
 from adazeta.ops.matmul import Matmul
 
 _LOGITS_AT_ONCE = 1 << 22
@@ -51,13 +52,14 @@ class TrainedLinear(nn.Module):
 
     def __init__(self, layer: nn.Linear, state: PassState) -> None:
         super().__init__()
-        self.tensors, self.state = (layer.weight, layer.bias), state
+        self.layers, self.state = [layer], state  # in a list, so that it is no child
 
     def forward(self, x: Tensor) -> Tensor:
-        weight, bias = self.tensors
+        weight, bias = self.layers[0].weight, self.layers[0].bias
         weights = self.state.weight(weight)
         y = x.reshape(len(weights), -1, x.shape[-1]) @ weights.mT
         y = y if bias is None else y + self.state.weight(bias)[:, None]
+        self.state.tap.coded(self.layers[0], Rows(x.reshape(-1, x.shape[-1])), y)
         return y.view(*x.shape[:-1], -1)
 
 

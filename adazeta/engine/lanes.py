@@ -19,11 +19,11 @@ from adazeta.engine.base import Engine, Loss, cross_entropy, join_scores, split_
 from adazeta.engine.head import TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.linear import FrozenLinear, LaneLinear
 from adazeta.engine.llama_block import LlamaBlock, can_fuse
-from adazeta.engine.packing import pack
-from adazeta.engine.state import Lanes, PassState
+from adazeta.engine.packing import Packed, pack, pack_tails
+from adazeta.engine.state import Lanes, PassState, Tap
 from adazeta.example import Example
 from adazeta.nn.families import FAMILIES, model_type
-from adazeta.nn.inject import CHILD, adapter_parameters, installation
+from adazeta.nn.inject import CHILD, adapter_parameters, installation, window_of
 from adazeta.nn.sites import default_heads, linear_shape
 from adazeta.ops import matmul as matmuls
 from adazeta.ops.attention import attention
@@ -31,7 +31,7 @@ from adazeta.ops.noise import LaneClosure, Probes
 
 _ATTENTION = "adazeta_packed"
 # Tokens times lanes in a pass. A CPU's matmuls are at full rate long before this.
-ROW_BUDGET = {"cpu": 4096, "cuda": 16384}
+ROW_BUDGET = {"cpu": 2048, "cuda": 16384}
 
 
 def _packed_attention(
@@ -39,7 +39,7 @@ def _packed_attention(
 ) -> tuple[Tensor, None]:
     scale = options.get("scaling")
     mixed = attention(
-        *(q, k, v, adazeta.batch.segments),
+        *(q, *adazeta.tap.attended(k, v), adazeta.batch.segments),
         causal=module.is_causal,
         scale=q.shape[-1] ** -0.5 if scale is None else scale,
         window=options.get("sliding_window") or 0,
@@ -78,6 +78,7 @@ class LaneEngine(Engine):
         self.state = PassState(model.device, backend)
         self.row_budget = ROW_BUDGET.get(model.device.type, ROW_BUDGET["cpu"])
         self.trained = adapter_parameters(model) if installation(model) else []
+        self.window = rule.size if (rule := window_of(model)) else None
         self._lanes: Lanes | None = None
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
         self._parents = {c: (p, n) for p in model.modules() for n, c in p.named_children()}
@@ -142,7 +143,8 @@ class LaneEngine(Engine):
             self._swap(block, fused)
 
     @contextlib.contextmanager
-    def _swapped(self) -> Iterator[None]:
+    def swapped(self, lanes: Lanes | None = None) -> Iterator[None]:
+        self.state.lanes = lanes
         config, implementation = self.model.config, self.model.config._attn_implementation
         originals = [(parent, name, parent._modules[name]) for parent, name, _ in self._swaps]
         narrow = [(tensor, tensor.data) for tensor in self._narrow]
@@ -161,48 +163,54 @@ class LaneEngine(Engine):
             for parent, name, original in originals:
                 parent._modules[name] = original
 
-    def _hidden(self, examples: Sequence[Example], lanes: int) -> Tensor:
-        """[lanes, reads, width]"""
-        batch = self.state.begin(pack(examples, self.state.device))
+    def hidden(
+        self, batch: Packed, lanes: int = 1, tap: Tap | None = None, trim: bool = True
+    ) -> Tensor:
+        """[lanes, reads, width]. The modules must be swapped."""
+        self.state.begin(batch, tap, trim)
         first = self.model.config.pad_token_id + 1 if self.family.positions_follow_padding else 0
+        ids = batch.tokens.repeat(lanes, 1)
         hidden: Tensor = self.model.base_model(
-            input_ids=(ids := batch.tokens.repeat(lanes, 1)),
-            attention_mask=torch.ones_like(
-                ids
-            ),  # unused; without it GPT-2 reads the ids on the host
+            input_ids=ids,
+            attention_mask=torch.ones_like(ids),  # without it GPT-2 reads the ids on the host
             position_ids=batch.positions[None] + first,
             use_cache=False,
             adazeta=self.state,
             **({} if self.family.causal else {"token_type_ids": 0 * batch.tokens[None]}),
         )[0]
-        return hidden if self.fused else hidden.index_select(1, batch.read)
+        return hidden if self.fused and trim else hidden.index_select(1, batch.read)
 
-    def _pass(self, examples: Sequence[Example], lanes: int) -> Tensor:
-        hidden, batch = self._hidden(examples, lanes), self.state.batch
+    def values(self, hidden: Tensor, batch: Packed) -> Tensor:
+        """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
         if self.vocabulary is not None:
-            values = self.vocabulary(getattr(self.model, self.family.head)(hidden), batch)
-        else:  # both heads take [rows, tokens, width], and read the first token
-            rows, pooler = hidden.flatten(0, 1)[:, None], self.model.base_model.pooler
-            logits = self.model.classifier(rows if pooler is None else pooler(rows))
-            values = logits.view(*hidden.shape[:2], -1)[:, batch.target_read, batch.target]
-        return answer_scores(values, batch)
+            return self.vocabulary(getattr(self.model, self.family.head)(hidden), batch)
+        # Both heads take [rows, tokens, width], and read the first token.
+        rows, pooler = hidden.flatten(0, 1)[:, None], self.model.base_model.pooler
+        logits: Tensor = self.model.classifier(rows if pooler is None else pooler(rows))
+        return logits.view(*hidden.shape[:2], -1)[:, batch.target_read, batch.target]
+
+    def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
+        device, window = self.state.device, self.window
+        for run in split_by_cost(examples, lambda example: example.tokens * lanes, self.row_budget):
+            yield pack(run, device) if window is None else pack_tails(run, device, window)
 
     def _passes(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
         count = 1 if lanes is None else lanes.count
-        self.state.lanes = lanes
-        runs = split_by_cost(examples, lambda example: example.tokens * count, self.row_budget)
-        with self._swapped():
-            return join_scores([self._pass(run, count) for run in runs])
+        with self.swapped(lanes):
+            return join_scores(
+                [
+                    answer_scores(self.values(self.hidden(batch, count), batch), batch)
+                    for batch in self._batches(examples, count)
+                ]
+            )
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
         return self._passes(examples, None)[0]
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         prompts = [Example(e.prompt, [[0]], 0, e.read_at) for e in examples]
-        self.state.lanes = None
-        runs = split_by_cost(prompts, lambda example: example.tokens, self.row_budget)
-        with self._swapped():
-            return torch.cat([self._hidden(run, 1)[0] for run in runs])
+        with self.swapped():
+            return torch.cat([self.hidden(batch)[0] for batch in self._batches(prompts, 1)])
 
     def probe_scores(self, examples: Sequence[Example], probes: Probes) -> Tensor:
         """[2, queries, examples, answers]"""
@@ -219,4 +227,5 @@ class LaneEngine(Engine):
     def closure(
         self, examples: Sequence[Example], loss: Loss = cross_entropy
     ) -> Callable[[], Tensor] | LaneClosure:
-        return _Step(self, examples, loss) if self.trained else super().closure(examples, loss)
+        as_lanes = self.trained and self.window is None
+        return _Step(self, examples, loss) if as_lanes else super().closure(examples, loss)

@@ -89,8 +89,14 @@ def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate:
     """Write or add a layer's output to `out`, through the layer's adapter if it has one."""
     adapter = getattr(layer, CHILD, None)
     if isinstance(adapter, FusedTTAdapter) and adapter.enabled:
-        adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
-        return
+        live = state.batch.live
+        if live is None or live >= y.data.shape[0]:
+            adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
+            state.tap.coded(adapter, y, out)
+            return
+        out = out.view(y.data.shape)
+        adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
+        y, out = y[live:], out[live:]
     target = state.buffer("decoded", *y.data.shape) if accumulate else out.view(y.data.shape)
     rowwise("copy", y, Rows(target), backend=state.backend)
     if accumulate:

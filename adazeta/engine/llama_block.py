@@ -58,8 +58,12 @@ class LlamaBlock(nn.Module):
         cos, sin = position_embeddings
         qkv = self.qkv(Rows(hidden.view(-1, width)), "rms_norm", self.norms[0], self.eps)
         split = state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
+        q, k, v = rotary(
+            qkv, cos[0], sin[0], self.kv_heads, self.head_norms, self.eps, split, backend
+        )
         mixed = attention(
-            *rotary(qkv, cos[0], sin[0], self.kv_heads, self.head_norms, self.eps, split, backend),
+            q,
+            *state.tap.attended(k, v),
             state.batch.segments,
             causal=True,
             scale=self.scale,
@@ -67,7 +71,7 @@ class LlamaBlock(nn.Module):
             out=state.buffer("mixed", lanes, tokens, self.heads, self.dim),
             backend=backend,
         )
-        if self.last:  # nothing reads the other tokens any more
+        if self.last and state.trim:  # nothing reads the other tokens any more
             hidden, mixed = (t.index_select(1, state.batch.read) for t in (hidden, mixed))
         attended = self.output(Rows(mixed.view(-1, self.heads * self.dim)))
         finish(attended, self.output.layers[0], state, hidden, accumulate=True)

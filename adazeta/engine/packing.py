@@ -17,6 +17,7 @@ class Packed:
     tokens: Tensor  # [tokens]
     positions: Tensor  # [tokens]
     segments: Segments
+    live: int | None  # if set, adapters act on only so many tokens, which come first
     read: Tensor  # [reads]: the tokens whose output predicts an answer token
     target: Tensor  # [targets]: every answer token
     target_read: Tensor  # [targets]: which read predicts it
@@ -25,47 +26,90 @@ class Packed:
     normalized: bool  # whether the loss needs the softmax's denominator
 
 
+class _Packer:
+    def __init__(self) -> None:
+        self.tokens: list[int] = []
+        self.positions: list[int] = []
+        self.segments: list[tuple[int, int, int, int]] = []
+        self.reads: dict[int, int] = {}
+        self.target: list[int] = []
+        self.target_read: list[int] = []
+
+    def segment(self, tokens: Sequence[int], prefix: int = 0, before: int = 0) -> int:
+        """Returns where it starts."""
+        start = len(self.tokens)
+        if tokens:
+            self.segments.append((start, len(tokens), prefix, before))
+            self.tokens += tokens
+            self.positions += range(before, before + len(tokens))
+        return start
+
+    def answer(self, tokens: Sequence[int], first: int, rest: int) -> None:
+        """Its first token is predicted at `first`, and the others from `rest` on."""
+        self.target += tokens
+        for at in (first, *range(rest, rest + len(tokens) - 1)):
+            self.target_read.append(self.reads.setdefault(at, len(self.reads)))
+
+    def done(self, examples: Sequence[Example], device: torch.device, live: int | None) -> Packed:
+        most = max(len(example.answers) for example in examples)
+        lengths = torch.tensor(
+            [[*map(len, e.answers), *[0] * (most - len(e.answers))] for e in examples]
+        )[..., None]
+        starts = lengths.flatten().cumsum(0).view_as(lengths) - lengths
+        steps = torch.arange(int(lengths.max()))
+        present = steps < lengths
+
+        def send(values: list[int]) -> Tensor:
+            return upload(torch.tensor(values), device)
+
+        return Packed(
+            send(self.tokens),
+            send(self.positions),
+            Segments.of(self.segments, device),
+            live,
+            send(list(self.reads)),
+            send(self.target),
+            send(self.target_read),
+            upload((starts + steps) * present, device),
+            upload(present, device),
+            normalized=len(steps) > 1 or any(len(e.answers) == 1 for e in examples),
+        )
+
+
 def pack(examples: Sequence[Example], device: torch.device) -> Packed:
-    tokens: list[int] = []
-    positions: list[int] = []
-    segments: list[tuple[int, int, int, int]] = []
-    read: list[int] = []
-    target: list[int] = []
-    target_read: list[int] = []
-    most = max(len(example.answers) for example in examples)
-    spans = []
+    """Each prompt, and after it its answers, which attend to it."""
+    packer = _Packer()
     for example in examples:
-        start, length, first = len(tokens), len(example.prompt), len(read)
-        segments.append((start, length, 0, 0))
-        tokens += example.prompt
-        positions += range(length)
-        read.append(start + example.read_at % length)
+        start, length = packer.segment(example.prompt), len(example.prompt)
         for answer in example.answers:
-            more = len(answer) - 1
-            spans.append((len(target), len(answer)))
-            target += answer
-            target_read += [first, *range(len(read), len(read) + more)]
-            if more:
-                segments.append((len(tokens), more, start, length))
-                read += range(len(tokens), len(tokens) + more)
-                tokens += answer[:-1]
-                positions += range(length, length + more)
-        spans += [(0, 0)] * (most - len(example.answers))
-    starts, lengths = torch.tensor(spans).view(len(examples), most, 2, 1).unbind(2)
-    steps = torch.arange(max(length for _, length in spans))
-    present = steps < lengths
+            rest = packer.segment(answer[:-1], start, length)
+            packer.answer(answer, start + example.read_at % length, rest)
+    return packer.done(examples, device, None)
 
-    def send(values: list[int]) -> Tensor:
-        return upload(torch.tensor(values), device)
 
-    return Packed(
-        send(tokens),
-        send(positions),
-        Segments.of(segments, device),
-        send(read),
-        send(target),
-        send(target_read),
-        upload((starts + steps) * present, device),
-        upload(present, device),
-        normalized=len(read) > len(examples) or any(len(e.answers) == 1 for e in examples),
-    )
+def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[int, ...]]]:
+    """How many prompt tokens lie before the window, and the *tails* that go on from there.
+
+    A tail is the window and the tokens that an answer feeds back. With no window it is the row.
+    """
+    before = 0 if window is None else max(len(example.prompt) - window, 0)
+    endings = dict.fromkeys(tuple(answer[:-1]) for answer in example.answers if len(answer) > 1)
+    return before, [(*example.prompt[before:], *ending) for ending in endings or [()]]
+
+
+def pack_tails(
+    examples: Sequence[Example], device: torch.device, window: int | None, prefixes: bool = True
+) -> Packed:
+    """All the tails, then all the prefixes. Those may be left out, if their keys are known."""
+    packer, parts = _Packer(), [split_prompt(example, window) for example in examples]
+    live = prefix = sum(len(tail) for _, tails in parts for tail in tails)
+    for example, (before, tails) in zip(examples, parts, strict=True):
+        own = len(example.prompt) - before
+        starts = {tail[own:]: packer.segment(tail, prefix, before) for tail in tails}
+        for answer in example.answers:
+            start = starts.get(tuple(answer[:-1]), min(starts.values()))
+            packer.answer(answer, start + example.read_at % own, start + own)
+        prefix += before
+    for example, (before, _) in zip(examples, parts, strict=True) if prefixes else ():
+        packer.segment(example.prompt[:before])
+    return packer.done(examples, device, live)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.engine.base import Engine, join_scores, split_by_cost
 from adazeta.example import Example
+from adazeta.nn.inject import window_of
 from adazeta.nn.sites import default_heads
 
 _TOKEN_BUDGET = 4096
@@ -37,23 +39,28 @@ class PlainEngine(Engine):
 
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         rows: dict[tuple[int, ...], int] = {}  # answers that need the same input share a row
-        picks = []
+        picks, ends = [], {}
         for example in examples:
             first = example.read_at % len(example.prompt)
             for answer in example.answers:
-                row = rows.setdefault((*example.prompt, *answer[:-1]), len(rows))
+                row = rows.setdefault((first, *example.prompt, *answer[:-1]), len(rows))
+                ends[row] = len(example.prompt)
                 picks += [(row, first + i, token) for i, token in enumerate(answer)]
         device = self.model.get_input_embeddings().weight.device
         device = self.model.device if device.type == "meta" else device
         pad = getattr(self.model.config, "pad_token_id", None) or 0
-        ids = pad_sequence([torch.tensor(row) for row in rows], True, pad).to(device)
-        mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) for row in rows])[:, None]
+        ids = pad_sequence([torch.tensor(row[1:]) for row in rows], True, pad).to(device)
+        mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) - 1 for row in rows])[:, None]
         row_index, position, token = torch.tensor(picks).unbind(1)
         options: dict[str, Any] = dict(self.options)
         if self.picks_logits:
             kept, position = position.unique(return_inverse=True)
             options["logits_to_keep"] = kept.to(device)
-        logits = self.model(input_ids=ids, attention_mask=mask.long().to(device), **options).logits
+        with contextlib.ExitStack() as stack:
+            if window := window_of(self.model):
+                stack.enter_context(window.prompts_end_at(torch.tensor(list(ends.values()))))
+            options["attention_mask"] = mask.long().to(device)
+            logits = self.model(input_ids=ids, **options).logits
         picked = logits[row_index] if self.classifier else logits[row_index, position]
         values = picked.float().log_softmax(-1)[torch.arange(len(picks)), token]
         lengths = [len(answer) for example in examples for answer in example.answers]

@@ -28,13 +28,14 @@ class ProbeEngine(Engine):
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         keys = [tuple(example.prompt) for example in examples]
-        if not all(key in self._cache for key in keys):
-            found = self.inner.features(examples)
-            if len(self._cache) * found.shape[1] > _CACHED_FLOATS:
-                return found
-            for key, row in zip(keys, found, strict=True):
-                self._cache.setdefault(key, row)
-        return torch.stack([self._cache[key] for key in keys])
+        missing = {k: e for k, e in zip(keys, examples, strict=True) if k not in self._cache}
+        found = {}
+        if missing:
+            rows = self.inner.features(list(missing.values()))
+            found = dict(zip(missing, rows, strict=True))
+            if len(self._cache) * rows.shape[1] < _CACHED_FLOATS:
+                self._cache |= found
+        return torch.stack([found[key] if key in found else self._cache[key] for key in keys])
 
     def standardize(self, examples: Sequence[Example]) -> None:
         """Hidden states have a large common part and a few huge dimensions, which slow descent."""

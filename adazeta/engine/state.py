@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
-from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Draw, Rows, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
 
@@ -46,8 +46,21 @@ class Lanes:
         return self._adapters[module]
 
 
+class Tap:
+    """Watches or changes a pass."""
+
+    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The keys and values that a block attends to, given those of the pass's tokens."""
+        return k, v
+
+    def coded(self, layer: nn.Module, x: Rows, out: Tensor) -> None:
+        """An adapter or a head's layer has read `x` and written `out`."""
+
+
 class PassState:
     batch: Packed
+    tap: Tap
+    trim: bool  # whether a fused last block drops the tokens that are not read
 
     def __init__(self, device: torch.device, backend: str) -> None:
         self.device, self.backend = device, backend
@@ -56,10 +69,9 @@ class PassState:
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
 
-    def begin(self, batch: Packed) -> Packed:
-        self.batch = batch
+    def begin(self, batch: Packed, tap: Tap | None, trim: bool) -> None:
+        self.batch, self.tap, self.trim = batch, tap or Tap(), trim
         self._views.clear()
-        return batch
 
     def weight(self, parameter: Tensor) -> Tensor:
         """A trained parameter as [lanes, *shape]."""

@@ -20,6 +20,7 @@ from adazeta.nn import sites
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.lora import LoRA
 from adazeta.nn.tt import FusedTTAdapter
+from adazeta.nn.window import Window
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -37,6 +38,7 @@ class Installation:
     hooks: list[RemovableHandle]
     had_gradient: list[str]
     head_dtypes: dict[str, torch.dtype]
+    window: Window | None = None
 
 
 def installation(model: nn.Module) -> Installation | None:
@@ -51,12 +53,30 @@ def require_installation(model: nn.Module) -> Installation:
     return record
 
 
+def window_of(model: nn.Module) -> Window | None:
+    record = installation(model)
+    return None if record is None else record.window
+
+
 def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
     adapter = module._modules[CHILD]
     assert adapter is not None
     if isinstance(adapter, LoRA):
         return adapter(inputs[0], output)
-    return (adapter(output[0]), *output[1:]) if isinstance(output, tuple) else adapter(output)
+    plain = output[0] if isinstance(output, tuple) else output
+    adapted, window = adapter(plain), getattr(adapter, "window", None)
+    adapted = adapted if window is None else window.restrict(adapted, plain)
+    return (adapted, *output[1:]) if isinstance(output, tuple) else adapted
+
+
+def set_window(model: nn.Module, size: int | None) -> None:
+    """From now on the adapters act on the last `size` prompt positions and after; or on all."""
+    record = require_installation(model)
+    if record.window is not None:
+        record.window.detach()
+    record.window = None if size is None else Window(model, size)
+    for path in record.sites:
+        vars(model.get_submodule(f"{path}.{CHILD}"))["window"] = record.window
 
 
 def _widen_inputs(module: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -170,6 +190,7 @@ def disable_adapters(model: nn.Module) -> Iterator[None]:
 def remove_adapters(model: Model) -> Model:
     """Undo add_adapters, in place. A head keeps what it has learned. Returns the same model."""
     record = require_installation(model)
+    set_window(model, None)
     for hook in record.hooks:
         hook.remove()
     for path in record.sites:

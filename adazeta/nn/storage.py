@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from adazeta.errors import InputError, first_line
+from adazeta.errors import InputError, first_line, require_count
 from adazeta.files import replacing, write_json
 from adazeta.kernels.layout import NOISE_VERSION
 from adazeta.nn import identity
@@ -28,6 +28,7 @@ from adazeta.nn.inject import (
     install,
     installation,
     require_installation,
+    set_window,
 )
 
 FORMAT_VERSION = 1
@@ -70,7 +71,8 @@ def new_record(kind: str, model: nn.Module, sites: Sequence[str] = ()) -> dict[s
 def adapter_record(model: nn.Module) -> dict[str, Any]:
     record = require_installation(model)
     kind = next(name for name, config in CONFIGS.items() if isinstance(record.config, config))
-    return new_record(kind, model, record.sites) | {"config": asdict(record.config)}
+    window = {} if record.window is None else {"window": record.window.size}
+    return new_record(kind, model, record.sites) | {"config": asdict(record.config)} | window
 
 
 def write_tensors(
@@ -190,16 +192,20 @@ def load_adapters(
         raise InputError(f"{folder} holds a linear probe. Use it with adazeta eval or predict.")
     try:
         config = CONFIGS[record["kind"]](**record["config"])
+        if (window := record.get("window")) is not None:
+            require_count("window", window)
     except (KeyError, TypeError, InputError) as error:
         raise InputError(f"{folder / RECORD_FILE} has no usable config: {error}") from None
     if installation(model) is not None:
         copy_strictly(stored, adapter_state(model), folder / WEIGHTS_FILE)
+        set_window(model, window)
         return model
     with torch.random.fork_rng(devices=[]):
         adapters = build_adapters(model, config, backend)
     heads = find_heads(model, config)
     copy_strictly(stored, _state(model, adapters, heads), folder / WEIGHTS_FILE)
     install(model, config, adapters, heads)
+    set_window(model, window)
     wanted = adapter_state(model)  # a 16-bit head has only now become fp32
     copy_strictly({name: stored[name] for name in wanted}, wanted, folder / WEIGHTS_FILE)
     return model

@@ -23,13 +23,14 @@ def attention(
     out: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """q: [lanes, heads, tokens, dim]; k, v: [lanes, kv heads, tokens, dim]; all fp32.
+    """q: [lanes, heads, tokens, dim]; k, v: [lanes, kv heads, tokens or more, dim]; all fp32.
 
     Returns [lanes, tokens, heads, dim]. A token sees fewer than `window` positions back, and
     scores are squashed into +-`softcap`; 0 turns either off.
     """
     lanes, heads, tokens, dim = q.shape
-    if k.shape != v.shape or k.shape != (lanes, k.shape[1], tokens, dim) or heads % k.shape[1]:
+    wanted = lanes, k.shape[1], max(k.shape[2], tokens), dim
+    if k.shape != v.shape or k.shape != wanted or heads % k.shape[1]:
         raise ValueError(f"Queries {q.shape} do not match keys {k.shape} and values {v.shape}.")
     q, k, v = (t.float() if t.stride(-1) == 1 else t.float().contiguous() for t in (q, k, v))
     out = q.new_empty(lanes, tokens, heads, dim) if out is None else out
@@ -55,9 +56,11 @@ def attention_reference(
         keys, values = (
             torch.cat([t[:, :, prefix : prefix + before], t[:, :, own]], dim=2) for t in (k, v)
         )
-        positions = torch.arange(before + length, device=q.device)
+        index, period = torch.arange(-before, length, device=q.device), length // segments.copies
+        positions, copy = torch.where(index < 0, index, index % period), index // period
         distance = positions[before:, None] - positions
         seen = (distance >= (0 if causal else -length)) & (distance < (window or len(positions)))
+        seen &= (index < 0) | (copy[before:, None] == copy)
         if softcap:
             scores = q[:, :, own] @ keys.repeat_interleave(group, dim=1).mT * scale
             scores = (softcap * torch.tanh(scores / softcap)).masked_fill(~seen, -torch.inf)

@@ -22,7 +22,7 @@ from adazeta.kernels.layout import (
     TensorTable,
 )
 
-ABI = 1
+ABI = 2
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2}
@@ -136,9 +136,9 @@ class CpuKernels:
     ) -> None:
         lanes, heads, tokens, dim = q.shape
         arguments = struct.pack(
-            "22q2dq",
+            "23q2dq",
             *(field for t in (q, k, v) for field in (t.data_ptr(), *t.stride()[:3])),
-            *(out.data_ptr(), segments.table.data_ptr(), len(segments.rows)),
+            *(out.data_ptr(), segments.table.data_ptr(), len(segments.rows), segments.copies),
             *(lanes, tokens, heads, k.shape[1], dim, causal, window),
             *(scale, softcap, torch.get_num_threads()),
         )

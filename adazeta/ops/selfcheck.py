@@ -73,8 +73,9 @@ class _Problems:
         yield out
 
     def attention(self) -> Iterator[Tensor]:
-        segments = Segments.of([(0, 37, 0, 0), (37, 3, 0, 37), (40, 5, 0, 0)], self.device)
-        for window in (0, 7):
+        rows = [(0, 36, 0, 0), (36, 3, 0, 36), (39, 6, 0, 0)]
+        for window, copies in ((0, 1), (7, 1), (7, 3)):
+            segments = Segments.of(rows, self.device, copies)
             out, (k, v) = self.blank(2, 45, 4, 24), self.random(2, 2, 2, 45, 24)
             self.kernel(self.random(2, 4, 45, 24), k, v, segments, True, window, 0.2, 0.0, out)
             yield out

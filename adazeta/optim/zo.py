@@ -81,6 +81,10 @@ class ZOOptimizer(torch.optim.Optimizer):
         """How many steps moved nothing because a loss was not finite."""
         return int(self._skipped)
 
+    def query_count(self) -> int:
+        """Of the coming step."""
+        return self.queries if isinstance(self.queries, int) else self.queries(self.steps)
+
     def _grouped_tables(self) -> list[tuple[int, TensorTable]]:
         """(group, table) for each group, type and device. A tensor's place in order is its id."""
         addresses = [[t.data_ptr() for t in group["params"]] for group in self.param_groups]
@@ -105,9 +109,8 @@ class ZOOptimizer(torch.optim.Optimizer):
 
         All the losses of a step are measured along the same directions.
         """
-        count = self.queries if isinstance(self.queries, int) else self.queries(self.steps)
         tables = [table for _, table in self._grouped_tables()]
-        probes = Probes(tables, self.seed, self.steps, count, self.eps)
+        probes = Probes(tables, self.seed, self.steps, self.query_count(), self.eps)
         if isinstance(closure, LaneClosure):
             losses, plain = closure.losses(probes), False
         else:

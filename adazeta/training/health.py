@@ -27,6 +27,9 @@ class Health:
     evaluations_since_best: int = 0
     distance_squared: float = 0.0
 
+    def restart(self) -> None:
+        self.bad_in_a_row, self.distance_squared = 0, 0.0
+
     def _too_high(self, loss: float) -> bool:
         return not loss <= max(3 * self.start_loss, self.start_loss + 2)
 

@@ -22,8 +22,9 @@ from adazeta.tasks.table import Table, fold
 from adazeta.tasks.task import Row, Task
 from adazeta.tasks.writing import check_writable, write_records
 from adazeta.training import data
-from adazeta.training.evaluation import Answer, Evaluator, summarize
+from adazeta.training.evaluation import Evaluator
 from adazeta.training.models import load_model
+from adazeta.training.scoring import Answer, summarize
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,18 @@ def _saved_task(settings: InferenceSettings, record: dict[str, Any]) -> Task | N
     return replace(task, prompt=settings.prompt or task.prompt, label_column=column)
 
 
+def _in_trained_order(
+    task: Task, labels: Sequence[str], words: Sequence[str]
+) -> tuple[Sequence[str], Sequence[str]]:
+    """A trained head has an output for each label, in the order that they had then."""
+    if sorted(labels) != sorted(task.labels):
+        raise InputError(
+            f"--labels names {', '.join(labels)}, and the adapters' head was trained on "
+            f"{', '.join(task.labels)}. Leave the flag out."
+        )
+    return task.labels, tuple(words[labels.index(label)] for label in task.labels)
+
+
 def _answer(
     settings: InferenceSettings, source: Any, labelled: bool, limit: int | None = None
 ) -> Answered:
@@ -62,6 +75,8 @@ def _answer(
         task = data.task_from_columns(settings, solved or table, labelled or bool(solved))
     elif settings.labels is not None and not task.name and task.labels:
         labels, words = discover_labels(table, task.label_column, settings.labels)
+        if saved and (task.head == "classifier" or record.get("kind") == "probe"):
+            labels, words = _in_trained_order(task, labels, words)
         task = replace(task, labels=labels, words=words)
     rows = rows_of(task, table, labelled)[0][:limit]
 

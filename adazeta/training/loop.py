@@ -6,24 +6,27 @@ import logging
 import math
 import time
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from tqdm import tqdm
 
 from adazeta.errors import RunError
 from adazeta.nn import storage
-from adazeta.settings import TrainSettings
-from adazeta.tasks.sampling import batch_at, shuffled, steps_per_epoch
+from adazeta.optim.steady import SteadyOptimizer
+from adazeta.settings import EVAL_EVERY, TrainSettings
+from adazeta.tasks.sampling import shuffled, steps_per_epoch
 from adazeta.training.data import Splits
-from adazeta.training.evaluation import Answer, Evaluator, Metrics, objective_metric, summarize
+from adazeta.training.evaluation import Evaluator
 from adazeta.training.folder import CHECKPOINT_FILE, Checkpoint, RunFolder
 from adazeta.training.health import Health
 from adazeta.training.interrupts import Interrupts
 from adazeta.training.methods import Learner
+from adazeta.training.scoring import Answer, Metrics, objective_metric, summarize
 
 logger = logging.getLogger(__name__)
 
-_VALIDATION_SHARE = 0.1  # of --max-seconds, for one validation
+_VALIDATION_SHARE = {False: 0.1, True: 0.04}  # of --max-seconds for each; True is the fast recipe
+_MOST_BACK_OFFS = 6
 
 
 def describe(metrics: Metrics) -> str:
@@ -42,7 +45,9 @@ class Progress:
     initial_metrics: Metrics = field(default_factory=dict)
     best_step: int = -1
     best_metrics: Metrics = field(default_factory=dict)
+    evaluated_at: float = 0.0
     diverged: str | None = None
+    back_offs: int = 0
 
 
 @dataclass
@@ -88,8 +93,7 @@ class Loop:
         with bar, self.interrupts.held():
             while not (progress.diverged or self.interrupts.received):
                 last = self._is_last(step_seconds)
-                due = last or progress.step % settings.eval_every == 0
-                if due and progress.evaluated_step < progress.step:
+                if (last or self._is_due()) and progress.evaluated_step < progress.step:
                     self._validate()
                 elif last:
                     break
@@ -106,6 +110,33 @@ class Loop:
             logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
             self.interrupts.deliver()
 
+    def _is_due(self) -> bool:
+        settings, progress = self.settings, self.progress
+        if settings.fast and settings.max_seconds and not settings.eval_every and progress.step:
+            # Up to eight validations, as long as they take only a twentieth of the time.
+            gap = max(20 * progress.evaluation_seconds, settings.max_seconds / 8)
+            return progress.evaluated_at + gap < self.elapsed() < settings.max_seconds - gap / 2
+        return progress.step % (settings.eval_every or EVAL_EVERY) == 0
+
+    @property
+    def _self_tuning(self) -> SteadyOptimizer | None:
+        optimizer = self.learner.optimizer
+        own = isinstance(optimizer, SteadyOptimizer) and self.settings.lr is None
+        return cast(SteadyOptimizer, optimizer) if own else None
+
+    def _handle(self, divergence: str | None) -> None:
+        progress, optimizer = self.progress, self._self_tuning
+        if divergence and optimizer and progress.back_offs < _MOST_BACK_OFFS:
+            optimizer.back_off()
+            self.health.restart()
+            progress.back_offs += 1
+            logger.warning(
+                "At step %d %s. Going back to the weights of step %d, at rate %.3g.",
+                *(progress.step, divergence, progress.best_step, self.lr),
+            )
+        else:
+            progress.diverged = divergence
+
     def _is_last(self, step_seconds: float) -> bool:
         steps, budget = self.total_steps, self.settings.max_seconds
         if steps is not None and self.progress.step >= steps:
@@ -116,12 +147,15 @@ class Loop:
 
     def _step(self) -> float:
         settings, progress = self.settings, self.progress
-        rows = batch_at(self.splits.train.rows, settings.batch_size, settings.seed, progress.step)
+        rows = self.learner.replay.batch_at(
+            self.splits.train.rows, settings.batch_size, settings.seed, progress.step
+        )
         closure = self.evaluator.closure(self.learner.step_engine, rows, settings.objective)
         loss, grads = self.learner.step(closure)
         progress.step += 1
         self._log({"loss": loss, "projected_grads": grads, "lr": self.lr})
-        progress.diverged = self.health.after_step(progress.step, loss, grads, self.lr)
+        rate = self.lr / (getattr(self.learner.optimizer, "rms", 1.0) or 1.0)
+        self._handle(self.health.after_step(progress.step, loss, grads, rate))
         return loss
 
     def _log(self, fields: dict[str, Any]) -> None:
@@ -133,7 +167,7 @@ class Loop:
         rows, objective = self.splits.validation.rows, settings.objective
         limit = None
         if settings.max_seconds is not None and progress.step == 0:
-            limit = _VALIDATION_SHARE * settings.max_seconds
+            limit = _VALIDATION_SHARE[settings.fast] * settings.max_seconds
         if limit or progress.validation_rows:
             rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []
@@ -164,13 +198,14 @@ class Loop:
                     "or overflow in 16 bits: try --dtype float32."
                 )
         improved = progress.step == 0 or self._merit(metrics) > self._merit(progress.best_metrics)
-        progress.evaluated_step = progress.step
+        progress.evaluated_step, progress.evaluated_at = progress.step, self.elapsed()
         self._log({"metrics": metrics})
         logger.info("step %d: validation %s", progress.step, describe(metrics))
-        progress.diverged = self.health.after_evaluation(
-            progress.step, metrics["loss"], improved, self.lr
-        )
-        if improved and not progress.diverged:
+        divergence = self.health.after_evaluation(progress.step, metrics["loss"], improved, self.lr)
+        self._handle(divergence)
+        if (optimizer := self._self_tuning) and not divergence:
+            optimizer.validated(improved)
+        if improved and not divergence:
             progress.best_step, progress.best_metrics = progress.step, metrics
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.

@@ -12,19 +12,23 @@ import torch
 from torch import Tensor
 
 from adazeta.engine.base import Engine
+from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.probe import ProbeEngine
 from adazeta.engine.support import open_engine
+from adazeta.engine.tails import Tails
 from adazeta.errors import InputError
 from adazeta.nn import storage
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, ensure_adapters, installation
 from adazeta.optim.in_place import InPlaceZOOptimizer
 from adazeta.optim.schedule import QuerySchedule
+from adazeta.optim.steady import SteadyOptimizer
 from adazeta.optim.zo import ZOOptimizer, decay_groups
 from adazeta.settings import TrainSettings
-from adazeta.tasks.sampling import sample, steps_per_epoch
+from adazeta.tasks.sampling import Replay, sample, steps_per_epoch
 from adazeta.tasks.task import Row, Task
+from adazeta.training import fast
 from adazeta.training.evaluation import Evaluator
 
 
@@ -46,6 +50,15 @@ METHODS = {
     "lora": Method("lora", True, 5e-4),
     "linear-probe": Method("probe", True, 1e-3, weight_decay=0.01),
 }
+
+
+# The fast recipe where codes cannot be probed: the most rate, and the loss that a query may change.
+_STEADY_LR, _STEADY_GAIN = 1e-2, 5e-3
+
+
+def learning_rate(settings: TrainSettings) -> float | None:
+    """None if the recipe finds it."""
+    return METHODS[settings.method].lr if settings.lr is None and not settings.fast else settings.lr
 
 
 def check_method(settings: TrainSettings, task: Task) -> None:
@@ -77,10 +90,11 @@ def _adapter_config(settings: TrainSettings, method: Method) -> AdapterConfig:
 @dataclass
 class Learner:
     engine: Engine  # evaluates
-    step_engine: Engine  # gives a step its loss
+    step_engine: Engine | Tails  # gives a step its loss
     tensors: dict[str, Tensor]  # what is saved
     record: dict[str, Any]  # and what describes it
     optimizer: torch.optim.Optimizer
+    replay: Replay
 
     def step(self, closure: Any) -> tuple[float, list[float]]:
         """The loss, and the projected gradients if there are any."""
@@ -102,7 +116,8 @@ def _optimizer(
     settings: TrainSettings, task: Task, trained: Sequence[Tensor], rows: int
 ) -> torch.optim.Optimizer:
     method = METHODS[settings.method]
-    lr = method.lr if settings.lr is None else settings.lr
+    found = learning_rate(settings)
+    lr = _STEADY_LR if found is None else found
     decay = method.weight_decay if settings.weight_decay is None else settings.weight_decay
     groups = decay_groups(trained, decay)
     if method.first_order:
@@ -118,7 +133,10 @@ def _optimizer(
         return InPlaceZOOptimizer(
             groups, lr, eps, settings.seed, sparsity=method.sparsity, **options
         )
-    return ZOOptimizer(groups, lr, eps, settings.seed, **options)
+    for group in groups if found is None else ():
+        group["gain"] = _STEADY_GAIN * math.sqrt(settings.queries or 1)
+    kind = SteadyOptimizer if settings.fast else ZOOptimizer
+    return kind(groups, lr, eps, settings.seed, **options)
 
 
 @contextlib.contextmanager
@@ -132,8 +150,12 @@ def open_learner(
     method, task = METHODS[settings.method], evaluator.task
     if installation(model) is not None and method.trains in ("full", "probe"):
         raise InputError(f"--method {settings.method} needs a model with no adapters.")
+    coded = False
     if method.trains in ("tt", "lora"):
-        ensure_adapters(model, _adapter_config(settings, method), settings.seed, settings.backend)
+        config = _adapter_config(settings, method)
+        if settings.fast and isinstance(config, TTAdapterConfig):
+            coded = fast.prepare(model, config, settings, task)
+        ensure_adapters(model, config, settings.seed, settings.backend)
         tensors, record = storage.adapter_state(model), storage.adapter_record(model)
         trained: list[Tensor] = [*adapter_parameters(model)]
     else:
@@ -144,6 +166,10 @@ def open_learner(
         engine = step_engine = stack.enter_context(
             open_engine(model, settings.backend, matmul, in_place=uses_model)
         )
+        if coded and isinstance(engine, LaneEngine):
+            tails, steady, replay = fast.start(engine, settings, evaluator, rows)
+            yield Learner(engine, tails, tensors, record, steady, replay)
+            return
         if method.trains == "probe":
             engine = step_engine = probe = ProbeEngine(engine, len(task.labels))
             probe.standardize([evaluator.encoder(row) for row in sample(rows, 128, settings.seed)])
@@ -154,4 +180,4 @@ def open_learner(
         for tensor in trained:
             stack.callback(tensor.requires_grad_, tensor.requires_grad)
         optimizer = _optimizer(settings, task, trained, len(rows))
-        yield Learner(engine, step_engine, tensors, record, optimizer)
+        yield Learner(engine, step_engine, tensors, record, optimizer, Replay())

@@ -15,7 +15,7 @@ from adazeta.files import write_atomically, write_json
 from adazeta.nn import storage
 from adazeta.nn.peft_export import export_for_peft
 from adazeta.ops.backend import resolve
-from adazeta.settings import TrainSettings
+from adazeta.settings import EVAL_EVERY, TrainSettings
 from adazeta.tasks.rows import for_head
 from adazeta.training import folder as files
 from adazeta.training import host, report
@@ -24,7 +24,7 @@ from adazeta.training.data import TrainingData
 from adazeta.training.evaluation import Evaluator
 from adazeta.training.folder import RunFolder, json_safe
 from adazeta.training.loop import Loop
-from adazeta.training.methods import METHODS, check_method, open_learner
+from adazeta.training.methods import METHODS, check_method, learning_rate, open_learner
 from adazeta.training.models import Loaded, dtype_name, load_model
 from adazeta.training.results import RESULT_FILE, read_run
 from adazeta.training.resuming import fixed_settings, recorded_settings, require_same
@@ -70,7 +70,9 @@ def _train(
     splits, evaluator = data.splits(task), Evaluator(loaded, task, settings.max_new_tokens)
     resolved = {
         "dtype": dtype_name(model.dtype),
-        "lr": method.lr if settings.lr is None else settings.lr,
+        "lr": learning_rate(settings),
+        "recipe": "fast" if settings.fast else "paper",
+        "eval_every": settings.eval_every or EVAL_EVERY,
         "max_length": loaded.max_length,
     }
     identity = fixed_settings(settings, **resolved) | {
@@ -100,7 +102,7 @@ def _train(
         "rows": {name: len(split.rows) for name, split in named.items() if split},
         "truncated_rows": truncated,
         "unlabelled_rows": splits.unlabelled,
-        "settings": recorded_settings(settings) | resolved,
+        "settings": recorded_settings(settings) | resolved | {"lr": loop.lr},
         "versions": host.versions(),
         "hardware": here,
     }
@@ -129,6 +131,7 @@ def _finish(loop: Loop, loaded: Loaded) -> dict[str, Any]:
         "status": "diverged" if progress.diverged else "finished",
         "steps": progress.step,
         "skipped_steps": loop.health.skipped,
+        "back_offs": progress.back_offs,
         "train_seconds": seconds,
         "seconds_per_step": statistics.median(step_seconds) if step_seconds else None,
         "peak_memory_bytes": peak,
@@ -150,10 +153,11 @@ def _publish(loop: Loop, result: dict[str, Any]) -> dict[str, Any]:
     write_atomically(path / files.REPORT_FILE, report.page([run]))
     write_json(path / RESULT_FILE, result)  # last: it marks the run as complete
     if progress.diverged:
+        smaller = f"such as {min(loop.lr / 10, METHODS[loop.settings.method].lr):g}"
         raise RunError(
             f"The run diverged at step {progress.step}: {progress.diverged}. The best weights, "
             f"from step {progress.best_step}, are in {path}. Start again with a smaller --lr than "
-            f"{loop.lr:g}, such as {min(loop.lr / 10, METHODS[loop.settings.method].lr):g}."
+            f"{loop.lr:g}, {'or with none' if loop.settings.fast else smaller}."
         )
     if progress.best_step == 0 < progress.step and loop.lr:
         logger.warning(

@@ -12,10 +12,11 @@ from adazeta.tasks import sampling
 from adazeta.tasks.rows import for_head
 from adazeta.training import host
 from adazeta.training.data import TrainingData
-from adazeta.training.evaluation import Evaluator, summarize
+from adazeta.training.evaluation import Evaluator
 from adazeta.training.inference import answer_rows
 from adazeta.training.models import load_model
 from adazeta.training.results import LOG_FILE, RESULT_FILE
+from adazeta.training.scoring import summarize
 
 
 def score_untrained(settings: TrainSettings, shots: int) -> None:

@@ -91,6 +91,19 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
         assert relative_error(found, expected[:, :, before:]) < TOLERANCE[torch.float32]
 
 
+@pytest.mark.parametrize(("causal", "window"), [(True, 0), (True, 9), (False, 0)])
+def test_copies_share_a_prefix_and_not_each_other(causal, window, backend, device):
+    rows = [(0, 5, 100, 70), (5, 85, 170, 3), (90, 10, 0, 0)]
+    apart = [(s + i * n // 5, n // 5, *prefix) for s, n, *prefix in rows for i in range(5)]
+    q, (k, v) = torch.randn(1, 3, 100, 8), torch.randn(2, 1, 1, 173, 8)
+    options = {"causal": causal, "scale": 0.3, "window": window}
+    expected = attention(q, k, v, Segments.of(apart, q.device), backend="reference", **options)
+    on_device = q.to(device), k.to(device), v.to(device), Segments.of(rows, device, copies=5)
+    out = blank(1, 100, 3, 8, device=device)
+    found = attention(*on_device, out=out, backend=backend, **options)
+    assert relative_error(found, expected) < TOLERANCE[torch.float32]
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("rows", "inputs", "outputs"), [(1, 1, 1), (25, 63, 60), (130, 1201, 421)])
 def test_matmuls_agree_with_fp64(rows, inputs, outputs, dtype, backend):

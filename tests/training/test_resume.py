@@ -29,7 +29,7 @@ def flags(llama, data):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_twenty_kills_at_random_moments_change_nothing(cli, llama, data, tmp_path):
-    words = ["train", "--model", str(llama), "--train", str(data), "--lr", "1e-3", "--resume"]
+    words = ["train", "--model", str(llama), "--train", str(data), "--resume"]
     words += ["--eval-every", "3", "--save-every", "2", "--batch-size", "4"]
     context, out = multiprocessing.get_context("forkserver"), tmp_path / "killed"
     context.set_forkserver_preload(
@@ -56,10 +56,11 @@ def test_twenty_kills_at_random_moments_change_nothing(cli, llama, data, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("method", "number"), [*((m, signal.SIGINT) for m in METHODS), ("adazeta", signal.SIGTERM)]
+    ("method", "number"), [*((m, signal.SIGINT) for m in METHODS), ("fast", signal.SIGTERM)]
 )
 def test_a_signal_saves_first(method, number, cli, flags, tmp_path, monkeypatch):
-    flags |= {"method": method, "steps": 8, "lr": 1e-4}
+    flags |= {"steps": 8} | ({} if method == "fast" else {"method": method, "recipe": "paper"})
+    del flags["lr"]
     cli("train", output=tmp_path / "whole", **flags)
     step, calls, handler = methods.Learner.step, [], signal.getsignal(number)
 

@@ -47,7 +47,7 @@ def test_the_zero_shot_loss_is_that_of_stock_logits(cli, llama, data):
 
 def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     out = tmp_path / "out"
-    cli("train", model=llama, train=data, output=out, steps=5, eval_every=2, queries=3)
+    cli("train", model=llama, train=data, output=out, steps=5, eval_every=2, queries=3, lr=1e-4)
     lines, result = read_log(out), json.loads((out / "result.json").read_text())
     assert [line["step"] for line in lines] == [0, 1, 2, 2, 3, 4, 4, 5, 5]
     assert (list(lines[1]), len(lines[1]["projected_grads"])) == (
@@ -69,9 +69,8 @@ def test_a_run_writes_its_files(cli, llama, data, tmp_path):
 def test_every_method_learns_and_eval_reads_it(method, kind, cli, model_folder, data, tmp_path):
     model = model_folder("bert", head="none") if kind == "headless" else model_folder(kind)
     out, lr = tmp_path / "out", RATES.get(method, 1e-2)
-    result = finetune(
-        model, out, train=data, validation=data, method=method, lr=lr, steps=30, eval_every=10
-    )
+    options = {"recipe": "paper", "method": method, "lr": lr, "steps": 30, "eval_every": 10}
+    result = finetune(model, out, train=data, validation=data, **options)
     assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
     assert result["engine"].startswith("lanes")
     again = evaluated(cli, model=model, adapter=out, data=data)
@@ -127,7 +126,7 @@ def test_backends_take_the_same_steps(llama, data, tmp_path):
 
 
 def test_a_rate_of_zero_measures_without_moving_and_queries_grow(llama, data, tmp_path):
-    finetune(llama, tmp_path / "out", train=data, lr=0, batch_size=64, steps=8)
+    finetune(llama, tmp_path / "out", train=data, recipe="paper", lr=0, batch_size=64, steps=8)
     first, *steps, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]
     assert [len(line["projected_grads"]) for line in steps] == [1] * 7 + [2]
@@ -144,7 +143,7 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     monkeypatch.setattr(methods.Evaluator, "_answer", slow(answer))
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=30)
     assert 26 <= result["train_seconds"] <= 30
-    assert result["rows"]["validation"] == 64
+    assert result["rows"]["validation"] == 32
 
 
 @pytest.mark.parametrize("objective", ["accuracy", "f1"])
@@ -155,6 +154,7 @@ def test_training_on_a_metric(objective, llama, data, tmp_path):
         "eval_every": 5,
         "queries": 4,
         "eps": 0.1,
+        "recipe": "paper",
         "lr": 0.01,
     }
     options["labels"] = "negative=positive,positive=negative"  # by chance it starts at 92% else

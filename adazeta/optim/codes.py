@@ -1,0 +1,137 @@
+"""The fast recipe's step: every row gets its own random signs on the adapters' codes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adazeta.kernels.layout import Draw, TensorTable
+from adazeta.nn.codes import AdapterCode, Code, HeadCode
+from adazeta.ops.measurement import CodeClosure, Measurement
+from adazeta.ops.noise import noise
+from adazeta.optim.steady import SteadyOptimizer
+
+_BIAS_SHARE = 0.1  # of the weights' rate
+_SLOWEST_MEAN = 0.05  # weight of a step in the inputs' running mean and spread
+_TRIAL = 0.25  # of an adapter's input, for the probes that measure its effect
+_TRIAL_STEP = 2**32 - 1  # their place in the noise stream
+
+
+class _Sums:
+    """One code's statistics over a batch, about a centre near its inputs' mean."""
+
+    def __init__(self, centre: Tensor, size: int) -> None:
+        self.centre = centre
+        self.first, self.second = torch.zeros_like(centre), centre.new_zeros(())
+        self.weight, self.bias = centre.new_zeros(len(centre), size), centre.new_zeros(size)
+
+    def add(self, inputs: Tensor, slopes: Tensor, shares: Tensor) -> None:
+        inputs = inputs - self.centre
+        self.first += shares @ inputs
+        self.second += shares @ inputs.square().sum(1)
+        self.weight.addmm_(inputs.T, slopes)
+        self.bias += slopes.sum(0)
+
+
+class CodeOptimizer(SteadyOptimizer):
+    """Probes are one-sided. `eps` is in units of code, and `lr` is how far one row moves them."""
+
+    def __init__(self, codes: Sequence[Code], lr: float, eps: float, seed: int, **options: Any):
+        super().__init__([t for code in codes for t in code.trained], lr, eps, seed, **options)
+        self.codes, self._sizes = codes, [code.size for code in codes]
+
+    def _signs(self, rows: Sequence[int], slots: Sequence[int], count: int, step: int) -> Tensor:
+        """[count, slots, numbers]. A row's signs depend on its place in the batch alone."""
+        flat = self._tensors()[0].new_zeros(sum(slots), count, sum(self._sizes))
+        table = TensorTable(flat.split(list(slots)), rows)
+        noise(table, torch.ones(1, 1), Draw(self.seed, step), backend=self.backend)
+        return flat.sign_().transpose(0, 1)
+
+    @torch.no_grad()
+    def calibrate(self, closure: CodeClosure, changed: Callable[[], None]) -> None:
+        """Scale new adapters, so that a unit of each number moves a row's loss by about 1.
+
+        `changed` is called whenever the codes' directions have.
+        """
+        count, device = len(self.codes), self._tensors()[0].device
+        owner = torch.repeat_interleave(torch.tensor(self._sizes))
+        alone = (owner == torch.arange(count)[:, None]).to(device)[:, None]
+
+        def measure(queries: int, sizes: Tensor | float) -> list[Measurement]:
+            def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
+                return self._signs(rows, slots, queries, _TRIAL_STEP) * sizes
+
+            return [  # a long answer's first tokens are sample enough
+                replace(part, inputs=[x[:64].clone() for x in part.inputs])
+                for part in closure.measure(offsets, queries)
+            ]
+
+        inputs = [torch.cat(x) for x in zip(*(p.inputs for p in measure(1, 0.0)), strict=True)]
+        for code, x in zip(self.codes, inputs, strict=True):
+            if isinstance(code, HeadCode):
+                code.reset(x)
+        # The median, since a few tokens have activations a thousand times the others'.
+        norms = torch.stack([x.norm(dim=1).median().to(device) for x in inputs]).clamp_min(1e-6)
+        trial = _TRIAL * norms / torch.tensor(self._sizes, device=device).sqrt()
+        parts = measure(count, alone * trial[:, None, None])
+        effects = (sum(p.changes.square() @ p.weights for p in parts) / closure.rows) ** 0.5
+        assert isinstance(effects, Tensor)
+        effects = effects.nan_to_num(1.0, 1.0)
+        effects = effects.clamp_min(0.1 * effects.median()).clamp_min(1e-4)
+        for code, factor in zip(self.codes, _TRIAL * norms / effects, strict=True):
+            if isinstance(code, AdapterCode):
+                code.rescale(factor)
+        changed()
+
+    def _centres(self, part: Measurement) -> list[Tensor]:
+        return [
+            self.state[code.trained[0]].get("mean", x.mean(0))
+            for code, x in zip(self.codes, part.inputs, strict=True)
+        ]
+
+    def _apply(self, code: Code, sums: _Sums, rows: int, rate: float, decay: float) -> None:
+        """Hidden states have a large common part, which would slow descent: centre them."""
+        state, pace = self.state[code.trained[0]], max(1 / (self.steps + 1), _SLOWEST_MEAN)
+        second = sums.second / rows
+        spread = state["spread"] = state.get("spread", second).lerp(second, pace)
+        state["mean"] = sums.centre + sums.first * (pace / rows)
+        if rate:
+            # If the inputs hardly vary, their spread is rounding, and must not be amplified.
+            spread = torch.maximum(spread, 1e-4 * sums.centre.square().sum()).clamp_min(1e-20)
+            weight = sums.weight * (-rate / spread)
+            if decay:
+                weight -= decay * code.weight()
+            code.shift(weight, sums.bias * (-rate * _BIAS_SHARE), sums.centre)
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        count, sums = self.query_count(), list[_Sums]()
+        totals: Any = 0  # of the loss, its squared slopes, and each query's slope
+
+        def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
+            return self._signs(rows, slots, count, self.steps) * self.eps
+
+        with self._at_the_iterate():
+            for part in closure.measure(offsets, count):
+                sums = sums or list(map(_Sums, self._centres(part), self._sizes))
+                grads = part.changes / self.eps
+                terms = torch.cat([part.base[None], grads.square().mean(0)[None], grads])
+                totals = totals + terms @ part.weights / closure.rows
+                weighted = (grads * part.weights)[:, part.term_of_slot, None]
+                slopes = (weighted * part.offsets).mean(0) / self.eps
+                shares, slopes = part.shares(), slopes.split(self._sizes, 1)
+                for own, x, slope in zip(sums, part.inputs, slopes, strict=True):
+                    own.add(x, slope, shares)
+            self.projected_grads, group = totals[2:], self.param_groups[0]
+            if totals.isfinite().all():
+                rate = self._normalizer(float(totals[1])) * group["lr"]
+                for code, own in zip(self.codes, sums, strict=True):
+                    self._apply(code, own, closure.rows, rate, group["lr"] * group["weight_decay"])
+            else:
+                self._skipped = self._skipped + 1
+            self.steps += 1
+        return totals[0]
