@@ -6,6 +6,7 @@ This module must import quickly: no torch.
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
@@ -29,6 +30,15 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def size_in_bytes(size: object) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+) *(?:([KMGT])(I?))?B?", str(size).strip().upper())
+    if found and (found[2] or float(found[1]) >= 1e6):  # a bare 8 does not mean 8 bytes
+        power = " KMGT".index(found[2] or " ")
+        if count := int(float(found[1]) * (1024 if found[3] else 1000) ** power):
+            return count
+    raise InputError(f"--max-memory {size!r} is not a size such as 8GB, 7.5GiB or 900MB.")
+
+
 def _data(default: Any, text: str) -> Any:
     return setting(default, object, text, metavar="FILE")
 
@@ -47,8 +57,15 @@ class CommonSettings:
     dtype: str = setting(
         "auto", str, "of the base model", choices=("auto", "float32", "bfloat16", "float16")
     )
+    quantize: str | None = setting(None, str, "the base model's blocks", choices=("int8", "int4"))
+    max_memory: str | int | None = setting(
+        None, object, "of the process, or of its GPU, as in 8GB", metavar="SIZE"
+    )
     backend: str = setting("auto", str, "which kernels run", choices=BACKENDS)
     device: str = setting("auto", str, "cpu, cuda, cuda:1, ...")
+    device_map: str | None = setting(
+        None, str, "spread over GPUs, memory and disk", choices=("auto", "balanced", "sequential")
+    )
     trust_remote_code: bool = setting(False, bool, "run the code that comes with a model")
 
     def __post_init__(self) -> None:
@@ -68,6 +85,10 @@ class CommonSettings:
                 raise InputError(f"{name} {value!r} is not one of {', '.join(rules['choices'])}.")
         if self.seed >= 2**64:
             raise InputError(f"--seed must be below 2^64; got {self.seed}.")
+        if self.max_memory is not None:
+            size_in_bytes(self.max_memory)
+        if self.device_map and (self.quantize or self.device != "auto"):
+            raise InputError("--device-map goes with neither --quantize nor --device.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,13 +21,13 @@ def main() -> None:
     model, reviews = assets.smollm2(), assets.movie_reviews()
     random.Random(0).shuffle(reviews)
     FOLDER.mkdir(parents=True, exist_ok=True)
-    parts = {"test": reviews[:300], "validation": reviews[300:400], "train": reviews[400:1400]}
+    parts = {"test": reviews[:300], "validation": reviews[300:400], "train": reviews[400:]}
     for name, rows in parts.items():
         write_records(FOLDER / f"{name}.csv", rows)
     files = {name: FOLDER / f"{name}.csv" for name in parts}
 
     before = evaluate(EvalSettings(model=model, task="mr", data=files["test"]))["metrics"]
-    settings = {"task": "mr", "lr": 4e-4, "max_seconds": 200, "eval_every": 50, "overwrite": True}
+    settings = {"task": "mr", "max_seconds": 180, "overwrite": True}
     result = finetune(model, FOLDER / "run", tokenizer=None, **settings, **files)
     print(f"\n{result['steps']} steps in {result['train_seconds']:.0f} s. On 300 held-out reviews:")
     for name, metrics in (("before", before), ("after", result["test_metrics"])):

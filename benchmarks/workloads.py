@@ -35,10 +35,14 @@ def llama_7b_blocks(dtype, device):
         return add_adapters(transformers.AutoModelForCausalLM.from_config(config, dtype=dtype))
 
 
-def batch(name, tokenizer, seed=0):
+def data_file(name):
     path = DATA / name / "train.jsonl"
     if not path.exists():
         pytest.skip(f"no {name}/train.jsonl in $ADAZETA_DATA (see docs/performance.md)")
-    task = builtin_task(name)
+    return path
+
+
+def batch(name, tokenizer, seed=0):
+    task, path = builtin_task(name), data_file(name)
     rows = sample(rows_of(task, read_table(str(path)))[0], 16, seed)
     return list(map(Encoder(tokenizer, task, 2048), rows))

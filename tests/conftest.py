@@ -3,6 +3,7 @@ import os
 import tempfile
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
 os.environ["ADAZETA_CACHE"] = (_cache := tempfile.TemporaryDirectory()).name
 
 import pytest

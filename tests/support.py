@@ -1,6 +1,7 @@
 """Miniature models, and what transformers alone says about them."""
 
 import json
+import multiprocessing
 from pathlib import Path
 
 import pytest
@@ -145,3 +146,11 @@ def read_log(folder):
     """Without the times, which no two runs share."""
     lines = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
     return [{key: value for key, value in line.items() if key != "seconds"} for line in lines]
+
+
+def processes():
+    """Starts real processes quickly, from one that has done the slow imports."""
+    context = multiprocessing.get_context("forkserver")
+    slow = ["adazeta.training.run", "adazeta.training.trainer", "torch._dynamo", "tests.support"]
+    context.set_forkserver_preload([*slow, "transformers.models.llama.modeling_llama"])
+    return context

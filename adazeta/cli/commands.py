@@ -18,10 +18,14 @@ Options = dict[str, Any]
 def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
+    from adazeta.ranks import launched
     from adazeta.training.report import summary
     from adazeta.training.run import train
 
-    for name, value in summary(train(settings)).items():
+    result = train(settings)
+    if launched()[0]:
+        return
+    for name, value in summary(result).items():
         if name.startswith(("best", "validation", "test", "time", "peak")):
             print(f"{name}: {value}")
     print(f"saved in {settings.output}")
@@ -29,9 +33,12 @@ def run_train(options: Options) -> None:
 
 def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
+    from adazeta.ranks import launched
     from adazeta.training.inference import evaluate
 
     result = evaluate(settings)
+    if launched()[0]:
+        return
     lines = [f"{name}: {value:.4f}" for name, value in result["metrics"].items()]
     print(
         json.dumps(result)
@@ -42,9 +49,12 @@ def run_eval(options: Options) -> None:
 
 def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
+    from adazeta.ranks import launched
     from adazeta.training.inference import predict
 
-    print(f"wrote {predict(settings)} rows to {settings.output}")
+    count = predict(settings)
+    if not launched()[0]:
+        print(f"wrote {count} rows to {settings.output}")
 
 
 def run_report(options: Options) -> None:

@@ -26,7 +26,8 @@ def show_messages() -> None:
     logger = logging.getLogger("adazeta")
     if not logger.handlers:
         logger.addHandler(_AboveProgressBars())
-        logger.setLevel(logging.INFO)
+        leads = os.environ.get("RANK", "0") == "0"
+        logger.setLevel(logging.INFO if leads else logging.ERROR)
 
 
 def _fail(message: object, code: int) -> int:
@@ -48,8 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError, OSError) as error:
         if is_out_of_memory(error):
             return _fail(
-                "Out of memory. Try --dtype bfloat16, or a smaller --max-length, --batch-size or "
-                f"--queries. ({first_line(error)})",
+                "Out of memory. Try --max-memory, --dtype bfloat16, --quantize, or a smaller "
+                f"--max-length. ({first_line(error)})",
                 1,
             )
         if not isinstance(error, OSError):

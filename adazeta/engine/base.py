@@ -69,5 +69,8 @@ class Engine(ABC):
         """The batch's mean loss, for ZOOptimizer.step."""
         return lambda: loss(self.scores(examples), examples).mean()
 
+    def release(self) -> None:  # noqa: B027
+        """Let go of the memory that is kept between passes."""
+
     def close(self) -> None:  # noqa: B027
         """Give the model back as it was."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,10 +11,12 @@ from torch import Tensor
 from adazeta.engine.base import cross_entropy, join_scores, split_by_cost
 from adazeta.engine.head import answer_scores
 from adazeta.engine.packing import Packed, pack_tails
+from adazeta.engine.prompts import Prompt
 from adazeta.engine.tails import Tails
 from adazeta.example import Example
 from adazeta.kernels.layout import upload
 from adazeta.ops.measurement import CodeClosure, Measurement, Offsets
+from adazeta.ranks import Ranks
 
 # From the whole batch's scores, [1 + queries, rows, answers], to losses, [1 + queries, rows].
 RowLosses = Callable[[Tensor], Tensor]
@@ -34,60 +36,99 @@ class CodeStep(CodeClosure):
     def _terms(self, run: Sequence[Example]) -> tuple[list[float], list[int]]:
         """Each term's weight, and each slot's term."""
         weights, terms = list[float](), list[int]()
-        for example in run:
+        for example, slots in zip(run, self._slots(run), strict=True):
             count = len(example.answers[0]) if self._generated else 1
-            slots = self.tails.tail_tokens(example) if self._by_token else 1
             terms += [len(weights) + max(count - slots + slot, 0) for slot in range(slots)]
             weights += [1 / count] * count
         return weights, terms
 
+    def _slots(self, run: Sequence[Example]) -> list[int]:
+        return [self.tails.tail_tokens(example) if self._by_token else 1 for example in run]
+
+    def _pack(self, run: Sequence[Example]) -> Packed:
+        engine = self.tails.engine
+        return pack_tails(run, engine.state.device, engine.window, prefixes=False)
+
     def _values(
-        self, run: Sequence[Example], batch: Packed, offsets: Tensor
+        self, batch: Packed, prompts: Sequence[Prompt], offsets: Tensor
     ) -> tuple[Tensor, list[Tensor]]:
-        """[1 + queries, targets], and each code's input for each slot."""
-        tails, prompts = self.tails, self.tails.prompts(run)
+        """[copies, targets], and what each code of the first copy read at each slot."""
         lengths = [len(prompt.hidden) for prompt in prompts]
-        offsets = torch.cat([torch.zeros_like(offsets[:1]), offsets])
         slot = upload(torch.repeat_interleave(torch.tensor(lengths)), offsets.device)
-        values, inputs = [], list[Tensor]()
-        for group in offsets.split(max(tails.engine.row_budget // sum(lengths), 1)):
+        values, inputs = list[Tensor](), list[Tensor]()
+        for group in offsets.split(max(self.tails.engine.budget.tokens // sum(lengths), 1)):
             group = group if self._by_token else group[:, slot]
-            found, read = tails.run(batch, prompts, group, keep_inputs=not values)
+            found, read = self.tails.run(batch, prompts, group, keep_inputs=not values)
             values.append(found)
             inputs += read
         if not self._by_token:  # an encoder's slot moves a whole row, and reads its mean
             inputs = [
-                x if len(x) == len(run) else torch.stack([p.mean(0) for p in x.split(lengths)])
+                x if len(x) == len(lengths) else torch.stack([p.mean(0) for p in x.split(lengths)])
                 for x in inputs
             ]
         return torch.cat(values), inputs
 
-    def _parts(self, draw: Offsets, queries: int) -> Iterator[tuple[Measurement, Tensor]]:
+    def _probe(
+        self, rows: range, batch: Packed, offsets: Tensor, ranks: Ranks
+    ) -> tuple[Tensor, list[Tensor]]:
+        """[1 + queries, targets]. Where another rank probes, the values are the unprobed ones."""
+        run, still = self.examples[rows.start : rows.stop], torch.zeros_like(offsets[:1])
+        prompts = self.tails.prompts(run)
+        if ranks.size == 1:
+            return self._values(batch, prompts, torch.cat([still, offsets]))
+        # In a pass of its own, which has one shape on all ranks, the update's inputs round alike.
+        base, inputs = self._values(batch, prompts, still)
+        values, (queries, own) = (
+            base.repeat(1 + len(offsets), 1),
+            ranks.share(len(offsets), self.rows),
+        )
+        low, high = (min(max(at - rows.start, 0), len(run)) for at in (own.start, own.stop))
+        if low < high:
+            slots, targets = (
+                slice(sum(counts[:low]), sum(counts[:high]))
+                for counts in (self._slots(run), [sum(map(len, e.answers)) for e in run])
+            )
+            mine = offsets[queries.start : queries.stop, slots]
+            found, _ = self._values(self._pack(run[low:high]), prompts[low:high], mine)
+            values[1 + queries.start : 1 + queries.stop, targets] = found
+        return values, inputs
+
+    def _parts(
+        self, draw: Offsets, queries: int, ranks: Ranks
+    ) -> Iterator[tuple[Measurement, Tensor]]:
         tails, engine, start = self.tails, self.tails.engine, 0
-        budget, device = tails.cache.budget, engine.state.device
+        budget, device = engine.budget, engine.state.device
 
         def cost(example: Example) -> int:
-            passes = tails.tail_tokens(example) * (1 + queries) / engine.row_budget
-            return max(tails.nbytes(example), int(passes * budget), 1)
+            passes = tails.tail_tokens(example) * (1 + queries) / budget.tokens
+            return max(tails.nbytes(example), int(passes * budget.cache_bytes), 1)
 
-        for run in split_by_cost(self.examples, cost, budget):
-            slots = [tails.tail_tokens(example) if self._by_token else 1 for example in run]
-            offsets = draw(range(start, start := start + len(run)), slots).to(device)
-            batch = pack_tails(run, device, engine.window, prefixes=False)
+        for run in split_by_cost(self.examples, cost, budget.cache_bytes):
+            rows, batch = range(start, start := start + len(run)), self._pack(run)
+            offsets = draw(rows, self._slots(run)).to(device)
             with engine.swapped():
-                values, inputs = self._values(run, batch, offsets)
+                values, inputs = self._probe(rows, batch, offsets, ranks)
             scores = answer_scores(values, batch)
             losses = -values if self._generated else cross_entropy(scores, run)
             weights, terms = (upload(torch.tensor(t), device) for t in self._terms(run))
             changes = losses[1:] - losses[0]
             yield Measurement(losses[0], changes, weights, terms, offsets, inputs), scores
 
-    def measure(self, offsets: Offsets, queries: int) -> Iterator[Measurement]:
-        if self.metric is None:
-            yield from (part for part, _ in self._parts(offsets, queries))
+    def measure(
+        self, offsets: Offsets, queries: int, ranks: Ranks | None = None
+    ) -> Iterator[Measurement]:
+        ranks = ranks or Ranks()
+        found = self._parts(offsets, queries, ranks)
+        if self.metric is None and ranks.size == 1:
+            yield from (part for part, _ in found)
             return
-        parts, scores = zip(*self._parts(offsets, queries), strict=True)
-        losses = self.metric(join_scores(scores)).split([len(part.base) for part in parts], 1)
-        for part, own in zip(parts, losses, strict=True):
-            part.base, part.changes = own[0], own[1:] - own[0]
-            yield part
+        parts, scores = zip(*found, strict=True)
+        base = torch.cat([part.base for part in parts])
+        changes = torch.cat([part.changes for part in parts], 1)
+        if self.metric is not None:
+            losses = self.metric(join_scores(scores))
+            base, changes = losses[0], losses[1:] - losses[0]
+        sizes = [len(part.base) for part in parts]
+        totals = ranks.total(changes).split(sizes, 1)
+        for part, own, total in zip(parts, base.split(sizes), totals, strict=True):
+            yield replace(part, base=own, changes=total)

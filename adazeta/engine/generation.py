@@ -10,12 +10,17 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 from transformers import GenerationConfig
 
+from adazeta.engine.budget import Budget, Costs
+from adazeta.nn.sites import device_of
+
 _BATCH_ROWS = 32
-_BATCH_TOKENS = 8192
 
 
 class Generator:
-    def __init__(self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool) -> None:
+    def __init__(
+        self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool, budget: Budget
+    ) -> None:
+        self.budget = budget
         self.model, self.tokenizer = model, tokenizer
         self.max_new_tokens, self.one_line = max_new_tokens, one_line
 
@@ -32,12 +37,18 @@ class Generator:
             i for i, text in enumerate(ids and self.tokenizer.batch_decode(ids)) if "\n" in text
         ]
 
+    def _most_tokens(self) -> int:
+        """The KV cache and the activations share all that the budget has."""
+        costs, budget = Costs.of(self.model.config), self.budget
+        each = costs.in_pass + costs.keys * costs.blocks * self.model.dtype.itemsize // 2
+        return int((budget.tokens * costs.in_pass + budget.cache_bytes) // each)
+
     def __call__(self, prompts: Sequence[Sequence[int]]) -> list[str]:
         order = sorted(range(len(prompts)), key=lambda i: -len(prompts[i]))  # pads least
         texts: dict[int, str] = {}
         while len(texts) < len(order):
             longest = len(prompts[order[len(texts)]]) + self.max_new_tokens
-            batch = order[len(texts) :][: min(max(_BATCH_TOKENS // longest, 1), _BATCH_ROWS)]
+            batch = order[len(texts) :][: min(max(self._most_tokens() // longest, 1), _BATCH_ROWS)]
             texts |= zip(batch, self._batch([prompts[i] for i in batch]), strict=True)
         return [texts[i] for i in range(len(prompts))]
 
@@ -54,8 +65,8 @@ class Generator:
             pad_token_id=pad,
         )
         output = self.model.generate(
-            input_ids=padded.masked_fill(padded < 0, pad).to(self.model.device),
-            attention_mask=(padded >= 0).long().to(self.model.device),
+            input_ids=padded.masked_fill(padded < 0, pad).to(device_of(self.model)),
+            attention_mask=(padded >= 0).long().to(device_of(self.model)),
             generation_config=config,
         )
         texts = []

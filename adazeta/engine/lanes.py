@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from transformers import AttentionInterface
 
 from adazeta.engine.base import Engine, Loss, cross_entropy, join_scores, split_by_cost
+from adazeta.engine.budget import Budget
 from adazeta.engine.head import TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.linear import FrozenLinear, LaneLinear
 from adazeta.engine.llama_block import LlamaBlock, can_fuse
@@ -24,14 +25,15 @@ from adazeta.engine.state import Lanes, PassState, Tap
 from adazeta.example import Example
 from adazeta.nn.families import FAMILIES, model_type
 from adazeta.nn.inject import CHILD, adapter_parameters, installation, window_of
+from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import default_heads, linear_shape
 from adazeta.ops import matmul as matmuls
 from adazeta.ops.attention import attention
 from adazeta.ops.noise import LaneClosure, Probes
+from adazeta.ranks import even_part
 
 _ATTENTION = "adazeta_packed"
-# Tokens times lanes in a pass. A CPU's matmuls are at full rate long before this.
-ROW_BUDGET = {"cpu": 2048, "cuda": 16384}
+_LANE_WEIGHTS = 1 << 24  # of all the lanes of a pass
 
 
 def _packed_attention(
@@ -67,24 +69,38 @@ class _Step(LaneClosure):
     loss: Loss
 
     def losses(self, probes: Probes) -> Tensor:
-        scores = self.engine.probe_scores(self.examples, probes)
-        return self.loss(scores, self.examples).mean(-1)
+        # Lanes go in groups, if the longest row's would overrun a pass, or their weights would.
+        tokens = max(example.tokens for example in self.examples)
+        weights = sum(table.numel for table in probes.tables)
+        most = max(min(self.engine.budget.tokens // tokens, _LANE_WEIGHTS // weights) // 2, 1)
+        groups, parts = -(-probes.queries // most), []
+        for group in range(groups):
+            own = even_part(probes.queries, group, groups)
+            some = replace(probes, first=probes.first + own.start, queries=len(own))
+            parts.append(self.loss(self.engine.probe_scores(self.examples, some), self.examples))
+        return torch.cat(parts, 1).mean(-1)
 
 
 class LaneEngine(Engine):
-    def __init__(self, model: Any, backend: str, matmul: str | None, in_place: bool) -> None:
+    def __init__(
+        self, model: Any, backend: str, matmul: str | None, in_place: bool, budget: Budget
+    ) -> None:
         AttentionInterface.register(_ATTENTION, _packed_attention)
         self.model, self.family = model, FAMILIES[model_type(model)]
         self.state = PassState(model.device, backend)
-        self.row_budget = ROW_BUDGET.get(model.device.type, ROW_BUDGET["cpu"])
+        self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
         self.window = rule.size if (rule := window_of(model)) else None
         self._lanes: Lanes | None = None
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
         self._parents = {c: (p, n) for p in model.modules() for n, c in p.named_children()}
         blocks = model.base_model.get_submodule(self.family.blocks)
-        dtype = next(m.weight.dtype for m in blocks.modules() if linear_shape(m))
-        self.matmul: str = matmul or matmuls.fastest(dtype, model.device, backend, in_place)
+        layers = [m for m in blocks.modules() if linear_shape(m) and hasattr(m, "weight")]
+        packed = any(map(packed_weight, layers))
+        self._dtype = model.dtype if packed else layers[0].weight.dtype
+        self.matmul: str = matmul or matmuls.fastest(
+            self._dtype, model.device, backend, in_place or packed
+        )
         with contextlib.ExitStack() as self._undo:
             self._prepare_head()
             self._widen_small_weights(blocks)
@@ -94,6 +110,10 @@ class LaneEngine(Engine):
             f"lanes, {'fused' if self.fused else 'stock'} blocks, {self.matmul} matmul"
         )
 
+    def release(self) -> None:
+        self.state.release()
+        self._lanes = self.state.lanes = None
+
     def close(self) -> None:
         self._swaps.clear()
         self._undo.close()
@@ -102,7 +122,7 @@ class LaneEngine(Engine):
         self._swaps.append((*self._parents[module], stand_in))
 
     def _freeze(self, layers: Sequence[nn.Module]) -> FrozenLinear:
-        frozen = FrozenLinear(layers, matmuls.MATMULS[self.matmul], self.state)
+        frozen = FrozenLinear(layers, matmuls.MATMULS[self.matmul], self._dtype, self.state)
         self._undo.callback(frozen.close)
         return frozen
 
@@ -191,7 +211,9 @@ class LaneEngine(Engine):
 
     def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
         device, window = self.state.device, self.window
-        for run in split_by_cost(examples, lambda example: example.tokens * lanes, self.row_budget):
+        for run in split_by_cost(
+            examples, lambda example: example.tokens * lanes, self.budget.tokens
+        ):
             yield pack(run, device) if window is None else pack_tails(run, device, window)
 
     def _passes(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:

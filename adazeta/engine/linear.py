@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import mmap
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,22 +12,12 @@ from adazeta.engine.state import PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.inject import CHILD
 from adazeta.nn.lora import LoRA
+from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
-from adazeta.ops.matmul import Matmul
+from adazeta.ops.matmul import DequantizingMatmul, Matmul
+from adazeta.ops.pages import release_pages
 from adazeta.ops.rowwise import rowwise
-
-
-def _release_mapped_pages(tensor: Tensor) -> None:
-    """Weights loaded from safetensors map the file, and would stay resident until all are gone.
-
-    The tensor's content is lost.
-    """
-    start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
-    length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
-    if sys.platform == "linux" and tensor.is_cpu and tensor.is_contiguous() and length > 0:
-        madvise = ctypes.CDLL(None).madvise
-        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
 
 
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
@@ -41,16 +28,22 @@ def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
 class FrozenLinear:
     """Layers that read the same input, as one matmul whose outputs lie side by side."""
 
-    def __init__(self, layers: Sequence[Any], kind: type[Matmul], state: PassState) -> None:
+    def __init__(
+        self, layers: Sequence[Any], kind: type[Matmul], dtype: torch.dtype, state: PassState
+    ) -> None:
         self.layers, self.state = layers, state
+        self.biased = any(layer.bias is not None for layer in layers)
+        if packed := [weight for weight in map(packed_weight, layers) if weight]:
+            self.inputs = packed[0].shape[1]
+            self.matmul: Matmul = DequantizingMatmul(packed, kind, dtype)
+            return
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
         self.matmul = kind(weights)
-        self.biased = any(layer.bias is not None for layer in layers)
         if kind.owns_weights:
             for layer in layers:
                 if getattr(layer.weight, "adazeta_unshared", False):
-                    _release_mapped_pages(layer.weight)
+                    release_pages(layer.weight)
                 layer.weight.data = layer.weight.new_empty(0)
 
     def _bias(self) -> Tensor | None:
@@ -58,7 +51,7 @@ class FrozenLinear:
         if not self.biased:
             return None
         biases = [
-            layer.weight.new_zeros(size) if layer.bias is None else layer.bias
+            torch.zeros(size, device=self.state.device) if layer.bias is None else layer.bias
             for layer, size in zip(self.layers, self.matmul.sizes, strict=True)
         ]
         return (biases[0] if len(biases) == 1 else torch.cat(biases)).float()

@@ -11,6 +11,8 @@ from adazeta.engine.linear import FrozenLinear, finish
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import Rows
 from adazeta.nn.inject import CHILD
+from adazeta.nn.quantized import packed_weight
+from adazeta.nn.sites import linear_shape
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
@@ -21,8 +23,16 @@ def can_fuse(block: Any) -> bool:
     adapted = {module for module in block.modules() if hasattr(module, CHILD)}
     outputs = {block.self_attn.o_proj, block.mlp.down_proj}
     trains = all(isinstance(getattr(module, CHILD), FusedTTAdapter) for module in adapted)
+    # Layers that become one matmul must be all quantized, or none.
+    linear = [
+        module for module in block.modules() if linear_shape(module) and hasattr(module, "weight")
+    ]
+    alike = len({packed_weight(module) is None for module in linear}) == 1
     return bool(
-        trains and adapted <= outputs and block.self_attn.config.hidden_act in ("silu", "swish")
+        trains
+        and alike
+        and adapted <= outputs
+        and block.self_attn.config.hidden_act in ("silu", "swish")
     )
 
 

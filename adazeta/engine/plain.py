@@ -12,18 +12,17 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.engine.base import Engine, join_scores, split_by_cost
+from adazeta.engine.budget import Budget
 from adazeta.example import Example
 from adazeta.nn.inject import window_of
-from adazeta.nn.sites import default_heads
-
-_TOKEN_BUDGET = 4096
+from adazeta.nn.sites import default_heads, device_of
 
 
 class PlainEngine(Engine):
     description = "plain"
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
+    def __init__(self, model: Any, budget: Budget | None = None) -> None:
+        self.model, self.budget = model, budget or Budget.default(model.config, device_of(model))
         self.classifier = bool(default_heads(model))
         accepted = inspect.signature(model.forward).parameters
         self.options = {"use_cache": False} if "use_cache" in accepted else {}
@@ -34,7 +33,7 @@ class PlainEngine(Engine):
             return sum(map(len, {(*example.prompt, *a[:-1]) for a in example.answers}))
 
         return join_scores(
-            [self._scores(run) for run in split_by_cost(examples, cost, _TOKEN_BUDGET)]
+            [self._scores(run) for run in split_by_cost(examples, cost, self.budget.tokens)]
         )
 
     def _scores(self, examples: Sequence[Example]) -> Tensor:
@@ -46,8 +45,7 @@ class PlainEngine(Engine):
                 row = rows.setdefault((first, *example.prompt, *answer[:-1]), len(rows))
                 ends[row] = len(example.prompt)
                 picks += [(row, first + i, token) for i, token in enumerate(answer)]
-        device = self.model.get_input_embeddings().weight.device
-        device = self.model.device if device.type == "meta" else device
+        device = device_of(self.model)
         pad = getattr(self.model.config, "pad_token_id", None) or 0
         ids = pad_sequence([torch.tensor(row[1:]) for row in rows], True, pad).to(device)
         mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) - 1 for row in rows])[:, None]
@@ -71,7 +69,7 @@ class PlainEngine(Engine):
     @torch.no_grad()
     def features(self, examples: Sequence[Example]) -> Tensor:
         def last_state(example: Example) -> Tensor:
-            ids = torch.tensor([example.prompt], device=self.model.device)
+            ids = torch.tensor([example.prompt], device=device_of(self.model))
             states: Tensor = self.model.base_model(input_ids=ids)[0]
             return states[0, example.read_at].float()
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adazeta.engine.budget import Budget
 from adazeta.engine.state import PassState, Tap
 
 _LARGEST = torch.finfo(torch.float16).max
@@ -62,7 +63,7 @@ class Recall(Tap):
 class PromptCache:
     """The most recently used prompts that fit the budget."""
 
-    def __init__(self, budget: int) -> None:
+    def __init__(self, budget: Budget) -> None:
         self.budget, self.nbytes = budget, 0
         self._held: OrderedDict[object, Prompt] = OrderedDict()
 
@@ -72,11 +73,11 @@ class PromptCache:
         return self._held.get(key)
 
     def make_room(self, nbytes: int) -> None:
-        while self._held and self.nbytes + nbytes > self.budget:
+        while self._held and self.nbytes + nbytes > self.budget.cache_bytes:
             self.nbytes -= self._held.popitem(last=False)[1].nbytes
 
     def put(self, key: object, prompt: Prompt) -> None:
         self.make_room(prompt.nbytes)
-        if prompt.nbytes <= self.budget:
+        if prompt.nbytes <= self.budget.cache_bytes:
             self._held[key] = prompt
             self.nbytes += prompt.nbytes

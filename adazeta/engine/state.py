@@ -33,7 +33,13 @@ class Lanes:
     def fill(self, probes: Probes, backend: str) -> None:
         steps = torch.tensor([probes.eps, -probes.eps]).repeat_interleave(self.count // 2)[:, None]
         for table, part in zip(self.tables, self._parts, strict=True):
-            noise(table, steps, Draw(probes.seed, probes.step), out=part, backend=backend)
+            noise(
+                table,
+                steps,
+                Draw(probes.seed, probes.step, probes.first),
+                out=part,
+                backend=backend,
+            )
 
     def of(self, parameter: Tensor) -> Tensor:
         """[lanes, *shape]"""
@@ -71,6 +77,10 @@ class PassState:
 
     def begin(self, batch: Packed, tap: Tap | None, trim: bool) -> None:
         self.batch, self.tap, self.trim = batch, tap or Tap(), trim
+        self._views.clear()
+
+    def release(self) -> None:
+        self._buffers.clear()
         self._views.clear()
 
     def weight(self, parameter: Tensor) -> Tensor:

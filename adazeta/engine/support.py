@@ -11,12 +11,14 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.base import Engine
+from adazeta.engine.budget import Budget
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.plain import PlainEngine
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.nn.families import family_of, model_type
 from adazeta.nn.inject import CHILD, adapt_output, installation
-from adazeta.nn.sites import default_heads, linear_shape
+from adazeta.nn.quantized import packed_weight
+from adazeta.nn.sites import default_heads, device_of, linear_shape
 
 logger = logging.getLogger(__name__)
 
@@ -42,15 +44,21 @@ def obstacle(model: Any) -> str | None:
     for path, module in model.named_modules():
         if CHILD in path.split("."):
             continue
-        plain = type(module) in (nn.Linear, Conv1D)
+        packed = packed_weight(module) is not None
+        plain = packed or type(module) in (nn.Linear, Conv1D)
         if hasattr(module, CHILD) and not (plain and module in inside):
             return f"the adapter on {path} does not follow a linear layer in a block"
+        if linear_shape(module) and not (
+            (packed and module in inside)
+            or (
+                plain
+                and type(module.weight) is nn.Parameter
+                and module.weight.dtype in KERNEL_DTYPES
+            )
+        ):
+            return f"it cannot read the weights of {path}"
         if module not in inside:
             continue
-        if linear_shape(module) and not (
-            plain and type(module.weight) is nn.Parameter and module.weight.dtype in KERNEL_DTYPES
-        ):
-            return f"{path} is not a plain fp32, bf16 or fp16 linear layer"
         hooks = [*module._forward_hooks.values(), *module._forward_pre_hooks.values()]
         # transformers leaves hooks of its own, which only record outputs.
         own = (adapt_output.__module__, "transformers.")
@@ -61,7 +69,11 @@ def obstacle(model: Any) -> str | None:
 
 @contextlib.contextmanager
 def open_engine(
-    model: Any, backend: str = "auto", matmul: str | None = None, in_place: bool = False
+    model: Any,
+    backend: str = "auto",
+    matmul: str | None = None,
+    in_place: bool = False,
+    budget: Budget | None = None,
 ) -> Iterator[Engine]:
     """The fastest engine for a model, which is in evaluation mode and the engine's meanwhile.
 
@@ -69,6 +81,7 @@ def open_engine(
     """
     modes = {module: module.training for module in model.modules()}
     model.eval()
+    budget = budget or Budget.default(model.config, device_of(model))
     try:
         engine: Engine
         if reason := obstacle(model):
@@ -77,9 +90,9 @@ def open_engine(
                 "Using the slower plain path, not the fast engine: %s.%s",
                 *(reason, noisy if model.dtype.itemsize < 4 else ""),
             )
-            engine = PlainEngine(model)
+            engine = PlainEngine(model, budget)
         else:
-            engine = LaneEngine(model, backend, matmul, in_place)
+            engine = LaneEngine(model, backend, matmul, in_place, budget)
         with contextlib.closing(engine):
             yield engine
     finally:

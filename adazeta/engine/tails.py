@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.base import split_by_cost
+from adazeta.engine.budget import Costs
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed, pack_tails, split_prompt
 from adazeta.engine.prompts import Prompt, PromptCache, Recall, Recording
@@ -61,21 +62,22 @@ class _Probing(Recall):
 
 
 class Tails:
-    def __init__(self, engine: LaneEngine, codes: Sequence[Code], cache_bytes: int) -> None:
-        self.engine, self.codes, self.cache = engine, codes, PromptCache(cache_bytes)
+    def __init__(self, engine: LaneEngine, codes: Sequence[Code]) -> None:
+        self.engine, self.codes, self.cache = engine, codes, PromptCache(engine.budget)
         self._blocks = engine.model.base_model.get_submodule(engine.family.blocks)
         adapted = [any(hasattr(m, CHILD) for m in block.modules()) for block in self._blocks]
         self.skipped = adapted.index(True)
         self.share = 1 - self.skipped / len(adapted)  # of the model's cost, for a token of a tail
-        config = engine.model.config
-        heads, self._width = config.num_attention_heads, config.hidden_size
-        keys = getattr(config, "num_key_value_heads", None) or heads
-        keys *= getattr(config, "head_dim", None) or self._width // heads
-        self._token_bytes = 4 * keys * (len(adapted) - self.skipped)
+        costs = Costs.of(engine.model.config)
+        self._width, self._token_bytes = costs.width, costs.keys * (len(adapted) - self.skipped)
         self.read_directions()
 
     def read_directions(self) -> None:
         self._directions = {code: code.directions() for code in self.codes}
+
+    def release(self) -> None:
+        self.engine.release()
+        self.cache.make_room(self.engine.budget.cache_bytes)
 
     def tail_tokens(self, example: Example) -> int:
         return sum(map(len, split_prompt(example, self.engine.window)[1]))
@@ -104,7 +106,7 @@ class Tails:
         self.cache.make_room(sum(map(self.nbytes, missing.values())))
         names = iter(missing)
         for run in split_by_cost(
-            list(missing.values()), lambda e: e.tokens, self.engine.row_budget
+            list(missing.values()), lambda e: e.tokens, self.engine.budget.tokens
         ):
             for prompt in self._compute(run):
                 found[key := next(names)] = prompt

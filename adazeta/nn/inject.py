@@ -105,7 +105,7 @@ def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dic
             adapter = LoRA(*shape, config.rank, config.alpha)
         else:
             raise InputError(f"target_modules: LoRA goes on linear layers, and {path} is not one.")
-        device = next(model.get_submodule(path).parameters()).device
+        device = sites.device_of(model.get_submodule(path))
         adapters[path] = adapter if device.type == "meta" else adapter.to(device)
     return adapters
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+import torch
 from torch import nn
 
 from adazeta.errors import InputError
@@ -55,6 +56,15 @@ def default_heads(model: nn.Module) -> list[str]:
     base = getattr(model, "base_model", model)
     children = model.named_children() if base is not model else ()
     return [name for name, child in children if child is not base and list(child.parameters())]
+
+
+def device_of(module: nn.Module) -> torch.device:
+    """Where a module's input goes. If accelerate has offloaded its weights, that is not theirs."""
+    device = next(module.parameters()).device
+    if device.type != "meta":
+        return device
+    places = (getattr(vars(m).get("_hf_hook"), "execution_device", None) for m in module.modules())
+    return next((torch.device(place) for place in places if place is not None), device)
 
 
 def linear_shape(module: nn.Module) -> tuple[int, int] | None:

@@ -7,6 +7,7 @@ import functools
 import json
 import platform
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -17,7 +18,24 @@ from adazeta.files import cache_dir, write_json
 from adazeta.ops import native
 from adazeta.ops.backend import resolve
 
-_WIDEN_ELEMENTS = 1 << 21  # of a 16-bit weight in fp32 at a time
+_SLAB = 1 << 20  # elements of a narrow weight that a CPU holds in fp32 at a time
+
+
+def slabs(shape: Sequence[int], device: torch.device, size: int = _SLAB) -> list[slice]:
+    """Runs of a matrix's rows, each a multiple of 64. A GPU takes more, to be kept busy."""
+    step = max(size * (1 if device.type == "cpu" else 32) // shape[1] // 64, 1) * 64
+    return [slice(at, at + step) for at in range(0, shape[0], step)]
+
+
+class PackedWeight(ABC):
+    """A quantized [out, in] matrix."""
+
+    def __init__(self, outputs: int, inputs: int) -> None:
+        self.shape = outputs, inputs
+
+    @abstractmethod
+    def rows(self, span: slice) -> Tensor:
+        """Dequantized, in fp32."""
 
 
 class Matmul:
@@ -57,9 +75,8 @@ class WidenedMatmul(Matmul):
         return torch.float32
 
     def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
-        step = max(_WIDEN_ELEMENTS // weight.shape[1], 1)
-        for at in range(0, len(weight), step):
-            torch.mm(x, weight[at : at + step].float().t(), out=out[:, at : at + step])
+        for span in slabs(weight.shape, x.device):
+            torch.mm(x, weight[span].float().t(), out=out[:, span])
 
 
 class NativeMatmul(WidenedMatmul):
@@ -90,6 +107,21 @@ class OneDnnMatmul(Matmul):
 
     def unpack(self) -> Sequence[Tensor]:
         return [part.clone() for part in self.packed.to_dense().split(self.sizes)]
+
+
+class DequantizingMatmul(Matmul):
+    """Another matmul, on a slab of the weights at a time."""
+
+    def __init__(self, weights: Sequence[PackedWeight], kind: type[Matmul], dtype: torch.dtype):
+        self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
+        self.outputs, self.dtype = sum(self.sizes), kind.operand_dtype(dtype)
+        self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        for weight, part in zip(self.packed, out.split_with_sizes(self.sizes, 1), strict=True):
+            for span in slabs(weight.shape, x.device):
+                self._inner.multiply(x, weight.rows(span).to(self.dtype), part[:, span])
+        return out
 
 
 MATMULS = {

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adazeta.ranks import Ranks
+
 # From (rows of the batch, each one's slots) to what each query adds to the codes of those slots,
 # [queries, all their slots, all codes' numbers].
 Offsets = Callable[[Sequence[int], Sequence[int]], Tensor]
@@ -42,5 +44,7 @@ class CodeClosure(ABC):
     rows: int
 
     @abstractmethod
-    def measure(self, offsets: Offsets, queries: int) -> Iterator[Measurement]:
-        """The batch, a part at a time."""
+    def measure(
+        self, offsets: Offsets, queries: int, ranks: Ranks | None = None
+    ) -> Iterator[Measurement]:
+        """The batch, a part at a time. The `ranks` share the work, and all get all of it."""

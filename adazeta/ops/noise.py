@@ -66,6 +66,7 @@ class Probes:
     step: int
     queries: int
     eps: float
+    first: int = 0  # the number of the first of these queries
 
 
 class LaneClosure(ABC):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,9 +14,11 @@ from adazeta.nn.codes import AdapterCode, Code, HeadCode
 from adazeta.ops.measurement import CodeClosure, Measurement
 from adazeta.ops.noise import noise
 from adazeta.optim.steady import SteadyOptimizer
+from adazeta.ranks import Ranks
 
 _BIAS_SHARE = 0.1  # of the weights' rate
 _SLOWEST_MEAN = 0.05  # weight of a step in the inputs' running mean and spread
+_COOLING = 32  # steps until the rate has fallen by the square root of 2
 _TRIAL = 0.25  # of an adapter's input, for the probes that measure its effect
 _TRIAL_STEP = 2**32 - 1  # their place in the noise stream
 
@@ -40,9 +42,16 @@ class _Sums:
 class CodeOptimizer(SteadyOptimizer):
     """Probes are one-sided. `eps` is in units of code, and `lr` is how far one row moves them."""
 
+    cools = False  # whether the rate falls as one over the square root of the steps
+
     def __init__(self, codes: Sequence[Code], lr: float, eps: float, seed: int, **options: Any):
         super().__init__([t for code in codes for t in code.trained], lr, eps, seed, **options)
         self.codes, self._sizes = codes, [code.size for code in codes]
+
+    def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
+        """The update needs every row's inputs. The closure takes all, and shares out the probes."""
+        self._ranks = ranks
+        return range(rows)
 
     def _signs(self, rows: Sequence[int], slots: Sequence[int], count: int, step: int) -> Tensor:
         """[count, slots, numbers]. A row's signs depend on its place in the batch alone."""
@@ -52,11 +61,8 @@ class CodeOptimizer(SteadyOptimizer):
         return flat.sign_().transpose(0, 1)
 
     @torch.no_grad()
-    def calibrate(self, closure: CodeClosure, changed: Callable[[], None]) -> None:
-        """Scale new adapters, so that a unit of each number moves a row's loss by about 1.
-
-        `changed` is called whenever the codes' directions have.
-        """
+    def calibrate(self, closure: CodeClosure) -> None:
+        """Scale new adapters, so that a unit of each number moves a row's loss by about 1."""
         count, device = len(self.codes), self._tensors()[0].device
         owner = torch.repeat_interleave(torch.tensor(self._sizes))
         alone = (owner == torch.arange(count)[:, None]).to(device)[:, None]
@@ -65,10 +71,7 @@ class CodeOptimizer(SteadyOptimizer):
             def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
                 return self._signs(rows, slots, queries, _TRIAL_STEP) * sizes
 
-            return [  # a long answer's first tokens are sample enough
-                replace(part, inputs=[x[:64].clone() for x in part.inputs])
-                for part in closure.measure(offsets, queries)
-            ]
+            return list(closure.measure(offsets, queries))
 
         inputs = [torch.cat(x) for x in zip(*(p.inputs for p in measure(1, 0.0)), strict=True)]
         for code, x in zip(self.codes, inputs, strict=True):
@@ -85,7 +88,6 @@ class CodeOptimizer(SteadyOptimizer):
         for code, factor in zip(self.codes, _TRIAL * norms / effects, strict=True):
             if isinstance(code, AdapterCode):
                 code.rescale(factor)
-        changed()
 
     def _centres(self, part: Measurement) -> list[Tensor]:
         return [
@@ -109,14 +111,14 @@ class CodeOptimizer(SteadyOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        count, sums = self.query_count(), list[_Sums]()
+        count, sums = self._query_count(), list[_Sums]()
         totals: Any = 0  # of the loss, its squared slopes, and each query's slope
 
         def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
             return self._signs(rows, slots, count, self.steps) * self.eps
 
         with self._at_the_iterate():
-            for part in closure.measure(offsets, count):
+            for part in closure.measure(offsets, count, self._ranks):
                 sums = sums or list(map(_Sums, self._centres(part), self._sizes))
                 grads = part.changes / self.eps
                 terms = torch.cat([part.base[None], grads.square().mean(0)[None], grads])
@@ -128,6 +130,8 @@ class CodeOptimizer(SteadyOptimizer):
                     own.add(x, slope, shares)
             self.projected_grads, group = totals[2:], self.param_groups[0]
             if totals.isfinite().all():
+                if self.cools and self.steps:
+                    group["lr"] *= math.sqrt(1 - 1 / (_COOLING + self.steps))
                 rate = self._normalizer(float(totals[1])) * group["lr"]
                 for code, own in zip(self.codes, sums, strict=True):
                     self._apply(code, own, closure.rows, rate, group["lr"] * group["weight_decay"])

@@ -12,6 +12,7 @@ from adazeta.kernels.layout import TensorTable
 from adazeta.ops.noise import Probes, pack_mask
 from adazeta.optim.probing import probe_in_place
 from adazeta.optim.zo import ZOOptimizer
+from adazeta.ranks import Ranks, even_part
 
 
 def smallest(weight: Tensor, sparsity: float) -> Tensor:
@@ -35,6 +36,12 @@ class InPlaceZOOptimizer(ZOOptimizer):
         super().__init__(*args, **kwargs)
         tensors = [tensor for group in self.param_groups for tensor in group["params"]]
         self._masks = [pack_mask(smallest(t, sparsity)) for t in tensors] if sparsity else None
+
+    def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
+        """Probing leaves rounding in the weights, so all ranks must take all the queries."""
+        own = even_part(rows, ranks.rank, ranks.size) if by_rows else range(rows)
+        self._take_part(ranks, len(own))
+        return own
 
     def _probe_in_turn(self, closure: Callable[[], Any], probes: Probes) -> list[list[Any]]:
         return probe_in_place(closure, probes, self.backend)

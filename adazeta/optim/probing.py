@@ -50,7 +50,7 @@ def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) ->
 
     plus, minus = [], []
     try:
-        for query in range(probes.queries):
+        for query in range(probes.first, probes.first + probes.queries):
             move(torch.tensor([[probes.eps]]), query)
             with _same_randomness(tables):
                 plus.append(_evaluate(closure))
@@ -80,7 +80,7 @@ def probe_in_place(closure: Callable[[], Any], probes: Probes, backend: str) -> 
         offset = to
 
     plus, minus = [], []
-    for query in range(probes.queries):
+    for query in range(probes.first, probes.first + probes.queries):
         try:
             move(1, query)
             with _same_randomness(probes.tables):

@@ -16,6 +16,7 @@ from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
 from adazeta.optim.probing import as_loss, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
+from adazeta.ranks import Ranks
 
 Closure = Callable[[], Any] | LaneClosure
 
@@ -63,6 +64,8 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._skipped = torch.tensor(0)
         self._pending: Tensor | None = None
         self._addresses: list[list[int]] = []
+        self._ranks = Ranks()
+        self._part: tuple[range | None, float] = None, 1.0
         self._tables: list[tuple[int, TensorTable]] = []
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
 
@@ -81,9 +84,32 @@ class ZOOptimizer(torch.optim.Optimizer):
         """How many steps moved nothing because a loss was not finite."""
         return int(self._skipped)
 
-    def query_count(self) -> int:
+    def _query_count(self) -> int:
         """Of the coming step."""
         return self.queries if isinstance(self.queries, int) else self.queries(self.steps)
+
+    def _take_part(self, ranks: Ranks, weight: float, queries: range | None = None) -> None:
+        """In the coming step this rank measures `queries`, or all, on rows of this much weight."""
+        self._ranks, self._part = ranks, (queries, weight)
+
+    def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
+        """The rows of the coming step's batch that this rank's closure is to take."""
+        queries, own = ranks.share(self._query_count(), rows)
+        own = own if by_rows else range(rows)
+        self._take_part(ranks, len(own), queries)
+        return own
+
+    def _exchange(self, losses: Tensor) -> Tensor:
+        """From this rank's losses to the step's, [2, queries]."""
+        (plus, minus), (queries, weight) = losses.double(), self._part
+        table = plus.new_zeros(3, self._query_count())
+        own = slice(queries.start, queries.stop) if queries else slice(None)
+        if weight:  # the difference goes by itself, since it is far smaller than the losses
+            table[:, own] = weight * torch.stack(
+                [plus + minus, plus - minus, torch.ones_like(plus)]
+            )
+        total, difference, weights = self._ranks.total(table).unbind()
+        return torch.stack([total + difference, total - difference]) / (2 * weights)
 
     def _grouped_tables(self) -> list[tuple[int, TensorTable]]:
         """(group, table) for each group, type and device. A tensor's place in order is its id."""
@@ -110,7 +136,8 @@ class ZOOptimizer(torch.optim.Optimizer):
         All the losses of a step are measured along the same directions.
         """
         tables = [table for _, table in self._grouped_tables()]
-        probes = Probes(tables, self.seed, self.steps, self.query_count(), self.eps)
+        queries = self._part[0] or range(self._query_count())
+        probes = Probes(tables, self.seed, self.steps, len(queries), self.eps, queries.start)
         if isinstance(closure, LaneClosure):
             losses, plain = closure.losses(probes), False
         else:
@@ -131,7 +158,10 @@ class ZOOptimizer(torch.optim.Optimizer):
         loss = None if closure is None else self.accumulate(closure)
         if self._pending is None:
             raise TypeError("step needs a closure that returns the loss: step(lambda: loss_fn()).")
-        (plus, minus), self._pending = self._pending, None
+        losses, self._pending = self._pending, None
+        if self._ranks.size > 1:
+            loss = (losses := self._exchange(losses)).mean()
+        plus, minus = losses
         self.projected_grads = ((plus - minus) / (2 * self.eps)).float()
         self._skipped = self._skipped + ~self.projected_grads.isfinite().all()
         self._update(self.projected_grads)
@@ -182,4 +212,5 @@ class ZOOptimizer(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped")
         fresh: dict[str, Any] = {"_pending": None, "_addresses": [], "_tables": []}
+        fresh |= {"_ranks": Ranks(), "_part": (None, 1.0)}
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}

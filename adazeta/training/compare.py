@@ -20,6 +20,7 @@ from typing import Any
 from adazeta.config_files import overlay, train_settings
 from adazeta.errors import InputError, RunError
 from adazeta.files import write_atomically
+from adazeta.ranks import launched
 from adazeta.settings import METHODS, CompareSettings, TrainSettings
 from adazeta.training import comparison
 from adazeta.training.results import RESULT_FILE, read_run
@@ -141,6 +142,8 @@ def compare(
     set_up: Callable[[], None] | None = None,
 ) -> str:
     """Run what is missing, write results.md, results.csv and report.html, and return the tables."""
+    if launched()[1] > 1:
+        raise InputError("compare starts its own processes. Run it without torchrun.")
     jobs = plan(own, given, config)
     for job in jobs:
         _run(job, set_up)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from adazeta.errors import InputError
@@ -84,6 +85,10 @@ class TrainingData:
         if settings.test is not None or self.from_hub:
             self._test = read(settings, task, settings.test, "validation")
         self._splits = self._split(task)
+
+    def rows(self) -> Iterator[Row]:
+        splits = self._splits
+        return chain(*(s.rows for s in (splits.train, splits.validation, splits.test) if s))
 
     def splits(self, task: Task) -> Splits:
         """For the task as the model takes it. The tables are let go."""

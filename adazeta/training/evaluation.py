@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,10 @@ from adazeta.engine.code_step import CodeStep
 from adazeta.engine.generation import Generator
 from adazeta.engine.tails import Tails
 from adazeta.example import Example
+from adazeta.ranks import Ranks, even_part
 from adazeta.tasks.encoding import Encoder
 from adazeta.tasks.task import Row, Task
+from adazeta.training.memory import retrying
 from adazeta.training.models import Loaded
 from adazeta.training.scoring import Answer, Metrics, Shortfall, summarize
 
@@ -22,10 +25,15 @@ _CHUNK = 64  # rows between two looks at the clock
 
 
 class Evaluator:
-    def __init__(self, loaded: Loaded, task: Task, max_new_tokens: int | None) -> None:
+    def __init__(
+        self, loaded: Loaded, task: Task, max_new_tokens: int | None, ranks: Ranks | None = None
+    ) -> None:
+        self.budget, self.ranks = loaded.budget, ranks or Ranks()
         self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
         most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
-        self.generator = Generator(loaded.model, loaded.tokenizer, most, one_line=bool(task.name))
+        self.generator = Generator(
+            loaded.model, loaded.tokenizer, most, bool(task.name), self.budget
+        )
 
     def _generate(self, rows: Sequence[Row]) -> list[str]:
         reserve = self.generator.max_new_tokens
@@ -50,9 +58,15 @@ class Evaluator:
     def answers(
         self, engine: Engine, rows: Sequence[Row], generate: bool = True, chunk: int = _CHUNK
     ) -> Iterator[list[Answer]]:
-        """A few rows' answers at a time, in order."""
-        for at in range(0, len(rows), chunk):
-            yield self._answer(engine, rows[at : at + chunk], generate)
+        """A few rows' answers at a time, in order. The ranks share them out."""
+        ranks = self.ranks
+        for at in range(0, len(rows), chunk * ranks.size):
+            part = rows[at : at + chunk * ranks.size]
+            own = [part[i] for i in even_part(len(part), ranks.rank, ranks.size)]
+            work = partial(self._answer, engine, own, generate)
+            found = retrying(work, self.budget, engine.release) if own else []
+            ranks.total(torch.empty(0))  # for the clock
+            yield [answer for each in ranks.from_all(found) for answer in each]
 
     def evaluate(self, engine: Engine, rows: Sequence[Row], f1: bool = False) -> Metrics:
         answers = [answer for part in self.answers(engine, rows) for answer in part]
@@ -70,5 +84,5 @@ class Evaluator:
             return lambda: metric([Answer(text=text) for text in self._generate(rows)])
         examples = self.trained_on(rows, objective)
         if isinstance(engine, Tails):
-            return CodeStep(engine, examples, metric and metric.of_rows)
+            return CodeStep(engine, examples, metric.of_rows if metric else None)
         return engine.closure(examples, metric.of_lanes if metric else cross_entropy)

@@ -11,9 +11,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from adazeta.engine.budget import Budget
+from adazeta.engine.code_step import CodeStep
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.support import obstacle
 from adazeta.engine.tails import Tails
+from adazeta.example import Example
 from adazeta.nn.codes import AdapterCode, Code, HeadCode
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.families import family_of
@@ -32,14 +35,16 @@ from adazeta.settings import TrainSettings
 from adazeta.tasks.sampling import Replay, batch_at, sample
 from adazeta.tasks.task import Row, Task
 from adazeta.training.evaluation import Evaluator
+from adazeta.training.memory import retrying
 
 WINDOW = 1
 ADAPTED_SHARE = 0.5  # of the blocks, from the top
-CACHE_BYTES = 128 << 20
-_GAIN = 0.25  # about how much a row's step changes its own loss, with the rate left to the recipe
+_GAIN = 0.1  # about how much a first step changes a term's own loss
+_FULL_RATE = {False: 16, True: 128}  # most terms in a batch for that: rows, or generated tokens
 _PROBE = {"loss": 0.1, "accuracy": 1.0, "f1": 1.0}  # about how much a probe changes a row's loss
 _QUERIES = 8, 15
 _MOST_VISITS = 4
+_TRIAL_ROWS, _TRIAL_TOKENS = 16, 8  # for calibration: its rows, and tokens of a generated answer
 
 
 def codes_of(model: Any) -> list[Code]:
@@ -77,39 +82,68 @@ def prepare(model: Any, config: TTAdapterConfig, settings: TrainSettings, task: 
     return True
 
 
-def _plan(
-    tails: Tails, settings: TrainSettings, evaluator: Evaluator, rows: Sequence[Row]
-) -> tuple[int, Replay]:
+def _default_cache(tails: Tails) -> int:
+    """Plans go by this, so that --max-memory changes a run's speed and not its result."""
+    return Budget.default(tails.engine.model.config, tails.engine.state.device).cache_bytes
+
+
+def _gain(settings: TrainSettings, examples: Sequence[Example], queries: int) -> float:
+    """A row's loss is a mean over its terms, and each term is to get a whole step."""
+    generated = all(len(example.answers) == 1 for example in examples)
+    terms = fmean(len(example.answers[0]) for example in examples) if generated else 1
+    crowding = _FULL_RATE[generated] / (terms * settings.batch_size)
+    return _GAIN * terms * math.sqrt(min(crowding, 1) * min(queries / _QUERIES[0], 1))
+
+
+def _plan(tails: Tails, settings: TrainSettings, examples: Sequence[Example]) -> tuple[int, Replay]:
     """Queries and visits such that probing a row costs about as much as reading its prompt."""
-    examples = evaluator.trained_on(sample(rows, 64, settings.seed), settings.objective)
     prompt = fmean(example.tokens for example in examples)
     query = fmean(map(tails.tail_tokens, examples)) * tails.share
-    batches = int(CACHE_BYTES / fmean(map(tails.nbytes, examples)) / settings.batch_size)
+    batches = int(_default_cache(tails) / fmean(map(tails.nbytes, examples)) / settings.batch_size)
     visits = _MOST_VISITS if batches else 1
     queries = settings.queries or min(max(round(prompt / query / visits), _QUERIES[0]), _QUERIES[1])
     visits = min(max(round(2 * prompt / (query * queries)), 1), visits)
     return queries, Replay(visits, max(3 * batches // 4, 1))
 
 
+def _shortened(tails: Tails, examples: Sequence[Example]) -> Sequence[Example]:
+    """Calibration probes its rows many times. If they overrun the cache, their ends will do."""
+    room, needed = _default_cache(tails), sum(map(tails.nbytes, examples))
+    share = min(room / needed, 1.0) if tails.engine.window else 1.0
+    return [
+        replace(
+            example,
+            prompt=example.prompt[-max(int(share * len(example.prompt)), 8) :],
+            answers=[a[:_TRIAL_TOKENS] for a in example.answers]
+            if len(example.answers) == 1
+            else example.answers,
+        )
+        for example in examples
+    ]
+
+
 def start(
     engine: LaneEngine, settings: TrainSettings, evaluator: Evaluator, rows: Sequence[Row]
 ) -> tuple[Tails, CodeOptimizer, Replay]:
     codes = codes_of(engine.model)
-    tails = Tails(engine, codes, CACHE_BYTES)
-    queries, replay = _plan(tails, settings, evaluator, rows)
+    tails = Tails(engine, codes)
+    examples = evaluator.trained_on(sample(rows, 64, settings.seed), settings.objective)
+    queries, replay = _plan(tails, settings, examples)
     # After calibration, this is the RMS of a row's projected gradients.
     rms = math.sqrt(sum(code.size for code in codes))
-    noise = min(16 / settings.batch_size, 1) * min(queries / _QUERIES[0], 1)
     optimizer = CodeOptimizer(
         codes,
-        _GAIN * math.sqrt(noise) / rms if settings.lr is None else settings.lr,
+        _gain(settings, examples, queries) / rms if settings.lr is None else settings.lr,
         settings.eps or _PROBE[settings.objective] / rms,
         settings.seed,
         queries=queries,
         weight_decay=settings.weight_decay or 0.0,
         backend=settings.backend,
     )
+    optimizer.cools = settings.lr is None
     if not codes[0].trained[0].any():  # else they are an earlier run's
-        first = batch_at(rows, 16, settings.seed, 0)
-        optimizer.calibrate(evaluator.closure(tails, first, "loss"), tails.read_directions)
+        first = evaluator.trained_on(batch_at(rows, _TRIAL_ROWS, settings.seed, 0), "loss")
+        closure = CodeStep(tails, _shortened(tails, first))
+        retrying(lambda: optimizer.calibrate(closure), engine.budget, tails.release)
+        tails.read_directions()
     return tails, optimizer, replay

@@ -110,6 +110,9 @@ class RunFolder:
         text = json.dumps(state | own | {"optimizer": optimizer | {"state": {}}})
         storage.write_tensors(self.path / CHECKPOINT_FILE, tensors, {"adazeta": text})
 
+    def save_best(self, weights: dict[str, Tensor], record: dict[str, Any]) -> None:
+        storage.write_folder(self.path, weights, record)
+
     def load(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT_FILE
         if not self.resume or not path.exists():
@@ -129,3 +132,19 @@ class RunFolder:
                 index, _, moment = name.partition("/")
                 checkpoint.optimizer["state"].setdefault(int(index), {})[moment] = tensor.clone()
         return checkpoint
+
+
+class Bystander(RunFolder):
+    """The folder as every rank but the first sees it. Those need not even reach it."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self.resume = Path(path), False
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        yield
+
+    def _nothing(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    start = log = save = save_best = _nothing

@@ -15,11 +15,14 @@ import torch
 import adazeta
 from adazeta.errors import InputError, first_line
 from adazeta.ops.matmul import processor_name
+from adazeta.ranks import launched
 
 
 def pick_device(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and launched()[1] > 1:
+        name = f"cuda:{launched()[2]}"
     try:
         device = torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
@@ -33,8 +36,13 @@ def peak_memory(device: torch.device) -> int:
     """Bytes: of tensors on a GPU, or resident for the whole process on a CPU."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
+    return resident_memory("VmHWM")
+
+
+def resident_memory(field: str = "VmRSS") -> int:
+    """Of this process, in bytes. Off Linux it is the peak so far."""
     with contextlib.suppress(OSError):  # getrusage would count the parent's peak too
-        if found := re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text()):
+        if found := re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text()):
             return int(found[1]) * 1024
     if sys.platform == "win32":
         return 0

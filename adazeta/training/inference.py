@@ -14,6 +14,7 @@ from adazeta.engine.probe import ProbeEngine
 from adazeta.engine.support import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.nn import storage
+from adazeta.ranks import Ranks, joined
 from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
 from adazeta.tasks import sampling
 from adazeta.tasks.labels import discover_labels
@@ -23,6 +24,7 @@ from adazeta.tasks.task import Row, Task
 from adazeta.tasks.writing import check_writable, write_records
 from adazeta.training import data
 from adazeta.training.evaluation import Evaluator
+from adazeta.training.host import pick_device
 from adazeta.training.models import load_model
 from adazeta.training.scoring import Answer, summarize
 
@@ -53,18 +55,18 @@ def _saved_task(settings: InferenceSettings, record: dict[str, Any]) -> Task | N
 
 def _in_trained_order(
     task: Task, labels: Sequence[str], words: Sequence[str]
-) -> tuple[Sequence[str], Sequence[str]]:
+) -> tuple[list[str], list[str]]:
     """A trained head has an output for each label, in the order that they had then."""
     if sorted(labels) != sorted(task.labels):
         raise InputError(
             f"--labels names {', '.join(labels)}, and the adapters' head was trained on "
             f"{', '.join(task.labels)}. Leave the flag out."
         )
-    return task.labels, tuple(words[labels.index(label)] for label in task.labels)
+    return list(task.labels), [words[labels.index(label)] for label in task.labels]
 
 
 def _answer(
-    settings: InferenceSettings, source: Any, labelled: bool, limit: int | None = None
+    settings: InferenceSettings, ranks: Ranks, source: Any, labelled: bool, limit: int | None = None
 ) -> Answered:
     folder = Path(settings.adapter).expanduser() if settings.adapter else None
     record = storage.read_record(folder) if folder else {}
@@ -81,8 +83,11 @@ def _answer(
     rows = rows_of(task, table, labelled)[0][:limit]
 
     settings = replace(settings, max_length=settings.max_length or record.get("max_length"))
+    settings = replace(settings, quantize=settings.quantize or record.get("quantize"))
     head = record.get("task", {}).get("head")
-    loaded = load_model(settings, len(task.labels), dtype=record.get("dtype"), head=head)
+    loaded = load_model(
+        settings, len(task.labels), dtype=record.get("dtype"), head=head, rows=rows, ranks=ranks
+    )
     if loaded.head == "classifier" and folder is None:
         raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
     if task.head != loaded.head:
@@ -96,7 +101,7 @@ def _answer(
         storage.load_adapters(loaded.model, folder, backend=settings.backend)
     elif folder:
         storage.check_base_model(loaded.model, record, folder)
-    evaluator = Evaluator(loaded, task, settings.max_new_tokens)
+    evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks)
     evaluator.encoder.check(table.name, rows)
     return Answered(
         task,
@@ -114,7 +119,9 @@ def answer_rows(
     probe: Path | None = None,
 ) -> list[Answer]:
     answers: list[Answer] = []
-    with open_engine(model, settings.backend, in_place=evaluator.task.generates) as engine:
+    with open_engine(
+        model, settings.backend, None, evaluator.task.generates, evaluator.budget
+    ) as engine:
         if probe:
             engine = probed = ProbeEngine(engine, len(evaluator.task.labels))
             path = probe / storage.WEIGHTS_FILE
@@ -129,7 +136,8 @@ def answer_rows(
 
 
 def evaluate(settings: EvalSettings) -> dict[str, Any]:
-    found = _answer(settings, settings.data, labelled=True, limit=settings.limit)
+    with joined(pick_device(settings.device)) as ranks:
+        found = _answer(settings, ranks, settings.data, labelled=True, limit=settings.limit)
     return {
         "examples": len(found.rows),
         "metrics": summarize(found.task, found.rows, found.answers),
@@ -140,7 +148,10 @@ def predict(settings: PredictSettings) -> int:
     """Write each row's columns and its prediction. Returns the number of rows."""
     path = Path(settings.output).expanduser()
     check_writable(path, settings.data)
-    found = _answer(settings, settings.data, labelled=False)
+    with joined(pick_device(settings.device)) as ranks:
+        found = _answer(settings, ranks, settings.data, labelled=False)
+    if ranks.rank:
+        return len(found.rows)
     records = []
     one_each = len(found.rows) == len(found.table.records)  # an original format may nest rows
     for index, (row, answer) in enumerate(zip(found.rows, found.answers, strict=True)):

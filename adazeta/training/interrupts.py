@@ -30,5 +30,4 @@ class Interrupts:
     def deliver(self) -> None:
         if self.received == signal.SIGINT:
             raise KeyboardInterrupt
-        if self.received is not None:
-            raise SystemExit(128 + self.received)
+        raise SystemExit(128 + (self.received or signal.SIGTERM))  # or another rank has had one

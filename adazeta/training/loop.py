@@ -8,11 +8,14 @@ import time
 from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
+import torch
 from tqdm import tqdm
 
 from adazeta.errors import RunError
 from adazeta.nn import storage
 from adazeta.optim.steady import SteadyOptimizer
+from adazeta.optim.zo import ZOOptimizer
+from adazeta.ranks import CHECK_EVERY, Ranks
 from adazeta.settings import EVAL_EVERY, TrainSettings
 from adazeta.tasks.sampling import shuffled, steps_per_epoch
 from adazeta.training.data import Splits
@@ -20,6 +23,7 @@ from adazeta.training.evaluation import Evaluator
 from adazeta.training.folder import CHECKPOINT_FILE, Checkpoint, RunFolder
 from adazeta.training.health import Health
 from adazeta.training.interrupts import Interrupts
+from adazeta.training.memory import retrying
 from adazeta.training.methods import Learner
 from adazeta.training.scoring import Answer, Metrics, objective_metric, summarize
 
@@ -48,6 +52,7 @@ class Progress:
     evaluated_at: float = 0.0
     diverged: str | None = None
     back_offs: int = 0
+    first_lr: float = 0.0
 
 
 @dataclass
@@ -75,6 +80,18 @@ class Loop:
     def elapsed(self) -> float:
         return time.monotonic() - self.started
 
+    def now(self) -> float:
+        """The time that decisions go by. It is the same on all ranks."""
+        return self.elapsed() if self.ranks.size == 1 else self.ranks.seconds
+
+    @property
+    def stopping(self) -> bool:
+        return bool(self.interrupts.received) if self.ranks.size == 1 else self.ranks.stopping
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.evaluator.ranks
+
     def restore(self, checkpoint: Checkpoint) -> None:
         path = self.folder.path / CHECKPOINT_FILE
         storage.copy_strictly(checkpoint.weights, self.learner.tensors, path)
@@ -88,25 +105,29 @@ class Loop:
 
     def run(self) -> None:
         settings, progress = self.settings, self.progress
-        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=None)
+        hidden = True if self.ranks.rank else None
+        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=hidden)
+        self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
+        self.ranks.compare(self.learner.trained)
+        self.ranks.total(torch.empty(0))
         step_seconds = 0.0
         with bar, self.interrupts.held():
-            while not (progress.diverged or self.interrupts.received):
+            while not (progress.diverged or self.stopping):
                 last = self._is_last(step_seconds)
                 if (last or self._is_due()) and progress.evaluated_step < progress.step:
                     self._validate()
                 elif last:
                     break
                 else:
-                    before = self.elapsed()
+                    before = self.now()
                     bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
                     bar.update()
-                    step_seconds = self.elapsed() - before
+                    step_seconds = self.now() - before
                     if progress.step % settings.save_every == 0 and not progress.diverged:
                         self._save()
             if not progress.diverged:
                 self._save()
-        if self.interrupts.received and not progress.diverged:
+        if self.stopping and not progress.diverged:
             logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
             self.interrupts.deliver()
 
@@ -115,7 +136,7 @@ class Loop:
         if settings.fast and settings.max_seconds and not settings.eval_every and progress.step:
             # Up to eight validations, as long as they take only a twentieth of the time.
             gap = max(20 * progress.evaluation_seconds, settings.max_seconds / 8)
-            return progress.evaluated_at + gap < self.elapsed() < settings.max_seconds - gap / 2
+            return progress.evaluated_at + gap < self.now() < settings.max_seconds - gap / 2
         return progress.step % (settings.eval_every or EVAL_EVERY) == 0
 
     @property
@@ -143,16 +164,26 @@ class Loop:
             return True
         # Leave time for one more step, the last validation, and writing the results.
         needed = step_seconds + 1.1 * self.progress.evaluation_seconds
-        return budget is not None and self.elapsed() + needed + min(0.05 * budget, 2) > budget
+        return budget is not None and self.now() + needed + min(0.05 * budget, 2) > budget
 
     def _step(self) -> float:
         settings, progress = self.settings, self.progress
         rows = self.learner.replay.batch_at(
             self.splits.train.rows, settings.batch_size, settings.seed, progress.step
         )
-        closure = self.evaluator.closure(self.learner.step_engine, rows, settings.objective)
-        loss, grads = self.learner.step(closure)
+        learner, objective = self.learner, settings.objective
+        if self.ranks.size > 1 and isinstance(learner.optimizer, ZOOptimizer):
+            # F1 is no mean over rows, so its batch stays whole.
+            own = learner.optimizer._share_out(self.ranks, len(rows), by_rows=objective != "f1")
+            rows = rows[own.start : own.stop]
+            if progress.step % CHECK_EVERY == 1:
+                self.ranks.compare(learner.trained)
+        closure = self.evaluator.closure(learner.step_engine, rows, objective) if rows else float
+        loss, grads = retrying(
+            lambda: learner.step(closure), self.evaluator.budget, learner.release
+        )
         progress.step += 1
+        progress.first_lr = progress.first_lr or self.lr
         self._log({"loss": loss, "projected_grads": grads, "lr": self.lr})
         rate = self.lr / (getattr(self.learner.optimizer, "rms", 1.0) or 1.0)
         self._handle(self.health.after_step(progress.step, loss, grads, rate))
@@ -163,7 +194,7 @@ class Loop:
 
     def _validation_metrics(self) -> Metrics | None:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
-        settings, progress, started = self.settings, self.progress, self.elapsed()
+        settings, progress, started = self.settings, self.progress, self.now()
         rows, objective = self.splits.validation.rows, settings.objective
         limit = None
         if settings.max_seconds is not None and progress.step == 0:
@@ -174,16 +205,16 @@ class Loop:
         chunk = 16 if limit or progress.validation_rows else 64
         for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
             answers += part
-            if self.interrupts.received:
+            if self.stopping:
                 return None
-            if limit and self.elapsed() - started > limit and len(answers) < len(rows):
+            if limit and self.now() - started > limit and len(answers) < len(rows):
                 logger.warning(
                     "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
                 )
                 break
         if limit:
             progress.validation_rows = len(answers)
-        progress.evaluation_seconds = self.elapsed() - started
+        progress.evaluation_seconds = self.now() - started
         return summarize(self.evaluator.task, rows[: len(answers)], answers, objective == "f1")
 
     def _validate(self) -> None:
@@ -198,7 +229,7 @@ class Loop:
                     "or overflow in 16 bits: try --dtype float32."
                 )
         improved = progress.step == 0 or self._merit(metrics) > self._merit(progress.best_metrics)
-        progress.evaluated_step, progress.evaluated_at = progress.step, self.elapsed()
+        progress.evaluated_step, progress.evaluated_at = progress.step, self.now()
         self._log({"metrics": metrics})
         logger.info("step %d: validation %s", progress.step, describe(metrics))
         divergence = self.health.after_evaluation(progress.step, metrics["loss"], improved, self.lr)
@@ -223,4 +254,4 @@ class Loop:
         self.folder.save(self.learner.tensors, optimizer, state | {"identity": self.identity})
 
     def _save_best(self) -> None:
-        storage.write_folder(self.folder.path, self.learner.tensors, self.learner.record)
+        self.folder.save_best(self.learner.tensors, self.learner.record)

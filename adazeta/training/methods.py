@@ -21,10 +21,12 @@ from adazeta.errors import InputError
 from adazeta.nn import storage
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, ensure_adapters, installation
+from adazeta.nn.quantized import is_quantized
 from adazeta.optim.in_place import InPlaceZOOptimizer
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.steady import SteadyOptimizer
 from adazeta.optim.zo import ZOOptimizer, decay_groups
+from adazeta.ranks import launched
 from adazeta.settings import TrainSettings
 from adazeta.tasks.sampling import Replay, sample, steps_per_epoch
 from adazeta.tasks.task import Row, Task
@@ -71,6 +73,10 @@ def check_method(settings: TrainSettings, task: Task) -> None:
         raise InputError(f"{name} classifies, and this is a {task.kind} task.")
     if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
         raise InputError("A multiple choice has no F1. Use --objective accuracy.")
+    if method.first_order and (settings.max_memory or launched()[1] > 1):
+        raise InputError(f"{name} is a reference: it takes neither --max-memory nor several ranks.")
+    if method.trains == "full" and (settings.quantize or settings.device_map):
+        raise InputError(f"{name} changes all weights: --quantize and --device-map do not apply.")
     if settings.method == "ft" and settings.dtype not in ("auto", "float32"):
         raise InputError(f"{name} needs --dtype float32: AdamW's steps would round away.")
 
@@ -96,6 +102,15 @@ class Learner:
     optimizer: torch.optim.Optimizer
     replay: Replay
 
+    @property
+    def trained(self) -> list[Tensor]:
+        return [tensor for group in self.optimizer.param_groups for tensor in group["params"]]
+
+    def release(self) -> None:
+        self.optimizer.zero_grad()
+        self.step_engine.release()
+        self.engine.release()
+
     def step(self, closure: Any) -> tuple[float, list[float]]:
         """The loss, and the projected gradients if there are any."""
         if isinstance(self.optimizer, ZOOptimizer):
@@ -104,8 +119,7 @@ class Learner:
         with torch.enable_grad():
             loss = closure()
             loss.backward()
-        tensors = [tensor for group in self.optimizer.param_groups for tensor in group["params"]]
-        finite = math.isfinite(torch.nn.utils.clip_grad_norm_(tensors, 1.0))
+        finite = math.isfinite(torch.nn.utils.clip_grad_norm_(self.trained, 1.0))
         if finite:
             self.optimizer.step()
         self.optimizer.zero_grad()
@@ -150,7 +164,9 @@ def open_learner(
     method, task = METHODS[settings.method], evaluator.task
     if installation(model) is not None and method.trains in ("full", "probe"):
         raise InputError(f"--method {settings.method} needs a model with no adapters.")
-    coded = False
+    if method.trains == "full" and is_quantized(model):
+        raise InputError(f"--method {settings.method} cannot train quantized weights.")
+    coded, budget = False, evaluator.budget
     if method.trains in ("tt", "lora"):
         config = _adapter_config(settings, method)
         if settings.fast and isinstance(config, TTAdapterConfig):
@@ -164,8 +180,13 @@ def open_learner(
     uses_model = method.trains == "full" or method.first_order or task.generates
     with contextlib.ExitStack() as stack:
         engine = step_engine = stack.enter_context(
-            open_engine(model, settings.backend, matmul, in_place=uses_model)
+            open_engine(model, settings.backend, matmul, uses_model, budget)
         )
+        if (agreed := evaluator.ranks.from_first(engine.matmul)) != engine.matmul:
+            stack.close()  # each rank has timed its own matmuls, and all must round alike
+            engine = step_engine = stack.enter_context(
+                open_engine(model, settings.backend, agreed, uses_model, budget)
+            )
         if coded and isinstance(engine, LaneEngine):
             tails, steady, replay = fast.start(engine, settings, evaluator, rows)
             yield Learner(engine, tails, tensors, record, steady, replay)
@@ -176,7 +197,7 @@ def open_learner(
             tensors = probe.tensors
             trained = [tensors["weight"], tensors["bias"]]
         elif method.first_order:
-            step_engine = PlainEngine(model)
+            step_engine = PlainEngine(model, budget)
         for tensor in trained:
             stack.callback(tensor.requires_grad_, tensor.requires_grad)
         optimizer = _optimizer(settings, task, trained, len(rows))

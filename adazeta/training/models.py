@@ -1,26 +1,31 @@
-"""Loading a base model and its tokenizer. Never a pickle, and remote code only on request."""
+"""Loading a base model and its tokenizer: its type, its place and its memory budget."""
 
 from __future__ import annotations
 
-import contextlib
-import errno
-from collections.abc import Iterator
+import atexit
+import heapq
+import shutil
+import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from transformers.models.auto import modeling_auto
+from accelerate.utils import get_max_memory
 
-from adazeta.errors import InputError, first_line, is_out_of_memory, libraries_quiet
-from adazeta.nn.families import FAMILIES, family_of
-from adazeta.nn.sites import default_heads
+from adazeta.engine.budget import Budget
+from adazeta.errors import InputError
+from adazeta.files import cache_dir
+from adazeta.nn import quantized
+from adazeta.nn.families import FAMILIES
+from adazeta.nn.sites import default_heads, device_of
 from adazeta.ops.backend import resolve
 from adazeta.ops.matmul import cpu_rates
-from adazeta.settings import CommonSettings
-from adazeta.tasks.task import Head
-from adazeta.training import gguf_cache
+from adazeta.ranks import Ranks
+from adazeta.settings import CommonSettings, size_in_bytes
+from adazeta.tasks.task import Head, Row
+from adazeta.training import memory, pretrained, streaming
 from adazeta.training.host import pick_device
 
 DEFAULT_MAX_LENGTH = 2048
@@ -32,6 +37,7 @@ class Loaded:
     tokenizer: Any
     head: Head
     max_length: int
+    budget: Budget
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -57,70 +63,37 @@ def fast_dtype(stored: torch.dtype, device: torch.device, backend: str) -> torch
     return stored if stored.itemsize == 2 and speedup(stored) > 0.8 else torch.float32
 
 
-@contextlib.contextmanager
-def _failure_named(name: str) -> Iterator[None]:
-    """transformers and its formats raise errors of many types."""
-    try:
-        with libraries_quiet():
-            yield
-    except Exception as error:
-        if (
-            isinstance(error, InputError)
-            or is_out_of_memory(error)
-            or getattr(error, "errno", 0) == errno.ENOSPC
-        ):
-            raise
-        text = str(error)
-        if "trust_remote_code" in text:
-            cause = "it needs its own code to run. If you trust that, pass --trust-remote-code."
-        elif "model.safetensors" in text and "no file named" in text.lower().replace(
-            "a file", "no file"
-        ):
-            cause = (
-                "it has no safetensors weights. Pickles (.bin, .pt) can run code, and are not read."
-            )
-        elif not Path(name).exists():
-            cause = (
-                "it is not a folder or a file here, and the hub does not give it. Check the name "
-                f"and the network. ({first_line(error)})"
-            )
-        else:
-            cause = f"a file is missing, cut short or not a model's. ({first_line(error)})"
-        raise InputError(f"The model {name} cannot be loaded: {cause}") from None
+def _longest(rows: Iterable[Row], tokenizer: Any, limit: int) -> int:
+    """Tokens of the longest row, going by the twenty with the most characters."""
+    texts = (f"{row.prompt} {row.after_mask}{' '.join(row.answers)}"[-32 * limit :] for row in rows)
+    counts = (len(tokenizer.encode(t, verbose=False)) for t in heapq.nlargest(20, texts, key=len))
+    return min(max(counts, default=limit), limit)
 
 
-def _is_encoder(config: Any) -> bool:
-    if config.model_type in FAMILIES:
-        return not FAMILIES[config.model_type].causal and not getattr(config, "is_decoder", False)
-    masked = config.model_type in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
-    causal = any(name.endswith(("CausalLM", "LMHeadModel")) for name in config.architectures or ())
-    return masked and not causal
-
-
-def _load_weights(source: str, config: Any, classes: int, head: Head | None, **options: Any) -> Any:
-    def load(auto: Any, **more: Any) -> tuple[Any, list[str]]:
-        model, info = auto.from_pretrained(
-            source, use_safetensors=True, output_loading_info=True, **options, **more
-        )
-        return model, sorted(info["missing_keys"])
-
-    if not _is_encoder(config):
-        model, missing = load(transformers.AutoModelForCausalLM)
-    elif head != "classifier":
-        model, missing = load(transformers.AutoModelForMaskedLM)
-    if _is_encoder(config) and (head == "classifier" or missing):
-        auto = transformers.AutoModelForSequenceClassification
-        model, missing = load(auto, num_labels=max(classes, 2), ignore_mismatched_sizes=True)
-        inside = f"{model.base_model_prefix}."
-        missing = [key for key in missing if key.startswith(inside) and ".pooler." not in key]
-    if missing:
-        raise InputError(f"The model {source} lacks {len(missing)} weights, such as {missing[0]}.")
-    return model
+def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
+    """accelerate's options. --max-memory bounds each GPU, or the CPU if there is none."""
+    options: dict[str, Any] = {"device_map": settings.device_map}
+    if settings.max_memory:
+        room = max(size_in_bytes(settings.max_memory) - memory.reserve(device), 1)
+        bounded = range(torch.cuda.device_count()) or ["cpu"]
+        options["max_memory"] = get_max_memory() | dict.fromkeys(bounded, room)
+    folder = cache_dir() / "offload"
+    folder.mkdir(parents=True, exist_ok=True)
+    atexit.register(shutil.rmtree, own := tempfile.mkdtemp(dir=folder), ignore_errors=True)
+    return options | {"offload_folder": own}
 
 
 def _load(
-    settings: CommonSettings, dtype: str, classes: int, head: Head | None, device: torch.device
-) -> tuple[Any, Any]:
+    settings: CommonSettings,
+    dtype: str,
+    classes: int,
+    head: Head | None,
+    rows: Iterable[Row],
+    ranks: Ranks,
+) -> tuple[Any, Any, Budget | None]:
+    device, budget = pick_device(settings.device), None
+    resolve("noise", settings.backend, device)
+
     def choose(stored: object, fast_engine: bool = True) -> torch.dtype:
         if dtype != "auto":
             named: torch.dtype = getattr(torch, dtype)
@@ -128,28 +101,48 @@ def _load(
         if not fast_engine and device.type == "cpu":
             return torch.float32
         stored = stored if isinstance(stored, torch.dtype) else torch.float32
-        return fast_dtype(stored, device, settings.backend)
+        return ranks.from_first(fast_dtype(stored, device, settings.backend))
 
-    source, chosen = str(Path(settings.model).expanduser()), None
-    if source.lower().endswith(".gguf"):
-        if not Path(source).is_file():
-            raise InputError(f"The model {source} does not exist.")
-        source = str(gguf_cache.converted(Path(source), chosen := choose(None)))
-    elif Path(source).is_file():
-        raise InputError(f"The model {source} is a file. Give its folder, or a .gguf file.")
-    elif (Path(source) / "adazeta.json").exists():
-        raise InputError(f"{source} holds adapters. Give it as --adapter, and its base as --model.")
-    trust = {"trust_remote_code": settings.trust_remote_code}
-    config = transformers.AutoConfig.from_pretrained(source, **trust)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source, **trust)
+    if settings.quantize:
+        quantized.library()
+    source = pretrained.locate(settings.model, lambda: choose(None))
+    options: dict[str, Any] = {"trust_remote_code": settings.trust_remote_code}
+    config = transformers.AutoConfig.from_pretrained(source, **options)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(source, **options)
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise InputError(f"The model {source} has no tokenizer files.")
-    chosen = chosen or choose(config.dtype, config.model_type in FAMILIES)
-    model = _load_weights(source, config, classes, head, dtype=chosen, device_map=device, **trust)
+    packed = getattr(config, "quantization_config", None)
+    if packed and settings.quantize:
+        raise InputError(f"The model {source} is quantized already. Leave out --quantize.")
+    known = config.model_type in FAMILIES
+    chosen = choose(config.dtype, known)
+    if settings.max_memory and not settings.device_map:
+        limit, longest = (
+            size_in_bytes(settings.max_memory),
+            _longest(rows, tokenizer, _length(settings, config)),
+        )
+        skeleton = pretrained.skeleton(config, settings.trust_remote_code)
+        budget = memory.plan(limit, skeleton, chosen, settings.quantize, device, longest)
+    # In the type that they are stored in, weights stay in their file until each is converted.
+    streams = (known or settings.quantize) and not (packed or settings.device_map)
+    stored = streaming.stored_dtype(source) if streams else None
+    options |= {"dtype": stored or chosen, "device_map": "cpu" if streams else device}
+    options |= _spread(settings, device) if settings.device_map else {}
+    model = pretrained.load_weights(source, config, classes, head, **options)
+    if streams:
+        streaming.convert(model, chosen, device, settings.quantize)
     model.name_or_path = settings.model
     for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
         tensor.adazeta_unshared = True
-    return model, tokenizer
+    return model, tokenizer, budget
+
+
+def _length(settings: CommonSettings, config: Any) -> int:
+    family = FAMILIES.get(config.model_type)
+    positions = getattr(config, "max_position_embeddings", None) or 2**31
+    if family is not None and family.positions_follow_padding:
+        positions -= config.pad_token_id + 1
+    return min(settings.max_length or DEFAULT_MAX_LENGTH, positions)
 
 
 def load_model(
@@ -159,16 +152,18 @@ def load_model(
     dtype: str | None = None,
     head: Head | None = None,
     tokenizer: Any = None,
+    rows: Iterable[Row] = (),
+    ranks: Ranks | None = None,
 ) -> Loaded:
     """`dtype` stands in for auto. An encoder with no head gets one of `classes` outputs."""
-    model = settings.model
+    model, budget = settings.model, None
     if isinstance(model, str):
-        device = pick_device(settings.device)
-        resolve("noise", settings.backend, device)
         dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
-        with _failure_named(model), torch.random.fork_rng(devices=[]):
+        with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)  # for a new head
-            model, own_tokenizer = _load(settings, dtype, classes, head, device)
+            model, own_tokenizer, budget = _load(
+                settings, dtype, classes, head, rows, ranks or Ranks()
+            )
         tokenizer = tokenizer or own_tokenizer
     elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:
         raise InputError(
@@ -176,19 +171,15 @@ def load_model(
         )
     elif settings.dtype not in ("auto", dtype_name(model.dtype)) or settings.device != "auto":
         raise InputError("A model that is loaded already keeps its dtype and device.")
-    head = (
-        "classifier"
-        if default_heads(model)
-        else "masked"
-        if _is_encoder(model.config)
-        else "causal"
-    )
+    elif settings.quantize or settings.max_memory or settings.device_map:
+        raise InputError(
+            "quantize, max_memory and device_map apply as a model loads. Give its name."
+        )
+    head = "masked" if pretrained.is_encoder(model.config) else "causal"
+    head = "classifier" if default_heads(model) else head
     if len(tokenizer) > model.get_input_embeddings().num_embeddings + len(
         tokenizer.added_tokens_decoder
     ):
         raise InputError("The tokenizer has more tokens than the model: it is another model's.")
-    family = family_of(model)
-    positions = getattr(model.config, "max_position_embeddings", None) or 2**31
-    if family is not None and family.positions_follow_padding:
-        positions -= model.config.pad_token_id + 1
-    return Loaded(model, tokenizer, head, min(settings.max_length or DEFAULT_MAX_LENGTH, positions))
+    budget = budget or Budget.default(model.config, device_of(model))
+    return Loaded(model, tokenizer, head, _length(settings, model.config), budget)

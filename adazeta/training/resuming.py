@@ -19,6 +19,8 @@ _MAY_CHANGE = (
         "resume",
         "overwrite",
         "device",
+        "device_map",
+        "max_memory",
         "trust_remote_code",
     ),
 )

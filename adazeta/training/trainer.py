@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,21 @@ from adazeta.nn.storage import load_adapters, save_adapters
 from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups
+from adazeta.ranks import CHECK_EVERY, Ranks
 from adazeta.training.trainer_state import PickleFreeState
+
+
+@contextlib.contextmanager
+def _taken_for_unquantized(model: Any) -> Iterator[None]:
+    """The Trainer refuses a quantized model that has no PEFT adapter."""
+    if not getattr(model, "is_quantized", False):
+        yield
+        return
+    model.is_quantized = False
+    try:
+        yield
+    finally:
+        model.is_quantized = True
 
 
 class ZOTrainer(PickleFreeState, transformers.Trainer):
@@ -39,11 +56,15 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         **trainer_kwargs: Any,
     ) -> None:
         self._adapter_config, self._eps, self._queries = adapter_config, eps, queries
-        if args is not None and args.world_size > 1:
-            raise InputError("ZOTrainer runs in one process: its ranks would not share a step.")
         if model is not None:
             ensure_adapters(model, adapter_config, args.seed if args else 42)
-        super().__init__(model, args, *trainer_args, **trainer_kwargs)
+        with _taken_for_unquantized(model):
+            super().__init__(model, args, *trainer_args, **trainer_kwargs)
+        self.args.average_tokens_across_devices = False  # the step's one collective does that
+        self._ranks = Ranks.current()
+        if self._ranks.size > 1:  # in this mode the model is not wrapped to average its gradients
+            prepare = self.accelerator.prepare_model
+            self.accelerator.prepare_model = functools.partial(prepare, evaluation_mode=True)
         if self.optimizer is not None and not isinstance(self.optimizer, ZOOptimizer):
             raise InputError(f"ZOTrainer needs a ZOOptimizer, not {type(self.optimizer).__name__}.")
         self.args.logging_nan_inf_filter = False
@@ -75,8 +96,22 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
         batches, items = super().get_batch_samples(*args, **kwargs)
+        if self._ranks.size > 1 and batches:
+            batches[-1] = self._without_repeats(batches[-1])
         self._window_terms = sum(map(self._terms, batches))
+        self._zo._take_part(self._ranks, self._window_terms)
+        if self._zo.steps % CHECK_EVERY == 0:
+            self._ranks.compare([t for group in self._zo.param_groups for t in group["params"]])
         return batches, items
+
+    def _without_repeats(self, inputs: Any) -> Any:
+        """accelerate fills an epoch's last batches up with rows from its start."""
+        state, size = self.accelerator.gradient_state, self.args.train_batch_size
+        if not state.end_of_dataloader or state.remainder <= 0:
+            return inputs
+        own = max(state.remainder - self._ranks.rank * size, 0)
+        by_row = {k for k, v in inputs.items() if isinstance(v, Tensor) and v.shape[:1] == (size,)}
+        return {name: value[:own] if name in by_row else value for name, value in inputs.items()}
 
     def _terms(self, inputs: Any) -> int:
         """How many terms a batch's mean loss has, as far as its labels or its rows tell."""
@@ -99,9 +134,11 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         share = terms / max(self._window_terms, 1)
 
         def closure() -> Tensor:
+            if not share:
+                return as_loss(0.0)
             with self.compute_loss_context_manager():  # compute_loss may pop from its inputs
                 loss = self.compute_loss(model, dict(inputs), num_items_in_batch=count)
-            return as_loss(loss) * share if share else as_loss(0.0)
+            return as_loss(loss) * share
 
         loss: Tensor = self._zo.accumulate(closure)
         return loss.to(self.args.device)
@@ -115,6 +152,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         super().log(logs, start_time)
 
     def _save(self, output_dir: str | None = None, state_dict: Any = None) -> None:
+        if not self.args.should_save:
+            return
         folder = Path(output_dir or str(self.args.output_dir))
         assert self.model is not None
         save_adapters(self.model, folder)

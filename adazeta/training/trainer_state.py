@@ -73,6 +73,8 @@ class PickleFreeState:
         return super().train(resume_from_checkpoint, *args, **kwargs)  # type: ignore[misc]
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
+        if not self.args.should_save:
+            return
         state = {
             "optimizer": self.optimizer.state_dict(),
             "scheduler": self.lr_scheduler.state_dict(),
@@ -87,6 +89,8 @@ class PickleFreeState:
             self.lr_scheduler.load_state_dict(scheduler)
 
     def _save_rng_state(self, output_dir: str) -> None:
+        if not self.args.should_save:
+            return
         name, keys, *rest = np.random.get_state()
         gpus = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []
         states = [bytes(state.tolist()).hex() for state in (torch.get_rng_state(), *gpus)]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from adazeta.errors import InputError
 from adazeta.files import write_json
+from adazeta.nn.sites import device_of
 from adazeta.settings import TrainSettings
 from adazeta.tasks import sampling
 from adazeta.tasks.rows import for_head
@@ -37,7 +38,7 @@ def score_untrained(settings: TrainSettings, shots: int) -> None:
     result = {
         "status": "finished",
         "train_seconds": time.monotonic() - started,
-        "peak_memory_bytes": host.peak_memory(loaded.model.device),
+        "peak_memory_bytes": host.peak_memory(device_of(loaded.model)),
         "test_metrics" if splits.test else "metrics": metrics,
     }
     Path(settings.output, LOG_FILE).touch()

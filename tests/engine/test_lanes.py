@@ -98,7 +98,7 @@ def test_a_small_row_budget_changes_only_rounding():
     model, examples = add_adapters(tiny_model()), random_examples(UNEQUAL)
     with open_engine(model) as engine:
         whole = measure(model, engine.closure(examples), queries=3)
-        engine.row_budget = 1
+        engine.budget.tokens = 1
         split = measure(model, engine.closure(examples), queries=3)
     assert split[0] == pytest.approx(whole[0], abs=1e-5)
     assert relative_error(split[1], whole[1]) < 1e-3

@@ -52,7 +52,7 @@ def test_a_probe_is_the_model_with_that_much_added_to_its_codes(family):
     examples = random_examples([(1, 1)] * 3 if masked else CHOICES, masked=masked)
     moves = 0.2 * torch.randn(2, 1, 10)  # the same for all slots, as a bias is
     with open_engine(model) as engine:
-        step = CodeStep(Tails(engine, codes, 1 << 20), examples)
+        step = CodeStep(Tails(engine, codes), examples)
         (found,) = step.measure(lambda rows, slots: moves.expand(-1, sum(slots), -1), 2)
         scored = cross_entropy(engine.scores(examples), examples)
     base = row_losses(model, examples)
@@ -71,14 +71,15 @@ def test_backends_budgets_and_the_cache_change_only_rounding(answers, backend, d
         torch.manual_seed(0)
         model, codes = coded(window=2, device=device)
         with open_engine(model, backend) as engine:
-            engine.row_budget, tails = rows, Tails(engine, codes, cache)
+            engine.budget.tokens, engine.budget.cache_bytes = rows, cache
+            tails = Tails(engine, codes)
             for _ in range(1 + (backend != "triton")):  # the second time it is cached, if it fits
                 parts = list(CodeStep(tails, examples).measure(random_offsets(10), 3))
             assert tails.cache.nbytes <= cache
         return torch.cat([part.changes for part in parts], 1).cpu()
 
     expected = changes("reference", "cpu", 4096, 1 << 20)
-    assert relative_error(changes(backend, device, 4096, 1 << 20), expected) < 1e-3
+    assert relative_error(changes(backend, device, 4096), expected) < 1e-3
     if backend != "triton":
         assert relative_error(changes(backend, device, 7, 1500), expected) < 1e-3
 
@@ -89,7 +90,7 @@ def test_a_cached_prompt_is_not_computed_again():
         lambda _, args, kwargs: tokens.append(kwargs["input_ids"].numel()), with_kwargs=True
     )
     with open_engine(model) as engine:
-        tails = Tails(engine, codes, 1 << 20)
+        tails = Tails(engine, codes)
         for _ in range(2):
             list(CodeStep(tails, examples).measure(random_offsets(10), 3))
         assert tails.cache.nbytes == sum(map(tails.nbytes, examples))
@@ -106,7 +107,7 @@ def test_a_step_with_many_queries_follows_autograds_gradient(answers):
     for code in codes:  # with no centring, a bias moves by its own slope alone
         optimizer.state[code.trained[0]]["mean"] = torch.zeros(48)
     with open_engine(model) as engine:
-        optimizer.step(CodeStep(Tails(engine, codes, 1 << 20), examples))
+        optimizer.step(CodeStep(Tails(engine, codes), examples))
     moved = torch.cat([old - new for old, new in zip(before, biases, strict=True)])
     assert torch.cosine_similarity(moved, torch.cat(expected), 0) > 0.9
 

@@ -25,8 +25,9 @@ def by_hand(model, ids, start, family="llama"):
     """Logits of one unpadded row, with the model's adapters on positions from `start` on."""
     plain = tiny_model(family)
     for site in installation(model).sites:
+        own = getattr(model.get_submodule(site), CHILD)
 
-        def adapt(module, inputs, y, adapter=getattr(model.get_submodule(site), CHILD)):
+        def adapt(module, inputs, y, adapter=own):
             rest = y[..., max(start, 0) :, :]
             rest.copy_(adapter(rest))
 

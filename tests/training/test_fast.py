@@ -64,7 +64,7 @@ def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     assert "Going back to the weights of step 0" in printed.err
     result = json.loads((tmp_path / "o/result.json").read_text())
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
-    assert rates[-1] == pytest.approx(rates[0] / 3 ** result["back_offs"])
+    assert rates[-1] == pytest.approx(rates[0] / 3 ** result["back_offs"] * (32 / 111) ** 0.5)
     assert (result["status"], result["best_step"]) == ("finished", 80)
 
 

@@ -1,6 +1,5 @@
 import errno
 import json
-import multiprocessing
 import os
 import random
 import signal
@@ -13,7 +12,7 @@ from adazeta.cli.main import main
 from adazeta.settings import METHODS
 from adazeta.training import methods
 from adazeta.training.folder import RunFolder
-from tests.support import read_log, reviews, write_jsonl
+from tests.support import processes, read_log, reviews, write_jsonl
 
 
 def outcome(folder):
@@ -31,10 +30,7 @@ def flags(llama, data):
 def test_twenty_kills_at_random_moments_change_nothing(cli, llama, data, tmp_path):
     words = ["train", "--model", str(llama), "--train", str(data), "--resume"]
     words += ["--eval-every", "3", "--save-every", "2", "--batch-size", "4"]
-    context, out = multiprocessing.get_context("forkserver"), tmp_path / "killed"
-    context.set_forkserver_preload(
-        ["adazeta.training.run", "transformers.models.llama.modeling_llama", "torch._dynamo"]
-    )
+    context, out = processes(), tmp_path / "killed"
     log, moments = out / "log.jsonl", random.Random(0)
     for _ in range(20):
         before = log.stat().st_mtime_ns if log.exists() else None

@@ -340,3 +340,10 @@ def test_compare_tabulates_and_does_not_repeat_itself(cli, llama, data, tmp_path
     (run / "result.json").unlink()
     cli("compare", **flags)
     assert [line["step"] for line in read_log(run)] == [0, 1, 2, 2]
+
+
+def test_labels_in_another_order_keep_their_outputs(cli, llama, data, tmp_path):
+    finetune(llama, tmp_path / "out", train=data, method="linear-probe", lr=1e-2, steps=30)
+    flags = {"model": llama, "adapter": tmp_path / "out", "data": data}
+    assert evaluated(cli, labels="positive,negative", **flags) == evaluated(cli, **flags)
+    assert "was trained on" in cli("eval", labels="negative,positive,other", code=2, **flags).err

@@ -1,0 +1,153 @@
+"""Linear layers in 8 or 4 bits, in bitsandbytes' formats. Only the weights are quantized.
+
+They are read a slab of rows at a time, so that no layer is ever whole in floating point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from adazeta.errors import InputError, first_line
+from adazeta.ops.matmul import PackedWeight, slabs
+
+BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
+_BLOCK = 64  # weights that share a scale in 4 bits
+
+
+def library() -> Any:
+    try:
+        from bitsandbytes import functional
+    except (ImportError, RuntimeError, OSError) as error:
+        raise InputError(f"--quantize needs bitsandbytes: {first_line(error)}") from None
+    return functional
+
+
+class _Int8(PackedWeight):
+    def __init__(self, data: Tensor, largest: Tensor) -> None:
+        super().__init__(len(data), data.shape[1])
+        self.data, self.largest = data, largest
+
+    def rows(self, span: slice) -> Tensor:
+        return self.data[span].float().mul_(self.largest[span, None] / 127)
+
+
+class _Blocks(PackedWeight):
+    def __init__(self, data: Tensor, largest: Tensor, block: int, kind: str, shape: Any) -> None:
+        super().__init__(shape[0], shape[1])
+        self.data, self.largest = data.view(-1).view(torch.uint8), largest
+        self.block, self.kind = block, kind
+
+    def rows(self, span: slice) -> Tensor:
+        start, stop = (self.shape[1] * row for row in span.indices(self.shape[0])[:2])
+        first, last = start // self.block, -(-stop // self.block)
+        count = min(last * self.block, self.shape[0] * self.shape[1]) - first * self.block
+        data = self.data[first * self.block // 2 :][: -(-count // 2), None]
+        # The library's CPU kernel takes a flat run of whole blocks, whatever the rows' width.
+        values: Tensor = torch.ops.bitsandbytes.dequantize_4bit(
+            data, self.largest[first:last], self.block, self.kind, (1, count), torch.float32
+        )
+        return values.view(-1)[start - first * self.block :][: stop - start].view(-1, self.shape[1])
+
+
+class _Subclass(PackedWeight):
+    """A tensor subclass that can slice and dequantize itself, as torchao's can."""
+
+    def __init__(self, weight: Tensor) -> None:
+        super().__init__(weight.shape[0], weight.shape[1])
+        self.weight = weight
+
+    def rows(self, span: slice) -> Tensor:
+        start, stop, _ = span.indices(self.shape[0])
+        return self.weight[start:stop].dequantize().float()
+
+
+class QuantizedLinear(nn.Module):
+    """int8 has a scale for each output. int4 is NF4, with a scale for every 64 weights."""
+
+    scales: Tensor
+
+    def __init__(self, weight: Tensor, bias: Any, kind: str, device: torch.device) -> None:
+        super().__init__()
+        self.out_features, self.in_features = weight.shape
+        self.kind, bnb = kind, library()
+        count, scales = weight.numel(), []
+        size = count if kind == "int8" else -(-count // 2)
+        data, at = torch.empty(size, dtype=torch.uint8, device=device), 0
+        for span in slabs(weight.shape, device, 1 << 18):
+            part = weight[span].to(device).contiguous()
+            if kind == "int8":
+                packed, largest, _ = bnb.int8_vectorwise_quant(part.half())
+                packed[largest == 0] = 0
+            else:
+                packed, state = bnb.quantize_4bit(part, blocksize=_BLOCK, quant_type="nf4")
+                largest = state.absmax
+            data[at : (at := at + packed.numel())] = packed.view(-1).view(torch.uint8)
+            scales.append(largest)
+        self.weight, self.bias = nn.Parameter(data, requires_grad=False), bias
+        self.register_buffer("scales", torch.cat(scales).float())
+
+    def packed(self) -> PackedWeight:
+        shape, data = (self.out_features, self.in_features), self.weight.data
+        if self.kind == "int8":
+            return _Int8(data.view(torch.int8).view(shape), self.scales)
+        return _Blocks(data, self.scales, _BLOCK, "nf4", shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        packed = self.packed()
+        wide = x.float() if x.is_cpu else x
+        parts = [
+            F.linear(wide, packed.rows(s).to(wide.dtype)) for s in slabs(packed.shape, x.device)
+        ]
+        y = torch.cat(parts, -1)
+        return (y if self.bias is None else y + self.bias).to(x.dtype)
+
+
+def _bnb_4bit(layer: Any) -> PackedWeight | None:
+    state = layer.weight.quant_state
+    if state is None or getattr(state, "packing_format_for_cpu", False):
+        return None
+    layer.support_avx512bf16_for_cpu = False  # or its next call would repack the weight
+    largest = state.absmax
+    if state.nested:
+        largest = library().dequantize_blockwise(largest, state.state2) + state.offset
+    fields = state.blocksize, state.quant_type, state.shape
+    return _Blocks(layer.weight.data, largest.float(), *fields)
+
+
+def _bnb_8bit(layer: Any) -> PackedWeight | None:
+    largest = layer.state.SCB if layer.weight.SCB is None else layer.weight.SCB
+    return None if largest is None else _Int8(layer.weight.data, largest)
+
+
+def _torchao(layer: Any) -> PackedWeight | None:
+    if not type(layer.weight).__module__.startswith("torchao."):
+        return None
+    weight = _Subclass(layer.weight)
+    try:
+        weight.rows(slice(1))
+    except (NotImplementedError, AssertionError, RuntimeError, ValueError):  # a tiled layout
+        return None
+    return weight
+
+
+_READERS: dict[str, Callable[[Any], PackedWeight | None]] = {
+    "QuantizedLinear": QuantizedLinear.packed,
+    "Linear4bit": _bnb_4bit,
+    "Linear8bitLt": _bnb_8bit,
+    "Linear": _torchao,
+}
+
+
+def packed_weight(layer: nn.Module) -> PackedWeight | None:
+    """A quantized layer's weight, if it is in a form that can be read."""
+    reader, home = _READERS.get(type(layer).__name__), type(layer).__module__.partition(".")[0]
+    return reader(layer) if reader and home in ("adazeta", "bitsandbytes", "torch") else None
+
+
+def is_quantized(model: nn.Module) -> bool:
+    return bool(getattr(model, "is_quantized", False)) or any(map(packed_weight, model.modules()))

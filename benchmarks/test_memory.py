@@ -1,0 +1,114 @@
+"""Peak resident memory of whole `adazeta train` processes, and quantized models' gradients."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+import transformers
+from safetensors.torch import save_file
+
+from adazeta import ZOOptimizer, adapter_parameters, add_adapters
+from adazeta.engine.support import open_engine
+from adazeta.nn.quantized import packed_weight
+from adazeta.ops.selfcheck import relative_error
+from adazeta.settings import CommonSettings, flag
+from adazeta.training.gguf_cache import converted
+from adazeta.training.models import load_model
+from benchmarks import assets, workloads
+
+GB = 1e9
+
+
+@pytest.fixture(scope="module")
+def smollm2(download):
+    return converted(download(assets.smollm2), torch.float32)
+
+
+@pytest.fixture(scope="module")
+def llama_7b(smollm2, tmp_path_factory):
+    """Random bf16 weights of Llama-2-7B's shape on disk, with SmolLM2's tokenizer cut to fit."""
+    folder, config = tmp_path_factory.mktemp("7b"), transformers.LlamaConfig(dtype="bfloat16")
+    with torch.device("meta"):
+        shapes = {k: v.shape for k, v in transformers.LlamaForCausalLM(config).state_dict().items()}
+    pool, files = (0.02 * torch.randn(1 << 28)).bfloat16(), {}
+    for index, (name, shape) in enumerate(shapes.items()):
+        weight = pool[index << 16 :][: shape.numel()].view(shape)
+        files[name] = f"model-{index:03}.safetensors"
+        save_file({name: weight if len(shape) > 1 else 1 + weight}, folder / files[name])
+    (folder / "model.safetensors.index.json").write_text(
+        json.dumps({"metadata": {}, "weight_map": files})
+    )
+    config.save_pretrained(folder)
+    transformers.AutoTokenizer.from_pretrained(smollm2).save_pretrained(folder)
+    saved = json.loads((folder / "tokenizer.json").read_text())
+    model = saved["model"]
+    model["vocab"] = {token: i for token, i in model["vocab"].items() if i < config.vocab_size}
+    model["merges"] = [m for m in model["merges"] if {*m, "".join(m)} <= model["vocab"].keys()]
+    (folder / "tokenizer.json").write_text(json.dumps(saved))
+    yield folder
+    for name in files.values():
+        (folder / name).unlink()
+
+
+def peak(model, task, folder, **settings):
+    """Of a run of one step, with a validation of one row before and after it."""
+    settings = {"steps": 1, "validation_rows": 1, "output": folder, "model": model} | settings
+    settings |= {"task": task, "train": workloads.data_file(task), "device": "cpu"}
+    words = [word for name, value in settings.items() for word in (flag(name), str(value))]
+    subprocess.run([sys.executable, "-m", "adazeta", "train", "--overwrite", *words], check=True)
+    result = json.loads((folder / "result.json").read_text())
+    assert (result["steps"], result["skipped_steps"]) == (settings["steps"], 0)
+    return result["peak_memory_bytes"] / GB
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["sst2", "multirc"])
+@pytest.mark.parametrize("kind", ["bf16", "int4"])
+def test_7b(kind, task, llama_7b, tmp_path, figure):
+    weights = sum(path.stat().st_size for path in llama_7b.glob("*.safetensors")) / GB
+    options, most = ({}, round(weights + 1.5, 2)) if kind == "bf16" else ({"quantize": kind}, 6)
+    found = peak(llama_7b, task, tmp_path, dtype="bfloat16", **options)
+    figure(
+        f"peak GB, 7B of random weights, {kind}, {task}, batch 16", round(found, 2), "", most=most
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_flat_in_batch_size_and_queries(recipe, smollm2, tmp_path, figure):
+    def run(batch_size, queries):
+        return peak(
+            smollm2, "multirc", tmp_path, recipe=recipe, batch_size=batch_size, queries=queries
+        )
+
+    small = run(8, 1)
+    for name, large in (("batch 80 over batch 8", run(80, 1)), ("Q=20 over Q=1", run(8, 20))):
+        detail = f"{large:.2f} against {small:.2f} GB"
+        figure(f"peak memory, MultiRC, {recipe}, {name}", large / small, "x", detail, most=1.1)
+
+
+@pytest.mark.parametrize("kind", ["int8", "int4"])
+def test_quantized_projected_gradients(kind, smollm2, figure):
+    def projected(model, matmul=None):
+        optimizer, found = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=3), []
+        with open_engine(model, matmul=matmul) as engine:
+            for seed in range(4):
+                optimizer.step(engine.closure(workloads.batch("sst2", loaded.tokenizer, seed)))
+                found.append(optimizer.projected_grads)
+        return torch.cat(found), engine.matmul
+
+    loaded = load_model(CommonSettings(model=smollm2, quantize=kind, dtype="bfloat16"))
+    wide = workloads.smollm2(assets.smollm2(), torch.float32)[0]
+    for name, tensor in wide.named_parameters():
+        if ".adazeta." not in name:
+            packed = packed_weight(loaded.model.get_submodule(name.rpartition(".")[0]))
+            tensor.copy_(packed.rows(slice(None)) if packed else loaded.model.get_parameter(name))
+    torch.manual_seed(0)
+    expected, narrow = projected(wide)[0], add_adapters(loaded.model)
+    for found, matmul in (projected(narrow), projected(narrow, "torch")):
+        error = relative_error(found, expected)
+        assert error < 0.3  # a sanity check: the limit is printed beside the figure
+        label = f"RMS error of 12 projected gradients, {kind}, {matmul} matmul"
+        figure(label, error, "%", "paired bf16" * (matmul == "torch"), most=0.1)
