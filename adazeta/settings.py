@@ -118,7 +118,7 @@ class TrainSettings(CommonSettings):
     )
     queries: int | None = setting(None, int, "directions per step (default: the recipe's)")
     weight_decay: float | None = setting(None, float, "on all but biases (default: the method's)")
-    rank: int | None = setting(None, int, "default: 5 for tensor trains, 8 for LoRA")
+    rank: int | None = setting(None, int, "default: 8, or 5 for the paper's adapters")
     bottleneck: int = setting(64, int, "the inner width of an adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")

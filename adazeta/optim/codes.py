@@ -117,25 +117,24 @@ class CodeOptimizer(SteadyOptimizer):
         def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
             return self._signs(rows, slots, count, self.steps) * self.eps
 
-        with self._at_the_iterate():
-            for part in closure.measure(offsets, count, self._ranks):
-                sums = sums or list(map(_Sums, self._centres(part), self._sizes))
-                grads = part.changes / self.eps
-                terms = torch.cat([part.base[None], grads.square().mean(0)[None], grads])
-                totals = totals + terms @ part.weights / closure.rows
-                weighted = (grads * part.weights)[:, part.term_of_slot, None]
-                slopes = (weighted * part.offsets).mean(0) / self.eps
-                shares, slopes = part.shares(), slopes.split(self._sizes, 1)
-                for own, x, slope in zip(sums, part.inputs, slopes, strict=True):
-                    own.add(x, slope, shares)
-            self.projected_grads, group = totals[2:], self.param_groups[0]
-            if totals.isfinite().all():
-                if self.cools and self.steps:
-                    group["lr"] *= math.sqrt(1 - 1 / (_COOLING + self.steps))
-                rate = self._normalizer(float(totals[1])) * group["lr"]
-                for code, own in zip(self.codes, sums, strict=True):
-                    self._apply(code, own, closure.rows, rate, group["lr"] * group["weight_decay"])
-            else:
-                self._skipped = self._skipped + 1
-            self.steps += 1
+        for part in closure.measure(offsets, count, self._ranks):
+            sums = sums or list(map(_Sums, self._centres(part), self._sizes))
+            grads = part.changes / self.eps
+            terms = torch.cat([part.base[None], grads.square().mean(0)[None], grads])
+            totals = totals + terms @ part.weights / closure.rows
+            weighted = (grads * part.weights)[:, part.term_of_slot, None]
+            slopes = (weighted * part.offsets).mean(0) / self.eps
+            shares, slopes = part.shares(), slopes.split(self._sizes, 1)
+            for own, x, slope in zip(sums, part.inputs, slopes, strict=True):
+                own.add(x, slope, shares)
+        self.projected_grads, group = totals[2:], self.param_groups[0]
+        if totals.isfinite().all():
+            if self.cools and self.steps:
+                group["lr"] *= math.sqrt(1 - 1 / (_COOLING + self.steps))
+            rate = self._normalizer(float(totals[1])) * group["lr"]
+            for code, own in zip(self.codes, sums, strict=True):
+                self._apply(code, own, closure.rows, rate, group["lr"] * group["weight_decay"])
+        else:
+            self._skipped = self._skipped + 1
+        self.steps += 1
         return totals[0]

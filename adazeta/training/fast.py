@@ -37,6 +37,7 @@ from adazeta.tasks.task import Row, Task
 from adazeta.training.evaluation import Evaluator
 from adazeta.training.memory import retrying
 
+RANK = 8
 WINDOW = 1
 ADAPTED_SHARE = 0.5  # of the blocks, from the top
 _GAIN = 0.1  # about how much a first step changes a term's own loss
@@ -69,7 +70,8 @@ def prepare(model: Any, config: TTAdapterConfig, settings: TrainSettings, task: 
         adapters = [model.get_submodule(f"{site}.{CHILD}") for site in record.sites]
         linear = all(isinstance(a, FusedTTAdapter) and AdapterCode(a).is_linear() for a in adapters)
         return linear and not obstacle(model)
-    config = replace(config, target_modules=config.target_modules or _upper_sites(model))
+    targets = config.target_modules or _upper_sites(model)
+    config = replace(config, rank=settings.rank or RANK, target_modules=targets)
     if obstacle(ensure_adapters(model, config, settings.seed, settings.backend)):
         remove_adapters(model)
         return False

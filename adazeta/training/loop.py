@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
+from collections import deque
 from dataclasses import asdict, dataclass, field
 from typing import Any, cast
 
@@ -16,7 +17,7 @@ from adazeta.nn import storage
 from adazeta.optim.steady import SteadyOptimizer
 from adazeta.optim.zo import ZOOptimizer
 from adazeta.ranks import CHECK_EVERY, Ranks
-from adazeta.settings import EVAL_EVERY, TrainSettings
+from adazeta.settings import TrainSettings
 from adazeta.tasks.sampling import shuffled, steps_per_epoch
 from adazeta.training.data import Splits
 from adazeta.training.evaluation import Evaluator
@@ -25,34 +26,16 @@ from adazeta.training.health import Health
 from adazeta.training.interrupts import Interrupts
 from adazeta.training.memory import retrying
 from adazeta.training.methods import Learner
+from adazeta.training.progress import Progress
 from adazeta.training.scoring import Answer, Metrics, objective_metric, summarize
 
 logger = logging.getLogger(__name__)
 
-_VALIDATION_SHARE = {False: 0.1, True: 0.04}  # of --max-seconds for each; True is the fast recipe
 _MOST_BACK_OFFS = 6
 
 
 def describe(metrics: Metrics) -> str:
     return ", ".join(f"{name} {value:.4f}" for name, value in metrics.items())
-
-
-@dataclass
-class Progress:
-    """Its fields go into the checkpoint."""
-
-    step: int = 0
-    seconds: float = 0.0
-    evaluated_step: int = -1
-    evaluation_seconds: float = 0.0
-    validation_rows: int | None = None  # set if the time allowed only so many
-    initial_metrics: Metrics = field(default_factory=dict)
-    best_step: int = -1
-    best_metrics: Metrics = field(default_factory=dict)
-    evaluated_at: float = 0.0
-    diverged: str | None = None
-    back_offs: int = 0
-    first_lr: float = 0.0
 
 
 @dataclass
@@ -110,11 +93,13 @@ class Loop:
         self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
         self.ranks.compare(self.learner.trained)
         self.ranks.total(torch.empty(0))
-        step_seconds = 0.0
+        recent = deque([0.0], self.learner.replay.visits)  # one of these steps read new rows
         with bar, self.interrupts.held():
             while not (progress.diverged or self.stopping):
-                last = self._is_last(step_seconds)
-                if (last or self._is_due()) and progress.evaluated_step < progress.step:
+                last = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent))
+                last |= self.total_steps is not None and progress.step >= self.total_steps
+                due = last or progress.is_due(settings, self.now())
+                if due and progress.evaluated_step < progress.step:
                     self._validate()
                 elif last:
                     break
@@ -122,7 +107,7 @@ class Loop:
                     before = self.now()
                     bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
                     bar.update()
-                    step_seconds = self.now() - before
+                    recent.append(self.now() - before)
                     if progress.step % settings.save_every == 0 and not progress.diverged:
                         self._save()
             if not progress.diverged:
@@ -130,14 +115,6 @@ class Loop:
         if self.stopping and not progress.diverged:
             logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
             self.interrupts.deliver()
-
-    def _is_due(self) -> bool:
-        settings, progress = self.settings, self.progress
-        if settings.fast and settings.max_seconds and not settings.eval_every and progress.step:
-            # Up to eight validations, as long as they take only a twentieth of the time.
-            gap = max(20 * progress.evaluation_seconds, settings.max_seconds / 8)
-            return progress.evaluated_at + gap < self.now() < settings.max_seconds - gap / 2
-        return progress.step % (settings.eval_every or EVAL_EVERY) == 0
 
     @property
     def _self_tuning(self) -> SteadyOptimizer | None:
@@ -158,14 +135,6 @@ class Loop:
         else:
             progress.diverged = divergence
 
-    def _is_last(self, step_seconds: float) -> bool:
-        steps, budget = self.total_steps, self.settings.max_seconds
-        if steps is not None and self.progress.step >= steps:
-            return True
-        # Leave time for one more step, the last validation, and writing the results.
-        needed = step_seconds + 1.1 * self.progress.evaluation_seconds
-        return budget is not None and self.now() + needed + min(0.05 * budget, 2) > budget
-
     def _step(self) -> float:
         settings, progress = self.settings, self.progress
         rows = self.learner.replay.batch_at(
@@ -178,13 +147,16 @@ class Loop:
             rows = rows[own.start : own.stop]
             if progress.step % CHECK_EVERY == 1:
                 self.ranks.compare(learner.trained)
+        pace = 1.0
+        if optimizer := self._self_tuning:
+            pace = optimizer.pace = progress.pace(settings.max_seconds, self.now())
         closure = self.evaluator.closure(learner.step_engine, rows, objective) if rows else float
         loss, grads = retrying(
             lambda: learner.step(closure), self.evaluator.budget, learner.release
         )
         progress.step += 1
         progress.first_lr = progress.first_lr or self.lr
-        self._log({"loss": loss, "projected_grads": grads, "lr": self.lr})
+        self._log({"loss": loss, "projected_grads": grads, "lr": pace * self.lr})
         rate = self.lr / (getattr(self.learner.optimizer, "rms", 1.0) or 1.0)
         self._handle(self.health.after_step(progress.step, loss, grads, rate))
         return loss
@@ -196,9 +168,7 @@ class Loop:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
         settings, progress, started = self.settings, self.progress, self.now()
         rows, objective = self.splits.validation.rows, settings.objective
-        limit = None
-        if settings.max_seconds is not None and progress.step == 0:
-            limit = _VALIDATION_SHARE[settings.fast] * settings.max_seconds
+        limit = progress.validation_seconds(settings)
         if limit or progress.validation_rows:
             rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []

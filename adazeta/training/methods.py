@@ -45,7 +45,7 @@ class Method:
 
 METHODS = {
     "adazeta": Method("tt", False, 1e-4, weight_decay=0.01),
-    "mezo-lora": Method("lora", False, 1e-4),
+    "mezo-lora": Method("lora", False, 5e-4),
     "mezo": Method("full", False, 1e-6),
     "sparse-mezo": Method("full", False, 1e-6, sparsity=0.75),
     "ft": Method("full", True, 1e-5),

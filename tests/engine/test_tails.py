@@ -24,7 +24,7 @@ CHOICES, GENERATED = [(1, 1), (3, 1, 2), (2, 2)], [(3,), (1,), (4,)]
 
 def coded(family="llama", window=1, device="cpu"):
     model = tiny_model(family, num_hidden_layers=2).to(device)
-    settings = TrainSettings(model=model, train=[], output="-")
+    settings = TrainSettings(model=model, train=[], output="-", rank=5)
     assert fast.prepare(model, TTAdapterConfig(), settings, Task(kind="classification"))
     codes = fast.codes_of(model)
     for code in codes:

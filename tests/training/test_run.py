@@ -144,6 +144,9 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=30)
     assert 26 <= result["train_seconds"] <= 30
     assert result["rows"]["validation"] == 32
+    rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
+    paces = [rate / rates[0] * (1 + step / 32) ** 0.5 for step, rate in enumerate(rates)]
+    assert (paces[len(paces) // 2], paces[-1] < 0.5) == (pytest.approx(1), True)
 
 
 @pytest.mark.parametrize("objective", ["accuracy", "f1"])
@@ -268,7 +271,7 @@ def test_the_papers_configs_run_on_a_miniature(config, method, cli, model_folder
     )
     result = json.loads((out / "result.json").read_text())
     assert (result["steps"], result["rows"]["train"]) == (1, 32 if encoder else 47)
-    assert result["settings"]["lr"] == {"sparse-mezo": 1e-5, "ft": 1e-6}.get(
+    assert result["settings"]["lr"] == {"sparse-mezo": 1e-5, "ft": 1e-6, "mezo-lora": 1e-4}.get(
         method, methods.METHODS[method].lr
     )
 
