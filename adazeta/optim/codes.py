@@ -20,6 +20,7 @@ _BIAS_SHARE = 0.1  # of the weights' rate
 _SLOWEST_MEAN = 0.05  # weight of a step in the inputs' running mean and spread
 _COOLING = 32  # steps until the rate has fallen by the square root of 2
 _TRIAL = 0.25  # of an adapter's input, for the probes that measure its effect
+_LEAST_ERROR = 0.4  # RMS of one minus the right answer's probability
 _TRIAL_STEP = 2**32 - 1  # their place in the noise stream
 
 
@@ -81,9 +82,12 @@ class CodeOptimizer(SteadyOptimizer):
         norms = torch.stack([x.norm(dim=1).median().to(device) for x in inputs]).clamp_min(1e-6)
         trial = _TRIAL * norms / torch.tensor(self._sizes, device=device).sqrt()
         parts = measure(count, alone * trial[:, None, None])
-        effects = (sum(p.changes.square() @ p.weights for p in parts) / closure.rows) ** 0.5
-        assert isinstance(effects, Tensor)
-        effects = effects.nan_to_num(1.0, 1.0)
+        # A loss's slope shrinks with the error. A model that is right already is no less sensitive.
+        terms = [
+            torch.cat([torch.expm1(-p.base)[None], p.changes]).square() @ p.weights for p in parts
+        ]
+        measured = (torch.stack(terms).sum(0) / closure.rows).sqrt()
+        effects = (measured[1:] * (_LEAST_ERROR / measured[0]).clamp(1, 1e4)).nan_to_num(1.0, 1.0)
         effects = effects.clamp_min(0.1 * effects.median()).clamp_min(1e-4)
         for code, factor in zip(self.codes, _TRIAL * norms / effects, strict=True):
             if isinstance(code, AdapterCode):

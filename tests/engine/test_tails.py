@@ -9,6 +9,7 @@ from adazeta.engine.code_step import CodeStep
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.support import open_engine
 from adazeta.engine.tails import Tails
+from adazeta.example import Example
 from adazeta.nn.codes import AdapterCode
 from adazeta.nn.inject import set_window
 from adazeta.nn.tt import FusedTTAdapter
@@ -127,3 +128,17 @@ def test_a_code_starts_as_the_identity_and_shifts_along_its_gradient(width, bott
     torch.testing.assert_close(core, expected)
     added = ((x - x[0]) @ code.weight() + bias) @ code.directions()
     torch.testing.assert_close(code.layer(x), x + added)
+
+
+def test_calibration_does_not_take_a_confident_model_for_a_numb_one():
+    def scale(label):
+        torch.manual_seed(0)
+        model, codes = coded()
+        head, prompts = model.lm_head, [e.prompt for e in random_examples([(1, 1)] * 3)]
+        head.bias = torch.nn.Parameter(8.0 * (torch.arange(head.out_features) == 5), False)
+        examples = [Example(prompt, [[5], [6]], label) for prompt in prompts]
+        with open_engine(model) as engine:
+            CodeOptimizer(codes, 0, 1, 0).calibrate(CodeStep(Tails(engine, codes), examples))
+        return codes[0].directions().norm()
+
+    assert 1 < scale(label=0) / scale(label=1) < 6  # the slopes differ a thousandfold
