@@ -56,7 +56,7 @@ class _Packer:
             [[*map(len, e.answers), *[0] * (most - len(e.answers))] for e in examples]
         )[..., None]
         starts = lengths.flatten().cumsum(0).view_as(lengths) - lengths
-        steps = torch.arange(int(lengths.max()))
+        steps = torch.arange(max(len(answer) for e in examples for answer in e.answers))
         present = steps < lengths
 
         def send(values: list[int]) -> Tensor:

@@ -80,7 +80,7 @@ def test_backends_budgets_and_the_cache_change_only_rounding(answers, backend, d
         return torch.cat([part.changes for part in parts], 1).cpu()
 
     expected = changes("reference", "cpu", 4096, 1 << 20)
-    assert relative_error(changes(backend, device, 4096), expected) < 1e-3
+    assert relative_error(changes(backend, device, 4096, 1 << 20), expected) < 1e-3
     if backend != "triton":
         assert relative_error(changes(backend, device, 7, 1500), expected) < 1e-3
 

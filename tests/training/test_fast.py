@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from adazeta import adapter_parameters, finetune, load_adapters
+from adazeta.engine.code_step import CodeStep
 from adazeta.example import Example
 from adazeta.optim.codes import CodeOptimizer
 from adazeta.optim.steady import SteadyOptimizer
@@ -97,3 +98,18 @@ def test_replay_visits_every_row_and_stays_near_the_newest():
     assert Counter(row for batch in batches[::4] for row in batch) == Counter(rows)
     assert set(batches[23]) <= {*batch_at(rows, 10, 0, 4), *batch_at(rows, 10, 0, 5)}
     assert {len(set(batch)) for batch in batches} == {10}
+
+
+def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypatch):
+    measure = CodeStep.measure
+
+    def poisoned(self, offsets, queries, ranks=None):
+        for part in measure(self, offsets, queries, ranks):
+            if ranks:  # calibration has none
+                part.changes[0, 0] = torch.nan
+            yield part
+
+    monkeypatch.setattr(CodeStep, "measure", poisoned)
+    assert finetune(llama, tmp_path / "out", train=data, steps=3)["skipped_steps"] == 3
+    first, *_, last = read_log(tmp_path / "out")
+    assert first["metrics"] == last["metrics"]

@@ -91,7 +91,7 @@ def test_a_checkpoint_that_is_quantized_already(packed_folder, cli, data, tmp_pa
     model = load_model(CommonSettings(model=packed_folder, dtype="float32")).model
     plain = dequantized(model, "llama")
     pairs = zip(plain.parameters(), tiny_model().parameters(), strict=True)
-    assert max(relative_error(*pair) for pair in pairs) < 0.15
+    assert max(relative_error(ours.data, theirs.data) for ours, theirs in pairs) < 0.15
     assert relative_error(projected_grads(model), projected_grads(plain, stock=True)) < 5e-3
     result = finetune(packed_folder, tmp_path / "out", train=data, validation=data, steps=20)
     assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]

@@ -284,7 +284,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_counted(llama, data, tmp_path,
         return (lambda: math.nan) if len(calls) == 2 else original(*args)
 
     monkeypatch.setattr(methods.Evaluator, "closure", closure)
-    result = finetune(llama, tmp_path / "out", train=data, steps=4)
+    result = finetune(llama, tmp_path / "out", train=data, steps=4, recipe="paper")
     assert (result["skipped_steps"], result["status"]) == (1, "finished")
     assert [line["loss"] is None for line in read_log(tmp_path / "out")[1:5]] == [
         False,
@@ -294,12 +294,13 @@ def test_a_step_that_is_not_finite_is_skipped_and_counted(llama, data, tmp_path,
     ]
 
 
-@pytest.mark.parametrize("lr", [3, 1e4, 1e30])
-def test_a_diverged_run_fails_and_keeps_its_best(lr, cli, llama, data, tmp_path):
+@pytest.mark.parametrize(
+    ("recipe", "lr"), [("paper", 3), ("paper", 1e4), ("paper", 1e30), ("fast", 1e4), ("fast", 1e30)]
+)
+def test_a_diverged_run_fails_and_keeps_its_best(recipe, lr, cli, llama, data, tmp_path):
     out = tmp_path / "out"
-    printed = cli(
-        "train", model=llama, train=data, validation=data, output=out, lr=lr, steps=60, code=1
-    )
+    flags = {"train": data, "validation": data, "recipe": recipe, "lr": lr, "steps": 60}
+    printed = cli("train", model=llama, output=out, code=1, **flags)
     assert "diverged" in printed.err
     assert "smaller --lr" in printed.err
     result = json.loads((out / "result.json").read_text())
