@@ -18,6 +18,11 @@ class Example:
     read_at: int = -1  # the prompt position that predicts the answer: a mask, or else the last
 
     @property
+    def generated(self) -> bool:
+        """Its one answer is learned token by token, and competes with no other."""
+        return len(self.answers) == 1
+
+    @property
     def tokens(self) -> int:
         """How many tokens the model has to read: an answer's last one predicts nothing."""
         return len(self.prompt) + sum(len(answer) - 1 for answer in self.answers)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,29 +13,15 @@ import torch.distributed as dist
 from torch import Tensor
 
 from adazeta.errors import InputError, RunError, first_line
+from adazeta.launcher import launched
 
 Item = TypeVar("Item")
 
-CHECK_EVERY = 50  # steps between two comparisons of the ranks' weights
 _PATIENCE = datetime.timedelta(minutes=30)  # for a rank that is alive and silent
-_LAUNCHERS = (  # rank, size, rank on this host
-    ("RANK", "WORLD_SIZE", "LOCAL_RANK"),
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
-    ("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID"),
-)
 
 
 class LostRank(RunError):
     """Another process of the job has gone."""
-
-
-def launched() -> tuple[int, int, int]:
-    """(rank, size, rank on this host), as the launcher has set them."""
-    for names in _LAUNCHERS:
-        rank, size, local = (os.environ.get(name, "0") for name in names)
-        if (rank + size + local).isdecimal() and int(size) > 1:
-            return int(rank), int(size), int(local)
-    return 0, 1, 0
 
 
 def even_part(count: int, part: int, parts: int) -> range:

@@ -14,7 +14,7 @@ from tests.support import ROOT, read_log
 FIXTURES = ROOT / "tests/fixtures/format-1"
 BASE, DATA = FIXTURES / "base", FIXTURES / "rows.jsonl"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
-RUNS = ["adazeta", "fast", "lora", "mezo", "linear-probe"]  # one of each kind
+RUNS = ["adazeta", "fast", "aimed", "lora", "mezo", "linear-probe"]  # one of each kind
 
 
 @pytest.mark.parametrize("method", RUNS)
@@ -29,7 +29,10 @@ def test_format_1_adapters_give_their_loss(method, cli):
 def test_format_1_checkpoints_go_on_as_they_would_have(method, cli, tmp_path):
     out = shutil.copytree(FIXTURES / method, tmp_path / "out")
     flags = {"model": BASE, "train": DATA, "validation": DATA, "recipe": "paper", "output": out}
-    flags |= {"method": "adazeta" if method == "fast" else method, **EXPECTED[method]["flags"]}
+    flags |= {
+        "method": "adazeta" if method in ("fast", "aimed") else method,
+        **EXPECTED[method]["flags"],
+    }
     cli("train", steps=4, resume=True, **flags)
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses == pytest.approx(EXPECTED[method]["losses"], abs=1e-4)

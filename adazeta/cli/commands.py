@@ -10,6 +10,7 @@ from typing import Any
 from adazeta.config_files import train_settings
 from adazeta.errors import InputError
 from adazeta.files import write_atomically
+from adazeta.launcher import launched
 from adazeta.settings import CompareSettings, EvalSettings, PredictSettings
 
 Options = dict[str, Any]
@@ -18,7 +19,6 @@ Options = dict[str, Any]
 def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
-    from adazeta.ranks import launched
     from adazeta.training.report import summary
     from adazeta.training.run import train
 
@@ -33,7 +33,6 @@ def run_train(options: Options) -> None:
 
 def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
-    from adazeta.ranks import launched
     from adazeta.training.inference import evaluate
 
     result = evaluate(settings)
@@ -49,7 +48,6 @@ def run_eval(options: Options) -> None:
 
 def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
-    from adazeta.ranks import launched
     from adazeta.training.inference import predict
 
     count = predict(settings)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from adazeta.cli import commands
 from adazeta.cli.parser import build_parser
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory
+from adazeta.launcher import launched
 
 
 class _AboveProgressBars(logging.Handler):
@@ -26,8 +27,7 @@ def show_messages() -> None:
     logger = logging.getLogger("adazeta")
     if not logger.handlers:
         logger.addHandler(_AboveProgressBars())
-        leads = os.environ.get("RANK", "0") == "0"
-        logger.setLevel(logging.INFO if leads else logging.ERROR)
+        logger.setLevel(logging.ERROR if launched()[0] else logging.INFO)
 
 
 def _fail(message: object, code: int) -> int:

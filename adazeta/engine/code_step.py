@@ -31,7 +31,7 @@ class CodeStep(CodeClosure):
     def __post_init__(self) -> None:
         self.rows = len(self.examples)
         self._by_token = self.tails.engine.window is not None
-        self._generated = all(len(e.answers) == 1 for e in self.examples) and not self.metric
+        self._generated = all(e.generated for e in self.examples) and not self.metric
 
     def _terms(self, run: Sequence[Example]) -> tuple[list[float], list[int]]:
         """Each term's weight, and each slot's term."""
@@ -54,10 +54,11 @@ class CodeStep(CodeClosure):
     ) -> tuple[Tensor, list[Tensor]]:
         """[copies, targets], and what each code of the first copy read at each slot."""
         lengths = [len(prompt.hidden) for prompt in prompts]
-        slot = upload(torch.repeat_interleave(torch.tensor(lengths)), offsets.device)
+        if not self._by_token:
+            slot = upload(torch.repeat_interleave(torch.tensor(lengths)), offsets.device)
+            offsets = offsets[:, slot]
         values, inputs = list[Tensor](), list[Tensor]()
         for group in offsets.split(max(self.tails.engine.budget.tokens // sum(lengths), 1)):
-            group = group if self._by_token else group[:, slot]
             found, read = self.tails.run(batch, prompts, group, keep_inputs=not values)
             values.append(found)
             inputs += read

@@ -72,7 +72,7 @@ class _Packer:
             send(self.target_read),
             upload((starts + steps) * present, device),
             upload(present, device),
-            normalized=len(steps) > 1 or any(len(e.answers) == 1 for e in examples),
+            normalized=len(steps) > 1 or any(e.generated for e in examples),
         )
 
 

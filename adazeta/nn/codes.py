@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from adazeta.nn.aim import nearest_cores
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.contraction import merge
 
@@ -85,11 +86,28 @@ class AdapterCode(Code):
         for core in self._up[3:]:
             core.copy_(_orthonormal(core, rank))
         self.layer.down.bias.zero_()[: self.size] = _OFFSET
+        self._cancel_offset()
+
+    def _cancel_offset(self) -> None:
         self.layer.up.bias.copy_(-_OFFSET * self.directions().sum(0))
+
+    def _nearest(self, wanted: Tensor) -> list[Tensor]:
+        return nearest_cores(wanted, [core.shape[1] for core in self._up[3:]], self.layer.rank)
+
+    def aim(self, wanted: Tensor) -> None:
+        """Turn a new adapter's first directions toward `wanted`, [size or fewer, out]."""
+        for core, nearest in zip(self._up[3:], self._nearest(wanted), strict=True):
+            core[: len(nearest)].copy_(nearest)
+        self._cancel_offset()
+
+    def is_aimed(self, wanted: Tensor) -> bool:
+        found = self.directions()[: len(wanted)].cpu()
+        nearest = merge(self._nearest(wanted))[:, : found.shape[1], 0]
+        return bool(torch.cosine_similarity(found, nearest).abs().min() > 0.99)
 
     def rescale(self, factor: Tensor) -> None:
         self._up[3].mul_(factor.to(self._up[3].device))
-        self.layer.up.bias.copy_(-_OFFSET * self.directions().sum(0))
+        self._cancel_offset()
 
     def directions(self) -> Tensor:
         return merge(self._up[3:])[: self.size, : self.layer.hidden_size, 0]

@@ -14,6 +14,7 @@ from adazeta.nn.codes import AdapterCode, Code, HeadCode
 from adazeta.ops.measurement import CodeClosure, Measurement
 from adazeta.ops.noise import noise
 from adazeta.optim.steady import SteadyOptimizer
+from adazeta.optim.zo import tensors_of
 from adazeta.ranks import Ranks
 
 _BIAS_SHARE = 0.1  # of the weights' rate
@@ -45,26 +46,51 @@ class CodeOptimizer(SteadyOptimizer):
 
     cools = False  # whether the rate falls as one over the square root of the steps
 
-    def __init__(self, codes: Sequence[Code], lr: float, eps: float, seed: int, **options: Any):
-        super().__init__([t for code in codes for t in code.trained], lr, eps, seed, **options)
+    def __init__(
+        self,
+        codes: Sequence[Code],
+        lr: float,
+        eps: float,
+        seed: int,
+        aimed: int = 0,
+        **options: Any,
+    ) -> None:
+        group = {"params": [tensor for code in codes for tensor in code.trained], "aimed": aimed}
+        super().__init__([group], lr, eps, seed, **options)
         self.codes, self._sizes = codes, [code.size for code in codes]
+
+    @property
+    def aimed(self) -> int:
+        """How many of each code's first numbers point at the answers (nn/aim.py)."""
+        return int(self.param_groups[0].get("aimed", 0))
 
     def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
         """The update needs every row's inputs. The closure takes all, and shares out the probes."""
-        self._ranks = ranks
+        self._take_part(ranks, rows)
         return range(rows)
 
     def _signs(self, rows: Sequence[int], slots: Sequence[int], count: int, step: int) -> Tensor:
         """[count, slots, numbers]. A row's signs depend on its place in the batch alone."""
-        flat = self._tensors()[0].new_zeros(sum(slots), count, sum(self._sizes))
+        flat = tensors_of(self)[0].new_zeros(sum(slots), count, sum(self._sizes))
         table = TensorTable(flat.split(list(slots)), rows)
         noise(table, torch.ones(1, 1), Draw(self.seed, step), backend=self.backend)
         return flat.sign_().transpose(0, 1)
 
+    def _probes(self, rows: Sequence[int], slots: Sequence[int], count: int) -> Tensor:
+        """Query k moves aimed number k of all codes together. Any others move the rest."""
+        signs = self._signs(rows, slots, count, self.steps)
+        if aimed := self.aimed:
+            codes = signs.unflatten(2, (len(self.codes), -1))
+            together = signs[:aimed, :, 0] / math.sqrt(len(self.codes))
+            codes[:aimed], codes[..., :aimed] = 0, 0
+            for number in range(aimed):
+                codes[number, :, :, number] = together[number, :, None]
+        return signs
+
     @torch.no_grad()
     def calibrate(self, closure: CodeClosure) -> None:
         """Scale new adapters, so that a unit of each number moves a row's loss by about 1."""
-        count, device = len(self.codes), self._tensors()[0].device
+        count, device = len(self.codes), tensors_of(self)[0].device
         owner = torch.repeat_interleave(torch.tensor(self._sizes))
         alone = (owner == torch.arange(count)[:, None]).to(device)[:, None]
 
@@ -118,16 +144,19 @@ class CodeOptimizer(SteadyOptimizer):
         count, sums = self._query_count(), list[_Sums]()
         totals: Any = 0  # of the loss, its squared slopes, and each query's slope
 
+        share = tensors_of(self)[0].new_full((count,), 1 / max(count - self.aimed, 1))
+        share[: self.aimed] = 1  # of each query in the estimate
+
         def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
-            return self._signs(rows, slots, count, self.steps) * self.eps
+            return self._probes(rows, slots, count) * self.eps
 
         for part in closure.measure(offsets, count, self._ranks):
             sums = sums or list(map(_Sums, self._centres(part), self._sizes))
             grads = part.changes / self.eps
-            terms = torch.cat([part.base[None], grads.square().mean(0)[None], grads])
+            terms = torch.cat([part.base[None], (share @ grads.square())[None], grads])
             totals = totals + terms @ part.weights / closure.rows
-            weighted = (grads * part.weights)[:, part.term_of_slot, None]
-            slopes = (weighted * part.offsets).mean(0) / self.eps
+            weighted = (share[:, None] * grads * part.weights)[:, part.term_of_slot, None]
+            slopes = (weighted * part.offsets).sum(0) / self.eps
             shares, slopes = part.shares(), slopes.split(self._sizes, 1)
             for own, x, slope in zip(sums, part.inputs, slopes, strict=True):
                 own.add(x, slope, shares)

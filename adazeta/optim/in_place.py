@@ -11,7 +11,7 @@ from torch import Tensor
 from adazeta.kernels.layout import TensorTable
 from adazeta.ops.noise import Probes, pack_mask
 from adazeta.optim.probing import probe_in_place
-from adazeta.optim.zo import ZOOptimizer
+from adazeta.optim.zo import ZOOptimizer, tensors_of
 from adazeta.ranks import Ranks, even_part
 
 
@@ -34,7 +34,7 @@ class InPlaceZOOptimizer(ZOOptimizer):
 
     def __init__(self, *args: Any, sparsity: float = 0.0, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        tensors = [tensor for group in self.param_groups for tensor in group["params"]]
+        tensors = tensors_of(self)
         self._masks = [pack_mask(smallest(t, sparsity)) for t in tensors] if sparsity else None
 
     def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from adazeta.optim.zo import ZOOptimizer
+from adazeta.optim.zo import ZOOptimizer, tensors_of
 
 _MEMORY = 0.95  # of the running mean square
 _WARM_UP = 5
@@ -21,9 +21,6 @@ class SteadyOptimizer(ZOOptimizer):
     """
 
     pace = 1.0  # multiplies the rate
-
-    def _tensors(self) -> list[Tensor]:
-        return [tensor for group in self.param_groups for tensor in group["params"]]
 
     @property
     def rms(self) -> float:
@@ -53,7 +50,7 @@ class SteadyOptimizer(ZOOptimizer):
         if not best:
             self._slow_down(0.7)
             return
-        tensors = self._tensors()
+        tensors = tensors_of(self)
         flat = [tensor.detach().flatten().to(tensors[0].device) for tensor in tensors]
         self.state[tensors[0]]["best"] = torch.cat(flat)
 
@@ -64,7 +61,7 @@ class SteadyOptimizer(ZOOptimizer):
     @torch.no_grad()
     def back_off(self) -> None:
         """Go on from the weights that validated best, at a third of the rate."""
-        tensors = self._tensors()
+        tensors = tensors_of(self)
         parts = self.state[tensors[0]]["best"].split([tensor.numel() for tensor in tensors])
         for tensor, part in zip(tensors, parts, strict=True):
             tensor.copy_(part.view_as(tensor))

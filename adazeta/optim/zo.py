@@ -20,6 +20,12 @@ from adazeta.ranks import Ranks
 
 Closure = Callable[[], Any] | LaneClosure
 
+_CHECK_EVERY = 50  # steps between two comparisons of the ranks' weights
+
+
+def tensors_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    return [tensor for group in optimizer.param_groups for tensor in group["params"]]
+
 
 def decay_groups(tensors: Iterable[Tensor], weight_decay: float) -> list[dict[str, Any]]:
     """Parameter groups with weight decay on all but the biases and the norms."""
@@ -91,6 +97,8 @@ class ZOOptimizer(torch.optim.Optimizer):
     def _take_part(self, ranks: Ranks, weight: float, queries: range | None = None) -> None:
         """In the coming step this rank measures `queries`, or all, on rows of this much weight."""
         self._ranks, self._part = ranks, (queries, weight)
+        if self.steps % _CHECK_EVERY == 0:
+            ranks.compare(tensors_of(self))
 
     def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
         """The rows of the coming step's batch that this rank's closure is to take."""

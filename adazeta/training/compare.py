@@ -20,7 +20,7 @@ from typing import Any
 from adazeta.config_files import overlay, train_settings
 from adazeta.errors import InputError, RunError
 from adazeta.files import write_atomically
-from adazeta.ranks import launched
+from adazeta.launcher import launched
 from adazeta.settings import METHODS, CompareSettings, TrainSettings
 from adazeta.training import comparison
 from adazeta.training.results import RESULT_FILE, read_run

@@ -17,6 +17,7 @@ from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.support import obstacle
 from adazeta.engine.tails import Tails
 from adazeta.example import Example
+from adazeta.nn.aim import answer_directions
 from adazeta.nn.codes import AdapterCode, Code, HeadCode
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.families import family_of
@@ -27,6 +28,7 @@ from adazeta.nn.inject import (
     remove_adapters,
     require_installation,
     set_window,
+    window_of,
 )
 from adazeta.nn.sites import default_sites
 from adazeta.nn.tt import FusedTTAdapter
@@ -39,12 +41,14 @@ from adazeta.training.memory import retrying
 
 RANK = 8
 WINDOW = 1
+AIM = True
 ADAPTED_SHARE = 0.5  # of the blocks, from the top
-_GAIN = 0.1  # about how much a first step changes a term's own loss
+_GAIN, _AIMED_GAIN = 0.1, 0.05  # about how much a first step changes a term's own loss
 _FULL_RATE = {False: 16, True: 128}  # most terms in a batch for that: rows, or generated tokens
 _PROBE = {"loss": 0.1, "accuracy": 1.0, "f1": 1.0}  # about how much a probe changes a row's loss
 _QUERIES = 8, 15
-_MOST_VISITS = 4
+_MOST_VISITS = 4  # to a row; twice as many with aimed adapters
+_TOKENS_A_VISIT = 8  # of prompt, with aimed adapters
 _TRIAL_ROWS, _TRIAL_TOKENS = 16, 8  # for calibration: its rows, and tokens of a generated answer
 
 
@@ -89,22 +93,31 @@ def _default_cache(tails: Tails) -> int:
     return Budget.default(tails.engine.model.config, tails.engine.state.device).cache_bytes
 
 
-def _gain(settings: TrainSettings, examples: Sequence[Example], queries: int) -> float:
+def _per_term(settings: TrainSettings, examples: Sequence[Example]) -> float:
     """A row's loss is a mean over its terms, and each term is to get a whole step."""
-    generated = all(len(example.answers) == 1 for example in examples)
+    generated = all(example.generated for example in examples)
     terms = fmean(len(example.answers[0]) for example in examples) if generated else 1
     crowding = _FULL_RATE[generated] / (terms * settings.batch_size)
-    return _GAIN * terms * math.sqrt(min(crowding, 1) * min(queries / _QUERIES[0], 1))
+    return terms * math.sqrt(min(crowding, 1))
 
 
-def _plan(tails: Tails, settings: TrainSettings, examples: Sequence[Example]) -> tuple[int, Replay]:
+def _within(value: float, least: int, most: int) -> int:
+    return min(max(round(value), least), most)
+
+
+def _plan(
+    tails: Tails, settings: TrainSettings, examples: Sequence[Example], aimed: int
+) -> tuple[int, Replay]:
     """Queries and visits such that probing a row costs about as much as reading its prompt."""
     prompt = fmean(example.tokens for example in examples)
     query = fmean(map(tails.tail_tokens, examples)) * tails.share
     batches = int(_default_cache(tails) / fmean(map(tails.nbytes, examples)) / settings.batch_size)
     visits = _MOST_VISITS if batches else 1
-    queries = settings.queries or min(max(round(prompt / query / visits), _QUERIES[0]), _QUERIES[1])
-    visits = min(max(round(2 * prompt / (query * queries)), 1), visits)
+    queries = settings.queries or aimed or _within(prompt / query / visits, *_QUERIES)
+    if aimed and batches:  # so few tokens cost what reading the weights does, whatever the queries
+        visits = _within(prompt / _TOKENS_A_VISIT, visits, 2 * visits)
+    else:
+        visits = _within(2 * prompt / (query * queries), 1, visits)
     return queries, Replay(visits, max(3 * batches // 4, 1))
 
 
@@ -117,33 +130,66 @@ def _shortened(tails: Tails, examples: Sequence[Example]) -> Sequence[Example]:
             example,
             prompt=example.prompt[-max(int(share * len(example.prompt)), 8) :],
             answers=[a[:_TRIAL_TOKENS] for a in example.answers]
-            if len(example.answers) == 1
+            if example.generated
             else example.answers,
         )
         for example in examples
     ]
 
 
+@torch.no_grad()
+def _aim(model: Any, codes: Sequence[Code], examples: Sequence[Example], new: bool) -> int:
+    """Point new adapters at the answers, if all rows share a few of one token each.
+
+    Returns how many directions of every adapter point there.
+    """
+    answers, sites = examples[0].answers, require_installation(model).sites
+    adapters = [code for code in codes if isinstance(code, AdapterCode)]
+    if not (
+        AIM
+        and window_of(model)
+        and set(sites) <= set(default_sites(model))
+        and model.get_output_embeddings().in_features == adapters[0].layer.hidden_size
+        and 0 < len(answers) - 1 <= adapters[0].size
+        and all(len(answer) == 1 for answer in answers)
+        and all(example.answers == answers for example in examples)
+    ):
+        return 0
+    wanted = answer_directions(model, [token for (token,) in answers])
+    for code in adapters if new else ():
+        code.aim(wanted)
+    return len(wanted) if all(code.is_aimed(wanted) for code in adapters) else 0
+
+
 def start(
-    engine: LaneEngine, settings: TrainSettings, evaluator: Evaluator, rows: Sequence[Row]
+    engine: LaneEngine,
+    settings: TrainSettings,
+    evaluator: Evaluator,
+    rows: Sequence[Row],
+    resumed: bool,
 ) -> tuple[Tails, CodeOptimizer, Replay]:
     codes = codes_of(engine.model)
-    tails = Tails(engine, codes)
+    new = not (resumed or codes[0].trained[0].any())  # else they are an earlier run's
     examples = evaluator.trained_on(sample(rows, 64, settings.seed), settings.objective)
-    queries, replay = _plan(tails, settings, examples)
+    aimed = _aim(engine.model, codes, examples, new)
+    tails = Tails(engine, codes)
+    aimed = aimed if aimed <= (settings.queries or aimed) else 0  # each needs a query
+    queries, replay = _plan(tails, settings, examples, aimed)
     # After calibration, this is the RMS of a row's projected gradients.
     rms = math.sqrt(sum(code.size for code in codes))
+    gain = _AIMED_GAIN if aimed else _GAIN * math.sqrt(min(queries / _QUERIES[0], 1))
     optimizer = CodeOptimizer(
         codes,
-        _gain(settings, examples, queries) / rms if settings.lr is None else settings.lr,
+        gain * _per_term(settings, examples) / rms if settings.lr is None else settings.lr,
         settings.eps or _PROBE[settings.objective] / rms,
         settings.seed,
+        aimed,
         queries=queries,
         weight_decay=settings.weight_decay or 0.0,
         backend=settings.backend,
     )
     optimizer.cools = settings.lr is None
-    if not codes[0].trained[0].any():  # else they are an earlier run's
+    if new:
         first = evaluator.trained_on(batch_at(rows, _TRIAL_ROWS, settings.seed, 0), "loss")
         closure = CodeStep(tails, _shortened(tails, first))
         retrying(lambda: optimizer.calibrate(closure), engine.budget, tails.release)

@@ -14,8 +14,8 @@ import torch
 
 import adazeta
 from adazeta.errors import InputError, first_line
+from adazeta.launcher import launched
 from adazeta.ops.matmul import processor_name
-from adazeta.ranks import launched
 
 
 def pick_device(name: str) -> torch.device:

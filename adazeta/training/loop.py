@@ -15,8 +15,7 @@ from tqdm import tqdm
 from adazeta.errors import RunError
 from adazeta.nn import storage
 from adazeta.optim.steady import SteadyOptimizer
-from adazeta.optim.zo import ZOOptimizer
-from adazeta.ranks import CHECK_EVERY, Ranks
+from adazeta.ranks import Ranks
 from adazeta.settings import TrainSettings
 from adazeta.tasks.sampling import shuffled, steps_per_epoch
 from adazeta.training.data import Splits
@@ -137,16 +136,12 @@ class Loop:
 
     def _step(self) -> float:
         settings, progress = self.settings, self.progress
-        rows = self.learner.replay.batch_at(
+        learner, objective = self.learner, settings.objective
+        batch = learner.replay.batch_at(
             self.splits.train.rows, settings.batch_size, settings.seed, progress.step
         )
-        learner, objective = self.learner, settings.objective
-        if self.ranks.size > 1 and isinstance(learner.optimizer, ZOOptimizer):
-            # F1 is no mean over rows, so its batch stays whole.
-            own = learner.optimizer._share_out(self.ranks, len(rows), by_rows=objective != "f1")
-            rows = rows[own.start : own.stop]
-            if progress.step % CHECK_EVERY == 1:
-                self.ranks.compare(learner.trained)
+        # F1 is no mean over rows, so its batch stays whole.
+        rows = learner.share(batch, self.ranks, by_rows=objective != "f1")
         pace = 1.0
         if optimizer := self._self_tuning:
             pace = optimizer.pace = progress.pace(settings.max_seconds, self.now())

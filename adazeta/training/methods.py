@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -18,6 +19,7 @@ from adazeta.engine.probe import ProbeEngine
 from adazeta.engine.support import open_engine
 from adazeta.engine.tails import Tails
 from adazeta.errors import InputError
+from adazeta.launcher import launched
 from adazeta.nn import storage
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, ensure_adapters, installation
@@ -25,13 +27,14 @@ from adazeta.nn.quantized import is_quantized
 from adazeta.optim.in_place import InPlaceZOOptimizer
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.steady import SteadyOptimizer
-from adazeta.optim.zo import ZOOptimizer, decay_groups
-from adazeta.ranks import launched
+from adazeta.optim.zo import ZOOptimizer, decay_groups, tensors_of
+from adazeta.ranks import Ranks
 from adazeta.settings import TrainSettings
 from adazeta.tasks.sampling import Replay, sample, steps_per_epoch
 from adazeta.tasks.task import Row, Task
 from adazeta.training import fast
 from adazeta.training.evaluation import Evaluator
+from adazeta.training.folder import CHECKPOINT_FILE
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,14 @@ class Learner:
 
     @property
     def trained(self) -> list[Tensor]:
-        return [tensor for group in self.optimizer.param_groups for tensor in group["params"]]
+        return tensors_of(self.optimizer)
+
+    def share(self, rows: Sequence[Row], ranks: Ranks, by_rows: bool) -> Sequence[Row]:
+        """This rank's rows of the coming step's batch."""
+        if ranks.size == 1 or not isinstance(self.optimizer, ZOOptimizer):
+            return rows
+        own = self.optimizer._share_out(ranks, len(rows), by_rows)
+        return rows[own.start : own.stop]
 
     def release(self) -> None:
         self.optimizer.zero_grad()
@@ -160,7 +170,9 @@ def open_learner(
     evaluator: Evaluator,
     rows: Sequence[Row],
     matmul: str | None,
+    saved: dict[str, Tensor] | None = None,
 ) -> Iterator[Learner]:
+    """`saved` are the weights of the checkpoint that the run goes on from."""
     method, task = METHODS[settings.method], evaluator.task
     if installation(model) is not None and method.trains in ("full", "probe"):
         raise InputError(f"--method {settings.method} needs a model with no adapters.")
@@ -188,7 +200,9 @@ def open_learner(
                 open_engine(model, settings.backend, agreed, uses_model, budget)
             )
         if coded and isinstance(engine, LaneEngine):
-            tails, steady, replay = fast.start(engine, settings, evaluator, rows)
+            if saved:  # the probes and the plan follow the adapters' directions
+                storage.copy_strictly(saved, tensors, Path(settings.output, CHECKPOINT_FILE))
+            tails, steady, replay = fast.start(engine, settings, evaluator, rows, bool(saved))
             yield Learner(engine, tails, tensors, record, steady, replay)
             return
         if method.trains == "probe":

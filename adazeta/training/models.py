@@ -55,8 +55,10 @@ def fast_dtype(stored: torch.dtype, device: torch.device, backend: str) -> torch
 
     def speedup(dtype: torch.dtype) -> float:
         rates, wide = cpu_rates(dtype, backend), cpu_rates(torch.float32, backend)
-        # The native matmul does fp32 arithmetic on either type: a difference there is noise.
-        return max(1.0 if name == "native" else rates[name] / max(wide.values()) for name in rates)
+        ratios = {name: rate / max(wide.values()) for name, rate in rates.items()}
+        # These two do fp32 arithmetic on either type: a gain there is a busy moment's noise.
+        ratios["widened"] = min(ratios["widened"], 1.0)
+        return max(1.0 if name == "native" else ratio for name, ratio in ratios.items())
 
     if speedup(torch.bfloat16) > 1.4:
         return torch.bfloat16

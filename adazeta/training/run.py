@@ -100,7 +100,8 @@ def _train(
     truncated = {k: evaluator.encoder.check(s.name, s.rows) for k, s in named.items() if s}
     same_host = then.get("host") == (here := host.hardware(device_of(model)))
     matmul = then["matmul"] if same_host else None
-    with open_learner(settings, model, evaluator, splits.train.rows, matmul) as learner:
+    saved = checkpoint.weights if checkpoint else None
+    with open_learner(settings, model, evaluator, splits.train.rows, matmul, saved) as learner:
         learner.record |= {"method": settings.method, "task": asdict(task)}
         learner.record |= {name: resolved[name] for name in ("dtype", "max_length")}
         learner.record |= {"quantize": settings.quantize} if settings.quantize else {}
@@ -111,7 +112,7 @@ def _train(
         folder.start(checkpoint)
         if checkpoint:
             loop.restore(checkpoint)
-        del checkpoint
+        del checkpoint, saved
         loop.run()
         result = _finish(loop, loaded)
     result |= {

@@ -20,7 +20,7 @@ from adazeta.nn.storage import load_adapters, save_adapters
 from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups
-from adazeta.ranks import CHECK_EVERY, Ranks
+from adazeta.ranks import Ranks
 from adazeta.training.trainer_state import PickleFreeState
 
 
@@ -100,8 +100,6 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             batches[-1] = self._without_repeats(batches[-1])
         self._window_terms = sum(map(self._terms, batches))
         self._zo._take_part(self._ranks, self._window_terms)
-        if self._zo.steps % CHECK_EVERY == 0:
-            self._ranks.compare([t for group in self._zo.param_groups for t in group["params"]])
         return batches, items
 
     def _without_repeats(self, inputs: Any) -> Any:

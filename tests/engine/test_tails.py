@@ -10,6 +10,7 @@ from adazeta.engine.plain import PlainEngine
 from adazeta.engine.support import open_engine
 from adazeta.engine.tails import Tails
 from adazeta.example import Example
+from adazeta.nn.aim import answer_directions
 from adazeta.nn.codes import AdapterCode
 from adazeta.nn.inject import set_window
 from adazeta.nn.tt import FusedTTAdapter
@@ -111,6 +112,50 @@ def test_a_step_with_many_queries_follows_autograds_gradient(answers):
         optimizer.step(CodeStep(Tails(engine, codes), examples))
     moved = torch.cat([old - new for old, new in zip(before, biases, strict=True)])
     assert torch.cosine_similarity(moved, torch.cat(expected), 0) > 0.9
+
+
+@pytest.mark.parametrize("family", [f for f in KNOWN if f not in (*ENCODERS, "opt")])
+def test_the_answers_direction_is_the_gradient_of_their_gap_at_the_last_norm(family):
+    model = tiny_model(family, final_logit_softcapping=None)
+    norm = [m for m in model.base_model.children() if "Norm" in type(m).__name__][-1]
+    state = torch.randn(400, 48, requires_grad=True)
+    logits = model.lm_head(norm(state))
+    (expected,) = torch.autograd.grad((logits[:, 5] - logits[:, 9]).sum(), state)
+    (found,), expected = answer_directions(model, [5, 9]).float(), expected.mean(0)
+    assert (
+        torch.cosine_similarity(found - found.mean(), expected - expected.mean(), 0).abs() > 0.999
+    )
+
+
+@pytest.mark.parametrize(
+    ("width", "rank", "count"), [(48, 8, 1), (67, 8, 1), (576, 8, 4), (9, 2, 2)]
+)
+def test_an_aimed_adapter_points_there_and_is_still_the_identity(width, rank, count):
+    code, x = AdapterCode(FusedTTAdapter(width, 64, rank)), torch.randn(7, width)
+    wanted = torch.linalg.qr(torch.randn(width, count).double())[0].T
+    code.reset()
+    assert not code.is_aimed(wanted)
+    code.aim(wanted)
+    code.rescale(torch.tensor(3.0))
+    assert code.is_aimed(wanted) and code.is_linear()
+    torch.testing.assert_close(code.layer(x), x)
+    closeness = torch.cosine_similarity(code.directions()[:count], wanted.float())
+    assert closeness.min() > (0.999 if count == 1 else 0.5)
+
+
+def test_one_query_for_each_aimed_number_gives_autograds_slope():
+    (model, codes), examples = coded(), random_examples([(1, 1, 1)] * 3)
+    biases = [code.layer.down.bias.requires_grad_() for code in codes]
+    expected = sum(torch.autograd.grad(row_losses(model, examples).sum(), biases))[:2]
+    before = [bias.requires_grad_(False).clone() for bias in biases]
+    optimizer = CodeOptimizer(codes, 1e-1, 1e-2, 0, aimed=2, queries=2)
+    for code in codes:
+        optimizer.state[code.trained[0]]["mean"] = torch.zeros(48)
+    with open_engine(model) as engine:
+        optimizer.step(CodeStep(Tails(engine, codes), examples))
+    for old, new in zip(before, biases, strict=True):
+        assert torch.cosine_similarity((old - new)[:2], expected, 0) > 0.999
+        assert old[2:].equal(new[2:])
 
 
 @pytest.mark.parametrize(("width", "bottleneck", "rank"), [(48, 64, 5), (67, 3, 4), (64, 9, 9)])

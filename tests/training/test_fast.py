@@ -35,6 +35,33 @@ def test_it_starts_at_zero_shot_and_a_plain_call_agrees_with_training(llama, dat
     assert result["best_step"] == 20
 
 
+@pytest.mark.parametrize(
+    ("family", "options", "aimed"),
+    [
+        ("llama", {}, True),
+        ("gemma2", {}, True),
+        ("llama", {"labels": "negative=awful,positive=good"}, False),  # an answer of several tokens
+        ("llama", {"target_modules": "v_proj"}, False),  # not in the residual stream
+        ("opt", {}, False),  # its embeddings are narrower than its blocks
+    ],
+)
+def test_two_answers_of_one_token_take_one_query(family, options, aimed, data, tmp_path):
+    options = options | {"tokenizer": tiny_tokenizer(), "train": data, "validation": data}
+    result = finetune(tiny_model(family), tmp_path / "out", steps=12, **options)
+    queries = len(read_log(tmp_path / "out")[1]["projected_grads"])
+    assert queries == 1 if aimed else queries >= 8
+    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
+
+
+def test_adapters_that_were_aimed_at_other_answers_are_probed_at_random(data, tmp_path):
+    model, options = tiny_model(), {"tokenizer": tiny_tokenizer(), "train": data, "steps": 2}
+    words = {"a": "negative=bad,positive=good", "b": "positive=good,negative=bad"}
+    for name, labels in (words | {"c": "negative=No,positive=Yes"}).items():
+        finetune(model, tmp_path / name, labels=labels, **options)
+    counts = [len(read_log(tmp_path / name)[1]["projected_grads"]) for name in "abc"]
+    assert counts[:2] == [1, 1] and counts[2] >= 8
+
+
 def test_generation_is_learned(llama, tmp_path):
     rows = [{"prompt": "x" * i, "completion": "good"} for i in range(1, 21)]
     result = finetune(llama, tmp_path, train=rows, steps=40, max_new_tokens=3)
@@ -58,7 +85,7 @@ def test_a_rate_of_zero_moves_nothing(llama, data, tmp_path):
 def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     cli, llama, data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(fast, "_GAIN", 300.0)
+    monkeypatch.setattr(fast, "_AIMED_GAIN", 300.0)
     printed = cli(
         "train", model=llama, train=data, validation=data, output=tmp_path / "o", steps=80
     )

@@ -12,7 +12,7 @@ from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.config_files import shipped_configs
 from adazeta.example import Example
 from adazeta.settings import METHODS
-from adazeta.training import methods
+from adazeta.training import methods, models
 from tests.support import (
     bits,
     read_log,
@@ -351,3 +351,12 @@ def test_labels_in_another_order_keep_their_outputs(cli, llama, data, tmp_path):
     flags = {"model": llama, "adapter": tmp_path / "out", "data": data}
     assert evaluated(cli, labels="positive,negative", **flags) == evaluated(cli, **flags)
     assert "was trained on" in cli("eval", labels="negative,positive,other", code=2, **flags).err
+
+
+@pytest.mark.parametrize("name", ["native", "widened", "torch"])
+def test_only_16_bit_arithmetic_makes_auto_narrow_a_model(name, monkeypatch):
+    slow = dict.fromkeys(["native", "widened", "torch"], 1.0)
+    rates = {torch.float32: slow, torch.bfloat16: slow | {name: 2.0}}
+    monkeypatch.setattr(models, "cpu_rates", lambda dtype, backend: rates[dtype])
+    chosen = models.fast_dtype(torch.float32, torch.device("cpu"), "auto")
+    assert chosen == (torch.bfloat16 if name == "torch" else torch.float32)
