@@ -1,5 +1,7 @@
 """The fast recipe with a constant changed, as in `WINDOW=3`, or a setting, as in `rank=5`.
 
+The word `uncentred` leaves the adapters' inputs as they are.
+
 python -m benchmarks.ablation TASK TRAIN_FILE steps=240 queries=8 WINDOW=3
 """
 
@@ -18,6 +20,9 @@ from benchmarks import assets
 def main(task: str, train: str, *changes: str) -> None:
     settings = {"task": task, "train": train, "dtype": "float32"}
     for change in changes:
+        if change == "uncentred":
+            codes.CodeOptimizer._centres = lambda self, part: [0 * x[0] for x in part.inputs]
+            continue
         name, _, text = change.partition("=")
         owners = [module for module in (fast, codes) if name.isupper() and hasattr(module, name)]
         (vars(owners[0]) if owners else settings)[name] = ast.literal_eval(text)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import random
 import sys
 from pathlib import Path
 
@@ -19,7 +18,6 @@ FOLDER = Path("runs/demo")
 def main() -> None:
     show_messages()
     model, reviews = assets.smollm2(), assets.movie_reviews()
-    random.Random(0).shuffle(reviews)
     FOLDER.mkdir(parents=True, exist_ok=True)
     parts = {"test": reviews[:300], "validation": reviews[300:400], "train": reviews[400:]}
     for name, rows in parts.items():

@@ -59,6 +59,7 @@ def main() -> None:
     parser.add_argument("--lr", type=float, required=True)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--batch-size", type=int, default=16)
+    parser.add_argument("--max-length", type=int, default=2048)
     parser.add_argument("--max-seconds", type=float, default=300)
     parser.add_argument("--dtype", default="bfloat16")
     options = vars(parser.parse_args())

@@ -1,6 +1,8 @@
 """Peak resident memory of whole `adazeta train` processes, and quantized models' gradients."""
 
 import json
+import multiprocessing
+import random
 import subprocess
 import sys
 
@@ -15,8 +17,10 @@ from adazeta.nn.quantized import packed_weight
 from adazeta.ops.selfcheck import relative_error
 from adazeta.settings import CommonSettings, flag
 from adazeta.training.gguf_cache import converted
+from adazeta.training.host import resident_memory
 from adazeta.training.models import load_model
 from benchmarks import assets, workloads
+from benchmarks.usual import make_usual, usual_step
 
 GB = 1e9
 
@@ -55,7 +59,7 @@ def llama_7b(smollm2, tmp_path_factory):
 def peak(model, task, folder, **settings):
     """Of a run of one step, with a validation of one row before and after it."""
     settings = {"steps": 1, "validation_rows": 1, "output": folder, "model": model} | settings
-    settings |= {"task": task, "train": workloads.data_file(task), "device": "cpu"}
+    settings = {"task": task, "train": workloads.data_file(task), "device": "cpu"} | settings
     words = [word for name, value in settings.items() for word in (flag(name), str(value))]
     subprocess.run([sys.executable, "-m", "adazeta", "train", "--overwrite", *words], check=True)
     result = json.loads((folder / "result.json").read_text())
@@ -87,6 +91,27 @@ def test_flat_in_batch_size_and_queries(recipe, smollm2, tmp_path, figure):
     for name, large in (("batch 80 over batch 8", run(80, 1)), ("Q=20 over Q=1", run(8, 20))):
         detail = f"{large:.2f} against {small:.2f} GB"
         figure(f"peak memory, MultiRC, {recipe}, {name}", large / small, "x", detail, most=1.1)
+
+
+@torch.no_grad()
+def usual_peak(model, task, path):
+    model, tokenizer = workloads.smollm2(model, torch.float32)
+    usual_step(make_usual(model), workloads.examples(task, path, tokenizer), 1e-4)
+    return resident_memory("VmHWM") / GB
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "rows"), [("sst2", 16), ("multirc", 4)])
+def test_beside_the_usual_step_and_lora(task, rows, smollm2, tmp_path, figure):
+    path, lines = tmp_path / "rows.jsonl", workloads.data_file(task).read_bytes().splitlines()
+    path.write_bytes(b"\n".join(random.Random(0).sample(lines, rows)))
+    same = {"train": path, "validation": path, "batch_size": rows, "dtype": "float32"}
+    ways = {"fast": {}, "paper": {"recipe": "paper"}, "first-order LoRA": {"method": "lora"}}
+    found = {name: peak(smollm2, task, tmp_path / name, **same, **ways[name]) for name in ways}
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        found["usual step"] = pool.apply(usual_peak, (assets.smollm2(), task, path))
+    for name, value in found.items():
+        figure(f"peak GB, SmolLM2-135M in fp32, {task}, batch {rows}, {name}", round(value, 2), "")
 
 
 @pytest.mark.parametrize("kind", ["int8", "int4"])

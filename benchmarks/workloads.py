@@ -42,7 +42,11 @@ def data_file(name):
     return path
 
 
-def batch(name, tokenizer, seed=0):
-    task, path = builtin_task(name), data_file(name)
+def examples(name, path, tokenizer, seed=0):
+    task = builtin_task(name)
     rows = sample(rows_of(task, read_table(str(path)))[0], 16, seed)
     return list(map(Encoder(tokenizer, task, 2048), rows))
+
+
+def batch(name, tokenizer, seed=0):
+    return examples(name, data_file(name), tokenizer, seed)
