@@ -41,6 +41,8 @@ def failure_named(name: str) -> Iterator[None]:
             cause = (
                 "it has no safetensors weights. Pickles (.bin, .pt) can run code, and are not read."
             )
+        elif isinstance(error, ImportError):
+            cause = f"it needs a package that is not installed. ({first_line(error)})"
         elif not Path(name).exists():
             cause = (
                 "it is not a folder or a file here, and the hub does not give it. Check the name "

@@ -82,6 +82,12 @@ def more_layers(folder):
     (folder / "config.json").write_text(json.dumps(config | {"num_hidden_layers": 3}))
 
 
+def quantized_by_an_absent_library(folder):
+    config = json.loads((folder / "config.json").read_text())
+    config["quantization_config"] = {"quant_method": "hqq"}
+    (folder / "config.json").write_text(json.dumps(config))
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
@@ -89,6 +95,7 @@ def more_layers(folder):
         (with_code, "--trust-remote-code"),
         (cut_weights, "cut short"),
         (more_layers, "lacks 9 weights"),
+        (quantized_by_an_absent_library, "needs a package"),
         (lambda folder: [path.unlink() for path in folder.glob("tokenizer*")], "tokenizer"),
     ],
 )
