@@ -114,6 +114,7 @@ def test_beside_the_usual_step_and_lora(task, rows, smollm2, tmp_path, figure):
         figure(f"peak GB, SmolLM2-135M in fp32, {task}, batch {rows}, {name}", round(value, 2), "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["int8", "int4"])
 def test_quantized_projected_gradients(kind, smollm2, figure):
     def projected(model, matmul=None):
