@@ -60,7 +60,7 @@ class LaneEngine(BorrowedModel):
         self, batch: Packed, lanes: int = 1, tap: Tap | None = None, trim: bool = True
     ) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
-        self.state.begin(batch, tap, trim)
+        self.state.begin(batch, tap, trim, self.budget.tokens / (lanes * len(batch.tokens)))
         first = self.model.config.pad_token_id + 1 if self.family.positions_follow_padding else 0
         ids = batch.tokens.repeat(lanes, 1)
         hidden: Tensor = self.model.base_model(

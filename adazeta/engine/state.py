@@ -12,6 +12,9 @@ from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import AdapterWeights, Draw, Rows, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
+from adazeta.ops.pages import trim_heap
+
+_SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
 
 class Lanes:
@@ -72,12 +75,19 @@ class PassState:
         self.device, self.backend = device, backend
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
+        self._room = 1.0
+        self.trims_heap = False  # before each pass, for layers that cannot use the buffers
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
 
-    def begin(self, batch: Packed, tap: Tap | None, trim: bool) -> None:
+    def begin(self, batch: Packed, tap: Tap | None, trim: bool, room: float) -> None:
+        """`room` is the budget over this pass's size."""
         self.batch, self.tap, self.trim = batch, tap or Tap(), trim
+        # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
+        self._room = room if 1 < room <= _NEARLY_FULL else 1.0
         self._views.clear()
+        if self.trims_heap:
+            trim_heap()
 
     def release(self) -> None:
         self._buffers.clear()
@@ -95,11 +105,10 @@ class PassState:
         key = name, shape, dtype
         if key not in self._views:
             size = math.prod(shape) * dtype.itemsize
-            if name not in self._buffers or len(self._buffers[name]) < size:
+            if name not in self._buffers or len(self._buffers[name]) < int(size * self._room):
                 self._views.clear()
                 self._buffers.pop(name, None)
-                self._buffers[name] = torch.empty(
-                    size * 9 // 8, dtype=torch.uint8, device=self.device
-                )
+                capacity = math.ceil(size * max(self._room, _SPARE))
+                self._buffers[name] = torch.empty(capacity, dtype=torch.uint8, device=self.device)
             self._views[key] = self._buffers[name][:size].view(dtype).view(shape)
         return self._views[key]

@@ -104,6 +104,15 @@ def test_a_small_row_budget_changes_only_rounding():
     assert relative_error(split[1], whole[1]) < 1e-3
 
 
+def test_a_full_pass_fits_the_buffers_of_a_nearly_full_one():
+    with open_engine(add_adapters(tiny_model())) as engine:
+        engine.budget.tokens, held = 40, []
+        for length in (30, 40):
+            engine.scores(random_examples([(1, 1)], [length]))
+            held.append({name: len(buffer) for name, buffer in engine.state._buffers.items()})
+    assert held[0] and held[0] == held[1]
+
+
 @pytest.mark.parametrize("family", ["llama", "qwen2", "opt", "bert"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_16_bit_weights_give_the_fp32_signal(family, dtype):

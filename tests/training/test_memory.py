@@ -8,14 +8,16 @@ import torch
 import transformers
 
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters, finetune
+from adazeta.engine import state
 from adazeta.engine.budget import Budget
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.support import open_engine
 from adazeta.errors import InputError
 from adazeta.nn.quantized import QuantizedLinear, packed_weight
+from adazeta.ops import pages
 from adazeta.ops.selfcheck import relative_error
 from adazeta.settings import CommonSettings, size_in_bytes
-from adazeta.training import memory
+from adazeta.training import memory, streaming
 from adazeta.training.models import load_model
 from tests.support import bits, random_examples, read_log, stock_loss, tiny_model, tiny_tokenizer
 
@@ -38,6 +40,16 @@ def test_slabs_hold_what_the_library_makes_of_the_whole(shape):
         torch.testing.assert_close(found, expected[kind])
         assert relative_error(found, weight) < bound
         assert relative_error(layer(x), x @ found.T) < 1e-5
+
+
+@pytest.mark.parametrize("quantize", [None, "int4"])
+def test_the_heap_is_trimmed_for_quantized_layers_alone(quantize, monkeypatch):
+    model, calls = tiny_model(), []
+    streaming.convert(model, torch.float32, CPU, quantize)
+    monkeypatch.setattr(state, "trim_heap", lambda: calls.append(pages.trim_heap()))
+    with open_engine(add_adapters(model)) as engine:
+        engine.scores(random_examples([(1, 1)] * 3))
+    assert len(calls) == bool(quantize)
 
 
 def dequantized(model, family):
