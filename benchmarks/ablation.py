@@ -2,7 +2,7 @@
 
 The word `uncentred` leaves the adapters' inputs as they are.
 
-python -m benchmarks.ablation TASK TRAIN_FILE steps=240 queries=8 WINDOW=3
+python -m benchmarks.ablation TASK TRAIN_FILE steps=240 WINDOW=3
 """
 
 from __future__ import annotations
