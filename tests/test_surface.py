@@ -1,0 +1,51 @@
+"""A program written against a release keeps working. The fixtures come from release 0.1.0."""
+
+import json
+from dataclasses import fields
+
+import pytest
+import torch
+
+from adazeta import FusedTTAdapter, finetune
+from adazeta.settings import TrainSettings
+from tests import surface
+from tests.support import ROOT
+
+FIXTURES = ROOT / "tests/fixtures/surface"
+RELEASED = json.loads((FIXTURES / "0.1.0.json").read_text())
+
+
+def test_released_names_take_the_arguments_that_they_took():
+    current = surface.signatures()
+    for name, released in RELEASED["signatures"].items():
+        by_position = [each for each in released if each[1].startswith("POSITIONAL")]
+        assert current[name][: len(by_position)] == by_position, name
+        assert all(each in current[name] for each in released), name
+        added = [each for each in current[name] if each not in released]
+        assert all(default != "required" for _, _, default in added), name
+
+
+def test_released_flags_take_the_values_that_they_took():
+    current = surface.flags()
+    for name, released in RELEASED["flags"].items():
+        now = current[name]
+        assert (now["type"], now["values"]) == (released["type"], released["values"]), name
+        assert now["required"] <= released["required"], name
+        assert set(released["choices"]) <= set(now["choices"]), name
+    assert not [name for name in current.keys() - RELEASED["flags"] if current[name]["required"]]
+
+
+def test_finetune_takes_and_returns_the_released_keys(llama, data, tmp_path):
+    assert set(RELEASED["settings"]) <= {item.name for item in fields(TrainSettings)}
+    result = finetune(llama, tmp_path / "out", train=data, steps=1)
+    assert set(RELEASED["result"]) <= result.keys()
+    assert result == json.loads((tmp_path / "out/result.json").read_text())
+
+
+def test_a_pickled_layer_and_its_optimizer_go_on():
+    saved = torch.load(FIXTURES / "layer-0.1.0.pt", weights_only=False)
+    layer, optimizer, x = saved["layer"], saved["optimizer"], saved["input"]
+    assert type(layer) is FusedTTAdapter
+    torch.testing.assert_close(layer(x), saved["output"])
+    loss = optimizer.step(lambda: layer(x).square().mean())
+    assert float(loss) == pytest.approx(saved["next loss"], abs=1e-6)
