@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from adazeta.integrations.trainer import ZOTrainer
     from adazeta.nn.config import TTAdapterConfig
     from adazeta.nn.inject import (
         adapter_parameters,
@@ -19,8 +20,7 @@ if TYPE_CHECKING:
     from adazeta.nn.tt import FusedTTAdapter
     from adazeta.optim.schedule import QuerySchedule
     from adazeta.optim.zo import ZOOptimizer
-    from adazeta.training.run import finetune
-    from adazeta.training.trainer import ZOTrainer
+    from adazeta.workflows.finetune import finetune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,8 +45,8 @@ _HOMES = {
     "nn.tt": ["FusedTTAdapter"],
     "optim.schedule": ["QuerySchedule"],
     "optim.zo": ["ZOOptimizer"],
-    "training.run": ["finetune"],
-    "training.trainer": ["ZOTrainer"],
+    "workflows.finetune": ["finetune"],
+    "integrations.trainer": ["ZOTrainer"],
 }
 
 

@@ -135,10 +135,6 @@ class TrainSettings(CommonSettings):
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
 
-    @property
-    def fast(self) -> bool:
-        return self.recipe == "fast" and self.method == "adazeta"
-
     def total_steps(self, steps_per_epoch: int) -> int | None:
         if self.epochs:
             return self.epochs * steps_per_epoch

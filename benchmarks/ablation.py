@@ -12,8 +12,8 @@ import sys
 import tempfile
 
 from adazeta import finetune
-from adazeta.optim import codes
-from adazeta.training import fast
+from adazeta.methods.fast import optimizer as codes
+from adazeta.methods.fast import recipe as fast
 from benchmarks import assets
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from adazeta.training.plots import COLORS
+from adazeta.reports.plots import COLORS
 from adazeta.training.results import read_run
 
 
@@ -22,12 +22,10 @@ def main(path: str, *named: str) -> None:
         name, _, folder = item.partition("=")
         run = read_run(Path(folder))
         # Calibration counts as training, and validation does not.
-        spent = [run.result["setup_seconds"], *run.step_seconds()]
+        spent = [run.result.setup_seconds, *run.step_seconds()]
         seconds = list(accumulate(spent))
-        points = [
-            (seconds[line["step"]], 100 * line["metrics"]["accuracy"]) for line in run.evaluations
-        ]
-        label = f"{name}, {run.result['peak_memory_bytes'] / 1e9:.2f} GB"
+        points = [(seconds[line.step], 100 * line.metrics["accuracy"]) for line in run.validations]
+        label = f"{name}, {run.result.peak_memory_bytes / 1e9:.2f} GB"
         axes.plot(*zip(*points, strict=True), color=color, marker="o", markersize=3, label=label)
     axes.set(xlabel="seconds of training", ylabel="validation accuracy, %")
     axes.grid(alpha=0.25)

@@ -1,18 +1,16 @@
 """Timings are noisy, so every figure is a ratio of contenders that take turns in one run."""
 
-import os
 import statistics
 import time
-
-os.environ["HF_HUB_OFFLINE"] = "1"
 
 import pytest
 import torch
 
-from adazeta.training.host import hardware, pick_device
+from adazeta.runtime.hardware import describe, pick_device
 from benchmarks import assets
+from benchmarks.figures import Figures
 
-FIGURES = []
+LINES = []
 
 
 def pytest_collection_modifyitems(config, items):
@@ -85,21 +83,22 @@ def race(benchmark, device):
 
 @pytest.fixture
 def figure():
-    def add(name, value, unit, detail="", least=None, most=None):
-        shown = {"x": "{:.2f}x", "%": "{:.1%}", "": "{:g}"}[unit].format
-        verdict = ""
-        if least is not None:
-            verdict = f"{'met' if value >= least else 'MISSED'}: {shown(least)} or more"
-        if most is not None:
-            verdict = f"{'met' if value <= most else 'MISSED'}: {shown(most)} or less"
-        FIGURES.append(f"{name:<74} {shown(value):>8}  {verdict:<23} {detail}")
+    return Figures()
 
-    return add
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Judge a benchmark's figures at its end, so that one miss does not hide the others."""
+    outcome = yield
+    if figures := item.funcargs.get("figure"):
+        LINES.extend(figures.lines)
+        figures.judge()
+    return outcome
 
 
 def pytest_terminal_summary(terminalreporter):
-    if FIGURES:
-        found = hardware(pick_device("auto"))
-        terminalreporter.section(f"{found['name']}, {found['threads']} threads")
-        for line in FIGURES:
+    if LINES:
+        found = describe(pick_device("auto"))
+        terminalreporter.section(f"{found.name}, {found.threads} threads")
+        for line in LINES:
             terminalreporter.write_line(line)

@@ -1,4 +1,4 @@
-"""`make demo`: fine-tune SmolLM2-135M on movie reviews, and score it on reviews it has not seen."""
+"""`make demo`: fine-tune GPT-2 on movie reviews, and score it on reviews it has not seen."""
 
 from __future__ import annotations
 
@@ -7,26 +7,28 @@ from pathlib import Path
 
 from adazeta import finetune
 from adazeta.cli.main import show_messages
+from adazeta.data.writing import write_records
+from adazeta.errors import InputError
+from adazeta.evaluation.inference import evaluate
 from adazeta.settings import EvalSettings
-from adazeta.tasks.writing import write_records
-from adazeta.training.inference import evaluate
 from benchmarks import assets
 
+MODEL = "openai-community/gpt2"
 FOLDER = Path("runs/demo")
 
 
 def main() -> None:
     show_messages()
-    model, reviews = assets.smollm2(), assets.movie_reviews()
+    reviews = assets.movie_reviews()
     FOLDER.mkdir(parents=True, exist_ok=True)
     parts = {"test": reviews[:300], "validation": reviews[300:400], "train": reviews[400:]}
     for name, rows in parts.items():
         write_records(FOLDER / f"{name}.csv", rows)
     files = {name: FOLDER / f"{name}.csv" for name in parts}
 
-    before = evaluate(EvalSettings(model=model, task="mr", data=files["test"]))["metrics"]
+    before = evaluate(EvalSettings(model=MODEL, task="mr", data=files["test"])).metrics
     settings = {"task": "mr", "max_seconds": 180, "overwrite": True}
-    result = finetune(model, FOLDER / "run", tokenizer=None, **settings, **files)
+    result = finetune(MODEL, FOLDER / "run", **settings, **files)
     print(f"\n{result['steps']} steps in {result['train_seconds']:.0f} s. On 300 held-out reviews:")
     for name, metrics in (("before", before), ("after", result["test_metrics"])):
         print(f"  {name:6}  loss {metrics['loss']:.3f}  accuracy {metrics['accuracy']:.1%}")
@@ -36,5 +38,5 @@ def main() -> None:
 if __name__ == "__main__":
     try:
         main()
-    except assets.DownloadError as error:
+    except (assets.DownloadError, InputError) as error:
         sys.exit(str(error))

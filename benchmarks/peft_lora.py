@@ -1,9 +1,8 @@
 """The first-order rival: peft's LoRA under AdamW, with all of its time spent on training.
 
-    python -m benchmarks.peft_lora --task sst2 --train FILE [--test FILE] --lr 1e-3
+    python -m benchmarks.peft_lora --model M --task mr --train FILE [--test FILE] --lr 1e-3
 
-It prints the accuracy on --test or, without that, on the validation rows that `adazeta train` would
-hold out.
+It prints the metrics on --test or, without that, on the rows that `adazeta train` would hold out.
 """
 
 from __future__ import annotations
@@ -11,59 +10,90 @@ from __future__ import annotations
 import argparse
 import json
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 
 import peft
 import torch
 
+from adazeta.data.example import Example
+from adazeta.data.sampling import batch_at
+from adazeta.data.splits import TrainingData
 from adazeta.engine.base import cross_entropy
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.support import open_engine
+from adazeta.engine.selection import open_engine
+from adazeta.evaluation.scoring import summarize
+from adazeta.nn.sites import block_layers, default_heads
+from adazeta.runtime.memory import peak_memory
+from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings
-from adazeta.tasks.sampling import batch_at
-from adazeta.training import host
-from adazeta.training.data import TrainingData
-from adazeta.training.evaluation import Evaluator
-from adazeta.training.models import load_model
-from benchmarks import assets
+from adazeta.training.preparation import prepare
 
 
-def train(settings: TrainSettings) -> dict[str, object]:
-    data = TrainingData(settings)
-    splits, loaded = data.splits(data.task), load_model(settings)
-    evaluator, engine = Evaluator(loaded, data.task, None), PlainEngine(loaded.model)
+class PeftLoRA:
+    """Rank 8. Without `all_linear` it goes where peft puts it: on the queries and values."""
+
+    def __init__(self, model, lr: float, all_linear: bool) -> None:
+        self.engine = PlainEngine(model)
+        config = peft.LoraConfig(
+            r=8,
+            lora_alpha=16,
+            target_modules=block_layers(model) if all_linear else None,
+            modules_to_save=default_heads(model) or None,
+            fan_in_fan_out=model.config.model_type == "gpt2",
+        )
+        self.tuned = peft.get_peft_model(model, config).eval()
+        self.trained = [tensor for tensor in self.tuned.parameters() if tensor.requires_grad]
+        self.optimizer = torch.optim.AdamW(self.trained, lr, weight_decay=0.0)
+
+    @torch.enable_grad()
+    def step(self, examples: Sequence[Example]) -> None:
+        by_length = sorted(examples, key=lambda example: example.tokens)
+        for at in range(0, len(examples), 8):  # this pads less than one large batch
+            part = by_length[at : at + 8]
+            scores = self.engine.scores_in_one_pass(part)
+            (cross_entropy(scores, part).sum() / len(examples)).backward()
+        torch.nn.utils.clip_grad_norm_(self.trained, 1.0)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+
+
+def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[str, object]:
+    run = prepare(settings, TrainingData(settings), Ranks())
+    evaluator, splits = run.evaluator, run.splits
     torch.manual_seed(settings.seed)
-    tuned = peft.get_peft_model(loaded.model, peft.LoraConfig(r=8, lora_alpha=16))
-    trained = [tensor for tensor in tuned.parameters() if tensor.requires_grad]
-    optimizer = torch.optim.AdamW(trained, settings.lr, weight_decay=0.0)
+    lora = PeftLoRA(run.loaded.model, settings.lr, all_linear)
     started, step = time.monotonic(), 0
     while (spent := (time.monotonic() - started) / settings.max_seconds) < 1:
-        optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
+        lora.optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
         rows = batch_at(splits.train.rows, settings.batch_size, settings.seed, step)
-        examples = sorted((evaluator.encoder(row) for row in rows), key=lambda e: e.tokens)
-        for half in filter(None, (examples[::-1][8:], examples[-8:])):  # pads less than one batch
-            (cross_entropy(engine.scores(half), half).sum() / len(rows)).backward()
-        torch.nn.utils.clip_grad_norm_(trained, 1.0)
-        optimizer.step()
-        optimizer.zero_grad()
+        if gold_only:
+            rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
+        lora.step([evaluator.encoder(row) for row in rows])
         step += 1
-    peak = host.peak_memory(loaded.model.device)
-    with open_engine(tuned.float().merge_and_unload()) as fast:
-        metrics = evaluator.evaluate(fast, (splits.test or splits.validation).rows)
+    peak, rows = peak_memory(run.loaded.model.device), (splits.test or splits.validation).rows
+    with open_engine(lora.tuned.float().merge_and_unload(), in_place=True) as engine:
+        parts = evaluator.answers(engine, rows, generate=bool(settings.task))
+        metrics = summarize(evaluator.task, rows, [answer for part in parts for answer in part])
     return {"steps": step, "peak_memory_bytes": peak, "metrics": metrics}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("task", "train", "test"):
-        parser.add_argument(f"--{name}", required=name != "test")
+    for name in ("model", "task", "train", "validation", "test"):
+        parser.add_argument(f"--{name}", required=name in ("model", "train"))
+    for name in ("test-rows", "validation-rows", "max-length"):
+        parser.add_argument(f"--{name}", type=int)
     parser.add_argument("--lr", type=float, required=True)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--batch-size", type=int, default=16)
-    parser.add_argument("--max-length", type=int, default=2048)
     parser.add_argument("--max-seconds", type=float, default=300)
-    parser.add_argument("--dtype", default="bfloat16")
+    parser.add_argument("--dtype", default="float32", help="take the host's faster type")
+    parser.add_argument("--all-linear", action="store_true", help="adapt every linear layer")
+    parser.add_argument("--gold-only", action="store_true", help="learn the right answer's tokens")
     options = vars(parser.parse_args())
-    print(json.dumps(train(TrainSettings(model=assets.smollm2(), output="unused", **options))))
+    choices = options.pop("all_linear"), options.pop("gold_only")
+    print(json.dumps(train(TrainSettings(output="unused", **options), *choices)))
 
 
 if __name__ == "__main__":

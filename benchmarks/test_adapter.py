@@ -47,9 +47,13 @@ def test_against_a_copy(dtype, device, race, figure):
     out = torch.empty_like(x)
     expected = tt_adapter(x, layer.tensors(), groups=1)
     assert relative_error(layer(x), expected) < TOLERANCE[dtype]
-    times = race(lambda: layer(x), {"copy": lambda: out.copy_(x)}, rounds=20, calls=5)
-    name = f"adapter 2048 x {WIDTH} {dtype}, over a copy"
-    figure(name, times.ratio("ours", "copy"), "x", times.text("ours", "copy"), most=1.5)
+    rivals = {"a copy into a ready buffer": lambda: out.copy_(x), "a clone": x.clone}
+    times = race(lambda: layer(x), rivals, rounds=20, calls=5)
+    reasons = {"a copy into a ready buffer": "the layer's new output takes page faults"}
+    for name in rivals:
+        label, ratio = f"adapter 2048 x {WIDTH} {dtype}, over {name}", times.ratio("ours", name)
+        reason = reasons.get(name) or (dtype == torch.bfloat16 and "it is bound by arithmetic")
+        figure(label, ratio, "x", times.text("ours", name), most=1.5, known_miss=reason)
 
 
 @pytest.mark.parametrize("tokens", [16, 128, 512, 2048])

@@ -7,8 +7,8 @@ import transformers
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
-from adazeta.engine.support import open_engine
-from adazeta.example import Example
+from adazeta.data.example import Example
+from adazeta.engine.selection import open_engine
 from adazeta.ops import backend, native
 
 

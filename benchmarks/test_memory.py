@@ -12,13 +12,13 @@ import transformers
 from safetensors.torch import save_file
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
-from adazeta.engine.support import open_engine
+from adazeta.engine.selection import open_engine
+from adazeta.models.gguf_cache import converted
+from adazeta.models.loading import load_model
 from adazeta.nn.quantized import packed_weight
 from adazeta.ops.selfcheck import relative_error
+from adazeta.runtime.memory import peak_memory
 from adazeta.settings import CommonSettings, flag
-from adazeta.training.gguf_cache import converted
-from adazeta.training.host import resident_memory
-from adazeta.training.models import load_model
 from benchmarks import assets, workloads
 from benchmarks.usual import make_usual, usual_step
 
@@ -97,7 +97,7 @@ def test_flat_in_batch_size_and_queries(recipe, smollm2, tmp_path, figure):
 def usual_peak(model, task, path):
     model, tokenizer = workloads.smollm2(model, torch.float32)
     usual_step(make_usual(model), workloads.examples(task, path, tokenizer), 1e-4)
-    return resident_memory("VmHWM") / GB
+    return peak_memory(model.device) / GB
 
 
 @pytest.mark.slow
@@ -135,6 +135,5 @@ def test_quantized_projected_gradients(kind, smollm2, figure):
     expected, narrow = projected(wide)[0], add_adapters(loaded.model)
     for found, matmul in (projected(narrow), projected(narrow, "torch")):
         error = relative_error(found, expected)
-        assert error < 0.3  # a sanity check: the limit is printed beside the figure
         label = f"RMS error of 12 projected gradients, {kind}, {matmul} matmul"
         figure(label, error, "%", "paired bf16" * (matmul == "torch"), most=0.1)

@@ -34,7 +34,12 @@ def test_drift_and_rounding(figure):
     wanted, moved = (
         after_training(t, 1e-6, 1e-12) - start for t in (torch.float32, torch.bfloat16)
     )
-    figure("share of the fp32 update that reaches bf16", moved @ wanted / (wanted @ wanted), "%")
+    figure(
+        "share of the fp32 update that reaches bf16",
+        moved @ wanted / (wanted @ wanted),
+        "%",
+        least=0.9,
+    )
     figure(
         "  noise of that rounding, of the weights' RMS", (moved - wanted).norm() / start.norm(), "%"
     )

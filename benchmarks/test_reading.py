@@ -7,8 +7,8 @@ import sys
 READ = """
 import json, sys, time, torch
 from adazeta.settings import TrainSettings
-from adazeta.training.data import TrainingData
-from adazeta.training.host import peak_memory
+from adazeta.data.splits import TrainingData
+from adazeta.runtime.memory import peak_memory
 cpu = torch.device("cpu")
 before, start = peak_memory(cpu), time.perf_counter()
 data = TrainingData(TrainSettings(model="unused", output="unused", train=sys.argv[1]))
@@ -27,5 +27,13 @@ def test_a_million_rows(tmp_path, figure):
         found.append(json.loads(subprocess.check_output(command)))
         assert found[-1][0] == count
     (_, short, small), (_, long, large) = found
-    figure("reading ten times the rows, time", long / short, "x", f"{long:.1f} s for a million")
-    figure("reading ten times the rows, memory", large / small, "x", f"{large / 1e9:.2f} GB")
+    figure(
+        "reading ten times the rows, time",
+        long / short,
+        "x",
+        f"{long:.1f} s for a million",
+        most=13,
+    )
+    figure(
+        "reading ten times the rows, memory", large / small, "x", f"{large / 1e9:.2f} GB", most=13
+    )

@@ -9,7 +9,7 @@ from adazeta import ZOOptimizer, adapter_parameters
 from adazeta.engine.base import cross_entropy
 from adazeta.engine.linear import FrozenLinear
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.support import open_engine
+from adazeta.engine.selection import open_engine
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads

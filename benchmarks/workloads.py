@@ -8,13 +8,13 @@ import torch
 import transformers
 
 from adazeta import add_adapters
+from adazeta.data.rows import builtin_task, rows_of
+from adazeta.data.sampling import sample
+from adazeta.data.sources.reading import read_table
+from adazeta.data.tokens import Encoder
+from adazeta.models.gguf_cache import converted
+from adazeta.models.loading import dtype_name, load_model
 from adazeta.settings import CommonSettings
-from adazeta.tasks.encoding import Encoder
-from adazeta.tasks.reading import read_table
-from adazeta.tasks.rows import builtin_task, rows_of
-from adazeta.tasks.sampling import sample
-from adazeta.training.gguf_cache import converted
-from adazeta.training.models import dtype_name, load_model
 
 DATA = Path(os.environ.get("ADAZETA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

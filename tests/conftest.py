@@ -2,7 +2,6 @@ import functools
 import os
 import tempfile
 
-os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
 os.environ["ADAZETA_CACHE"] = (_cache := tempfile.TemporaryDirectory()).name
 
@@ -33,6 +32,20 @@ def forget_backends():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def blank_plots(request, monkeypatch):
+    """Drawing a report takes longer than a miniature's run. Mark a test `plots` to keep that."""
+    if not request.node.get_closest_marker("plots"):
+        monkeypatch.setattr("adazeta.reports.markup.plot", lambda *args: b"")
+
+
+@pytest.fixture
+def no_hub(monkeypatch):
+    """For tests of names that the hub does not have, which should not be sent to it."""
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("datasets.config.HF_HUB_OFFLINE", True)
 
 
 @pytest.fixture

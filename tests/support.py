@@ -9,7 +9,7 @@ import torch
 import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 
-from adazeta.example import Example
+from adazeta.data.example import Example
 from adazeta.kernels.layout import Draw, TensorTable
 from adazeta.ops.noise import noise
 
@@ -151,6 +151,11 @@ def read_log(folder):
 def processes():
     """Starts real processes quickly, from one that has done the slow imports."""
     context = multiprocessing.get_context("forkserver")
-    slow = ["adazeta.training.run", "adazeta.training.trainer", "torch._dynamo", "tests.support"]
+    slow = [
+        "adazeta.workflows.finetune",
+        "adazeta.integrations.trainer",
+        "torch._dynamo",
+        "tests.support",
+    ]
     context.set_forkserver_preload([*slow, "transformers.models.llama.modeling_llama"])
     return context

@@ -1,19 +1,48 @@
-import ast
+"""The package's shape (docs/architecture.md)."""
 
-import pytest
+import ast
+import graphlib
+import tomllib
 
 from tests.support import ROOT
 
-LEVELS = [["cli"], ["training"], ["engine", "optim", "tasks"], ["nn"], ["ops"], ["kernels"]]
-LEVEL = {package: level for level, packages in enumerate(LEVELS) for package in packages}
+LAYERS = [
+    *("cli", "workflows", "integrations", "reports", "training", "evaluation", "methods", "engine"),
+    *("optim", "data", "models", "nn", "ops", "kernels", "runtime"),
+]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for layer in LAYERS
+    for path in (ROOT / "adazeta" / layer).glob("**/*.py")
+}
 
 
-@pytest.mark.parametrize("package", LEVEL)
-def test_imports_point_one_way(package):
-    paths = list((ROOT / "adazeta" / package).glob("*.py"))
-    assert paths
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("adazeta."):
-                other = node.module.split(".")[1]
-                assert other == package or LEVEL.get(other, 99) > LEVEL[package], (path, other)
+def imports(module):
+    """Of the modules above, those that this one imports, inside its functions too."""
+    nodes = ast.walk(ast.parse(MODULES[module].read_text()))
+    statements = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    named = {f"{node.module}.{alias.name}" for node in statements for alias in node.names}
+    return (named | {node.module for node in statements}) & MODULES.keys()
+
+
+def level(module):
+    return LAYERS.index(module.split(".")[1])
+
+
+def test_imports_point_down_and_form_no_circle():
+    graph = {module: imports(module) for module in MODULES}
+    assert {level(module) for module in graph} == set(range(len(LAYERS)))
+    assert not [(a, b) for a, imported in graph.items() for b in imported if level(b) < level(a)]
+    graphlib.TopologicalSorter(graph).prepare()  # it raises on a circle
+
+
+def test_training_knows_a_method_by_its_interface_alone():
+    for module in (name for name in MODULES if name.startswith("adazeta.training.")):
+        used = {name for name in imports(module) if name.startswith("adazeta.methods.")}
+        assert used <= {"adazeta.methods.base"}, module
+
+
+def test_every_package_is_installed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    packages = {module.rpartition(".")[0] for module in MODULES}
+    assert packages <= set(project["tool"]["setuptools"]["packages"])

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import json
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from adazeta.cli.messages import show_messages
 from adazeta.config_files import train_settings
 from adazeta.errors import InputError
-from adazeta.files import write_atomically
-from adazeta.launcher import launched
+from adazeta.runtime.files import write_atomically
+from adazeta.runtime.launcher import launched
 from adazeta.settings import CompareSettings, EvalSettings, PredictSettings
 
-Options = dict[str, Any]
+Options = dict[str, Any]  # the flags that were given
 
 
 def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
-    from adazeta.training.report import summary
-    from adazeta.training.run import train
+    from adazeta.reports.page import summary
+    from adazeta.workflows.finetune import train
 
     result = train(settings)
     if launched()[0]:
@@ -33,22 +34,22 @@ def run_train(options: Options) -> None:
 
 def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
-    from adazeta.training.inference import evaluate
+    from adazeta.evaluation.inference import evaluate
 
     result = evaluate(settings)
     if launched()[0]:
         return
-    lines = [f"{name}: {value:.4f}" for name, value in result["metrics"].items()]
+    lines = [f"{name}: {value:.4f}" for name, value in result.metrics.items()]
     print(
-        json.dumps(result)
+        json.dumps(asdict(result))
         if settings.json
-        else "\n".join([f"examples: {result['examples']}", *lines])
+        else "\n".join([f"examples: {result.examples}", *lines])
     )
 
 
 def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
-    from adazeta.training.inference import predict
+    from adazeta.evaluation.inference import predict
 
     count = predict(settings)
     if not launched()[0]:
@@ -56,7 +57,7 @@ def run_predict(options: Options) -> None:
 
 
 def run_report(options: Options) -> None:
-    from adazeta.training.report import page
+    from adazeta.reports.page import page
     from adazeta.training.results import read_run
 
     path, runs = Path(options["output"]), [read_run(Path(name)) for name in options["runs"]]
@@ -73,8 +74,7 @@ def run_report(options: Options) -> None:
 def run_compare(options: Options) -> None:
     own = {f.name: options.pop(f.name) for f in fields(CompareSettings) if f.name in options}
     config = options.pop("config")
-    from adazeta.cli.main import show_messages
-    from adazeta.training.compare import compare
+    from adazeta.workflows.compare import compare
 
     print(compare(CompareSettings(**own), options, config, show_messages))
 

@@ -8,7 +8,7 @@ from adazeta.errors import RunError, first_line
 from adazeta.kernels.layout import KERNEL_DTYPES, NOISE_VERSION
 from adazeta.ops import backend, matmul, native
 from adazeta.ops.selfcheck import disagreement
-from adazeta.training import host
+from adazeta.runtime import hardware
 
 
 def _check(op: str, name: str, device: torch.device) -> tuple[str, bool]:
@@ -24,10 +24,10 @@ def _check(op: str, name: str, device: torch.device) -> tuple[str, bool]:
 
 
 def doctor(device_name: str) -> None:
-    device = host.pick_device(device_name)
-    found = host.hardware(device)
-    print(f"device: {found['device']}, {found['name']}, {found['threads']} threads")
-    print("versions: " + ", ".join(f"{name} {v}" for name, v in host.versions().items()))
+    device = hardware.pick_device(device_name)
+    found = hardware.describe(device)
+    print(f"device: {found.device}, {found.name}, {found.threads} threads")
+    print("versions: " + ", ".join(f"{name} {v}" for name, v in hardware.versions().items()))
     print(f"noise stream: version {NOISE_VERSION}")
     chosen = {op: backend.resolve(op, "auto", device)[0] for op in backend.OPS}
     healthy = True

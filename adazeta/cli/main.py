@@ -2,32 +2,13 @@
 
 from __future__ import annotations
 
-import logging
-import os
 import sys
 from collections.abc import Sequence
 
 from adazeta.cli import commands
+from adazeta.cli.messages import show_messages
 from adazeta.cli.parser import build_parser
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory
-from adazeta.launcher import launched
-
-
-class _AboveProgressBars(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
-
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
-
-
-def show_messages() -> None:
-    if not sys.stderr.isatty():
-        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
-    logger = logging.getLogger("adazeta")
-    if not logger.handlers:
-        logger.addHandler(_AboveProgressBars())
-        logger.setLevel(logging.ERROR if launched()[0] else logging.INFO)
 
 
 def _fail(message: object, code: int) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from adazeta.example import Example
+from adazeta.data.example import Example
 from adazeta.kernels.layout import upload
 from adazeta.ops.noise import LaneClosure
 

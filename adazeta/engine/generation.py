@@ -10,7 +10,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 from transformers import GenerationConfig
 
-from adazeta.engine.budget import Budget, Costs
+from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of
 
 _BATCH_ROWS = 32

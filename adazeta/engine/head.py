@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import Rows
-from adazeta.ops.matmul import Matmul
+from adazeta.ops.matmul import MATMULS, exact
 
 _LOGITS_AT_ONCE = 1 << 22
 
@@ -16,27 +19,51 @@ _LOGITS_AT_ONCE = 1 << 22
 class Vocabulary:
     """The output embedding. It never forms all the logits at once, nor any that cancel out."""
 
-    def __init__(
-        self, layer: nn.Linear, softcap: float, kind: type[Matmul], state: PassState
-    ) -> None:
-        self.layer, self.softcap, self.kind, self.state = layer, softcap, kind, state
+    def __init__(self, config: Any, layer: nn.Linear, state: PassState) -> None:
+        self.layer, self.state = layer, state
+        self.softcap: float = getattr(config, "final_logit_softcapping", None) or 0.0
+        self.kind = MATMULS[exact(state.device, state.backend)]
 
     def _finish(self, logits: Tensor, tokens: Tensor | slice) -> Tensor:
         if self.layer.bias is not None:
             logits += self.layer.bias[tokens]
         return logits.div_(self.softcap).tanh_().mul_(self.softcap) if self.softcap else logits
 
-    def _log_denominator(self, hidden: Tensor) -> Tensor:
-        rows, weight = hidden.flatten(0, 1), self.layer.weight
+    def _cap_slope(self, logits: Tensor) -> Tensor:
+        """Of capped logits in the uncapped ones."""
+        return 1 - (logits / self.softcap).square()
+
+    def _chunks(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """(weights, logits) for each part of the vocabulary. The logits may be overwritten."""
         step = max(_LOGITS_AT_ONCE // len(rows), 512)
+        for at in range(0, len(self.layer.weight), step):
+            weights = self.layer.weight[at : at + step]
+            logits = self.kind([weights])(
+                rows, self.state.buffer("product", len(rows), len(weights))
+            )
+            yield weights, self._finish(logits, slice(at, at + step))
+
+    def _log_denominator(self, hidden: Tensor) -> Tensor:
         parts = []
-        for at in range(0, len(weight), step):
-            matmul = self.kind([weight[at : at + step]])
-            logits = matmul(rows, self.state.buffer("product", len(rows), matmul.outputs))
-            logits = self._finish(logits, slice(at, at + step))
+        for _, logits in self._chunks(hidden.flatten(0, 1)):
             top = logits.amax(-1, keepdim=True)
             parts.append(logits.sub_(top).exp_().sum(-1).log_() + top[:, 0])
         return torch.stack(parts).logsumexp(0).view(hidden.shape[:2])
+
+    def _denominator_and_slope(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the softmax's denominator, and its gradient: the expected embedding."""
+        top = rows.new_full((len(rows), 1), -torch.inf)
+        total, expected = torch.zeros_like(top), torch.zeros_like(rows)
+        for weights, logits in self._chunks(rows):
+            cap_slope = self._cap_slope(logits) if self.softcap else None
+            earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
+            shrink = (earlier_top - top).exp()
+            # The floor keeps out denormal numbers, on which a processor is many times slower.
+            odds = logits.sub_(top).clamp_min_(-40.0).exp_()
+            total = total * shrink + odds.sum(-1, keepdim=True)
+            odds = odds if cap_slope is None else odds.mul_(cap_slope)
+            expected = expected * shrink + self.kind([weights.t()])(odds, torch.empty_like(rows))
+        return (total.log() + top)[:, 0], expected / total
 
     def __call__(self, hidden: Tensor, batch: Packed) -> Tensor:
         """hidden: [lanes, reads, width]. Returns [lanes, targets]."""
@@ -45,6 +72,25 @@ class Vocabulary:
         if batch.normalized:
             logits -= self._log_denominator(hidden)[:, batch.target_read]
         return logits
+
+    def values_and_slopes(self, hidden: Tensor, batch: Packed) -> tuple[Tensor, Tensor]:
+        """hidden: [reads, width]. Each target's value, and its gradient in the state it reads."""
+        slopes = self.layer.weight[batch.target].float()
+        values = self._finish((hidden[batch.target_read] * slopes).sum(-1), batch.target)
+        if self.softcap:
+            slopes = slopes * self._cap_slope(values)[:, None]
+        if not batch.normalized:
+            return values, slopes
+        log_denominator, expected = self._denominator_and_slope(hidden)
+        return values - log_denominator[batch.target_read], slopes - expected[batch.target_read]
+
+
+def classifier_values(model: Any, hidden: Tensor, batch: Packed) -> Tensor:
+    """As Vocabulary, for a classification head."""
+    # BERT's and RoBERTa's heads both take [rows, tokens, width], and read the first token.
+    rows, pooler = hidden.flatten(0, 1)[:, None], model.base_model.pooler
+    logits: Tensor = model.classifier(rows if pooler is None else pooler(rows))
+    return logits.view(*hidden.shape[:2], -1)[:, batch.target_read, batch.target]
 
 
 class TrainedLinear(nn.Module):

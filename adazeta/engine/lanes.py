@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adazeta.data.example import Example
 from adazeta.engine.base import Loss, cross_entropy, join_scores, split_by_cost
-from adazeta.engine.borrowed import BorrowedModel
-from adazeta.engine.budget import Budget
-from adazeta.engine.head import answer_scores
-from adazeta.engine.packing import Packed, pack, pack_tails
+from adazeta.engine.head import answer_scores, classifier_values
+from adazeta.engine.packing import Packed, pack, pack_suffixes
 from adazeta.engine.state import Lanes, Tap
-from adazeta.example import Example
+from adazeta.engine.swapping import SwappedModel, run_packed
+from adazeta.models.budget import Budget
 from adazeta.nn.inject import adapter_parameters, installation, window_of
 from adazeta.ops.noise import LaneClosure, Probes
-from adazeta.ranks import even_part
+from adazeta.runtime.ranks import even_part
 
 _LANE_WEIGHTS = 1 << 24  # of all the lanes of a pass
 
@@ -42,7 +42,7 @@ class _Step(LaneClosure):
         return torch.cat(parts, 1).mean(-1)
 
 
-class LaneEngine(BorrowedModel):
+class LaneEngine(SwappedModel):
     def __init__(
         self, model: Any, backend: str, matmul: str | None, in_place: bool, budget: Budget
     ) -> None:
@@ -61,33 +61,21 @@ class LaneEngine(BorrowedModel):
     ) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
         self.state.begin(batch, tap, trim, self.budget.tokens / (lanes * len(batch.tokens)))
-        first = self.model.config.pad_token_id + 1 if self.family.positions_follow_padding else 0
-        ids = batch.tokens.repeat(lanes, 1)
-        hidden: Tensor = self.model.base_model(
-            input_ids=ids,
-            attention_mask=torch.ones_like(ids),  # without it GPT-2 reads the ids on the host
-            position_ids=batch.positions[None] + first,
-            use_cache=False,
-            adazeta=self.state,
-            **({} if self.family.causal else {"token_type_ids": 0 * batch.tokens[None]}),
-        )[0]
+        hidden = run_packed(self.model, self.state, lanes)
         return hidden if self.fused and trim else hidden.index_select(1, batch.read)
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
         if self.vocabulary is not None:
             return self.vocabulary(getattr(self.model, self.family.head)(hidden), batch)
-        # Both heads take [rows, tokens, width], and read the first token.
-        rows, pooler = hidden.flatten(0, 1)[:, None], self.model.base_model.pooler
-        logits: Tensor = self.model.classifier(rows if pooler is None else pooler(rows))
-        return logits.view(*hidden.shape[:2], -1)[:, batch.target_read, batch.target]
+        return classifier_values(self.model, hidden, batch)
 
     def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
         device, window = self.state.device, self.window
         for run in split_by_cost(
             examples, lambda example: example.tokens * lanes, self.budget.tokens
         ):
-            yield pack(run, device) if window is None else pack_tails(run, device, window)
+            yield pack(run, device) if window is None else pack_suffixes(run, device, window)
 
     def _passes(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
         count = 1 if lanes is None else lanes.count

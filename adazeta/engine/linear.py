@@ -16,8 +16,8 @@ from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.matmul import DequantizingMatmul, Matmul
-from adazeta.ops.pages import release_pages
 from adazeta.ops.rowwise import rowwise
+from adazeta.runtime.memory import release_pages
 
 
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adazeta.example import Example
+from adazeta.data.example import Example
 from adazeta.kernels.layout import Segments, upload
 
 
@@ -88,24 +88,24 @@ def pack(examples: Sequence[Example], device: torch.device) -> Packed:
 
 
 def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[int, ...]]]:
-    """How many prompt tokens lie before the window, and the *tails* that go on from there.
+    """How many prompt tokens lie before the window, and the *suffixes* that go on from there.
 
-    A tail is the window and the tokens that an answer feeds back. With no window it is the row.
+    A suffix is the window and the tokens that an answer feeds back. With no window it is the row.
     """
     before = 0 if window is None else max(len(example.prompt) - window, 0)
     endings = dict.fromkeys(tuple(answer[:-1]) for answer in example.answers if len(answer) > 1)
     return before, [(*example.prompt[before:], *ending) for ending in endings or [()]]
 
 
-def pack_tails(
+def pack_suffixes(
     examples: Sequence[Example], device: torch.device, window: int | None, prefixes: bool = True
 ) -> Packed:
-    """All the tails, then all the prefixes. Those may be left out, if their keys are known."""
+    """All the suffixes, then all the prefixes. Those may be left out, if their keys are known."""
     packer, parts = _Packer(), [split_prompt(example, window) for example in examples]
-    live = prefix = sum(len(tail) for _, tails in parts for tail in tails)
-    for example, (before, tails) in zip(examples, parts, strict=True):
+    live = prefix = sum(len(suffix) for _, suffixes in parts for suffix in suffixes)
+    for example, (before, suffixes) in zip(examples, parts, strict=True):
         own = len(example.prompt) - before
-        starts = {tail[own:]: packer.segment(tail, prefix, before) for tail in tails}
+        starts = {suffix[own:]: packer.segment(suffix, prefix, before) for suffix in suffixes}
         for answer in example.answers:
             start = starts.get(tuple(answer[:-1]), min(starts.values()))
             packer.answer(answer, start + example.read_at % own, start + own)

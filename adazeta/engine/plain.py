@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from adazeta.data.example import Example
 from adazeta.engine.base import Engine, join_scores, split_by_cost
-from adazeta.engine.budget import Budget
-from adazeta.example import Example
+from adazeta.models.budget import Budget
 from adazeta.nn.inject import window_of
 from adazeta.nn.sites import default_heads, device_of
 
@@ -28,15 +28,16 @@ class PlainEngine(Engine):
         self.options = {"use_cache": False} if "use_cache" in accepted else {}
         self.picks_logits = "logits_to_keep" in accepted
 
+    @staticmethod
+    def tokens(example: Example) -> int:
+        """The prompt is repeated for each answer that feeds tokens back."""
+        return sum(map(len, {(*example.prompt, *answer[:-1]) for answer in example.answers}))
+
     def scores(self, examples: Sequence[Example]) -> Tensor:
-        def cost(example: Example) -> int:
-            return sum(map(len, {(*example.prompt, *a[:-1]) for a in example.answers}))
+        runs = split_by_cost(examples, self.tokens, self.budget.tokens)
+        return join_scores([self.scores_in_one_pass(run) for run in runs])
 
-        return join_scores(
-            [self._scores(run) for run in split_by_cost(examples, cost, self.budget.tokens)]
-        )
-
-    def _scores(self, examples: Sequence[Example]) -> Tensor:
+    def scores_in_one_pass(self, examples: Sequence[Example]) -> Tensor:
         rows: dict[tuple[int, ...], int] = {}  # answers that need the same input share a row
         picks, ends = [], {}
         for example in examples:

@@ -12,7 +12,7 @@ from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import AdapterWeights, Draw, Rows, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
-from adazeta.ops.pages import trim_heap
+from adazeta.runtime.memory import trim_heap
 
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 

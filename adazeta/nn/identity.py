@@ -7,7 +7,7 @@ a few of its weights, which are compared to within rounding.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,13 @@ from adazeta.nn.families import model_type
 
 _SAMPLES = 32
 _TOLERANCE = 0.01  # relative RMS; a cast to bf16 gives 0.002
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    type: str
+    name: str
+    samples: dict[str, list[float]]  # of some modules' weights, by path
 
 
 def _sample(weight: object) -> list[float] | None:
@@ -29,21 +36,19 @@ def _sample(weight: object) -> list[float] | None:
     return [float(f"{value:.5g}") for value in values.tolist()]
 
 
-def describe(model: nn.Module, sites: Sequence[str]) -> dict[str, Any]:
+def fingerprint(model: nn.Module, sites: Sequence[str] = ()) -> Fingerprint:
+    """The model's weights must still be the pretrained ones."""
     embeddings = [path for path, m in model.named_modules() if isinstance(m, nn.Embedding)]
     paths = [*embeddings[:1], *sites[:1], *sites[-1:]]
     samples = {path: _sample(getattr(model.get_submodule(path), "weight", None)) for path in paths}
-    return {
-        "type": model_type(model),
-        "name": str(getattr(model, "name_or_path", "")),
-        "samples": {path: values for path, values in samples.items() if values},
-    }
+    found = {path: values for path, values in samples.items() if values}
+    return Fingerprint(model_type(model), str(getattr(model, "name_or_path", "")), found)
 
 
-def different_weights(model: nn.Module, recorded: dict[str, Any]) -> str | None:
+def different_weights(model: nn.Module, recorded: Fingerprint) -> str | None:
     """The path of a module whose weights are not the recorded ones, if there is one."""
     modules = dict(model.named_modules())
-    for path, expected in recorded["samples"].items():
+    for path, expected in recorded.samples.items():
         values = _sample(getattr(modules.get(path), "weight", None))
         if values is None:
             continue

@@ -39,6 +39,7 @@ class Installation:
     had_gradient: list[str]
     head_dtypes: dict[str, torch.dtype]
     window: Window | None = None
+    trained_by: str | None = None  # the flags of the method that `finetune` last ran on them
 
 
 def installation(model: nn.Module) -> Installation | None:

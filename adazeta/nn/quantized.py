@@ -66,6 +66,24 @@ class _Subclass(PackedWeight):
         return self.weight[start:stop].dequantize().float()
 
 
+class _PackedProduct(torch.autograd.Function):
+    """x @ weight.T. The backward pass dequantizes again, where autograd would keep every slab."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor, weight: PackedWeight) -> Tensor:
+        context.weight = weight
+        spans = slabs(weight.shape, x.device)
+        return torch.cat([F.linear(x, weight.rows(span).to(x.dtype)) for span in spans], -1)
+
+    @staticmethod
+    def backward(context: Any, grad: Tensor) -> tuple[Tensor, None]:
+        weight = context.weight
+        total = grad.new_zeros(*grad.shape[:-1], weight.shape[1])
+        for span in slabs(weight.shape, grad.device):
+            total += grad[..., span] @ weight.rows(span).to(grad.dtype)
+        return total, None
+
+
 class QuantizedLinear(nn.Module):
     """int8 has a scale for each output. int4 is NF4, with a scale for every 64 weights."""
 
@@ -98,12 +116,8 @@ class QuantizedLinear(nn.Module):
         return _Blocks(data, self.scales, _BLOCK, "nf4", shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        packed = self.packed()
         wide = x.float() if x.is_cpu else x
-        parts = [
-            F.linear(wide, packed.rows(s).to(wide.dtype)) for s in slabs(packed.shape, x.device)
-        ]
-        y = torch.cat(parts, -1)
+        y: Tensor = _PackedProduct.apply(wide, self.packed())  # type: ignore[no-untyped-call]
         return (y if self.bias is None else y + self.bias).to(x.dtype)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import nn
@@ -47,6 +48,15 @@ def default_sites(model: nn.Module, lora: bool = False) -> list[str]:
             f"{', '.join(FAMILIES)}. Name the modules to adapt in target_modules."
         )
     return matching(model, family.query_value if lora else family.sites, "target_modules")
+
+
+def block_layers(model: Any) -> list[str]:
+    """Every linear layer in the blocks, if the model's family is known."""
+    family = family_of(model)
+    if family is None:
+        return []
+    inside = set(model.base_model.get_submodule(family.blocks).modules())
+    return [path for path, m in model.named_modules() if m in inside and linear_shape(m)]
 
 
 def default_heads(model: nn.Module) -> list[str]:

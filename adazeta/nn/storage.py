@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import errno
-import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from adazeta.errors import InputError, first_line, require_count
-from adazeta.files import replacing, write_json
-from adazeta.kernels.layout import NOISE_VERSION
+from adazeta.errors import InputError, first_line
 from adazeta.nn import identity
-from adazeta.nn.config import CONFIGS
+from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
     CHILD,
@@ -30,11 +25,10 @@ from adazeta.nn.inject import (
     require_installation,
     set_window,
 )
+from adazeta.nn.record import AdapterRecord, read_record, write_record
+from adazeta.runtime.files import replacing
 
-FORMAT_VERSION = 1
 WEIGHTS_FILE = "adapters.safetensors"
-# Not adapter_config.json: transformers would take the folder for PEFT's.
-RECORD_FILE = "adazeta.json"
 
 
 def _state(
@@ -58,21 +52,14 @@ def adapter_state(model: nn.Module) -> dict[str, Tensor]:
     return _state(model, adapters, record.heads)
 
 
-def new_record(kind: str, model: nn.Module, sites: Sequence[str] = ()) -> dict[str, Any]:
-    """`kind` is tt, lora, full or probe. The model's weights must still be the pretrained ones."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "noise_version": NOISE_VERSION,
-        "kind": kind,
-        "base_model": identity.describe(model, sites),
-    }
-
-
-def adapter_record(model: nn.Module) -> dict[str, Any]:
-    record = require_installation(model)
-    kind = next(name for name, config in CONFIGS.items() if isinstance(record.config, config))
-    window = {} if record.window is None else {"window": record.window.size}
-    return new_record(kind, model, record.sites) | {"config": asdict(record.config)} | window
+def adapter_record(model: nn.Module) -> AdapterRecord:
+    installed = require_installation(model)
+    return AdapterRecord(
+        kind="tt" if isinstance(installed.config, TTAdapterConfig) else "lora",
+        base_model=identity.fingerprint(model, installed.sites),
+        config=installed.config,
+        window=installed.window.size if installed.window else None,
+    )
 
 
 def write_tensors(
@@ -86,10 +73,10 @@ def write_tensors(
             raise OSError(errno.EIO, first_line(error)) from error
 
 
-def write_folder(folder: Path, tensors: Mapping[str, Tensor], record: Mapping[str, Any]) -> None:
+def write_folder(folder: Path, tensors: Mapping[str, Tensor], record: AdapterRecord) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     write_tensors(folder / WEIGHTS_FILE, tensors)
-    write_json(folder / RECORD_FILE, record)
+    write_record(folder, record)
 
 
 def save_adapters(model: nn.Module, folder: str | os.PathLike[str]) -> None:
@@ -109,33 +96,6 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
             f"{path} is cut short, or is not a safetensors file ({first_line(error)}). "
             "Copy it again from its source."
         ) from None
-
-
-def check_format(path: Path, record: object, newest: int) -> None:
-    version = record.get("format_version") if isinstance(record, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path} was not written by adazeta: it has no format version.")
-    if version > newest:
-        raise InputError(
-            f"{path} has format version {version}, and this adazeta reads up to {newest}. "
-            "Upgrade adazeta."
-        )
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    path = folder / RECORD_FILE
-    if not path.is_file():
-        hint = " It holds a PEFT adapter." if (folder / "adapter_config.json").exists() else ""
-        raise InputError(f"{folder} is not a folder of adazeta adapters: no {RECORD_FILE}.{hint}")
-    try:
-        record: dict[str, Any] = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise InputError(f"{path} is cut short, or is not JSON ({first_line(error)}).") from None
-    check_format(path, record, FORMAT_VERSION)
-    base = record.get("base_model")
-    if not isinstance(base, dict) or not {"type", "name", "samples"} <= base.keys():
-        raise InputError(f"{path} is damaged: it does not describe the base model.")
-    return record
 
 
 def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], path: Path) -> None:
@@ -163,11 +123,10 @@ def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], pa
             tensor.copy_(stored[name])
 
 
-def check_base_model(model: nn.Module, record: Mapping[str, Any], folder: Path) -> None:
-    base = record["base_model"]
-    trained_on = f"The adapters in {folder} are for another base model, {base['name'] or 'unnamed'}"
-    if base["type"] != model_type(model):
-        raise InputError(f"{trained_on}, of type {base['type']}; this is {model_type(model)}.")
+def check_base_model(model: nn.Module, base: identity.Fingerprint, folder: Path) -> None:
+    trained_on = f"The adapters in {folder} are for another base model, {base.name or 'unnamed'}"
+    if base.type != model_type(model):
+        raise InputError(f"{trained_on}, of type {base.type}; this is {model_type(model)}.")
     if path := identity.different_weights(model, base):
         raise InputError(f"{trained_on}: this model's {path} differs in its weights or its shape.")
 
@@ -183,22 +142,19 @@ def load_adapters(
     folder = Path(folder)
     record = read_record(folder)
     if check_base:
-        check_base_model(model, record, folder)
+        check_base_model(model, record.base_model, folder)
     stored, _ = read_tensors(folder / WEIGHTS_FILE)
-    if record.get("kind") == "full":
+    if record.kind == "full":
         copy_strictly(stored, dict(model.named_parameters()), folder / WEIGHTS_FILE)
         return model
-    if record.get("kind") == "probe":
+    if record.kind == "probe":
         raise InputError(f"{folder} holds a linear probe. Use it with adazeta eval or predict.")
-    try:
-        config = CONFIGS[record["kind"]](**record["config"])
-        if (window := record.get("window")) is not None:
-            require_count("window", window)
-    except (KeyError, TypeError, InputError) as error:
-        raise InputError(f"{folder / RECORD_FILE} has no usable config: {error}") from None
+    config, window = record.config, record.window
+    assert config is not None
     if installation(model) is not None:
         copy_strictly(stored, adapter_state(model), folder / WEIGHTS_FILE)
         set_window(model, window)
+        require_installation(model).trained_by = None
         return model
     with torch.random.fork_rng(devices=[]):
         adapters = build_adapters(model, config, backend)

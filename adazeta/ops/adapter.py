@@ -10,7 +10,6 @@ from torch import Tensor
 from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Rows
 from adazeta.ops.backend import kernel_for
 from adazeta.ops.contraction import dense_weight, factors
-from adazeta.ops.outputs import empty_like
 from adazeta.ops.rowwise import check_rows, read_rows
 
 
@@ -27,7 +26,7 @@ def adapter(x: Tensor, weights: AdapterWeights, backend: str = "auto") -> Tensor
     """x: [..., width]. The result has its shape and type, and no autograd graph."""
     check_input(x, weights.width, weights.device)
     x = x.contiguous()
-    out = empty_like(x)
+    out = torch.empty_like(x)
     if x.numel():
         fusable = weights.fusable and x.dtype in KERNEL_DTYPES
         rows = Rows(x if x.dim() == 2 else x.view(-1, weights.width))

@@ -5,18 +5,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import json
-import platform
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from adazeta.files import cache_dir, write_json
 from adazeta.ops import native
 from adazeta.ops.backend import resolve
+from adazeta.runtime.files import cache_dir, write_json
+from adazeta.runtime.hardware import processor_name
 
 _SLAB = 1 << 20  # elements of a narrow weight that a CPU holds in fp32 at a time
 
@@ -146,14 +145,6 @@ def candidates(dtype: torch.dtype, device: torch.device, backend: str) -> list[s
     ):
         names.append("onednn")
     return names
-
-
-def processor_name() -> str:
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith("model name"):
-                return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()
 
 
 def _measure(names: Sequence[str], dtype: torch.dtype) -> dict[str, float]:

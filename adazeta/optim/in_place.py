@@ -12,7 +12,7 @@ from adazeta.kernels.layout import TensorTable
 from adazeta.ops.noise import Probes, pack_mask
 from adazeta.optim.probing import probe_in_place
 from adazeta.optim.zo import ZOOptimizer, tensors_of
-from adazeta.ranks import Ranks, even_part
+from adazeta.runtime.ranks import Ranks, even_part
 
 
 def smallest(weight: Tensor, sparsity: float) -> Tensor:

@@ -16,7 +16,7 @@ from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
 from adazeta.optim.probing import as_loss, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
-from adazeta.ranks import Ranks
+from adazeta.runtime.ranks import Ranks
 
 Closure = Callable[[], Any] | LaneClosure
 

@@ -1,1 +1,1 @@
-"""Runs: loading, the loop, checkpoints, evaluation and reports."""
+"""The training loop, and what it keeps: checkpoints, progress, health and results."""

@@ -1,44 +1,34 @@
-"""A run's output folder: who may write to it, its log, and its checkpoint (docs/formats.md)."""
+"""A run's output folder: who may write to it, and what a run writes there as it goes."""
 
 from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import filelock
-from torch import Tensor
 
 from adazeta.errors import InputError
+from adazeta.methods.base import Learner, Saved, Weights
 from adazeta.nn import storage
-from adazeta.training.results import LOG_FILE, RESULT_FILE
+from adazeta.nn.record import RECORD_FILE
+from adazeta.training.checkpoint import (
+    CHECKPOINT_FILE,
+    Checkpoint,
+    read_checkpoint,
+    write_checkpoint,
+)
+from adazeta.training.health import Health
+from adazeta.training.identity import Identity
+from adazeta.training.progress import Progress
+from adazeta.training.results import LOG_FILE, RESULT_FILE, StepLine, ValidationLine, as_json
 
-CHECKPOINT_VERSION = 1
-CHECKPOINT_FILE = "checkpoint.safetensors"
 REPORT_FILE, CARD_FILE, PEFT_FOLDER = "report.html", "README.md", "peft"
-_RUN_FILES = (CHECKPOINT_FILE, RESULT_FILE, storage.RECORD_FILE, storage.WEIGHTS_FILE, LOG_FILE)
-
-
-def json_safe(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
-    if isinstance(value, dict):
-        return {key: json_safe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_safe(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    weights: dict[str, Tensor]
-    optimizer: dict[str, Any]
-    state: dict[str, Any]
+_RUN_FILES = (CHECKPOINT_FILE, RESULT_FILE, RECORD_FILE, storage.WEIGHTS_FILE, LOG_FILE)
 
 
 class RunFolder:
@@ -87,54 +77,34 @@ class RunFolder:
                 (self.path / name).unlink(missing_ok=True)
             shutil.rmtree(self.path / PEFT_FOLDER, ignore_errors=True)
             log.touch()
-        elif not log.exists() or log.stat().st_size < checkpoint.state["log_bytes"]:
+        elif not log.exists() or log.stat().st_size < checkpoint.log_bytes:
             raise InputError(f"{log} is missing or cut short, so its run cannot be resumed.")
         else:
             (self.path / RESULT_FILE).unlink(missing_ok=True)
-            os.truncate(log, checkpoint.state["log_bytes"])
+            os.truncate(log, checkpoint.log_bytes)
 
-    def log(self, line: dict[str, Any]) -> None:
+    def log(self, line: StepLine | ValidationLine) -> None:
         with (self.path / LOG_FILE).open("a") as file:
-            file.write(json.dumps(json_safe(line)) + "\n")
+            file.write(json.dumps(as_json(line)) + "\n")
 
     def save(
-        self, weights: dict[str, Tensor], optimizer: dict[str, Any], state: dict[str, Any]
+        self, learner: Learner, progress: Progress, health: Health, identity: Identity
     ) -> None:
         with (self.path / LOG_FILE).open("ab") as log:
             os.fsync(log.fileno())
             log_bytes = log.tell()
-        tensors = {f"weights/{name}": tensor for name, tensor in weights.items()}
-        for index, moments in optimizer["state"].items():
-            tensors |= {f"optimizer/{index}/{name}": tensor for name, tensor in moments.items()}
-        own = {"format_version": CHECKPOINT_VERSION, "log_bytes": log_bytes}
-        text = json.dumps(state | own | {"optimizer": optimizer | {"state": {}}})
-        storage.write_tensors(self.path / CHECKPOINT_FILE, tensors, {"adazeta": text})
+        saved = Saved(self.path / CHECKPOINT_FILE, learner.weights.tensors, learner.state())
+        write_checkpoint(Checkpoint(saved, progress, health, identity, log_bytes))
 
-    def save_best(self, weights: dict[str, Tensor], record: dict[str, Any]) -> None:
-        storage.write_folder(self.path, weights, record)
+    def save_best(self, weights: Weights) -> None:
+        storage.write_folder(self.path, weights.tensors, weights.record)
 
     def load(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT_FILE
-        if not self.resume or not path.exists():
-            return None
-        tensors, metadata = storage.read_tensors(path)
-        try:
-            state = json.loads(metadata.get("adazeta", "null"))
-        except ValueError:
-            state = None
-        storage.check_format(path, state, CHECKPOINT_VERSION)
-        checkpoint = Checkpoint({}, state.pop("optimizer"), state)
-        for key, tensor in tensors.items():
-            kind, _, name = key.partition("/")
-            if kind == "weights":
-                checkpoint.weights[name] = tensor
-            else:
-                index, _, moment = name.partition("/")
-                checkpoint.optimizer["state"].setdefault(int(index), {})[moment] = tensor.clone()
-        return checkpoint
+        return read_checkpoint(path) if self.resume and path.exists() else None
 
 
-class Bystander(RunFolder):
+class OtherRanksFolder(RunFolder):
     """The folder as every rank but the first sees it. Those need not even reach it."""
 
     def __init__(self, path: str) -> None:

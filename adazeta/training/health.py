@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean
+
+from adazeta.methods.base import StepReport
 
 logger = logging.getLogger(__name__)
 
@@ -33,8 +33,9 @@ class Health:
     def _too_high(self, loss: float) -> bool:
         return not loss <= max(3 * self.start_loss, self.start_loss + 2)
 
-    def after_step(self, step: int, loss: float, grads: Sequence[float], lr: float) -> str | None:
+    def after_step(self, step: int, report: StepReport) -> str | None:
         """Why the run has diverged, if it has."""
+        loss, grads = report.loss, report.projected_grads
         finite = all(map(math.isfinite, (loss, *grads)))
         if not finite:
             self.skipped += 1
@@ -51,27 +52,30 @@ class Health:
                 "The run has stalled: for %d steps no probe changed the loss. Raise --eps.",
                 _FLAT_STEPS,
             )
-        if finite and grads:
+        if finite:
             # Blown-up weights saturate the norms, and can leave a loss that looks harmless.
-            self.distance_squared += fmean(lr * g * lr * g for g in grads) / len(grads)
+            self.distance_squared += report.moved_squared
         if self.distance_squared > _FARTHEST**2:
             return "the weights have blown up"
-        if self.bad_in_a_row >= _PATIENCE and lr:
+        if self.bad_in_a_row >= _PATIENCE and report.lr:
             return (
                 f"the loss has been {'very high' if finite else 'not finite'} for {_PATIENCE} steps"
             )
         return None
 
-    def after_evaluation(self, step: int, loss: float, improved: bool, lr: float) -> str | None:
-        if step == 0:
-            self.start_loss = loss
+    def note_progress(self, improved: bool) -> None:
         self.evaluations_since_best = 0 if improved else self.evaluations_since_best + 1
-        if self.evaluations_since_best == _STALLED_EVALUATIONS and lr:
+        if self.evaluations_since_best == _STALLED_EVALUATIONS:
             logger.warning(
                 "The run has stalled: %d validations in a row were no better. Stop it, or try "
                 "another --lr.",
                 _STALLED_EVALUATIONS,
             )
+
+    def after_validation(self, step: int, loss: float) -> str | None:
+        """Why the run has diverged, if it has."""
+        if step == 0:
+            self.start_loss = loss
         # A loss that climbs while the training loss falls is overfitting, and is left to run.
         if not math.isfinite(loss) or (self._too_high(loss) and self.bad_in_a_row):
             return f"the validation loss went from {self.start_loss:.3g} to {loss:.3g}"

@@ -6,27 +6,28 @@ import logging
 import math
 import time
 from collections import deque
-from dataclasses import asdict, dataclass, field
-from typing import Any, cast
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from tqdm import tqdm
 
+from adazeta.data.sampling import shuffled, steps_per_epoch
+from adazeta.data.splits import Splits
 from adazeta.errors import RunError
-from adazeta.nn import storage
-from adazeta.optim.steady import SteadyOptimizer
-from adazeta.ranks import Ranks
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize
+from adazeta.methods.base import Learner, ValidationPlan
+from adazeta.models.budget import retrying
+from adazeta.runtime.ranks import Ranks
+from adazeta.runtime.signals import Interrupts
 from adazeta.settings import TrainSettings
-from adazeta.tasks.sampling import shuffled, steps_per_epoch
-from adazeta.training.data import Splits
-from adazeta.training.evaluation import Evaluator
-from adazeta.training.folder import CHECKPOINT_FILE, Checkpoint, RunFolder
+from adazeta.training.checkpoint import Checkpoint
+from adazeta.training.folder import RunFolder
 from adazeta.training.health import Health
-from adazeta.training.interrupts import Interrupts
-from adazeta.training.memory import retrying
-from adazeta.training.methods import Learner
+from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
-from adazeta.training.scoring import Answer, Metrics, objective_metric, summarize
+from adazeta.training.results import StepLine, ValidationLine
 
 logger = logging.getLogger(__name__)
 
@@ -41,18 +42,18 @@ def describe(metrics: Metrics) -> str:
 class Loop:
     settings: TrainSettings
     learner: Learner
+    plan: ValidationPlan
     evaluator: Evaluator
     splits: Splits
     folder: RunFolder
-    identity: dict[str, Any]  # what a resumed run is checked against
+    identity: Identity
     started: float  # on the monotonic clock
     progress: Progress = field(default_factory=Progress)
     health: Health = field(default_factory=Health)
     interrupts: Interrupts = field(default_factory=Interrupts)
 
-    @property
-    def lr(self) -> float:
-        return float(self.learner.optimizer.param_groups[0]["lr"])
+    def __post_init__(self) -> None:
+        self.setup_seconds = self.elapsed()
 
     @property
     def total_steps(self) -> int | None:
@@ -75,95 +76,87 @@ class Loop:
         return self.evaluator.ranks
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        path = self.folder.path / CHECKPOINT_FILE
-        storage.copy_strictly(checkpoint.weights, self.learner.tensors, path)
-        self.learner.optimizer.load_state_dict(checkpoint.optimizer)
-        self.progress = Progress(**checkpoint.state["progress"])
-        self.health = Health(**checkpoint.state["health"])
+        self.learner.restore(checkpoint.learner)
+        self.progress, self.health = checkpoint.progress, checkpoint.health
         self.started -= self.progress.seconds
         if self.progress.best_step == self.progress.step:
-            self._save_best()
+            self.folder.save_best(self.learner.weights)
         logger.info("Resuming from step %d.", self.progress.step)
 
     def run(self) -> None:
-        settings, progress = self.settings, self.progress
-        hidden = True if self.ranks.rank else None
-        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=hidden)
+        progress = self.progress
         self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
         self.ranks.compare(self.learner.trained)
         self.ranks.total(torch.empty(0))
-        recent = deque([0.0], self.learner.replay.visits)  # one of these steps read new rows
+        hidden = True if self.ranks.rank else None
+        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=hidden)
         with bar, self.interrupts.held():
-            while not (progress.diverged or self.stopping):
-                last = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent))
-                last |= self.total_steps is not None and progress.step >= self.total_steps
-                due = last or progress.is_due(settings, self.now())
-                if due and progress.evaluated_step < progress.step:
-                    self._validate()
-                elif last:
-                    break
-                else:
-                    before = self.now()
-                    bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
-                    bar.update()
-                    recent.append(self.now() - before)
-                    if progress.step % settings.save_every == 0 and not progress.diverged:
-                        self._save()
+            self._train(bar)
             if not progress.diverged:
                 self._save()
         if self.stopping and not progress.diverged:
             logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
             self.interrupts.deliver()
 
-    @property
-    def _self_tuning(self) -> SteadyOptimizer | None:
-        optimizer = self.learner.optimizer
-        own = isinstance(optimizer, SteadyOptimizer) and self.settings.lr is None
-        return cast(SteadyOptimizer, optimizer) if own else None
-
-    def _handle(self, divergence: str | None) -> None:
-        progress, optimizer = self.progress, self._self_tuning
-        if divergence and optimizer and progress.back_offs < _MOST_BACK_OFFS:
-            optimizer.back_off()
-            self.health.restart()
-            progress.back_offs += 1
-            logger.warning(
-                "At step %d %s. Going back to the weights of step %d, at rate %.3g.",
-                *(progress.step, divergence, progress.best_step, self.lr),
-            )
-        else:
-            progress.diverged = divergence
+    def _train(self, bar: tqdm[Any]) -> None:
+        settings, progress = self.settings, self.progress
+        recent_seconds = deque([0.0], self.learner.steps_per_cycle)
+        while not (progress.diverged or self.stopping):
+            done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
+            done |= self.total_steps is not None and progress.step >= self.total_steps
+            scheduled = progress.is_due(settings, self.plan, self.now())
+            if (done or scheduled) and progress.evaluated_step < progress.step:
+                self._validate(scheduled)
+            elif done:
+                return
+            else:
+                before = self.now()
+                bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
+                bar.update()
+                recent_seconds.append(self.now() - before)
+                if progress.step % settings.save_every == 0 and not progress.diverged:
+                    self._save()
 
     def _step(self) -> float:
-        settings, progress = self.settings, self.progress
-        learner, objective = self.learner, settings.objective
-        batch = learner.replay.batch_at(
-            self.splits.train.rows, settings.batch_size, settings.seed, progress.step
-        )
-        # F1 is no mean over rows, so its batch stays whole.
-        rows = learner.share(batch, self.ranks, by_rows=objective != "f1")
-        pace = 1.0
-        if optimizer := self._self_tuning:
-            pace = optimizer.pace = progress.pace(settings.max_seconds, self.now())
-        closure = self.evaluator.closure(learner.step_engine, rows, objective) if rows else float
-        loss, grads = retrying(
-            lambda: learner.step(closure), self.evaluator.budget, learner.release
+        progress, learner = self.progress, self.learner
+        rows = learner.batch_at(progress.step)
+        time_left = progress.time_left(self.settings.max_seconds, self.now())
+        report = retrying(
+            lambda: learner.step(rows, time_left), self.evaluator.budget, learner.release
         )
         progress.step += 1
-        progress.first_lr = progress.first_lr or self.lr
-        self._log({"loss": loss, "projected_grads": grads, "lr": pace * self.lr})
-        rate = self.lr / (getattr(self.learner.optimizer, "rms", 1.0) or 1.0)
-        self._handle(self.health.after_step(progress.step, loss, grads, rate))
-        return loss
+        progress.first_lr = progress.first_lr or learner.lr
+        self.folder.log(
+            StepLine(
+                step=progress.step,
+                loss=report.loss,
+                projected_grads=report.projected_grads,
+                lr=report.lr,
+                seconds=round(self.elapsed(), 4),
+            )
+        )
+        if divergence := self.health.after_step(progress.step, report):
+            self._back_off_or_stop(divergence)
+        return report.loss
 
-    def _log(self, fields: dict[str, Any]) -> None:
-        self.folder.log({"step": self.progress.step, **fields, "seconds": round(self.elapsed(), 4)})
+    def _back_off_or_stop(self, divergence: str) -> None:
+        progress = self.progress
+        if progress.back_offs == _MOST_BACK_OFFS or not self.learner.back_off():
+            progress.diverged = divergence
+            return
+        self.health.restart()
+        progress.back_offs += 1
+        logger.warning(
+            "At step %d %s. Going back to the weights of step %d, at rate %.3g.",
+            *(progress.step, divergence, progress.best_step, self.learner.lr),
+        )
 
     def _validation_metrics(self) -> Metrics | None:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
         settings, progress, started = self.settings, self.progress, self.now()
         rows, objective = self.splits.validation.rows, settings.objective
-        limit = progress.validation_seconds(settings)
+        settles_size = progress.step == 0 and settings.max_seconds
+        limit = self.plan.time_share * settles_size if settles_size else None
         if limit or progress.validation_rows:
             rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []
@@ -182,7 +175,10 @@ class Loop:
         progress.evaluation_seconds = self.now() - started
         return summarize(self.evaluator.task, rows[: len(answers)], answers, objective == "f1")
 
-    def _validate(self) -> None:
+    def _validate(self, scheduled: bool) -> None:
+        """A validation that is not `scheduled` closes the run. It can choose the best weights, but
+        it does not steer the learner: a run that is extended must go as an unbroken one would.
+        """
         progress, metrics = self.progress, self._validation_metrics()
         if metrics is None:
             return
@@ -193,30 +189,39 @@ class Loop:
                     "The loss is not finite before any training. The model's weights are damaged, "
                     "or overflow in 16 bits: try --dtype float32."
                 )
-        improved = progress.step == 0 or self._merit(metrics) > self._merit(progress.best_metrics)
         progress.evaluated_step, progress.evaluated_at = progress.step, self.now()
-        self._log({"metrics": metrics})
+        seconds = round(self.elapsed(), 4)
+        self.folder.log(ValidationLine(step=progress.step, metrics=metrics, seconds=seconds))
         logger.info("step %d: validation %s", progress.step, describe(metrics))
-        divergence = self.health.after_evaluation(progress.step, metrics["loss"], improved, self.lr)
-        self._handle(divergence)
-        if (optimizer := self._self_tuning) and not divergence:
-            optimizer.validated(improved)
-        if improved and not divergence:
+        if divergence := self.health.after_validation(progress.step, metrics["loss"]):
+            self._back_off_or_stop(divergence)
+            return
+        if scheduled:
+            self._steer(metrics)
+        if self._beats(metrics, progress.best_metrics):
             progress.best_step, progress.best_metrics = progress.step, metrics
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
             self._save()
-            self._save_best()
+            self.folder.save_best(self.learner.weights)
 
-    def _merit(self, metrics: Metrics) -> tuple[float, float]:
+    def _steer(self, metrics: Metrics) -> None:
+        progress = self.progress
+        best = progress.best_scheduled or progress.best_metrics
+        improved = self._beats(metrics, best)
+        progress.best_scheduled = metrics if improved else best
+        self.health.note_progress(improved or not self.learner.lr)
+        self.learner.validated(improved)
+
+    def _beats(self, metrics: Metrics, best: Metrics) -> bool:
+        """By the objective, and then by the loss."""
         name = objective_metric(self.evaluator.task, self.settings.objective)
-        return 0.0 if name == "loss" else metrics[name], -metrics["loss"]
+
+        def merit(found: Metrics) -> tuple[float, float]:
+            return 0.0 if name == "loss" else found[name], -found["loss"]
+
+        return not best or merit(metrics) > merit(best)
 
     def _save(self) -> None:
         self.progress.seconds = self.elapsed()
-        state = {"progress": asdict(self.progress), "health": asdict(self.health)}
-        optimizer = self.learner.optimizer.state_dict()
-        self.folder.save(self.learner.tensors, optimizer, state | {"identity": self.identity})
-
-    def _save_best(self) -> None:
-        self.folder.save_best(self.learner.tensors, self.learner.record)
+        self.folder.save(self.learner, self.progress, self.health, self.identity)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from adazeta.evaluation.scoring import Metrics
+from adazeta.methods.base import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
-from adazeta.training.scoring import Metrics
 
 
 @dataclass
@@ -24,25 +25,19 @@ class Progress:
     diverged: str | None = None
     back_offs: int = 0
     first_lr: float = 0.0
+    # The best of the validations that an unbroken run makes too, which leaves out closing ones.
+    best_scheduled: Metrics | None = None
 
-    def validation_seconds(self, settings: TrainSettings) -> float | None:
-        """How long the coming validation may take, if it is the one that settles their size."""
-        if settings.max_seconds is None or self.step:
-            return None
-        return settings.max_seconds * (0.04 if settings.fast else 0.1)
-
-    def is_due(self, settings: TrainSettings, now: float) -> bool:
-        if settings.fast and settings.max_seconds and not settings.eval_every and self.step:
+    def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
+        if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
             # Up to eight validations, as long as they take only a twentieth of the time.
             gap = max(20 * self.evaluation_seconds, settings.max_seconds / 8)
             return self.evaluated_at + gap < now < settings.max_seconds - gap / 2
         return self.step % (settings.eval_every or EVAL_EVERY) == 0
 
-    def pace(self, budget: float | None, now: float) -> float:
-        """Over the last 30% of a time limit, a found rate falls to nearly nothing."""
-        if budget is None:
-            return 1.0
-        return min(max((budget - self.evaluation_seconds - now) / (0.3 * budget), 0.05), 1.0)
+    def time_left(self, budget: float | None, now: float) -> float:
+        """The share of a time limit that is left for steps."""
+        return 1.0 if budget is None else (budget - self.evaluation_seconds - now) / budget
 
     def is_out_of_time(self, budget: float | None, now: float, step_seconds: float) -> bool:
         """Leaves time for one more step, the last validation, and writing the results."""

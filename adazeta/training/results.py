@@ -1,35 +1,116 @@
-"""Reading a run back from its folder."""
+"""A run's log and its result, as they are written and read back (docs/formats.md)."""
 
 from __future__ import annotations
 
 import itertools
 import json
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 from adazeta.errors import InputError
+from adazeta.evaluation.scoring import Metrics
+from adazeta.runtime.hardware import Hardware
 
 LOG_FILE, RESULT_FILE = "log.jsonl", "result.json"
+Record = TypeVar("Record", "StepLine", "ValidationLine", "Result")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepLine:
+    step: int
+    loss: float | None
+    projected_grads: Sequence[float | None] = ()
+    lr: float
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationLine:
+    step: int
+    metrics: Metrics
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """result.json. The defaults are those of a model that was scored without training."""
+
+    status: Literal["finished", "diverged"]
+    steps: int = 0
+    skipped_steps: int = 0
+    back_offs: int = 0
+    best_step: int = 0
+    metrics: Metrics = field(default_factory=dict)
+    initial_metrics: Metrics = field(default_factory=dict)
+    test_metrics: Metrics | None = None
+    train_seconds: float
+    setup_seconds: float = 0.0
+    seconds_per_step: float | None = None
+    peak_memory_bytes: int
+    backend: str | None = None
+    engine: str | None = None
+    ranks: int = 1
+    trained_parameters: int = 0
+    rows: Mapping[str, int] = field(default_factory=dict)  # by split
+    truncated_rows: Mapping[str, int] = field(default_factory=dict)
+    unlabelled_rows: int = 0
+    settings: Mapping[str, object] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=dict)
+    hardware: Hardware | None = None
+
+
+def _json_safe(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _json_safe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_safe(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(record: StepLine | ValidationLine | Result) -> dict[str, Any]:
+    """JSON has no NaN or infinity: they become null."""
+    return dict(_json_safe(asdict(record)))
+
+
+def _from_json(kind: type[Record], content: Mapping[str, Any]) -> Record:
+    known = {item.name for item in fields(kind)}  # a later release may add keys
+    return kind(**{name: value for name, value in content.items() if name in known})
 
 
 @dataclass(frozen=True)
 class RunRecord:
     name: str
-    result: dict[str, Any]  # empty while the run is unfinished
-    lines: list[dict[str, Any]]
+    result: Result | None  # None while the run is unfinished
+    lines: Sequence[StepLine | ValidationLine]
 
     @property
-    def steps(self) -> list[dict[str, Any]]:
-        return [line for line in self.lines if "metrics" not in line]
+    def steps(self) -> list[StepLine]:
+        return [line for line in self.lines if isinstance(line, StepLine)]
 
     @property
-    def evaluations(self) -> list[dict[str, Any]]:
-        return [line for line in self.lines if "metrics" in line]
+    def validations(self) -> list[ValidationLine]:
+        return [line for line in self.lines if isinstance(line, ValidationLine)]
 
     def step_seconds(self) -> list[float]:
         pairs = itertools.pairwise(self.lines)
-        return [line["seconds"] - last["seconds"] for last, line in pairs if "metrics" not in line]
+        return [line.seconds - last.seconds for last, line in pairs if isinstance(line, StepLine)]
+
+
+def _read_line(text: str) -> StepLine | ValidationLine:
+    content = json.loads(text)
+    if "metrics" in content:
+        return _from_json(ValidationLine, content)
+    return _from_json(StepLine, content)
+
+
+def _read_result(path: Path) -> Result:
+    content = json.loads(path.read_bytes())
+    if content.get("hardware"):
+        content["hardware"] = Hardware(**content["hardware"])
+    return _from_json(Result, content)
 
 
 def read_run(folder: Path) -> RunRecord:
@@ -38,11 +119,9 @@ def read_run(folder: Path) -> RunRecord:
         raise InputError(f"{folder} is not the folder of a run: it has no {LOG_FILE}.")
     try:
         whole, _, _ = path.read_text().rpartition("\n")  # a killed run may leave half a line
-        lines = [json.loads(line) for line in whole.splitlines()]
-        if not all({"step", "seconds"} <= line.keys() for line in lines):
-            raise ValueError("a line has no step")
+        lines = [_read_line(line) for line in whole.splitlines()]
         path = folder / RESULT_FILE
-        result = dict(json.loads(path.read_bytes())) if path.exists() else {}
+        result = _read_result(path) if path.exists() else None
     except (ValueError, AttributeError, TypeError) as error:
         raise InputError(f"{path} is damaged, or was not written by adazeta: {error}.") from None
     return RunRecord(str(folder), result, lines)

@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 
-from adazeta.training import methods
+from adazeta.training.loop import Loop
 from tests.support import tiny_model
 
 
@@ -46,7 +46,7 @@ def test_doctor_names_the_device_backends_and_versions(cli, monkeypatch):
         ({"resume": True, "overwrite": True}, "not both"),
     ],
 )
-def test_bad_flags_get_one_line(flags, cause, cli, llama, data, tmp_path):
+def test_bad_flags_get_one_line(flags, cause, no_hub, cli, llama, data, tmp_path):
     flags = {"model": llama, "train": data, "output": tmp_path / "out"} | flags
     printed = cli("train", code=2, **flags)
     assert cause in printed.err.splitlines()[-1]
@@ -113,7 +113,7 @@ def test_a_bad_gguf_file(content, cause, cli, data, tmp_path):
 
 
 def test_running_out_of_memory(cli, llama, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(methods.Learner, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(Loop, "_step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     printed = cli("train", model=llama, train=data, output=tmp_path / "out", code=1)
     assert "Out of memory. Try" in printed.err
 

@@ -9,11 +9,11 @@ from adazeta.engine.base import cross_entropy
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import pack
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.support import open_engine
+from adazeta.engine.selection import open_engine
+from adazeta.models.loading import load_model
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
 from adazeta.settings import CommonSettings
-from adazeta.training.models import load_model
 from tests.support import ENCODERS, KNOWN, bits, random_examples, stock_loss, tiny_model
 
 ONE_TOKEN = [(1, 1), (1, 1, 1), (1, 1)]

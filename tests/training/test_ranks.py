@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file
 
-from adazeta.ranks import Ranks
+from adazeta.runtime.ranks import Ranks
 from tests import ranks
 from tests.support import read_log
 

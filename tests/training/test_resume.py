@@ -10,8 +10,8 @@ import safetensors.torch
 
 from adazeta.cli.main import main
 from adazeta.settings import METHODS
-from adazeta.training import methods
 from adazeta.training.folder import RunFolder
+from adazeta.training.loop import Loop
 from tests.support import processes, read_log, reviews, write_jsonl
 
 
@@ -58,7 +58,7 @@ def test_a_signal_saves_first(method, number, cli, flags, tmp_path, monkeypatch)
     flags |= {"steps": 8} | ({} if method == "fast" else {"method": method, "recipe": "paper"})
     del flags["lr"]
     cli("train", output=tmp_path / "whole", **flags)
-    step, calls, handler = methods.Learner.step, [], signal.getsignal(number)
+    step, calls, handler = Loop._step, [], signal.getsignal(number)
 
     def interrupted(*args):
         calls.append(1)
@@ -66,7 +66,7 @@ def test_a_signal_saves_first(method, number, cli, flags, tmp_path, monkeypatch)
             signal.raise_signal(number)
         return step(*args)
 
-    monkeypatch.setattr(methods.Learner, "step", interrupted)
+    monkeypatch.setattr(Loop, "_step", interrupted)
     if number == signal.SIGINT:
         assert "saved at step 5" in cli("train", output=tmp_path / "out", code=130, **flags).err
     else:
@@ -136,3 +136,22 @@ def test_a_readme_of_the_users_is_not_replaced(cli, flags, tmp_path):
     (tmp_path / "README.md").write_text("mine")
     assert "would replace" in cli("train", output=tmp_path, code=2, **flags).err
     assert (tmp_path / "README.md").read_text() == "mine"
+
+
+@pytest.mark.parametrize("method", ["adazeta", "lora"])
+@pytest.mark.parametrize("closing_loss", [0.0, 9.0])
+def test_an_extended_run_takes_the_steps_of_an_unbroken_one(
+    closing_loss, method, cli, llama, data, tmp_path, monkeypatch
+):
+    flags = {"model": llama, "train": data, "eval_every": 4, "method": method}
+    cli("train", output=tmp_path / "whole", steps=10, **flags)
+    measure = Loop._validation_metrics
+
+    def best_or_worst_at_the_end(loop):
+        return measure(loop) | ({"loss": closing_loss} if loop.progress.step == 3 else {})
+
+    monkeypatch.setattr(Loop, "_validation_metrics", best_or_worst_at_the_end)
+    cli("train", output=tmp_path / "out", steps=3, **flags)
+    cli("train", output=tmp_path / "out", steps=10, resume=True, **flags)
+    extended, whole = ([n for n in read_log(tmp_path / f) if "lr" in n] for f in ("out", "whole"))
+    assert extended == whole

@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import math
@@ -8,11 +9,15 @@ import pytest
 import torch
 import transformers
 
-from adazeta import adapter_parameters, finetune, load_adapters
+from adazeta import adapter_parameters, finetune, load_adapters, remove_adapters
 from adazeta.config_files import shipped_configs
-from adazeta.example import Example
+from adazeta.data.example import Example
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.objectives import LossObjective
+from adazeta.methods import registry
+from adazeta.models import loading as models
 from adazeta.settings import METHODS
-from adazeta.training import methods, models
+from adazeta.training.loop import Loop
 from tests.support import (
     bits,
     read_log,
@@ -45,6 +50,7 @@ def test_the_zero_shot_loss_is_that_of_stock_logits(cli, llama, data):
     )
 
 
+@pytest.mark.plots
 def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     out = tmp_path / "out"
     cli("train", model=llama, train=data, output=out, steps=5, eval_every=2, queries=3, lr=1e-4)
@@ -133,14 +139,14 @@ def test_a_rate_of_zero_measures_without_moving_and_queries_grow(llama, data, tm
 
 
 def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
-    clock, step, answer = [0.0], methods.Learner.step, methods.Evaluator._answer
+    clock, step, answer = [0.0], Loop._step, Evaluator._answer
 
     def slow(function):
         return lambda *args: clock.append(clock[-1] + 1) or function(*args)
 
     monkeypatch.setattr("time.monotonic", lambda: clock[-1])
-    monkeypatch.setattr(methods.Learner, "step", slow(step))
-    monkeypatch.setattr(methods.Evaluator, "_answer", slow(answer))
+    monkeypatch.setattr(Loop, "_step", slow(step))
+    monkeypatch.setattr(Evaluator, "_answer", slow(answer))
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=30)
     assert 26 <= result["train_seconds"] <= 30
     assert result["rows"]["validation"] == 32
@@ -166,11 +172,29 @@ def test_training_on_a_metric(objective, llama, data, tmp_path):
     assert all(0 <= line["loss"] <= 1 for line in read_log(tmp_path / "out") if "loss" in line)
 
 
-def test_training_on_the_f1_of_generated_text(llama, tmp_path):
-    rows = [{"prompt": f"{i}", "completion": "good"} for i in range(6)]
-    result = finetune(llama, tmp_path, train=rows, objective="f1", steps=2, max_new_tokens=3)
-    assert list(result["initial_metrics"]) == ["exact_match", "f1", "loss"]
-    assert 0 <= read_log(tmp_path)[1]["loss"] <= 1
+def test_training_on_the_f1_of_generated_text(tmp_path):
+    model, tokenizer = tiny_model(), tiny_tokenizer()
+    (good,), (bad,) = (tokenizer.encode(word)[1:] for word in (" good", " bad"))
+    model.lm_head.bias = torch.nn.Parameter(torch.zeros(model.config.vocab_size))
+    model.lm_head.bias.data[[good, bad]] = 30.0  # a probe can only find an answer that is near
+    rows = [{"prompt": f"{i}", "completion": "good"} for i in range(8)]
+    options = {"train": rows, "validation": rows, "objective": "f1", "max_new_tokens": 1}
+    scores = {}
+    for word in ("good", "bad"):
+        rows[:] = [row | {"completion": word} for row in rows]
+        result = finetune(
+            copy.deepcopy(model),
+            tmp_path / word,
+            tokenizer=tokenizer,
+            steps=30,
+            eval_every=10,
+            queries=4,
+            eps=0.1,
+            **options,
+        )
+        scores[word] = result["initial_metrics"]["f1"], result["metrics"]["f1"]
+    assert min(before for before, _ in scores.values()) <= 0.5
+    assert all(after >= 0.75 for _, after in scores.values()), scores
 
 
 def chat(i):
@@ -226,6 +250,7 @@ def test_batched_generation_is_one_row_at_a_time(cli, llama, tmp_path):
         )
 
 
+@pytest.mark.plots
 def test_predictions_keep_order_spelling_and_text(cli, llama, tmp_path):
     names = {"negative": "Negative", "positive": "=<b>Up</b>"}
     data = write_jsonl(tmp_path / "a.jsonl", [r | {"label": names[r["label"]]} for r in reviews()])
@@ -272,18 +297,18 @@ def test_the_papers_configs_run_on_a_miniature(config, method, cli, model_folder
     result = json.loads((out / "result.json").read_text())
     assert (result["steps"], result["rows"]["train"]) == (1, 32 if encoder else 47)
     assert result["settings"]["lr"] == {"sparse-mezo": 1e-5, "ft": 1e-6, "mezo-lora": 1e-4}.get(
-        method, methods.METHODS[method].lr
+        method, registry.METHODS["paper" if method == "adazeta" else method].lr
     )
 
 
 def test_a_step_that_is_not_finite_is_skipped_and_counted(llama, data, tmp_path, monkeypatch):
-    original, calls = methods.Evaluator.closure, []
+    original, calls = LossObjective.closure, []
 
     def closure(*args):
         calls.append(1)
         return (lambda: math.nan) if len(calls) == 2 else original(*args)
 
-    monkeypatch.setattr(methods.Evaluator, "closure", closure)
+    monkeypatch.setattr(LossObjective, "closure", closure)
     result = finetune(llama, tmp_path / "out", train=data, steps=4, recipe="paper")
     assert (result["skipped_steps"], result["status"]) == (1, "finished")
     assert [line["loss"] is None for line in read_log(tmp_path / "out")[1:5]] == [
@@ -327,25 +352,6 @@ def test_an_unknown_architecture_trains_on_the_plain_path(cli, model_folder, dat
     assert len(adapter_parameters(loaded)) == 56
 
 
-def test_compare_tabulates_and_does_not_repeat_itself(cli, llama, data, tmp_path):
-    out = tmp_path / "out"
-    flags = {"model": llama, "train": data, "test": data, "output": out, "steps": 2, "seeds": "0"}
-    flags["methods"] = "in-context,adazeta:lr=1e-3"
-    tables = cli("compare", **flags).out
-    run = out / "data/adazeta_lr=1e-3/seed-0"
-    result = json.loads((run / "result.json").read_text())
-    assert f"| adazeta:lr=1e-3 | {100 * result['test_metrics']['accuracy']:.1f} |" in tables
-    assert result["settings"]["lr"] == 1e-3
-    assert all(title in tables for title in ("Score", "Peak memory", "Time to a validation loss"))
-    assert "data:image/svg+xml" in (out / "report.html").read_text()
-    assert cli("compare", **flags).out == tables
-    assert json.loads((run / "result.json").read_text()) == result
-    assert "steps was 2" in cli("compare", code=2, **flags | {"steps": 3}).err
-    (run / "result.json").unlink()
-    cli("compare", **flags)
-    assert [line["step"] for line in read_log(run)] == [0, 1, 2, 2]
-
-
 def test_labels_in_another_order_keep_their_outputs(cli, llama, data, tmp_path):
     finetune(llama, tmp_path / "out", train=data, method="linear-probe", lr=1e-2, steps=30)
     flags = {"model": llama, "adapter": tmp_path / "out", "data": data}
@@ -360,3 +366,29 @@ def test_only_16_bit_arithmetic_makes_auto_narrow_a_model(name, monkeypatch):
     monkeypatch.setattr(models, "cpu_rates", lambda dtype, backend: rates[dtype])
     chosen = models.fast_dtype(torch.float32, torch.device("cpu"), "auto")
     assert chosen == (torch.bfloat16 if name == "torch" else torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({}, {"method": "lora"}),
+        ({}, {"recipe": "paper"}),
+        ({}, {"method": "mezo"}),
+        ({"recipe": "paper"}, {}),
+        ({"method": "lora"}, {"method": "mezo-lora"}),
+        ({"method": "mezo-lora"}, {}),
+        ({"recipe": "paper"}, {"recipe": "paper", "rank": 3}),
+        ({"recipe": "paper"}, {"recipe": "paper", "bottleneck": 8}),
+        ({"method": "lora"}, {"method": "lora", "target_modules": "k_proj"}),
+    ],
+)
+def test_a_second_run_does_not_take_adapters_that_it_did_not_ask_for(first, second, data, tmp_path):
+    model, options = tiny_model(), {"tokenizer": tiny_tokenizer(), "train": data, "steps": 1}
+    finetune(model, tmp_path / "first", **options, **first)
+    before = bits(adapter_parameters(model))
+    with pytest.raises(ValueError, match="remove_adapters"):
+        finetune(model, tmp_path / "second", **options, **second)
+    assert bits(adapter_parameters(model)) == before
+    again = finetune(remove_adapters(model), tmp_path / "second", **options, **second)
+    fresh = finetune(tiny_model(), tmp_path / "fresh", **options, **second)
+    assert again["metrics"] == fresh["metrics"]

@@ -1,0 +1,61 @@
+"""The interface of a shape: do these columns fit, and which rows do they give."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from adazeta.data.sources.table import Record, RowError, Table, is_blank
+from adazeta.data.task import MASK, Row, Task, template
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user has said about a table, through the flags of these names."""
+
+    prompt: str | None = None
+    labels: Any = None
+    label_column: str | None = None
+
+
+class Shape(ABC):
+    """Turns the records of one table into rows. Unless `labelled`, they need no answers."""
+
+    def __init__(self, task: Task, table: Table, labelled: bool) -> None:
+        self.task, self.labelled = task, labelled
+
+    @classmethod
+    @abstractmethod
+    def infer(cls, table: Table, given: Given) -> Task | None:
+        """The table's task, if its columns fit this shape."""
+
+    @abstractmethod
+    def rows(self, number: int, record: Record) -> Iterator[Row]:
+        """Raises RowError for a bad record."""
+
+
+class PromptedShape(Shape):
+    """A shape whose input is the task's prompt, filled in, and whose answer is in one column."""
+
+    def __init__(self, task: Task, table: Table, labelled: bool) -> None:
+        super().__init__(task, table, labelled)
+        before, _, after = task.prompt.partition(MASK if task.head == "masked" else "\0")
+        self.before, self.after = template(before), template(after)
+        self.columns = [*self.before.columns, *self.after.columns]
+        if not task.name:  # a built-in task's records get their columns as they are prepared
+            table.require(self.columns, "The prompt needs it: rename a column, or give --prompt.")
+            if labelled:
+                table.require([task.label_column], "Rename a column, or give --label-column.")
+
+    def prompt_of(self, record: Record, keep_newlines: bool = False) -> str:
+        if self.task.name and (missing := [c for c in self.columns if c not in record]):
+            raise KeyError(missing[0])
+        return self.before.fill(record, keep_newlines)
+
+    def answer_of(self, record: Record) -> Any:
+        value = record.get(self.task.label_column)
+        if is_blank(value):
+            raise RowError(f"{self.task.label_column} is empty. Fill it in, or remove the row.")
+        return value

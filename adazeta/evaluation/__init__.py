@@ -1,0 +1,1 @@
+"""A model's answers to rows, their metrics, and the commands eval and predict."""

@@ -1,0 +1,69 @@
+"""A model's answers to rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from adazeta.data.task import Row, Task
+from adazeta.data.tokens import Encoder
+from adazeta.engine.base import Engine, cross_entropy
+from adazeta.engine.generation import Generator
+from adazeta.evaluation.scoring import Answer, Metrics, summarize
+from adazeta.models.budget import retrying
+from adazeta.models.loading import Loaded
+from adazeta.runtime.ranks import Ranks, even_part
+
+_CHUNK = 64  # rows between two looks at the clock
+
+
+class Evaluator:
+    def __init__(
+        self, loaded: Loaded, task: Task, max_new_tokens: int | None, ranks: Ranks | None = None
+    ) -> None:
+        self.budget, self.ranks = loaded.budget, ranks or Ranks()
+        self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
+        most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
+        self.generator = Generator(
+            loaded.model, loaded.tokenizer, most, bool(task.name), self.budget
+        )
+
+    def generate(self, rows: Sequence[Row]) -> list[str]:
+        reserve = self.generator.max_new_tokens
+        return self.generator(
+            [self.encoder(replace(row, answers=()), reserve).prompt for row in rows]
+        )
+
+    @torch.no_grad()
+    def _answer(self, engine: Engine, rows: Sequence[Row], generate: bool) -> list[Answer]:
+        answers = [Answer()] * len(rows)
+        if rows[0].answers:
+            examples = [self.encoder(row) for row in rows]
+            scores = engine.scores(examples)
+            probabilities, choices = scores.softmax(-1).max(-1)
+            losses = cross_entropy(scores, examples)
+            answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
+        if generate and self.task.generates:
+            texts = self.generate(rows)
+            answers = [replace(a, text=text) for a, text in zip(answers, texts, strict=True)]
+        return answers
+
+    def answers(
+        self, engine: Engine, rows: Sequence[Row], generate: bool = True, chunk: int = _CHUNK
+    ) -> Iterator[list[Answer]]:
+        """A few rows' answers at a time, in order. The ranks share them out."""
+        ranks = self.ranks
+        for at in range(0, len(rows), chunk * ranks.size):
+            part = rows[at : at + chunk * ranks.size]
+            own = [part[i] for i in even_part(len(part), ranks.rank, ranks.size)]
+            work = partial(self._answer, engine, own, generate)
+            found = retrying(work, self.budget, engine.release) if own else []
+            ranks.total(torch.empty(0))  # for the clock
+            yield [answer for each in ranks.from_all(found) for answer in each]
+
+    def evaluate(self, engine: Engine, rows: Sequence[Row], f1: bool = False) -> Metrics:
+        answers = [answer for part in self.answers(engine, rows) for answer in part]
+        return summarize(self.task, rows, answers, f1)

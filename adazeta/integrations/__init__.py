@@ -1,0 +1,1 @@
+"""adazeta inside other libraries: transformers' Trainer, and peft's files."""

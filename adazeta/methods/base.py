@@ -1,0 +1,199 @@
+"""The interfaces between the training loop and a method.
+
+A `Method` says what is trained and with which defaults. It opens a `Learner`, which takes steps.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adazeta.data.example import Example
+from adazeta.data.sampling import batch_at
+from adazeta.data.task import Row, Task
+from adazeta.engine.base import Engine
+from adazeta.engine.selection import open_engine
+from adazeta.errors import InputError
+from adazeta.models.budget import Budget
+from adazeta.nn.record import AdapterRecord
+from adazeta.nn.storage import copy_strictly
+from adazeta.optim.zo import Closure, tensors_of
+from adazeta.runtime.ranks import Ranks
+from adazeta.settings import TrainSettings
+
+# From several versions of a batch's scores, [versions, rows, answers], to [versions, rows].
+RowLosses = Callable[[Tensor], Tensor]
+OptimizerState = dict[str, Any]  # as torch's state_dict gives it
+
+
+class Objective(ABC):
+    """What a run descends on."""
+
+    @abstractmethod
+    def examples(self, rows: Sequence[Row]) -> list[Example]:
+        """The rows' tokens, as they are trained on."""
+
+    @abstractmethod
+    def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
+        """The batch's loss at the current weights."""
+
+    @abstractmethod
+    def row_losses(self, rows: Sequence[Row]) -> RowLosses | None:
+        """What stands in for each row's cross-entropy, if anything does."""
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a learner goes on from."""
+
+    path: Path
+    weights: Mapping[str, Tensor]
+    optimizer: OptimizerState
+
+
+@dataclass(frozen=True)
+class Setup:
+    """All that a method gets of a run."""
+
+    settings: TrainSettings
+    model: Any
+    task: Task
+    rows: Sequence[Row]
+    objective: Objective
+    budget: Budget
+    ranks: Ranks
+    matmul: str | None = None  # the one that a resumed run has used
+    saved: Saved | None = None
+
+    def open_engine(self, stack: ExitStack, in_place: bool = False) -> Engine:
+        """The same engine on every rank. `in_place` leaves the model's own weights usable."""
+
+        def opened(matmul: str | None) -> AbstractContextManager[Engine]:
+            keeps_weights = in_place or self.task.generates
+            return open_engine(
+                self.model, self.settings.backend, matmul, keeps_weights, self.budget
+            )
+
+        with ExitStack() as trial:
+            engine = trial.enter_context(opened(self.matmul))
+            # Each rank has timed its own matmuls, and all must round alike.
+            agreed = self.ranks.from_first(engine.matmul)
+            if agreed == engine.matmul:
+                stack.enter_context(trial.pop_all())
+                return engine
+        return stack.enter_context(opened(agreed))
+
+
+@dataclass(frozen=True)
+class StepReport:
+    loss: float  # NaN if the step was skipped
+    lr: float
+    projected_grads: Sequence[float] = ()
+    moved_squared: float = 0.0  # mean square of the weights' move, where the step can tell
+
+
+@dataclass(frozen=True)
+class Weights:
+    tensors: dict[str, Tensor]  # all that is saved; the model's own, not copies
+    record: AdapterRecord
+
+
+class Learner(ABC):
+    """Takes a run's steps. `engine` scores rows at the current weights."""
+
+    steps_per_cycle = 1  # steps that differ in cost repeat after so many
+
+    def __init__(
+        self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
+    ) -> None:
+        self.setup, self.engine, self.weights, self.optimizer = setup, engine, weights, optimizer
+
+    @property
+    def lr(self) -> float:
+        return float(self.optimizer.param_groups[0]["lr"])
+
+    @property
+    def trained(self) -> list[Tensor]:
+        return tensors_of(self.optimizer)
+
+    def batch_at(self, step: int) -> list[Row]:
+        settings = self.setup.settings
+        return batch_at(self.setup.rows, settings.batch_size, settings.seed, step)
+
+    @abstractmethod
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+        """`time_left` is the share of --max-seconds that remains, or 1 if there is no limit.
+
+        A step that runs out of memory must have changed nothing, so that it can be taken again.
+        """
+
+    def release(self) -> None:
+        """Let go of the memory that is kept between steps."""
+        self.optimizer.zero_grad()
+        self.engine.release()
+
+    def state(self) -> OptimizerState:
+        return self.optimizer.state_dict()
+
+    def restore(self, saved: Saved) -> None:
+        copy_strictly(saved.weights, self.weights.tensors, saved.path)
+        self.optimizer.load_state_dict(saved.optimizer)
+
+    def validated(self, improved: bool) -> None:  # noqa: B027
+        """Called after each scheduled validation."""
+
+    def back_off(self) -> bool:
+        """After a divergence, go on from the best weights at a lower rate. False if it cannot."""
+        return False
+
+
+@dataclass(frozen=True)
+class ValidationPlan:
+    """How a method's runs validate under --max-seconds."""
+
+    time_share: float = 0.1  # the most that one validation may take
+    by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    lr: float | None  # the default; None if the learner finds it
+    weight_decay: float = 0.0
+    recipe: str = "paper"
+    validation: ValidationPlan = ValidationPlan()
+    earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
+
+    def check(self, settings: TrainSettings, task: Task) -> None:
+        """Raise InputError for what the method cannot do. No model has been loaded yet."""
+        if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
+            raise InputError("A multiple choice has no F1. Use --objective accuracy.")
+
+    def dtype(self, device: torch.device) -> str | None:
+        """What --dtype auto means, if not the type that the engine runs fastest."""
+        return None
+
+    def rate(self, settings: TrainSettings) -> float | None:
+        return self.lr if settings.lr is None else settings.lr
+
+    def decay(self, settings: TrainSettings) -> float:
+        return self.weight_decay if settings.weight_decay is None else settings.weight_decay
+
+    def advice(self, lr: float) -> str:
+        """Which rate to try, after a run at `lr` has diverged."""
+        return "or with none" if self.lr is None else f"such as {min(lr / 10, self.lr):g}"
+
+    @abstractmethod
+    def open(self, setup: Setup, stack: ExitStack) -> Learner:
+        """The learner lasts until `stack` is closed, which gives the model back."""
+
+
+def cool_down(time_left: float) -> float:
+    """What multiplies a default rate: it falls to nearly nothing over the last 30% of the time."""
+    return min(max(time_left / 0.3, 0.05), 1.0)

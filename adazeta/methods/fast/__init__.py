@@ -1,0 +1,1 @@
+"""The default recipe (docs/fast.md). Start at recipe.py."""

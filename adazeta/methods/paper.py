@@ -1,0 +1,72 @@
+"""The paper's Algorithm 1: probe all the adapters' weights at once, with growing queries."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from statistics import fmean
+
+from adazeta.data.sampling import steps_per_epoch
+from adazeta.data.task import Row
+from adazeta.methods import weights
+from adazeta.methods.base import Learner, Method, Setup, StepReport
+from adazeta.nn.config import AdapterConfig
+from adazeta.nn.inject import adapter_parameters
+from adazeta.optim.schedule import QuerySchedule
+from adazeta.optim.zo import Closure, ZOOptimizer, decay_groups
+from adazeta.settings import TrainSettings
+
+
+def probe_size(settings: TrainSettings) -> float:
+    """A metric only moves when an answer changes, so its probes are larger."""
+    return settings.eps or (1e-3 if settings.objective == "loss" else 2e-2)
+
+
+def query_plan(setup: Setup) -> int | QuerySchedule:
+    """The paper lets the queries grow on causal models, and keeps to one on encoders."""
+    settings = setup.settings
+    if settings.queries is None and setup.task.head == "causal":
+        return QuerySchedule(steps_per_epoch(len(setup.rows), settings.batch_size))
+    return settings.queries or 1
+
+
+class ZerothOrderLearner(Learner):
+    optimizer: ZOOptimizer
+
+    def _own_rows(self, rows: Sequence[Row]) -> Sequence[Row]:
+        if self.setup.ranks.size == 1:
+            return rows
+        by_rows = self.setup.settings.objective != "f1"  # F1 is no mean over rows
+        own = self.optimizer._share_out(self.setup.ranks, len(rows), by_rows)
+        return rows[own.start : own.stop]
+
+    def closure(self, rows: Sequence[Row]) -> Closure:
+        return self.setup.objective.closure(self.engine, rows)
+
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+        own = self._own_rows(rows)
+        loss = float(self.optimizer.step(self.closure(own) if own else lambda: 0.0))
+        grads = self.optimizer.projected_grads.tolist()
+        moves = [self.lr * grad for grad in grads]
+        return StepReport(loss, self.lr, grads, fmean(move * move for move in moves) / len(moves))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper(Method):
+    """On tensor trains it is AdaZeta, and on LoRA it is MeZO-LoRA."""
+
+    config: Callable[[TrainSettings], AdapterConfig]
+
+    def open(self, setup: Setup, stack: ExitStack) -> Learner:
+        settings = setup.settings
+        trained = weights.adapters(setup, self.config(settings))
+        optimizer = ZOOptimizer(
+            decay_groups(adapter_parameters(setup.model), self.decay(settings)),
+            self.rate(settings) or 0.0,
+            probe_size(settings),
+            settings.seed,
+            queries=query_plan(setup),
+            backend=settings.backend,
+        )
+        return ZerothOrderLearner(setup, setup.open_engine(stack), trained, optimizer)

@@ -1,0 +1,30 @@
+"""Every method, with its defaults."""
+
+from __future__ import annotations
+
+from adazeta.methods.base import Method, ValidationPlan
+from adazeta.methods.fast.recipe import Fast
+from adazeta.methods.first_order import FullFineTuning, LoRA
+from adazeta.methods.linear_probe import LinearProbe
+from adazeta.methods.mezo import MeZO
+from adazeta.methods.paper import Paper
+from adazeta.methods.weights import lora_config, tt_config
+from adazeta.settings import TrainSettings
+
+_BY_CLOCK = ValidationPlan(time_share=0.04, by_clock=True)
+
+# By --method, or for --method adazeta by --recipe.
+METHODS: dict[str, Method] = {
+    "fast": Fast(lr=None, recipe="fast", validation=_BY_CLOCK),
+    "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
+    "mezo-lora": Paper(lr=5e-4, config=lora_config),
+    "mezo": MeZO(lr=1e-6),
+    "sparse-mezo": MeZO(lr=1e-6, sparsity=0.75),
+    "lora": LoRA(lr=1e-3, earlier_lr=5e-4, validation=_BY_CLOCK),
+    "ft": FullFineTuning(lr=1e-5),
+    "linear-probe": LinearProbe(lr=1e-3, weight_decay=0.01),
+}
+
+
+def method_of(settings: TrainSettings) -> Method:
+    return METHODS[settings.recipe if settings.method == "adazeta" else settings.method]

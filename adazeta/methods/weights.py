@@ -1,0 +1,126 @@
+"""Choosing what a method trains: new adapters, those that the model has, or all of its weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from adazeta.errors import InputError
+from adazeta.methods.base import Setup, Weights
+from adazeta.nn import sites, storage
+from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
+from adazeta.nn.identity import fingerprint
+from adazeta.nn.inject import (
+    CHILD,
+    Installation,
+    ensure_adapters,
+    installation,
+    require_installation,
+)
+from adazeta.nn.quantized import is_quantized
+from adazeta.nn.record import AdapterRecord
+from adazeta.settings import TrainSettings
+
+_START_ANEW = "Call remove_adapters(model) to start anew"
+
+
+def target_modules(settings: TrainSettings) -> Sequence[str] | str | None:
+    targets: Sequence[str] | str | None = settings.target_modules
+    if isinstance(targets, str) and "," in targets:
+        return [name.strip() for name in targets.split(",")]
+    return targets
+
+
+def tt_config(settings: TrainSettings) -> TTAdapterConfig:
+    return TTAdapterConfig(
+        rank=settings.rank or TTAdapterConfig.rank,
+        bottleneck=settings.bottleneck,
+        target_modules=target_modules(settings),
+    )
+
+
+def lora_config(settings: TrainSettings) -> LoraConfig:
+    return LoraConfig(
+        rank=settings.rank or LoraConfig.rank, target_modules=target_modules(settings)
+    )
+
+
+def _method_flags(settings: TrainSettings) -> str:
+    recipe = f" --recipe {settings.recipe}" if settings.method == "adazeta" else ""
+    return f"--method {settings.method}{recipe}"
+
+
+def _mismatch(
+    model: Any, held: Installation, settings: TrainSettings, wanted: AdapterConfig
+) -> str | None:
+    """How the model's adapters differ from those that the settings ask for."""
+    if type(held.config) is not type(wanted):
+        kind = "LoRA" if isinstance(held.config, LoraConfig) else "tensor-train"
+        return f"they are {kind} adapters, which {_method_flags(settings)} does not train"
+    if settings.rank not in (None, held.config.rank):
+        return f"they have rank {held.config.rank}, not {settings.rank}"
+    width = getattr(held.config, "bottleneck", settings.bottleneck)
+    if settings.bottleneck not in (TrainSettings.bottleneck, width):
+        return f"they have bottleneck {width}, not {settings.bottleneck}"
+    targets = target_modules(settings)
+    if targets and set(held.sites) != {
+        path
+        for path in sites.matching(model, targets, "target_modules")
+        if CHILD not in path.split(".")
+    }:
+        return "they are on other modules than target_modules"
+    return None
+
+
+def adapters(setup: Setup, config: AdapterConfig) -> Weights:
+    """New adapters of `config`, or those that the model has, if they are what was asked for."""
+    model, settings, flags = setup.model, setup.settings, _method_flags(setup.settings)
+    if held := installation(model):
+        if reason := _mismatch(model, held, settings, config):
+            raise InputError(f"This model has adapters already, and {reason}. {_START_ANEW}.")
+        if held.trained_by not in (None, flags):
+            raise InputError(
+                f"This model holds the adapters of a run with {held.trained_by}, and this run has "
+                f"{flags}. {_START_ANEW}, or load_adapters to go on from that run's folder."
+            )
+    ensure_adapters(model, config, settings.seed, settings.backend)
+    require_installation(model).trained_by = flags
+    return Weights(storage.adapter_state(model), storage.adapter_record(model))
+
+
+def saved_sites(setup: Setup) -> list[str]:
+    """Where a resumed run has its adapters. Its release may have had another default."""
+    names = setup.saved.weights if setup.saved else ()
+    paths = (name.partition(f".{CHILD}.") for name in names)
+    return list(dict.fromkeys(site for site, found, _ in paths if found))
+
+
+def refuse_adapter_flags(settings: TrainSettings) -> None:
+    if settings.rank or settings.target_modules:
+        raise InputError(
+            f"--method {settings.method} has no adapters: --rank and --target-modules do not apply."
+        )
+
+
+def refuse_adapters(setup: Setup) -> None:
+    if installation(setup.model) is not None:
+        raise InputError(
+            f"--method {setup.settings.method} needs a model with no adapters. {_START_ANEW}."
+        )
+
+
+def check_all_weights(settings: TrainSettings) -> None:
+    refuse_adapter_flags(settings)
+    if settings.quantize or settings.device_map:
+        raise InputError(
+            f"--method {settings.method} changes all weights: --quantize and --device-map do not "
+            "apply."
+        )
+
+
+def all_weights(setup: Setup) -> Weights:
+    refuse_adapters(setup)
+    if is_quantized(setup.model):
+        raise InputError(f"--method {setup.settings.method} cannot train quantized weights.")
+    record = AdapterRecord(kind="full", base_model=fingerprint(setup.model))
+    return Weights(dict(setup.model.named_parameters()), record)

@@ -1,0 +1,77 @@
+"""How much an engine may hold at a time. Memory depends on this, not on batch size or queries."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+
+from adazeta.nn.families import FAMILIES
+
+logger = logging.getLogger(__name__)
+Result = TypeVar("Result")
+
+# A CPU's matmuls are at full rate long before this.
+_MOST_TOKENS = {"cpu": 2048, "cuda": 16384}
+_MOST_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
+_LEAST_CACHE = 128 << 20
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Bytes for each token, as far as a config tells."""
+
+    in_pass: int  # its activations, in fp32
+    keys: int  # its keys and values in one block, in 16 bits
+    stored: int  # the numbers that autograd keeps of it in one block
+    blocks: int
+    width: int
+
+    @classmethod
+    def of(cls, config: Any) -> Costs:
+        config = config.get_text_config()
+        width = getattr(config, "hidden_size", 1024)
+        heads = getattr(config, "num_attention_heads", 1)
+        inner = getattr(config, "intermediate_size", None) or 4 * width
+        dim = getattr(config, "head_dim", None) or width // heads
+        keys = dim * (getattr(config, "num_key_value_heads", None) or heads)
+        floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width
+        fused = config.model_type in FAMILIES and FAMILIES[config.model_type].llama_block
+        blocks = getattr(config, "num_hidden_layers", 1)
+        stored = 4 * inner + 4 * heads * dim + 6 * width
+        return cls(floats * (9 if fused else 14) // 2, 4 * keys, stored, blocks, width)
+
+
+@dataclass
+class Budget:
+    tokens: int  # times lanes, in a pass; a row that is longer goes alone
+    cache_bytes: int  # of prompts' keys and values
+
+    @classmethod
+    def default(cls, config: Any, device: torch.device) -> Budget:
+        costs, kind = Costs.of(config), device.type if device.type in _MOST_TOKENS else "cpu"
+        tokens = min(_MOST_TOKENS[kind], max(_MOST_BYTES[kind] // costs.in_pass, 1))
+        return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512))
+
+    def halve(self) -> bool:
+        """False if there is nothing left to give."""
+        if self.tokens == 1:
+            return False
+        self.tokens, self.cache_bytes = self.tokens // 2, self.cache_bytes // 2 + 1
+        return True
+
+
+def retrying(work: Callable[[], Result], budget: Budget, release: Callable[[], None]) -> Result:
+    """When a GPU runs out of memory, halve the budget and try again. `work` must change nothing."""
+    while True:
+        try:
+            return work()
+        except torch.OutOfMemoryError:
+            if not budget.halve():
+                raise
+        release()  # outside the handler, whose traceback holds the failed pass's tensors
+        torch.cuda.empty_cache()
+        logger.warning("Out of memory. Trying again with passes of %d tokens.", budget.tokens)

@@ -1,0 +1,63 @@
+"""GGUF files, converted once: transformers takes most of a minute over even a small one."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import io
+import logging
+import shutil
+import sys
+from pathlib import Path
+
+import torch
+from filelock import FileLock
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from adazeta.errors import InputError
+from adazeta.runtime.files import cache_dir
+
+logger = logging.getLogger(__name__)
+
+
+def converted(path: Path, dtype: torch.dtype) -> Path:
+    """A model folder in the cache with the file's weights, dequantized to `dtype`."""
+    with path.open("rb") as file:
+        if file.read(4) != b"GGUF":
+            raise InputError(f"{path} is not a GGUF file.")
+        digest = hashlib.file_digest(file, "sha256").hexdigest()[:24]
+    folder = cache_dir() / "gguf" / f"{digest}-{str(dtype).removeprefix('torch.')}"
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(f"{folder}.lock"):
+        if not folder.exists():
+            logger.info("Converting %s, once, into %s.", path.name, folder)
+            partial = folder.with_suffix(".partial")
+            try:
+                with contextlib.ExitStack() as quiet:
+                    if not sys.stderr.isatty():  # its progress bars do not check
+                        quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
+                    _convert(path, dtype, partial)
+                partial.rename(folder)
+            finally:
+                shutil.rmtree(partial, ignore_errors=True)
+    return folder
+
+
+def _convert(path: Path, dtype: torch.dtype, folder: Path) -> None:
+    from transformers import GgufConfig
+
+    loaded = AutoModelForCausalLM.from_pretrained(
+        path.parent,
+        gguf_file=path.name,
+        dtype=dtype,
+        quantization_config=GgufConfig(dequantize=True),
+    )
+    # transformers will not save a model that came from GGUF, so a plain one takes its weights.
+    if hasattr(loaded.config, "quantization_config"):
+        del loaded.config.quantization_config
+    with torch.device("meta"):
+        plain = AutoModelForCausalLM.from_config(loaded.config)
+    plain.load_state_dict(loaded.state_dict(), assign=True)
+    plain.tie_weights()
+    plain.save_pretrained(folder)
+    AutoTokenizer.from_pretrained(path.parent, gguf_file=path.name).save_pretrained(folder)

@@ -1,0 +1,206 @@
+"""Loading a base model and its tokenizer: its type, its place and its memory budget."""
+
+from __future__ import annotations
+
+import atexit
+import heapq
+import shutil
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import transformers
+from accelerate.utils import get_max_memory
+
+from adazeta.errors import InputError
+from adazeta.models import estimates, pretrained, streaming
+from adazeta.models.budget import Budget
+from adazeta.models.heads import Head
+from adazeta.nn import quantized
+from adazeta.nn.families import FAMILIES
+from adazeta.nn.sites import default_heads, device_of
+from adazeta.ops.backend import resolve
+from adazeta.ops.matmul import cpu_rates
+from adazeta.runtime.files import cache_dir
+from adazeta.runtime.hardware import pick_device
+from adazeta.runtime.ranks import Ranks
+from adazeta.settings import CommonSettings, size_in_bytes
+
+DEFAULT_MAX_LENGTH = 2048
+
+
+@dataclass(frozen=True)
+class Loaded:
+    model: Any
+    tokenizer: Any
+    head: Head
+    max_length: int
+    budget: Budget
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def fast_dtype(stored: torch.dtype, device: torch.device, backend: str) -> torch.dtype:
+    """16 bits where they are faster, or where the checkpoint has no more and they are as fast."""
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            native_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
+        return torch.bfloat16 if native_bf16 and stored != torch.float16 else torch.float16
+    if device.type != "cpu":
+        return torch.float32
+
+    def speedup(dtype: torch.dtype) -> float:
+        rates, wide = cpu_rates(dtype, backend), cpu_rates(torch.float32, backend)
+        ratios = {name: rate / max(wide.values()) for name, rate in rates.items()}
+        # These two do fp32 arithmetic on either type: a gain there is a busy moment's noise.
+        ratios["widened"] = min(ratios["widened"], 1.0)
+        return max(1.0 if name == "native" else ratio for name, ratio in ratios.items())
+
+    if speedup(torch.bfloat16) > 1.4:
+        return torch.bfloat16
+    return stored if stored.itemsize == 2 and speedup(stored) > 0.8 else torch.float32
+
+
+def _choose_dtype(
+    name: str, stored: object, device: torch.device, backend: str, fast_engine: bool = True
+) -> torch.dtype:
+    if name != "auto":
+        named: torch.dtype = getattr(torch, name)
+        return named
+    if not fast_engine and device.type == "cpu":
+        return torch.float32
+    return fast_dtype(stored if isinstance(stored, torch.dtype) else torch.float32, device, backend)
+
+
+def load_skeleton(settings: CommonSettings) -> Any:
+    """The model's modules, on the meta device. No weight is read."""
+    device, trusted = pick_device(settings.device), settings.trust_remote_code
+    with pretrained.failure_named(settings.model):
+        source = pretrained.locate(
+            settings.model, lambda: _choose_dtype(settings.dtype, None, device, settings.backend)
+        )
+        config = transformers.AutoConfig.from_pretrained(source, trust_remote_code=trusted)
+        return pretrained.skeleton(config, trusted)
+
+
+def _longest(texts: Iterable[str], tokenizer: Any, limit: int) -> int:
+    """Tokens of the longest row, going by the twenty with the most characters."""
+    texts = (text[-32 * limit :] for text in texts)
+    counts = (len(tokenizer.encode(t, verbose=False)) for t in heapq.nlargest(20, texts, key=len))
+    return min(max(counts, default=limit), limit)
+
+
+def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
+    """accelerate's options. --max-memory bounds each GPU, or the CPU if there is none."""
+    options: dict[str, Any] = {"device_map": settings.device_map}
+    if settings.max_memory:
+        room = max(size_in_bytes(settings.max_memory) - estimates.reserve(device), 1)
+        bounded = range(torch.cuda.device_count()) or ["cpu"]
+        options["max_memory"] = get_max_memory() | dict.fromkeys(bounded, room)
+    folder = cache_dir() / "offload"
+    folder.mkdir(parents=True, exist_ok=True)
+    atexit.register(shutil.rmtree, own := tempfile.mkdtemp(dir=folder), ignore_errors=True)
+    return options | {"offload_folder": own}
+
+
+def _load(
+    settings: CommonSettings,
+    dtype: str,
+    classes: int,
+    head: Head | None,
+    texts: Iterable[str],
+    ranks: Ranks,
+) -> tuple[Any, Any, Budget | None]:
+    device, budget = pick_device(settings.device), None
+    resolve("noise", settings.backend, device)
+
+    def choose(stored: object, fast_engine: bool = True) -> torch.dtype:
+        return ranks.from_first(_choose_dtype(dtype, stored, device, settings.backend, fast_engine))
+
+    if settings.quantize:
+        quantized.library()
+    source = pretrained.locate(settings.model, lambda: choose(None))
+    options: dict[str, Any] = {"trust_remote_code": settings.trust_remote_code}
+    config = transformers.AutoConfig.from_pretrained(source, **options)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(source, **options)
+    if len(tokenizer) <= len(tokenizer.all_special_ids):
+        raise InputError(f"The model {source} has no tokenizer files.")
+    packed = getattr(config, "quantization_config", None)
+    if packed and settings.quantize:
+        raise InputError(f"The model {source} is quantized already. Leave out --quantize.")
+    known = config.model_type in FAMILIES
+    chosen = choose(config.dtype, known)
+    if settings.max_memory and not settings.device_map:
+        limit, longest = (
+            size_in_bytes(settings.max_memory),
+            _longest(texts, tokenizer, _length(settings, config)),
+        )
+        skeleton = pretrained.skeleton(config, settings.trust_remote_code)
+        budget = estimates.plan(limit, skeleton, chosen, settings.quantize, device, longest)
+    # In the type that they are stored in, weights stay in their file until each is converted.
+    streams = (known or settings.quantize) and not (packed or settings.device_map)
+    stored = streaming.stored_dtype(source) if streams else None
+    options |= {"dtype": stored or chosen, "device_map": "cpu" if streams else device}
+    options |= _spread(settings, device) if settings.device_map else {}
+    model = pretrained.load_weights(source, config, classes, head, **options)
+    if streams:
+        streaming.convert(model, chosen, device, settings.quantize)
+    model.name_or_path = settings.model
+    for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
+        tensor.adazeta_unshared = True
+    return model, tokenizer, budget
+
+
+def _length(settings: CommonSettings, config: Any) -> int:
+    family = FAMILIES.get(config.model_type)
+    positions = getattr(config, "max_position_embeddings", None) or 2**31
+    if family is not None and family.positions_follow_padding:
+        positions -= config.pad_token_id + 1
+    return min(settings.max_length or DEFAULT_MAX_LENGTH, positions)
+
+
+def load_model(
+    settings: CommonSettings,
+    classes: int = 0,
+    *,
+    dtype: str | None = None,
+    head: Head | None = None,
+    tokenizer: Any = None,
+    texts: Iterable[str] = (),
+    ranks: Ranks | None = None,
+) -> Loaded:
+    """`dtype` stands in for auto. An encoder with no head gets one of `classes` outputs.
+
+    `texts` are the rows that it will read, for --max-memory.
+    """
+    model, budget = settings.model, None
+    if isinstance(model, str):
+        dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
+        with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(settings.seed)  # for a new head
+            model, own_tokenizer, budget = _load(
+                settings, dtype, classes, head, texts, ranks or Ranks()
+            )
+        tokenizer = tokenizer or own_tokenizer
+    elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:
+        raise InputError(
+            "model must be a name or a path, or a transformers model with a tokenizer."
+        )
+    elif settings.dtype not in ("auto", dtype_name(model.dtype)) or settings.device != "auto":
+        raise InputError("A model that is loaded already keeps its dtype and device.")
+    elif settings.quantize or settings.max_memory or settings.device_map:
+        raise InputError(
+            "quantize, max_memory and device_map apply as a model loads. Give its name."
+        )
+    head = "masked" if pretrained.is_encoder(model.config) else "causal"
+    head = "classifier" if default_heads(model) else head
+    if len(tokenizer) > model.get_input_embeddings().num_embeddings + len(
+        tokenizer.added_tokens_decoder
+    ):
+        raise InputError("The tokenizer has more tokens than the model: it is another model's.")
+    budget = budget or Budget.default(model.config, device_of(model))
+    return Loaded(model, tokenizer, head, _length(settings, model.config), budget)

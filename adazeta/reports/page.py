@@ -1,0 +1,92 @@
+"""report.html: one run, or several on the same plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from adazeta.reports import markup
+from adazeta.reports.plots import Line, smoothed
+from adazeta.training.results import Result, RunRecord
+
+
+def summary(result: Result | None) -> dict[str, str]:
+    """A run's figures, as people read them. What a run does not have is left out."""
+
+    def number(value: float | None, form: str, unit: str = "") -> str:
+        return "none" if value is None else f"{value:{form}}{unit}"
+
+    if result is None:
+        return {"status": "unfinished"}
+    rows: dict[str, str] = {"status": result.status}
+    if result.initial_metrics:
+        rows["best step"] = f"{result.best_step} of {result.steps}"
+    for name, value in result.metrics.items():
+        before = result.initial_metrics.get(name)
+        start = "" if before is None else f" (from {before:.4f})"
+        rows[f"validation {name}"] = number(value, ".4f") + start
+    for name, value in (result.test_metrics or {}).items():
+        rows[f"test {name}"] = number(value, ".4f")
+    rows["time"] = number(result.train_seconds, ",.1f", " s")
+    rows["peak memory"] = number(result.peak_memory_bytes / 1e9, ".2f", " GB")
+    if result.rows:
+        rows["rows"] = ", ".join(f"{count:,} {name}" for name, count in result.rows.items())
+    if result.trained_parameters:
+        rows |= {
+            "time per step": number(result.seconds_per_step, ".3g", " s"),
+            "trained parameters": f"{result.trained_parameters:,}",
+            "rows that lost context": str(sum(result.truncated_rows.values())),
+            "skipped steps": str(result.skipped_steps),
+            "engine": f"{result.engine}; {result.backend} backend",
+        }
+    if host := result.hardware:
+        rows["hardware"] = f"{host.name} ({host.device}, {host.threads} threads)"
+    return rows
+
+
+def _side_by_side(runs: Sequence[RunRecord], columns: Sequence[Mapping[str, object]]) -> str:
+    names = dict.fromkeys(n for column in columns for n, v in column.items() if v is not None)
+    rows = [[name, *("" if c.get(name) is None else c[name] for c in columns)] for name in names]
+    return markup.table([["", *(run.name for run in runs)], *rows])
+
+
+def _figures(runs: Sequence[RunRecord]) -> list[str]:
+    def lines(curves: Sequence[Any]) -> list[Line]:
+        return [Line(index, points) for index, points in enumerate(curves)]
+
+    losses = [smoothed([(line.step, line.loss) for line in run.steps]) for run in runs]
+    figures = [markup.figure("Training loss", lines(losses), "step", "loss, smoothed")]
+    found = {name for run in runs for line in run.validations for name in line.metrics}
+    for name in sorted(found, key=lambda name: (name != "loss", name)):
+        for axis in ("step", "seconds"):
+            curves = [
+                [(getattr(e, axis), e.metrics.get(name)) for e in run.validations] for run in runs
+            ]
+            title = f"Validation {name}, by {'time' if axis == 'seconds' else axis}"
+            figures.append(markup.figure(title, lines(curves), axis, name))
+    queries = [
+        [(line.step, len(line.projected_grads)) for line in run.steps if line.projected_grads]
+        for run in runs
+    ]
+    times = [smoothed(list(enumerate(run.step_seconds(), 1))) for run in runs]
+    return [
+        *figures,
+        markup.figure("Queries per step", lines(queries), "step", "queries", counts=True),
+        markup.figure("Time per step", lines(times), "step", "seconds"),
+    ]
+
+
+def page(runs: Sequence[RunRecord]) -> str:
+    return markup.document(
+        f"adazeta run: {runs[0].name}" if len(runs) == 1 else f"{len(runs)} adazeta runs",
+        [
+            _side_by_side(runs, [summary(run.result) for run in runs]),
+            markup.heading("Curves"),
+            markup.legend([run.name for run in runs]) if len(runs) > 1 else "",
+            markup.grid(_figures(runs)),
+            markup.heading("Settings"),
+            _side_by_side(runs, [run.result.settings if run.result else {} for run in runs]),
+            markup.heading("Versions"),
+            _side_by_side(runs, [run.result.versions if run.result else {} for run in runs]),
+        ],
+    )

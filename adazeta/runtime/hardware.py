@@ -1,0 +1,59 @@
+"""The device that a run uses, and what this machine has installed."""
+
+from __future__ import annotations
+
+import contextlib
+import platform
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import torch
+
+import adazeta
+from adazeta.errors import InputError, first_line
+from adazeta.runtime.launcher import launched
+
+
+def pick_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and launched()[1] > 1:
+        name = f"cuda:{launched()[2]}"
+    try:
+        device = torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {name} cannot be used here: {first_line(error)}") from None
+    if device.type == "meta":
+        raise InputError("--device meta holds no weights. Use cpu or cuda.")
+    return device
+
+
+def processor_name() -> str:
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def versions() -> dict[str, str]:
+    found = {"adazeta": adazeta.__version__, "python": platform.python_version()}
+    for package in ("torch", "triton", "transformers", "datasets", "safetensors"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "not installed"
+    return found
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: str
+    name: str
+    threads: int
+
+
+def describe(device: torch.device) -> Hardware:
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else processor_name()
+    return Hardware(str(device), name, torch.get_num_threads())

@@ -1,0 +1,48 @@
+"""How much memory this process holds, and giving some back to the system."""
+
+import ctypes
+import mmap
+import re
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+from torch import Tensor
+
+
+def resident_memory() -> int:
+    return int(psutil.Process().memory_info().rss)
+
+
+def peak_memory(device: torch.device) -> int:
+    """Bytes: of tensors on a GPU, or resident for the whole process on a CPU."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform == "win32":
+        return int(psutil.Process().memory_info().peak_wset)
+    if sys.platform == "linux":  # psutil has no peak here, and getrusage counts the parent's too
+        (kibibytes,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+        return int(kibibytes) * 1024
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def release_pages(tensor: Tensor) -> None:
+    """Weights loaded from safetensors map the file, and would stay resident until all are gone.
+
+    The tensor's content is lost.
+    """
+    start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if sys.platform == "linux" and tensor.is_cpu and tensor.is_contiguous() and length > 0:
+        madvise = ctypes.CDLL(None).madvise
+        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+
+
+def trim_heap() -> None:
+    """glibc often cannot reuse the hole that a large tensor leaves, and keeps it resident."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))

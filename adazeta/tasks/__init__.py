@@ -1,1 +1,0 @@
-"""From files and datasets to tokenized examples, and from answers to metrics."""

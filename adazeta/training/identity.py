@@ -1,0 +1,89 @@
+"""What must be the same for a run to go on from a checkpoint."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from adazeta.data.splits import Splits
+from adazeta.errors import InputError
+from adazeta.nn.identity import Fingerprint
+from adazeta.runtime.hardware import Hardware
+from adazeta.settings import TrainSettings, flag
+
+# Files and the model are compared by their content, so that they can move.
+_MAY_CHANGE = (
+    *("model", "output", "train", "validation", "test", "test_rows", "encoding"),
+    *("steps", "epochs", "max_seconds", "save_every", "resume", "overwrite"),
+    *("device", "device_map", "max_memory", "trust_remote_code"),
+)
+
+
+def recorded_settings(settings: TrainSettings) -> dict[str, object]:
+    """The settings as JSON. An object from Python is noted by its name or its type."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, str | int | float | None):
+            return value
+        if isinstance(value, list | tuple) and all(isinstance(v, str | int) for v in value):
+            return list(value)
+        if isinstance(value, dict):
+            return {str(key): str(item) for key, item in value.items()}
+        return str(getattr(value, "name_or_path", "")) or f"<{type(value).__name__}>"
+
+    return {item.name: plain(getattr(settings, item.name)) for item in fields(settings)}
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What a checkpoint says of its run."""
+
+    fixed: Mapping[str, object]  # by flag or by description; a resumed run must have the same
+    base_model: Fingerprint
+    host: Hardware
+    matmul: str | None  # on the same host a resumed run takes it again, to round alike
+
+    @property
+    def dtype(self) -> str:
+        return str(self.fixed[flag("dtype")])
+
+    @property
+    def lr(self) -> object:
+        return self.fixed[flag("lr")]
+
+    def to_json(self) -> dict[str, object]:
+        own = {"base_model": asdict(self.base_model), "host": asdict(self.host)}
+        return {**self.fixed, **own, "matmul": self.matmul}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Identity:
+        fixed = dict(content)
+        base_model, host = Fingerprint(**fixed.pop("base_model")), Hardware(**fixed.pop("host"))
+        matmul = fixed.pop("matmul")
+        return cls(fixed, base_model, host, matmul)
+
+
+def fixed_facts(settings: Mapping[str, object], splits: Splits) -> dict[str, object]:
+    """Of recorded settings and the data, what cannot change when a run is resumed."""
+    flags = {flag(name): value for name, value in settings.items() if name not in _MAY_CHANGE}
+    return flags | {
+        "the training data": splits.train.digest(),
+        "the validation data": splits.validation.digest(),
+    }
+
+
+def require_same(folder: object, then: Mapping[str, object], now: Mapping[str, object]) -> None:
+    def shown(value: Any) -> str:
+        return "the default" if value is None else str(value)
+
+    changes = [
+        f"{name} was {shown(then[name])} and is now {shown(value)}"
+        for name, value in now.items()
+        if name in then and then[name] != value
+    ]
+    if changes:
+        raise InputError(
+            f"The run in {folder} cannot be resumed like this: {'; '.join(changes)}. "
+            "Put that back, or start a new run in another --output."
+        )

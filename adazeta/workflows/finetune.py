@@ -1,0 +1,99 @@
+"""A whole run, from settings to a finished output folder."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from adazeta.config_files import train_settings
+from adazeta.data.splits import TrainingData
+from adazeta.integrations.peft_export import export_for_peft
+from adazeta.methods.base import Method
+from adazeta.methods.registry import method_of
+from adazeta.nn.record import AdapterRecord
+from adazeta.nn.sites import device_of
+from adazeta.reports.card import model_card
+from adazeta.reports.page import page
+from adazeta.runtime.files import write_atomically, write_json
+from adazeta.runtime.hardware import pick_device
+from adazeta.runtime.ranks import Ranks, joined
+from adazeta.settings import TrainSettings
+from adazeta.training.checkpoint import Checkpoint
+from adazeta.training.folder import CARD_FILE, PEFT_FOLDER, REPORT_FILE, OtherRanksFolder, RunFolder
+from adazeta.training.outcome import give_verdict, measure_best
+from adazeta.training.preparation import open_loop, prepare
+from adazeta.training.results import RESULT_FILE, Result, as_json, read_run
+
+
+def finetune(
+    model: Any, output: str | os.PathLike[str], *, tokenizer: Any = None, **settings: Any
+) -> dict[str, Any]:
+    """What `adazeta train` does. Returns the content of result.json.
+
+    `settings` are that command's flags, as `batch_size=8`. Data may also be a `datasets.Dataset` or
+    a list of dicts. `model` may be a loaded transformers model, given with its `tokenizer`: it is
+    left holding the best adapters. Bad input raises ValueError, and a failed run RuntimeError.
+    """
+    known = [item.name for item in fields(TrainSettings)]
+    if unknown := settings.keys() - {*known, "config"}:
+        raise TypeError(f"finetune has no setting {min(unknown)!r}. It has: {', '.join(known)}.")
+    values = {"model": model, "output": output, **settings}
+    return as_json(train(train_settings(values, values.pop("config", None)), tokenizer))
+
+
+def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
+    """The stages of a run. What is cheap to check comes before the model loads."""
+    method, device = method_of(settings), _device(settings)
+    with ExitStack() as stack:
+        ranks = stack.enter_context(joined(device))
+        folder = _folder(settings, ranks)
+        data = TrainingData(settings)
+        method.check(settings, data.task)
+
+        stack.enter_context(folder.locked())
+        checkpoint = ranks.from_first(folder.load())
+        method = _as_it_started(method, checkpoint)
+        dtype = checkpoint.identity.dtype if checkpoint else method.dtype(device)
+        run = prepare(settings, data, ranks, dtype, tokenizer)
+
+        loop = open_loop(run, method, folder, checkpoint, stack)
+        del checkpoint
+        loop.run()
+
+        result = measure_best(loop, run, method)
+        if ranks.rank == 0:
+            _publish(folder.path, result, run.loaded.model, loop.learner.weights.record)
+        ranks.from_first(None)  # a launcher would kill the first rank as soon as another failed
+        give_verdict(loop, method)
+        return result
+
+
+def _device(settings: TrainSettings) -> torch.device:
+    loaded = isinstance(settings.model, torch.nn.Module)
+    return device_of(settings.model) if loaded else pick_device(settings.device)
+
+
+def _folder(settings: TrainSettings, ranks: Ranks) -> RunFolder:
+    if ranks.rank:
+        return OtherRanksFolder(settings.output)
+    return RunFolder(settings.output, settings.resume, settings.overwrite)
+
+
+def _as_it_started(method: Method, checkpoint: Checkpoint | None) -> Method:
+    """A run of an earlier release keeps the default rate that it had."""
+    if checkpoint and method.earlier_lr and checkpoint.identity.lr == method.earlier_lr:
+        return replace(method, lr=method.earlier_lr)
+    return method
+
+
+def _publish(folder: Path, result: Result, model: Any, record: AdapterRecord) -> None:
+    if record.kind == "lora":
+        export_for_peft(model, folder / PEFT_FOLDER)
+    write_atomically(folder / CARD_FILE, model_card(result, record))
+    write_atomically(folder / REPORT_FILE, page([replace(read_run(folder), result=result)]))
+    write_json(folder / RESULT_FILE, as_json(result))  # last: it marks the run as complete

@@ -1,0 +1,49 @@
+"""Zero-shot and in-context scores on the very rows that a run with these settings would use."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+from adazeta.data import sampling
+from adazeta.data.splits import TrainingData
+from adazeta.errors import InputError
+from adazeta.evaluation.inference import answer_rows
+from adazeta.evaluation.scoring import summarize
+from adazeta.models.loading import dtype_name
+from adazeta.nn.sites import device_of
+from adazeta.runtime import hardware
+from adazeta.runtime.files import write_json
+from adazeta.runtime.memory import peak_memory
+from adazeta.runtime.ranks import Ranks
+from adazeta.settings import TrainSettings
+from adazeta.training.preparation import prepare
+from adazeta.training.results import LOG_FILE, RESULT_FILE, Result, as_json
+
+
+def score_without_training(settings: TrainSettings, shots: int) -> None:
+    run = prepare(settings, TrainingData(settings), Ranks())
+    model, evaluator, splits = run.loaded.model, run.evaluator, run.splits
+    if run.loaded.head == "classifier":
+        raise InputError(
+            f"{settings.model} has no language-model head, so it has no zero-shot score."
+        )
+    split = splits.test or splits.validation
+    rows = split.rows
+    if shots:
+        rows = sampling.with_shots(rows, sampling.sample(splits.train.rows, shots, settings.seed))
+        evaluator.encoder.check(split.name, rows)
+    metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
+    result = Result(
+        status="finished",
+        metrics={} if splits.test else metrics,
+        test_metrics=metrics if splits.test else None,
+        train_seconds=time.monotonic() - run.started,
+        peak_memory_bytes=peak_memory(device_of(model)),
+        rows={"test" if splits.test else "validation": len(rows)},
+        settings={"model": settings.model, "dtype": dtype_name(model.dtype), "shots": shots},
+        versions=hardware.versions(),
+        hardware=hardware.describe(device_of(model)),
+    )
+    Path(settings.output, LOG_FILE).touch()
+    write_json(Path(settings.output, RESULT_FILE), as_json(result))
