@@ -18,6 +18,7 @@ TASKS = (
     *("boolq", "wsc", "wic", "multirc", "copa", "record", "squad", "drop"),
 )
 EVAL_EVERY = 200
+BATCH_SIZE = 16
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
 
 
@@ -111,15 +112,15 @@ class TrainSettings(CommonSettings):
     max_seconds: float | None = setting(
         None, float, "for all work after the model has loaded", positive=True
     )
-    batch_size: int = setting(16, int, "rows per step")
-    lr: float | None = setting(None, float, "the learning rate (default: found, or the method's)")
+    batch_size: int | None = setting(None, int, "rows per step (default: 16, or fewer if long)")
+    lr: float | None = setting(None, float, "the learning rate (default: the method's)")
     eps: float | None = setting(
         None, float, "the size of a probe (default: the recipe's)", positive=True
     )
     queries: int | None = setting(None, int, "directions per step (default: the recipe's)")
     weight_decay: float | None = setting(None, float, "on all but biases (default: the method's)")
-    rank: int | None = setting(None, int, "default: 8, or 5 for the paper's adapters")
-    bottleneck: int = setting(64, int, "the inner width of an adapter")
+    rank: int | None = setting(None, int, "of an adapter (default: the method's)")
+    bottleneck: int = setting(64, int, "the inner width of a tensor-train adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
@@ -134,6 +135,10 @@ class TrainSettings(CommonSettings):
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
+
+    @property
+    def rows_per_step(self) -> int:
+        return self.batch_size or BATCH_SIZE
 
     def total_steps(self, steps_per_epoch: int) -> int | None:
         if self.epochs:

@@ -21,7 +21,7 @@ def main(path: str, *named: str) -> None:
     for color, item in zip(COLORS, named, strict=False):
         name, _, folder = item.partition("=")
         run = read_run(Path(folder))
-        # Calibration counts as training, and validation does not.
+        # Set-up counts as training, and validation does not.
         spent = [run.result.setup_seconds, *run.step_seconds()]
         seconds = list(accumulate(spent))
         points = [(seconds[line.step], 100 * line.metrics["accuracy"]) for line in run.validations]

@@ -81,8 +81,8 @@ def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[st
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("model", "task", "train", "validation", "test"):
-        parser.add_argument(f"--{name}", required=name in ("model", "train"))
-    for name in ("test-rows", "validation-rows", "max-length"):
+        parser.add_argument(f"--{name}", required=name == "model")
+    for name in ("train-rows", "test-rows", "validation-rows", "max-length"):
         parser.add_argument(f"--{name}", type=int)
     parser.add_argument("--lr", type=float, required=True)
     parser.add_argument("--seed", type=int, default=0)

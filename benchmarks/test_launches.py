@@ -1,7 +1,10 @@
 """What a step would cost on a GPU, as far as can be counted without one."""
 
 import collections
+import contextlib
+from functools import partial
 
+import pytest
 import torch
 import transformers
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -9,7 +12,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
 from adazeta.data.example import Example
 from adazeta.engine.selection import open_engine
+from adazeta.evaluation.objectives import LossObjective
+from adazeta.models.budget import Budget
+from adazeta.models.loading import Loaded
 from adazeta.ops import backend, native
+from benchmarks import workloads
+
+EXAMPLES = [Example(range(3, 9), [[1], [2]])] * 16
 
 
 class Launches(TorchDispatchMode):
@@ -26,28 +35,59 @@ class Launches(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_launches_per_step(figure, monkeypatch):
-    launches, found = Launches(), {}
+@pytest.fixture
+def launches(monkeypatch):
+    """It counts the fused kernels too."""
+    counter = Launches()
 
     def counted(op, kernel):
-        return lambda *args: launches.counts.update([op]) or kernel(*args)
+        return lambda *args: counter.counts.update([op]) or kernel(*args)
 
     for op in backend.OPS:
         monkeypatch.setattr(native.CpuKernels, op, counted(op, getattr(native.CpuKernels, op)))
     backend.resolve.cache_clear()
+    yield counter
+    backend.resolve.cache_clear()
+
+
+def count(launches, step):
+    step()
+    launches.counts.clear()
+    with launches:
+        step()
+    return launches.counts.copy()
+
+
+def llama(blocks):
     sizes = {"hidden_size": 64, "intermediate_size": 96, "num_attention_heads": 2, "vocab_size": 99}
-    config = transformers.LlamaConfig(num_hidden_layers=32, **sizes)
-    model = add_adapters(transformers.LlamaForCausalLM(config)).bfloat16()
-    examples = [Example(range(3, 9), [[1], [2]])] * 16
+    config = transformers.LlamaConfig(num_hidden_layers=blocks, **sizes)
+    return transformers.LlamaForCausalLM(config).bfloat16()
+
+
+def test_the_papers_step(launches, figure):
+    model, found = add_adapters(llama(32)), {}
     with open_engine(model, matmul="torch") as engine:  # paired bf16 matmuls, as on a GPU
         for queries in (1, 20):
             optimizer = ZOOptimizer(adapter_parameters(model), queries=queries)
-            optimizer.step(engine.closure(examples))
-            launches.counts.clear()
-            with launches:
-                optimizer.step(engine.closure(examples))
-            found[queries] = launches.counts.copy()
-    backend.resolve.cache_clear()
+            found[queries] = count(launches, partial(optimizer.step, engine.closure(EXAMPLES)))
     assert found[1] == found[20]
-    figure("launches in a step of 32 bf16 blocks, at any Q", found[1].total(), "", dict(found[1]))
     assert torch.isfinite(optimizer.projected_grads).all()
+    figure(
+        "paper: launches in a step of 32 bf16 blocks, any Q", found[1].total(), "", dict(found[1])
+    )
+
+
+def test_the_default_step(launches, figure, monkeypatch):
+    monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
+    monkeypatch.setattr(workloads, "Evaluator", lambda *args: None)
+    found = {}
+    for blocks in (16, 32):
+        model = llama(blocks)
+        loaded = Loaded(model, None, "causal", 2048, Budget.default(model.config, model.device))
+        with contextlib.ExitStack() as stack:
+            learner = workloads.learner(stack, loaded, "sst2", "torch")
+            found[blocks] = count(launches, partial(learner.step, EXAMPLES, 1.0))
+            assert any(lora.any() for lora in learner.trained[::2])
+    figure("default: launches in a step of 32 bf16 blocks", found[32].total(), "", dict(found[32]))
+    per_block = (found[32].total() - found[16].total()) / 16
+    figure("default: launches for each further block", per_block, "", most=25)

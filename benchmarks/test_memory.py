@@ -57,7 +57,7 @@ def llama_7b(smollm2, tmp_path_factory):
 
 
 def peak(model, task, folder, **settings):
-    """Of a run of one step, with a validation of one row before and after it."""
+    """Of a run of one step by default, with a validation of one row before and after it."""
     settings = {"steps": 1, "validation_rows": 1, "output": folder, "model": model} | settings
     settings = {"task": task, "train": workloads.data_file(task), "device": "cpu"} | settings
     words = [word for name, value in settings.items() for word in (flag(name), str(value))]
@@ -73,7 +73,7 @@ def peak(model, task, folder, **settings):
 def test_7b(kind, task, llama_7b, tmp_path, figure):
     weights = sum(path.stat().st_size for path in llama_7b.glob("*.safetensors")) / GB
     options, most = ({}, round(weights + 1.5, 2)) if kind == "bf16" else ({"quantize": kind}, 6)
-    found = peak(llama_7b, task, tmp_path, dtype="bfloat16", **options)
+    found = peak(llama_7b, task, tmp_path, dtype="bfloat16", batch_size=16, steps=2, **options)
     figure(
         f"peak GB, 7B of random weights, {kind}, {task}, batch 16", round(found, 2), "", most=most
     )
@@ -88,7 +88,10 @@ def test_flat_in_batch_size_and_queries(recipe, smollm2, tmp_path, figure):
         )
 
     small = run(8, 1)
-    for name, large in (("batch 80 over batch 8", run(80, 1)), ("Q=20 over Q=1", run(8, 20))):
+    larger = {"batch 80 over batch 8": run(80, 1)}
+    if recipe == "paper":  # the default makes no queries
+        larger["Q=20 over Q=1"] = run(8, 20)
+    for name, large in larger.items():
         detail = f"{large:.2f} against {small:.2f} GB"
         figure(f"peak memory, MultiRC, {recipe}, {name}", large / small, "x", detail, most=1.1)
 
@@ -105,13 +108,27 @@ def usual_peak(model, task, path):
 def test_beside_the_usual_step_and_lora(task, rows, smollm2, tmp_path, figure):
     path, lines = tmp_path / "rows.jsonl", workloads.data_file(task).read_bytes().splitlines()
     path.write_bytes(b"\n".join(random.Random(0).sample(lines, rows)))
-    same = {"train": path, "validation": path, "batch_size": rows, "dtype": "float32"}
-    ways = {"fast": {}, "paper": {"recipe": "paper"}, "first-order LoRA": {"method": "lora"}}
+    same = {"train": path, "validation": path, "validation_rows": rows, "batch_size": rows}
+    same["dtype"] = "float32"
+    ways = {"inference": {"steps": 0, "recipe": "paper"}, "default": {"steps": 2}}
+    ways |= {"paper": {"recipe": "paper"}, "lora": {"method": "lora"}}
     found = {name: peak(smollm2, task, tmp_path / name, **same, **ways[name]) for name in ways}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         found["usual step"] = pool.apply(usual_peak, (assets.smollm2(), task, path))
     for name, value in found.items():
         figure(f"peak GB, SmolLM2-135M in fp32, {task}, batch {rows}, {name}", round(value, 2), "")
+    for name, over, most in (("default", "inference", 1.2), ("lora", "paper", 1.4)):
+        figure(
+            f"peak memory, {task}, {name} over {over}", found[name] / found[over], "x", most=most
+        )
+
+
+@pytest.mark.slow
+def test_lora_is_flat_in_batch_size(smollm2, tmp_path, figure):
+    paper = peak(smollm2, "multirc", tmp_path, recipe="paper", batch_size=4, dtype="float32")
+    lora = peak(smollm2, "multirc", tmp_path, method="lora", batch_size=24)
+    detail = f"{lora:.2f} against {paper:.2f} GB"
+    figure("peak memory, MultiRC, lora at batch 24 over paper", lora / paper, "x", detail, most=1.4)
 
 
 @pytest.mark.slow

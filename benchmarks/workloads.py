@@ -12,18 +12,29 @@ from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.sources.reading import read_table
 from adazeta.data.tokens import Encoder
+from adazeta.engine.linear import FrozenLinear
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.objectives import LossObjective
+from adazeta.methods.base import Setup
+from adazeta.methods.registry import method_of
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import dtype_name, load_model
-from adazeta.settings import CommonSettings
+from adazeta.ops import matmul
+from adazeta.runtime.ranks import Ranks
+from adazeta.settings import CommonSettings, TrainSettings
+from benchmarks import assets
 
 DATA = Path(os.environ.get("ADAZETA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def smollm2(path, dtype):
+def loaded_smollm2(path, dtype):
     """Loaded in its type, not cast: a cast would round the rotary frequencies too."""
-    loaded = load_model(
-        CommonSettings(model=converted(path, torch.float32), dtype=dtype_name(dtype))
-    )
+    return load_model(CommonSettings(model=converted(path, torch.float32), dtype=dtype_name(dtype)))
+
+
+def smollm2(path, dtype):
+    """With the paper's adapters."""
+    loaded = loaded_smollm2(path, dtype)
     torch.manual_seed(0)
     return add_adapters(loaded.model), loaded.tokenizer
 
@@ -36,17 +47,63 @@ def llama_7b_blocks(dtype, device):
 
 
 def data_file(name):
+    """The task's own rows if they are here, or else movie reviews of about their length."""
     path = DATA / name / "train.jsonl"
-    if not path.exists():
-        pytest.skip(f"no {name}/train.jsonl in $ADAZETA_DATA (see docs/performance.md)")
-    return path
+    if path.exists():
+        return path
+    try:
+        return {"sst2": assets.mr, "multirc": assets.long_rows}[name]() / "train.jsonl"
+    except assets.DownloadError as error:
+        pytest.skip(str(error))
+
+
+def rows(name, path, seed=0):
+    return sample(rows_of(builtin_task(name), read_table(str(path)))[0], 16, seed)
 
 
 def examples(name, path, tokenizer, seed=0):
-    task = builtin_task(name)
-    rows = sample(rows_of(task, read_table(str(path)))[0], 16, seed)
-    return list(map(Encoder(tokenizer, task, 2048), rows))
+    return list(map(Encoder(tokenizer, builtin_task(name), 2048), rows(name, path, seed)))
 
 
 def batch(name, tokenizer, seed=0):
     return examples(name, data_file(name), tokenizer, seed)
+
+
+def learner(stack, loaded, name, matmul_name=None, **flags):
+    """What takes the steps of `adazeta train --task name` with these flags."""
+    settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
+    task = builtin_task(name)
+    objective = LossObjective(Evaluator(loaded, task, None))
+    setup = Setup(settings, loaded.model, task, [], objective, loaded.budget, Ranks(), matmul_name)
+    return method_of(settings).open(setup, stack)
+
+
+def frozen_matmuls(step, dtype, device, monkeypatch):
+    """For the host's two fastest matmuls, a function that runs the step's matmuls alone."""
+    calls, original = [], FrozenLinear.__call__
+
+    def recording(self, x, *args):
+        calls.append((self, len(x.data)))
+        return original(self, x, *args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FrozenLinear, "__call__", recording)
+        step()
+    rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
+    replays = {}
+    for name in sorted(rates, key=rates.get)[-2:]:
+        kind = matmul.MATMULS[name]
+        made = {layer: kind(layer.matmul.unpack()) for layer in dict(calls)}
+        size = max(rows * max(layer.inputs, made[layer].outputs) for layer, rows in calls)
+        x, out = torch.randn(2, size, device=device).to(kind.operand_dtype(dtype))
+
+        def replay(made=made, x=x, out=out):
+            for layer, rows in calls:
+                run = made[layer]
+                run(
+                    x[: rows * layer.inputs].view(rows, -1),
+                    out[: rows * run.outputs].view(rows, -1),
+                )
+
+        replays[name] = replay
+    return replays, sum(2 * rows * layer.inputs * layer.matmul.outputs for layer, rows in calls)

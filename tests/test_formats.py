@@ -7,7 +7,7 @@ import pytest
 import transformers
 from safetensors.torch import load_file
 
-from adazeta import ZOTrainer, load_adapters
+from adazeta import ZOTrainer, finetune, load_adapters
 from adazeta.nn.storage import adapter_state
 from tests.support import ROOT, read_log
 
@@ -15,6 +15,8 @@ FIXTURES = ROOT / "tests/fixtures/format-1"
 BASE, DATA = FIXTURES / "base", FIXTURES / "rows.jsonl"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 RUNS = ["adazeta", "fast", "aimed", "lora", "mezo", "linear-probe"]  # one of each kind
+CODE_RUNS = ["fast", "aimed"]  # format 1's fast recipe, whose rule has been replaced
+FORMAT_2 = ROOT / "tests/fixtures/format-2"
 
 
 @pytest.mark.parametrize("method", RUNS)
@@ -25,17 +27,68 @@ def test_format_1_adapters_give_their_loss(method, cli):
     )
 
 
-@pytest.mark.parametrize("method", RUNS)
+@pytest.mark.parametrize("method", [name for name in RUNS if name not in CODE_RUNS])
 def test_format_1_checkpoints_go_on_as_they_would_have(method, cli, tmp_path):
     out = shutil.copytree(FIXTURES / method, tmp_path / "out")
     flags = {"model": BASE, "train": DATA, "validation": DATA, "recipe": "paper", "output": out}
-    flags |= {
-        "method": "adazeta" if method in ("fast", "aimed") else method,
-        **EXPECTED[method]["flags"],
-    }
+    flags |= {"method": method, **EXPECTED[method]["flags"]}
     cli("train", steps=4, resume=True, **flags)
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses == pytest.approx(EXPECTED[method]["losses"], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", CODE_RUNS)
+def test_format_1_fast_checkpoints_go_on_from_their_weights(method, cli, tmp_path):
+    out = shutil.copytree(FIXTURES / method, tmp_path / "out")
+    flags = {"model": BASE, "train": DATA, "validation": DATA, "output": out, "resume": True}
+    flags |= EXPECTED[method]["flags"]
+    assert "earlier release" in cli("train", steps=6, **flags).err
+    assert "earlier release" not in cli("train", steps=12, **flags).err
+    losses = [line["loss"] for line in read_log(out) if "loss" in line]
+    assert losses[:3] == pytest.approx(EXPECTED[method]["losses"][:3], abs=1e-4)
+    scored = json.loads(cli("eval", model=BASE, adapter=out, data=DATA, json=True).out)
+    assert scored["metrics"]["loss"] < 0.9 * EXPECTED[method]["metrics"]["loss"]
+
+
+def test_a_format_1_fast_run_that_goes_no_further_keeps_its_best_weights(cli, tmp_path):
+    out = shutil.copytree(FIXTURES / "fast", tmp_path / "out")
+    flags = {"train": DATA, "validation": DATA, "test": DATA, **EXPECTED["fast"]["flags"]}
+    result = finetune(BASE, out, steps=2, resume=True, **flags)
+    assert result["test_metrics"] == pytest.approx(EXPECTED["fast"]["metrics"], abs=1e-5)
+
+
+def test_a_model_with_format_1_fast_adapters_trains_on(tmp_path):
+    model = transformers.AutoModelForCausalLM.from_pretrained(BASE)
+    options = {"tokenizer": transformers.AutoTokenizer.from_pretrained(BASE), "steps": 8}
+    load_adapters(model, FIXTURES / "aimed")
+    result = finetune(model, tmp_path, train=DATA, validation=DATA, **options)
+    assert result["initial_metrics"] == pytest.approx(EXPECTED["aimed"]["metrics"], abs=1e-5)
+    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
+
+
+def test_a_format_1_lora_run_keeps_the_default_rate_that_it_had(cli, tmp_path):
+    out = shutil.copytree(FIXTURES / "lora-default", tmp_path / "out")
+    cli(
+        "train",
+        model=BASE,
+        train=DATA,
+        validation=DATA,
+        method="lora",
+        steps=4,
+        output=out,
+        resume=True,
+    )
+    assert [line["lr"] for line in read_log(out) if "lr" in line] == [5e-4] * 4
+
+
+def test_a_format_2_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_path):
+    expected = json.loads((FORMAT_2 / "expected.json").read_text())
+    out = shutil.copytree(FORMAT_2 / "fast", tmp_path / "out")
+    printed = cli("eval", model=BASE, adapter=out, data=DATA, json=True)
+    assert json.loads(printed.out)["metrics"] == pytest.approx(expected["metrics"], abs=1e-5)
+    cli("train", model=BASE, train=DATA, validation=DATA, rank=2, steps=6, output=out, resume=True)
+    losses = [line["loss"] for line in read_log(out) if "loss" in line]
+    assert losses == pytest.approx(expected["losses"], abs=1e-4)
 
 
 def test_a_format_1_trainer_checkpoint(tmp_path):

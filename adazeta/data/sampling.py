@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from adazeta.data.task import Row
 from adazeta.data.tokens import separator
 from adazeta.errors import InputError
 
-_SAMPLE, _EPOCH, _REPLAY = range(3)
+_SAMPLE, _EPOCH = range(2)
 
 
 @functools.lru_cache(maxsize=4)
@@ -70,23 +70,6 @@ def batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list
     epoch, index = divmod(step, steps_per_epoch(len(rows), batch_size))
     order = _permutation(len(rows), seed, _EPOCH, epoch)
     return [rows[i] for i in order[index * batch_size : (index + 1) * batch_size]]
-
-
-@dataclass(frozen=True)
-class Replay:
-    """One step in `visits` takes the next batch. The others draw from the last `batches` taken."""
-
-    visits: int = 1
-    batches: int = 1
-
-    def batch_at(self, rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list[Row]:
-        newest, again = divmod(step, self.visits)
-        if not again:
-            return batch_at(rows, batch_size, seed, newest)
-        held = min(self.batches, steps_per_epoch(len(rows), batch_size), newest + 1)
-        taken = range(newest + 1 - held, newest + 1)
-        recent = [row for index in taken for row in batch_at(rows, batch_size, seed, index)]
-        return [recent[i] for i in _permutation(len(recent), seed, _REPLAY, step)[:batch_size]]
 
 
 def with_shots(rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:

@@ -23,6 +23,14 @@ def cross_entropy(scores: Tensor, examples: Sequence[Example]) -> Tensor:
     return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
 
 
+def cross_entropy_slopes(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    """The gradient of each example's `cross_entropy` in its scores: [examples, answers]."""
+    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
+    choice = upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
+    gold = torch.zeros_like(scores).scatter_(1, labels[:, None], 1.0)
+    return torch.where(choice[:, None], scores.softmax(-1), 0.0) - gold
+
+
 def split_by_cost(
     examples: Sequence[Example], cost: Callable[[Example], int], budget: int
 ) -> Iterator[Sequence[Example]]:

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
 from adazeta.engine.state import PassState
-from adazeta.kernels.layout import Rows
 from adazeta.ops.matmul import MATMULS, exact
 
 _LOGITS_AT_ONCE = 1 << 22
@@ -105,7 +104,6 @@ class TrainedLinear(nn.Module):
         weights = self.state.weight(weight)
         y = x.reshape(len(weights), -1, x.shape[-1]) @ weights.mT
         y = y if bias is None else y + self.state.weight(bias)[:, None]
-        self.state.tap.coded(self.layers[0], Rows(x.reshape(-1, x.shape[-1])), y)
         return y.view(*x.shape[:-1], -1)
 
 

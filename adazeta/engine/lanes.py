@@ -70,12 +70,13 @@ class LaneEngine(SwappedModel):
             return self.vocabulary(getattr(self.model, self.family.head)(hidden), batch)
         return classifier_values(self.model, hidden, batch)
 
-    def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
+    def pack(self, examples: Sequence[Example]) -> Packed:
         device, window = self.state.device, self.window
-        for run in split_by_cost(
-            examples, lambda example: example.tokens * lanes, self.budget.tokens
-        ):
-            yield pack(run, device) if window is None else pack_suffixes(run, device, window)
+        return pack(examples, device) if window is None else pack_suffixes(examples, device, window)
+
+    def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
+        runs = split_by_cost(examples, lambda example: example.tokens * lanes, self.budget.tokens)
+        return map(self.pack, runs)
 
     def _passes(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
         count = 1 if lanes is None else lanes.count

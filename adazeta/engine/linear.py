@@ -16,7 +16,7 @@ from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.matmul import DequantizingMatmul, Matmul
-from adazeta.ops.rowwise import rowwise
+from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
 
 
@@ -86,7 +86,6 @@ def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate:
         live = state.batch.live
         if live is None or live >= y.data.shape[0]:
             adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
-            state.tap.coded(adapter, y, out)
             return
         out = out.view(y.data.shape)
         adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
@@ -97,6 +96,23 @@ def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate:
         out += target.view_as(out)
 
 
+def add_lora(x: Rows, layer: nn.Module, state: PassState, out: Tensor) -> None:
+    """Add the layer's LoRA, if it has one, to `out`. `x` is the layer's input."""
+    lora = getattr(layer, CHILD, None)
+    if not (isinstance(lora, LoRA) and lora.enabled):
+        return
+    out, live = out.view(len(x.data), -1), state.batch.live
+    if live is not None:
+        x, out = x[:live], out[:live]
+    inputs = read_rows(x)
+    state.tap.adapted(lora, inputs)
+    down, up = state.weight(lora.down), state.weight(lora.up)
+    codes = inputs.view(len(down), -1, inputs.shape[-1]) @ down.mT
+    out.view(len(up), -1, out.shape[-1]).baddbmm_(codes, up.mT, alpha=lora.scale)
+    if lora.bias is not None:
+        out += lora.bias
+
+
 class LaneLinear(nn.Module):
     """Stands in for one linear layer and its adapter. The leading axis runs over lanes first."""
 
@@ -105,13 +121,10 @@ class LaneLinear(nn.Module):
         self.frozen = frozen
 
     def forward(self, x: Tensor) -> Tensor:
-        frozen = self.frozen
-        y = frozen(Rows(x.float().contiguous().view(-1, x.shape[-1])))
+        layer, state = self.frozen.layers[0], self.frozen.state
+        inputs = Rows(x.float().contiguous().view(-1, x.shape[-1]))
+        y = self.frozen(inputs)
         out = y.data.new_empty(*x.shape[:-1], y.data.shape[1], dtype=torch.float32)
-        finish(y, frozen.layers[0], frozen.state, out, accumulate=False)
-        lora = getattr(frozen.layers[0], CHILD, None)
-        if isinstance(lora, LoRA) and lora.enabled:
-            down, up = frozen.state.weight(lora.down), frozen.state.weight(lora.up)
-            codes = x.float().reshape(len(down), -1, x.shape[-1]) @ down.mT
-            out.view(len(up), -1, out.shape[-1]).baddbmm_(codes, up.mT, alpha=lora.scale)
+        finish(y, layer, state, out, accumulate=False)
+        add_lora(inputs, layer, state, out)
         return out

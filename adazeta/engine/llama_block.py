@@ -7,32 +7,29 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from adazeta.engine.linear import FrozenLinear, finish
+from adazeta.engine.linear import FrozenLinear, add_lora, finish
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import Rows
 from adazeta.nn.inject import CHILD
+from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import linear_shape
-from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
+from adazeta.ops.rowwise import rowwise
 
 
 def can_fuse(block: Any) -> bool:
-    """Any adapter but a tensor train on the two outputs would fall between the fused steps."""
+    """Any adapter but on the two outputs would fall between the fused steps."""
     adapted = {module for module in block.modules() if hasattr(module, CHILD)}
     outputs = {block.self_attn.o_proj, block.mlp.down_proj}
-    trains = all(isinstance(getattr(module, CHILD), FusedTTAdapter) for module in adapted)
     # Layers that become one matmul must be all quantized, or none.
     linear = [
         module for module in block.modules() if linear_shape(module) and hasattr(module, "weight")
     ]
     alike = len({packed_weight(module) is None for module in linear}) == 1
     return bool(
-        trains
-        and alike
-        and adapted <= outputs
-        and block.self_attn.config.hidden_act in ("silu", "swish")
+        alike and adapted <= outputs and block.self_attn.config.hidden_act in ("silu", "swish")
     )
 
 
@@ -83,8 +80,16 @@ class LlamaBlock(nn.Module):
         )
         if self.last and state.trim:  # nothing reads the other tokens any more
             hidden, mixed = (t.index_select(1, state.batch.read) for t in (hidden, mixed))
-        attended = self.output(Rows(mixed.view(-1, self.heads * self.dim)))
-        finish(attended, self.output.layers[0], state, hidden, accumulate=True)
+        self._write(self.output, Rows(mixed.view(-1, self.heads * self.dim)), hidden)
         gated = self.gate_up(Rows(hidden.view(-1, width)), "rms_norm", self.norms[1], self.eps)
-        finish(self.down(gated, "swiglu"), self.down.layers[0], state, hidden, accumulate=True)
+        if isinstance(getattr(self.down.layers[0], CHILD, None), LoRA):  # it reads fp32 inputs
+            inner = Rows(state.buffer("inner", len(gated.data), self.down.inputs))
+            self._write(self.down, rowwise("swiglu", gated, inner, backend=backend), hidden)
+        else:
+            finish(self.down(gated, "swiglu"), self.down.layers[0], state, hidden, accumulate=True)
         return hidden
+
+    def _write(self, frozen: FrozenLinear, x: Rows, hidden: Tensor) -> None:
+        """Add a layer's output, with its adapter's, to the residual stream."""
+        finish(frozen(x), frozen.layers[0], self.state, hidden, accumulate=True)
+        add_lora(x, frozen.layers[0], self.state, hidden)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
-from adazeta.kernels.layout import AdapterWeights, Draw, Rows, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
 from adazeta.runtime.memory import trim_heap
@@ -62,8 +62,8 @@ class Tap:
         """The keys and values that a block attends to, given those of the pass's tokens."""
         return k, v
 
-    def coded(self, layer: nn.Module, x: Rows, out: Tensor) -> None:
-        """An adapter or a head's layer has read `x` and written `out`."""
+    def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
+        """A LoRA has read `inputs`, [tokens, in], which last only until the next layer runs."""
 
 
 class PassState:

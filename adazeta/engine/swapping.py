@@ -89,7 +89,7 @@ class SwappedModel(Engine):
         self.state = PassState(model.device, backend)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
         self._parents = {c: (p, n) for p in model.modules() for n, c in p.named_children()}
-        blocks = model.base_model.get_submodule(self.family.blocks)
+        blocks = self.blocks = model.base_model.get_submodule(self.family.blocks)
         layers = [m for m in blocks.modules() if linear_shape(m) and hasattr(m, "weight")]
         packed = any(map(packed_weight, layers))
         self._dtype = model.dtype if packed else layers[0].weight.dtype

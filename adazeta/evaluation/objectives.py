@@ -12,12 +12,12 @@ from adazeta.data.task import Row, Task
 from adazeta.engine.base import Engine
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer, objective_metric, summarize
-from adazeta.methods.base import Objective, RowLosses
+from adazeta.methods.base import ChoiceMetric, Objective
 from adazeta.optim.zo import Closure
 
 
 @dataclass(frozen=True)
-class Shortfall:
+class Shortfall(ChoiceMetric):
     """One minus a batch's metric. NaN scores have an argmax too, and must not pass for answers."""
 
     task: Task
@@ -30,20 +30,20 @@ class Shortfall:
 
     def of_lanes(self, scores: Tensor, _: Sequence[Example]) -> Tensor:
         lanes = scores.argmax(-1).view(-1, len(self.rows)).tolist()
-        values = scores.new_tensor([self(list(map(Answer, lane))) for lane in lanes])
+        values = scores.new_tensor([self.of_choices(lane) for lane in lanes])
         return values.view(*scores.shape[:-2], 1) + 0 * scores.amax(-1)
 
-    def of_rows(self, scores: Tensor) -> Tensor:
-        """A row answers for the change that it alone makes to the first lane's shortfall."""
-        lanes = scores.argmax(-1).tolist()
-        first = list(map(Answer, lanes[0]))
-        base = self(first)
-        changes = {
-            (row, choice): self([*first[:row], Answer(choice), *first[row + 1 :]]) - base
-            for row, choice in {pair for lane in lanes for pair in enumerate(lane)}
-        }
-        values = [[base + len(lane) * changes[pair] for pair in enumerate(lane)] for lane in lanes]
-        return scores.new_tensor(values) + 0 * scores.amax(-1)
+    def of_choices(self, choices: Sequence[int]) -> float:
+        return self(list(map(Answer, choices)))
+
+    def costs(self) -> list[list[float]]:
+        right = [row.label for row in self.rows]
+        least = self.of_choices(right)
+
+        def cost(row: int, choice: int) -> float:
+            return len(right) * (self.of_choices([*right[:row], choice, *right[row + 1 :]]) - least)
+
+        return [[cost(i, c) for c in range(len(row.answers))] for i, row in enumerate(self.rows)]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class LossObjective(Objective):
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         return engine.closure(self.examples(rows))
 
-    def row_losses(self, rows: Sequence[Row]) -> None:
+    def metric(self, rows: Sequence[Row]) -> None:
         return None
 
 
@@ -77,8 +77,8 @@ class MetricObjective(Objective):
             return lambda: shortfall([Answer(text=text) for text in self.evaluator.generate(rows)])
         return engine.closure(self.examples(rows), shortfall.of_lanes)
 
-    def row_losses(self, rows: Sequence[Row]) -> RowLosses:
-        return Shortfall(self.evaluator.task, rows, self.name).of_rows
+    def metric(self, rows: Sequence[Row]) -> ChoiceMetric:
+        return Shortfall(self.evaluator.task, rows, self.name)
 
 
 def objective_named(name: str, evaluator: Evaluator) -> Objective:

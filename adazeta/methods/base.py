@@ -6,10 +6,11 @@ A `Method` says what is trained and with which defaults. It opens a `Learner`, w
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -26,11 +27,25 @@ from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import copy_strictly
 from adazeta.optim.zo import Closure, tensors_of
 from adazeta.runtime.ranks import Ranks
-from adazeta.settings import TrainSettings
+from adazeta.settings import BATCH_SIZE, TrainSettings
 
-# From several versions of a batch's scores, [versions, rows, answers], to [versions, rows].
-RowLosses = Callable[[Tensor], Tensor]
 OptimizerState = dict[str, Any]  # as torch's state_dict gives it
+
+_GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
+_SMALLEST_BATCH = 4
+
+
+class ChoiceMetric(ABC):
+    """One minus a metric of a batch whose rows each choose among their answers."""
+
+    @abstractmethod
+    def of_choices(self, choices: Sequence[int]) -> float: ...
+
+    @abstractmethod
+    def costs(self) -> list[list[float]]:
+        """For each row and answer: the batch's size times what the batch would lose, if that row
+        gave that answer and all the others were right.
+        """
 
 
 class Objective(ABC):
@@ -45,8 +60,8 @@ class Objective(ABC):
         """The batch's loss at the current weights."""
 
     @abstractmethod
-    def row_losses(self, rows: Sequence[Row]) -> RowLosses | None:
-        """What stands in for each row's cross-entropy, if anything does."""
+    def metric(self, rows: Sequence[Row]) -> ChoiceMetric | None:
+        """What stands in for the batch's cross-entropy, if anything does."""
 
 
 @dataclass(frozen=True)
@@ -108,8 +123,6 @@ class Weights:
 class Learner(ABC):
     """Takes a run's steps. `engine` scores rows at the current weights."""
 
-    steps_per_cycle = 1  # steps that differ in cost repeat after so many
-
     def __init__(
         self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
     ) -> None:
@@ -125,7 +138,7 @@ class Learner(ABC):
 
     def batch_at(self, step: int) -> list[Row]:
         settings = self.setup.settings
-        return batch_at(self.setup.rows, settings.batch_size, settings.seed, step)
+        return batch_at(self.setup.rows, settings.rows_per_step, settings.seed, step)
 
     @abstractmethod
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
@@ -143,8 +156,11 @@ class Learner(ABC):
         return self.optimizer.state_dict()
 
     def restore(self, saved: Saved) -> None:
-        copy_strictly(saved.weights, self.weights.tensors, saved.path)
+        self.load_weights(saved.weights, saved.path)
         self.optimizer.load_state_dict(saved.optimizer)
+
+    def load_weights(self, stored: Mapping[str, Tensor], path: Path) -> None:
+        copy_strictly(stored, self.weights.tensors, path)
 
     def validated(self, improved: bool) -> None:  # noqa: B027
         """Called after each scheduled validation."""
@@ -156,10 +172,11 @@ class Learner(ABC):
 
 @dataclass(frozen=True)
 class ValidationPlan:
-    """How a method's runs validate under --max-seconds."""
+    """How a method's runs validate."""
 
-    time_share: float = 0.1  # the most that one validation may take
+    time_share: float = 0.1  # of --max-seconds, the most that one validation may take
     by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
+    heeds_accuracy: bool = False  # else the loss alone chooses the best weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,6 +185,7 @@ class Method(ABC):
     weight_decay: float = 0.0
     recipe: str = "paper"
     validation: ValidationPlan = ValidationPlan()
+    step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
     earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
 
     def check(self, settings: TrainSettings, task: Task) -> None:
@@ -178,6 +196,14 @@ class Method(ABC):
     def dtype(self, device: torch.device) -> str | None:
         """What --dtype auto means, if not the type that the engine runs fastest."""
         return None
+
+    def batch_size(self, examples: Sequence[Example], device: torch.device) -> int:
+        """The default, for rows like these. In a short run, more steps beat larger ones."""
+        if self.step_tokens is None:
+            return BATCH_SIZE
+        tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
+        fitting = round(tokens / fmean(example.tokens for example in examples))
+        return min(max(fitting, _SMALLEST_BATCH), BATCH_SIZE)
 
     def rate(self, settings: TrainSettings) -> float | None:
         return self.lr if settings.lr is None else settings.lr

@@ -14,7 +14,7 @@ from adazeta.methods.base import Learner, Method, Setup, StepReport
 from adazeta.nn.config import AdapterConfig
 from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.schedule import QuerySchedule
-from adazeta.optim.zo import Closure, ZOOptimizer, decay_groups
+from adazeta.optim.zo import ZOOptimizer, decay_groups
 from adazeta.settings import TrainSettings
 
 
@@ -27,7 +27,7 @@ def query_plan(setup: Setup) -> int | QuerySchedule:
     """The paper lets the queries grow on causal models, and keeps to one on encoders."""
     settings = setup.settings
     if settings.queries is None and setup.task.head == "causal":
-        return QuerySchedule(steps_per_epoch(len(setup.rows), settings.batch_size))
+        return QuerySchedule(steps_per_epoch(len(setup.rows), settings.rows_per_step))
     return settings.queries or 1
 
 
@@ -41,12 +41,10 @@ class ZerothOrderLearner(Learner):
         own = self.optimizer._share_out(self.setup.ranks, len(rows), by_rows)
         return rows[own.start : own.stop]
 
-    def closure(self, rows: Sequence[Row]) -> Closure:
-        return self.setup.objective.closure(self.engine, rows)
-
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
         own = self._own_rows(rows)
-        loss = float(self.optimizer.step(self.closure(own) if own else lambda: 0.0))
+        closure = self.setup.objective.closure(self.engine, own) if own else lambda: 0.0
+        loss = float(self.optimizer.step(closure))
         grads = self.optimizer.projected_grads.tolist()
         moves = [self.lr * grad for grad in grads]
         return StepReport(loss, self.lr, grads, fmean(move * move for move in moves) / len(moves))

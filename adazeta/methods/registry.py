@@ -11,16 +11,16 @@ from adazeta.methods.paper import Paper
 from adazeta.methods.weights import lora_config, tt_config
 from adazeta.settings import TrainSettings
 
-_BY_CLOCK = ValidationPlan(time_share=0.04, by_clock=True)
+_FOR_SHORT_RUNS = ValidationPlan(time_share=0.03, by_clock=True, heeds_accuracy=True)
 
 # By --method, or for --method adazeta by --recipe.
 METHODS: dict[str, Method] = {
-    "fast": Fast(lr=None, recipe="fast", validation=_BY_CLOCK),
+    "fast": Fast(lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=512),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),
     "mezo": MeZO(lr=1e-6),
     "sparse-mezo": MeZO(lr=1e-6, sparsity=0.75),
-    "lora": LoRA(lr=1e-3, earlier_lr=5e-4, validation=_BY_CLOCK),
+    "lora": LoRA(lr=1e-3, earlier_lr=5e-4, validation=_FOR_SHORT_RUNS, step_tokens=128),
     "ft": FullFineTuning(lr=1e-5),
     "linear-probe": LinearProbe(lr=1e-3, weight_decay=0.01),
 }

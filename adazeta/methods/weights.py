@@ -57,6 +57,8 @@ def _mismatch(
     if type(held.config) is not type(wanted):
         kind = "LoRA" if isinstance(held.config, LoraConfig) else "tensor-train"
         return f"they are {kind} adapters, which {_method_flags(settings)} does not train"
+    if held.config == wanted and held.trained_by is None:
+        return None
     if settings.rank not in (None, held.config.rank):
         return f"they have rank {held.config.rank}, not {settings.rank}"
     width = getattr(held.config, "bottleneck", settings.bottleneck)
@@ -93,6 +95,15 @@ def saved_sites(setup: Setup) -> list[str]:
     names = setup.saved.weights if setup.saved else ()
     paths = (name.partition(f".{CHILD}.") for name in names)
     return list(dict.fromkeys(site for site, found, _ in paths if found))
+
+
+def saved_lora_config(setup: Setup) -> LoraConfig | None:
+    """Of a resumed run's LoRAs with a scale of 1, if it has LoRAs."""
+    stored, paths = setup.saved.weights if setup.saved else {}, saved_sites(setup)
+    if not paths or (down := stored.get(f"{paths[0]}.{CHILD}.down")) is None:
+        return None
+    bias = f"{paths[0]}.{CHILD}.bias" in stored
+    return LoraConfig(rank=len(down), alpha=len(down), bias=bias, target_modules=paths)
 
 
 def refuse_adapter_flags(settings: TrainSettings) -> None:

@@ -22,6 +22,7 @@ _FEWEST_TOKENS = 64
 class Estimate:
     process: int
     weights: int
+    optimizer: int
     costs: Costs
     longest: int  # tokens of the longest row, which cannot be split
 
@@ -32,7 +33,7 @@ class Estimate:
         )
 
     def total(self, budget: Budget) -> int:
-        return self.process + self.weights + self.activations(budget)
+        return self.process + self.weights + self.optimizer + self.activations(budget)
 
 
 def _process(device: torch.device) -> int:
@@ -50,6 +51,14 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
     paths = quantizable(skeleton) if quantize else []
     packed = sum(skeleton.get_parameter(f"{path}.weight").numel() for path in paths)
     return int((total - packed) * dtype.itemsize + packed * BITS.get(str(quantize), 0) / 8)
+
+
+def _optimizer_bytes(skeleton: nn.Module) -> int:
+    """Of LoRA at rank 8 on every linear layer, with its gradients and AdamW's two moments. The fast
+    recipe's adapters, sketches and sums come to about as much.
+    """
+    shapes = (skeleton.get_parameter(f"{path}.weight").shape for path in quantizable(skeleton))
+    return sum(4 * 4 * 8 * sum(shape) for shape in shapes)
 
 
 def _stored_quantization(config: Any) -> str | None:
@@ -71,7 +80,9 @@ def plan(
     stored = _stored_quantization(skeleton.config)
     process = _process(device)
     weights = weight_bytes(skeleton, dtype, stored or quantize)
-    estimate = Estimate(process, weights, Costs.of(skeleton.config), longest)
+    estimate = Estimate(
+        process, weights, _optimizer_bytes(skeleton), Costs.of(skeleton.config), longest
+    )
     budget = Budget.default(skeleton.config, device)
     while estimate.total(budget) > limit and budget.tokens >= 2 * _FEWEST_TOKENS:
         budget.halve()
@@ -89,7 +100,8 @@ def plan(
     raise InputError(
         f"This needs about {_gb(estimate.total(budget))}, and --max-memory is {_gb(limit)}: "
         f"{_gb(weights)} of weights, {_gb(estimate.activations(budget))} of activations and "
-        f"{_gb(process)} for the process. Shrink it with {ways} or a smaller model."
+        f"{_gb(process + estimate.optimizer)} for the process and the optimizer. "
+        f"Shrink it with {ways} or a smaller model."
     )
 
 

@@ -43,10 +43,11 @@ class TTAdapterConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class LoraConfig:
-    """LoRA, for the baselines. By default it goes on the query and value projections."""
+    """LoRA. By default it goes on the query and value projections."""
 
     rank: int = 8
     alpha: int = 16
+    bias: bool = False  # only adapters that were converted from tensor trains have one
     target_modules: Sequence[str] | str | None = None
     modules_to_save: Sequence[str] | str | None = None
 

@@ -14,6 +14,7 @@ class Family:
     query_value: tuple[str, ...] = ("self_attn.q_proj", "self_attn.v_proj")  # where LoRA goes
     head: str = "lm_head"  # from the last hidden state to the logits
     causal: bool = True
+    site_norms: tuple[str, ...] = ()  # a block's norms between its sites and the residual stream
     llama_block: bool = False  # RMS norm, rotary attention, RMS norm, SwiGLU
     windowed_by_config: bool = False  # else each attention module says if it has a window
     positions_follow_padding: bool = False  # the first position is the pad id + 1
@@ -21,6 +22,7 @@ class Family:
 
 _LLAMA = Family("layers", ("self_attn.o_proj", "mlp.down_proj"), llama_block=True)
 _GEMMA = replace(_LLAMA, llama_block=False)
+_GEMMA2 = replace(_GEMMA, site_norms=("post_attention_layernorm", "post_feedforward_layernorm"))
 _BERT = Family(
     "encoder.layer",
     ("attention.output.dense", "output.dense"),
@@ -36,8 +38,8 @@ FAMILIES = {
     "qwen2": _LLAMA,
     "qwen3": _LLAMA,
     "gemma": _GEMMA,
-    "gemma2": _GEMMA,
-    "gemma3_text": _GEMMA,
+    "gemma2": _GEMMA2,
+    "gemma3_text": _GEMMA2,
     "phi": Family("layers", ("self_attn.dense", "mlp.fc2")),
     "phi3": replace(_GEMMA, query_value=("self_attn.qkv_proj",)),
     "opt": Family("decoder.layers", ("self_attn.out_proj", "fc2")),

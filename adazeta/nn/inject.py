@@ -62,10 +62,9 @@ def window_of(model: nn.Module) -> Window | None:
 def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
     adapter = module._modules[CHILD]
     assert adapter is not None
-    if isinstance(adapter, LoRA):
-        return adapter(inputs[0], output)
     plain = output[0] if isinstance(output, tuple) else output
-    adapted, window = adapter(plain), getattr(adapter, "window", None)
+    adapted = adapter(inputs[0], plain) if isinstance(adapter, LoRA) else adapter(plain)
+    window = getattr(adapter, "window", None)
     adapted = adapted if window is None else window.restrict(adapted, plain)
     return (adapted, *output[1:]) if isinstance(output, tuple) else adapted
 
@@ -103,7 +102,7 @@ def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dic
         if isinstance(config, TTAdapterConfig):
             adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
         elif shape := sites.linear_shape(model.get_submodule(path)):
-            adapter = LoRA(*shape, config.rank, config.alpha)
+            adapter = LoRA(*shape, config.rank, config.alpha, config.bias)
         else:
             raise InputError(f"target_modules: LoRA goes on linear layers, and {path} is not one.")
         device = sites.device_of(model.get_submodule(path))

@@ -14,7 +14,7 @@ from adazeta.nn.config import CONFIGS, AdapterConfig
 from adazeta.nn.identity import Fingerprint
 from adazeta.runtime.files import write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Not adapter_config.json: transformers would take the folder for PEFT's.
 RECORD_FILE = "adazeta.json"
 

@@ -16,11 +16,9 @@ from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
 from adazeta.optim.probing import as_loss, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
-from adazeta.runtime.ranks import Ranks
+from adazeta.runtime.ranks import CHECK_EVERY, Ranks
 
 Closure = Callable[[], Any] | LaneClosure
-
-_CHECK_EVERY = 50  # steps between two comparisons of the ranks' weights
 
 
 def tensors_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
@@ -97,7 +95,7 @@ class ZOOptimizer(torch.optim.Optimizer):
     def _take_part(self, ranks: Ranks, weight: float, queries: range | None = None) -> None:
         """In the coming step this rank measures `queries`, or all, on rows of this much weight."""
         self._ranks, self._part = ranks, (queries, weight)
-        if self.steps % _CHECK_EVERY == 0:
+        if self.steps % CHECK_EVERY == 0:
             ranks.compare(tensors_of(self))
 
     def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:

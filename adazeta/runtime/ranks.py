@@ -17,6 +17,7 @@ from adazeta.runtime.launcher import launched
 
 Item = TypeVar("Item")
 
+CHECK_EVERY = 50  # steps between two comparisons of the ranks' weights
 _PATIENCE = datetime.timedelta(minutes=30)  # for a rank that is alive and silent
 
 
@@ -67,6 +68,16 @@ class Ranks:
         part, query = divmod(self.rank, queries)
         parts = len(range(query, self.size, queries))
         return range(query, query + 1), even_part(rows, part, parts)
+
+    def share_by_cost(self, costs: Sequence[int]) -> list[int]:
+        """The indices of this rank's items. The dearest go first, each to the idlest rank."""
+        loads, own = [0] * self.size, []
+        for index in sorted(range(len(costs)), key=lambda index: -costs[index]):
+            idlest = loads.index(min(loads))
+            loads[idlest] += costs[index]
+            if idlest == self.rank:
+                own.append(index)
+        return sorted(own)
 
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:

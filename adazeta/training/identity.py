@@ -49,6 +49,10 @@ class Identity:
         return str(self.fixed[flag("dtype")])
 
     @property
+    def batch_size(self) -> int:
+        return int(str(self.fixed[flag("batch_size")]))
+
+    @property
     def lr(self) -> object:
         return self.fixed[flag("lr")]
 

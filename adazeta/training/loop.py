@@ -32,6 +32,8 @@ from adazeta.training.results import StepLine, ValidationLine
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
+_LOSS_WEIGHT = 0.2  # beside accuracy. A model that grows sure of itself can gain in both.
+_DISAGREEMENT = 0.1  # about the share of rows that two good checkpoints answer differently
 
 
 def describe(metrics: Metrics) -> str:
@@ -57,7 +59,7 @@ class Loop:
 
     @property
     def total_steps(self) -> int | None:
-        per_epoch = steps_per_epoch(len(self.splits.train.rows), self.settings.batch_size)
+        per_epoch = steps_per_epoch(len(self.splits.train.rows), self.settings.rows_per_step)
         return self.settings.total_steps(per_epoch)
 
     def elapsed(self) -> float:
@@ -100,7 +102,7 @@ class Loop:
 
     def _train(self, bar: tqdm[Any]) -> None:
         settings, progress = self.settings, self.progress
-        recent_seconds = deque([0.0], self.learner.steps_per_cycle)
+        recent_seconds = deque([0.0], 3)
         while not (progress.diverged or self.stopping):
             done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
             done |= self.total_steps is not None and progress.step >= self.total_steps
@@ -160,7 +162,7 @@ class Loop:
         if limit or progress.validation_rows:
             rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []
-        chunk = 16 if limit or progress.validation_rows else 64
+        chunk = 8 if limit or progress.validation_rows else 64
         for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
             answers += part
             if self.stopping:
@@ -198,7 +200,7 @@ class Loop:
             return
         if scheduled:
             self._steer(metrics)
-        if self._beats(metrics, progress.best_metrics):
+        if self._is_new_best(metrics):
             progress.best_step, progress.best_metrics = progress.step, metrics
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
@@ -208,19 +210,33 @@ class Loop:
     def _steer(self, metrics: Metrics) -> None:
         progress = self.progress
         best = progress.best_scheduled or progress.best_metrics
-        improved = self._beats(metrics, best)
+        improved = not best or self._merit(metrics) > self._merit(best)
         progress.best_scheduled = metrics if improved else best
         self.health.note_progress(improved or not self.learner.lr)
         self.learner.validated(improved)
 
-    def _beats(self, metrics: Metrics, best: Metrics) -> bool:
+    def _merit(self, metrics: Metrics) -> tuple[float, float]:
         """By the objective, and then by the loss."""
-        name = objective_metric(self.evaluator.task, self.settings.objective)
+        name, loss = objective_metric(self.evaluator.task, self.settings.objective), metrics["loss"]
+        if name != "loss":
+            return metrics[name], -loss
+        return metrics["accuracy"] - _LOSS_WEIGHT * loss if self._heeds_accuracy else 0.0, -loss
 
-        def merit(found: Metrics) -> tuple[float, float]:
-            return 0.0 if name == "loss" else found[name], -found["loss"]
+    @property
+    def _heeds_accuracy(self) -> bool:
+        chooses = self.settings.objective == "loss" and not self.evaluator.task.generates
+        return self.plan.heeds_accuracy and chooses
 
-        return not best or merit(metrics) > merit(best)
+    def _is_new_best(self, metrics: Metrics) -> bool:
+        """Where accuracy counts, later weights also win a tie within the validation's noise."""
+        progress, merit = self.progress, self._merit(metrics)
+        if not progress.best_metrics or merit > self._merit(progress.best_metrics):
+            return True
+        if not self._heeds_accuracy or merit <= self._merit(progress.initial_metrics):
+            return False
+        rows = progress.validation_rows or len(self.splits.validation.rows)
+        top = max(self._merit(m) for m in (progress.best_metrics, progress.best_scheduled) if m)
+        return merit[0] > top[0] - math.sqrt(_DISAGREEMENT / rows)
 
     def _save(self) -> None:
         self.progress.seconds = self.elapsed()

@@ -24,7 +24,7 @@ def _restore_best(loop: Loop) -> None:
     if loop.progress.best_step != loop.progress.step:
         path = loop.folder.path / storage.WEIGHTS_FILE
         best = loop.ranks.from_first({} if loop.ranks.rank else storage.read_tensors(path)[0])
-        storage.copy_strictly(best, loop.learner.weights.tensors, path)
+        loop.learner.load_weights(best, path)
 
 
 def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from adazeta.data.rows import for_head
+from adazeta.data.sampling import sample
 from adazeta.data.splits import Splits, TrainingData
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
@@ -23,6 +24,8 @@ from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import RunFolder
 from adazeta.training.identity import Identity, fixed_facts, recorded_settings, require_same
 from adazeta.training.loop import Loop
+
+_SIZING_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,17 @@ def prepare(
         for name, split in splits.by_name().items()
     }
     return Prepared(settings, loaded, splits, evaluator, truncated, started)
+
+
+def with_batch_size(run: Prepared, method: Method, checkpoint: Checkpoint | None) -> Prepared:
+    """If none is given, a resumed run keeps its own, and a new one takes the method's."""
+    settings = run.settings
+    size = settings.batch_size or (checkpoint and checkpoint.identity.batch_size)
+    if not size:
+        rows = sample(run.splits.train.rows, _SIZING_ROWS, settings.seed)
+        examples = objective_named(settings.objective, run.evaluator).examples(rows)
+        size = method.batch_size(examples, device_of(run.loaded.model))
+    return replace(run, settings=replace(settings, batch_size=size))
 
 
 def resolved_settings(run: Prepared, method: Method) -> dict[str, object]:

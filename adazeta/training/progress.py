@@ -30,9 +30,9 @@ class Progress:
 
     def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
-            # Up to eight validations, as long as they take only a twentieth of the time.
-            gap = max(20 * self.evaluation_seconds, settings.max_seconds / 8)
-            return self.evaluated_at + gap < now < settings.max_seconds - gap / 2
+            # At each quarter of the time, which with the first and the last makes five.
+            quarter = settings.max_seconds / 4
+            return self.evaluated_at // quarter < now // quarter < 4
         return self.step % (settings.eval_every or EVAL_EVERY) == 0
 
     def time_left(self, budget: float | None, now: float) -> float:

@@ -26,7 +26,7 @@ from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import CARD_FILE, PEFT_FOLDER, REPORT_FILE, OtherRanksFolder, RunFolder
 from adazeta.training.outcome import give_verdict, measure_best
-from adazeta.training.preparation import open_loop, prepare
+from adazeta.training.preparation import open_loop, prepare, with_batch_size
 from adazeta.training.results import RESULT_FILE, Result, as_json, read_run
 
 
@@ -59,7 +59,7 @@ def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
         checkpoint = ranks.from_first(folder.load())
         method = _as_it_started(method, checkpoint)
         dtype = checkpoint.identity.dtype if checkpoint else method.dtype(device)
-        run = prepare(settings, data, ranks, dtype, tokenizer)
+        run = with_batch_size(prepare(settings, data, ranks, dtype, tokenizer), method, checkpoint)
 
         loop = open_loop(run, method, folder, checkpoint, stack)
         del checkpoint
@@ -92,7 +92,7 @@ def _as_it_started(method: Method, checkpoint: Checkpoint | None) -> Method:
 
 
 def _publish(folder: Path, result: Result, model: Any, record: AdapterRecord) -> None:
-    if record.kind == "lora":
+    if record.method in ("lora", "mezo-lora"):
         export_for_peft(model, folder / PEFT_FOLDER)
     write_atomically(folder / CARD_FILE, model_card(result, record))
     write_atomically(folder / REPORT_FILE, page([replace(read_run(folder), result=result)]))

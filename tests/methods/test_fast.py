@@ -1,16 +1,14 @@
 import json
-from collections import Counter
 
 import pytest
 import torch
 
 from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.data.example import Example
-from adazeta.data.sampling import Replay, batch_at
-from adazeta.methods.fast import recipe as fast
-from adazeta.methods.fast.normalized import NormalizedOptimizer
-from adazeta.methods.fast.optimizer import CodeOptimizer
-from adazeta.methods.fast.step import CodeStep
+from adazeta.engine.slopes import SlopeEngine
+from adazeta.methods.fast.weight_probing import NormalizedOptimizer
+from adazeta.models import budget
+from adazeta.training.loop import Loop
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer
 
 
@@ -35,31 +33,67 @@ def test_it_starts_at_zero_shot_and_a_plain_call_agrees_with_training(llama, dat
     assert result["best_step"] == 20
 
 
+@pytest.mark.parametrize("family", ["llama", "gemma2", "opt", "phi"])
+def test_answers_of_several_tokens_are_learned_with_no_probe_and_no_graph(family, data, tmp_path):
+    options = {"tokenizer": tiny_tokenizer(), "train": data, "validation": data, "steps": 25}
+
+    def refuse(tensor):
+        raise AssertionError("autograd has recorded something")
+
+    with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
+        result = finetune(
+            tiny_model(family), tmp_path / "out", labels="negative=awful,positive=good", **options
+        )
+    assert result["metrics"]["loss"] < 0.9 * result["initial_metrics"]["loss"]
+    assert not any(line.get("projected_grads") for line in read_log(tmp_path / "out"))
+
+
+def test_modules_off_the_residual_stream_are_probed_and_it_says_so(cli, llama, data, tmp_path):
+    flags = {"model": llama, "train": data, "steps": 2, "queries": 3}
+    assert (
+        "residual stream"
+        in cli("train", output=tmp_path / "a", target_modules="v_proj", **flags).err
+    )
+    assert len(read_log(tmp_path / "a")[1]["projected_grads"]) == 3
+    assert (
+        "change nothing"
+        in cli("train", output=tmp_path / "b", target_modules="o_proj", **flags).err
+    )
+
+
+def test_long_rows_get_a_smaller_default_batch(llama, tmp_path):
+    rows = [{"prompt": "x" * 200, "completion": "good"}] * 8
+    found = [
+        finetune(llama, tmp_path / str(i), train=rows, steps=0, max_new_tokens=1, **flags)[
+            "settings"
+        ]["batch_size"]
+        for i, flags in enumerate([{}, {"batch_size": 7}, {"recipe": "paper"}])
+    ]
+    assert found == [4, 7, 16]
+
+
+def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path, monkeypatch):
+    finetune(llama, tmp_path / "one", train=data, steps=5)
+    monkeypatch.setitem(budget._MOST_TOKENS, "cpu", 40)
+    finetune(llama, tmp_path / "many", train=data, steps=5)
+    one, many = (read_log(tmp_path / name)[-1]["metrics"] for name in ("one", "many"))
+    assert many == pytest.approx(one, abs=1e-4)
+
+
 @pytest.mark.parametrize(
-    ("family", "options", "aimed"),
+    ("later", "best_step"),
     [
-        ("llama", {}, True),
-        ("gemma2", {}, True),
-        ("llama", {"labels": "negative=awful,positive=good"}, False),  # an answer of several tokens
-        ("llama", {"target_modules": "v_proj"}, False),  # not in the residual stream
-        ("opt", {}, False),  # its embeddings are narrower than its blocks
+        ([(0.7, 0.9), (0.4, 0.8)], 1),  # accuracy rose, and the loss is noise
+        ([(0.8, 0.5), (0.79, 0.5)], 2),  # a tie within noise goes to the later weights
+        ([(0.8, 0.5), (0.7, 0.5)], 1),
+        ([(0.49, 0.7), (0.49, 0.7)], 0),
     ],
 )
-def test_two_answers_of_one_token_take_one_query(family, options, aimed, data, tmp_path):
-    options = options | {"tokenizer": tiny_tokenizer(), "train": data, "validation": data}
-    result = finetune(tiny_model(family), tmp_path / "out", steps=12, **options)
-    queries = len(read_log(tmp_path / "out")[1]["projected_grads"])
-    assert queries == 1 if aimed else queries >= 8
-    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
-
-
-def test_adapters_that_were_aimed_at_other_answers_are_probed_at_random(data, tmp_path):
-    model, options = tiny_model(), {"tokenizer": tiny_tokenizer(), "train": data, "steps": 2}
-    words = {"a": "negative=bad,positive=good", "b": "positive=good,negative=bad"}
-    for name, labels in (words | {"c": "negative=No,positive=Yes"}).items():
-        finetune(model, tmp_path / name, labels=labels, **options)
-    counts = [len(read_log(tmp_path / name)[1]["projected_grads"]) for name in "abc"]
-    assert counts[:2] == [1, 1] and counts[2] >= 8
+def test_which_weights_are_kept(later, best_step, llama, data, tmp_path, monkeypatch):
+    scripted = [{"accuracy": accuracy, "loss": loss} for accuracy, loss in [(0.5, 0.7), *later]]
+    monkeypatch.setattr(Loop, "_validation_metrics", lambda loop: scripted[loop.progress.step])
+    result = finetune(llama, tmp_path / "out", train=data, validation=data, steps=2, eval_every=1)
+    assert result["best_step"] == best_step
 
 
 def test_generation_is_learned(llama, tmp_path):
@@ -76,23 +110,22 @@ def test_a_metric_is_learned(objective, llama, data, tmp_path):
 
 
 def test_a_rate_of_zero_moves_nothing(llama, data, tmp_path):
-    finetune(llama, tmp_path / "out", train=data, lr=0, steps=3, queries=5)
-    first, *steps, last = read_log(tmp_path / "out")
+    finetune(llama, tmp_path / "out", train=data, lr=0, steps=3)
+    first, *_, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]
-    assert all(len(line["projected_grads"]) == 5 and any(line["projected_grads"]) for line in steps)
 
 
 def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     cli, llama, data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(fast, "_AIMED_GAIN", 300.0)
+    monkeypatch.setattr("adazeta.methods.fast.learner.DEFAULT_LR", 3.0)
     printed = cli(
         "train", model=llama, train=data, validation=data, output=tmp_path / "o", steps=80
     )
     assert "Going back to the weights of step 0" in printed.err
     result = json.loads((tmp_path / "o/result.json").read_text())
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
-    assert rates[-1] == pytest.approx(rates[0] / 3 ** result["back_offs"] * (32 / 111) ** 0.5)
+    assert rates[-1] == pytest.approx(3.0 / 3 ** result["back_offs"] * (1 + 79 / 64) ** -0.5)
     assert (result["status"], result["best_step"]) == ("finished", 80)
 
 
@@ -108,35 +141,25 @@ def test_the_size_of_an_update_does_not_depend_on_the_scale_of_the_loss():
     assert descend(1.0).norm() < 0.5
 
 
-def test_a_tuned_model_goes_on_from_where_it_is(data, tmp_path, monkeypatch):
+def test_a_tuned_model_goes_on_from_where_it_is(data, tmp_path):
     model, options = tiny_model(), {"tokenizer": tiny_tokenizer(), "train": data, "steps": 20}
     first = finetune(model, tmp_path / "a", validation=data, **options)
     before = bits(adapter_parameters(model))
-    monkeypatch.delattr(CodeOptimizer, "calibrate")
     second = finetune(model, tmp_path / "b", validation=data, **options)
     assert second["initial_metrics"] == first["metrics"]
     assert second["metrics"]["loss"] < first["metrics"]["loss"]
     assert bits(adapter_parameters(model)) != before
 
 
-def test_replay_visits_every_row_and_stays_near_the_newest():
-    rows, replay = list(range(100)), Replay(visits=4, batches=2)
-    batches = [replay.batch_at(rows, 10, 0, step) for step in range(40)]
-    assert Counter(row for batch in batches[::4] for row in batch) == Counter(rows)
-    assert set(batches[23]) <= {*batch_at(rows, 10, 0, 4), *batch_at(rows, 10, 0, 5)}
-    assert {len(set(batch)) for batch in batches} == {10}
-
-
 def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypatch):
-    measure = CodeStep.measure
+    measure = SlopeEngine.measure
 
-    def poisoned(self, offsets, queries, ranks=None):
-        for part in measure(self, offsets, queries, ranks):
-            if ranks:  # calibration has none
-                part.changes[0, 0] = torch.nan
-            yield part
+    def poisoned(*args):
+        found = measure(*args)
+        found.slopes[0, 0] = torch.nan
+        return found
 
-    monkeypatch.setattr(CodeStep, "measure", poisoned)
+    monkeypatch.setattr(SlopeEngine, "measure", poisoned)
     assert finetune(llama, tmp_path / "out", train=data, steps=3)["skipped_steps"] == 3
     first, *_, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]

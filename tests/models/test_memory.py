@@ -115,7 +115,11 @@ def test_a_checkpoint_that_is_quantized_already(packed_folder, cli, data, tmp_pa
         str(tmp_path), max_steps=1, use_cpu=True, report_to="none"
     )
     rows = [{"input_ids": [5, 6, 7], "labels": [5, 6, 7]}]
-    assert ZOTrainer(model, arguments, train_dataset=rows).train().training_loss > 0
+    ids, before = torch.tensor([[5, 6, 7]]), bits(adapter_parameters(model))
+    expected = model(ids, labels=ids).loss.item()
+    loss = ZOTrainer(model, arguments, train_dataset=rows).train().training_loss
+    assert loss == pytest.approx(expected, abs=0.05)
+    assert bits(adapter_parameters(model)) != before
 
 
 @pytest.mark.parametrize("kind", ["int8", "int4"])
@@ -181,7 +185,7 @@ def test_less_memory_means_smaller_budgets(monkeypatch):
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(transformers.LlamaConfig())
     tight, roomy = (
-        estimates.plan(limit, model, torch.bfloat16, "int4", CPU, 50) for limit in (5e9, 8e9)
+        estimates.plan(limit, model, torch.bfloat16, "int4", CPU, 50) for limit in (5.3e9, 8.3e9)
     )
     assert tight.tokens < roomy.tokens == Budget.default(model.config, CPU).tokens
     assert tight.cache_bytes < 2e8 < 1e9 < roomy.cache_bytes

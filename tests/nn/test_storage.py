@@ -72,7 +72,7 @@ def cut(name):
         (edit_weights(lambda t, k: t.update(extra=torch.ones(1))), "no place .* extra"),
         (edit_weights(lambda t, k: t.update({k: torch.ones(2)})), r"has shape \[2\]"),
         (edit_weights(lambda t, k: t[k].fill_(torch.nan)), "not finite"),
-        (edit_record(format_version=2), "format version 2.*Upgrade"),
+        (edit_record(format_version=99), "format version 99.*Upgrade"),
         (edit_record(format_version="x"), "not written by adazeta"),
         (edit_record(config={"rank": 0}), "no usable config"),
         (cut("adapters.safetensors"), "cut short"),

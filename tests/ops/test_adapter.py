@@ -107,18 +107,6 @@ def test_strided_empty_and_nan_inputs(backend, device):
     assert adapter(x, weights, backend).isnan().sum(-1).tolist() == [0, 20, 0]
 
 
-def test_a_large_output_is_reused_only_when_no_view_of_it_is_left():
-    layer, x = FusedTTAdapter(1024), torch.randn(1024, 1024)
-    first = layer(x)
-    address, row, expected = first.data_ptr(), first[3], first[3].clone()
-    del first
-    second = layer(-x)
-    assert second.data_ptr() != address
-    assert torch.equal(row, expected)
-    del row
-    assert layer(x).data_ptr() == address
-
-
 def test_cores_that_do_not_chain_are_refused():
     tensors = FusedTTAdapter(20).tensors()
     tensors[2] = torch.zeros(4, 5, 5)

@@ -26,6 +26,14 @@ def test_each_query_of_each_row_has_one_rank(size, queries, rows):
     assert (len(done), set(done.values())) == (queries * rows, {1})
 
 
+@given(st.integers(1, 9), st.lists(st.integers(1, 50), min_size=1, max_size=30))
+def test_rows_are_shared_out_once_each_and_evenly(size, costs):
+    shares = [Ranks(rank, size).share_by_cost(costs) for rank in range(size)]
+    assert sorted(row for share in shares for row in share) == list(range(len(costs)))
+    loads = [sum(costs[row] for row in share) for share in shares]
+    assert max(loads) - min(loads) <= max(costs)
+
+
 def assert_same_run(ours, theirs):
     for line, expected in zip(read_log(ours), read_log(theirs), strict=True):
         for key, value in expected.items():
@@ -40,7 +48,7 @@ def assert_same_run(ours, theirs):
     ("size", "changes"),
     [
         (2, {}),
-        (3, {"queries": 2}),
+        (3, {"batch_size": 17, "objective": "f1"}),
         (2, {"recipe": "paper", "queries": 3}),
         (3, {"recipe": "paper", "batch_size": 17}),  # an epoch's last batch leaves a rank no row
         (2, {"method": "mezo", "queries": 2, "batch_size": 5}),
@@ -62,7 +70,10 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
     lines = (tmp_path / "rank-1.txt").read_text().splitlines()
     sizes = [int(line.removeprefix("message ")) for line in lines]  # and it prints nothing else
     assert sum(count > 12 for count in sizes) == 6
-    assert max(sizes) < 1000
+    if changes.get("recipe") == "paper" or "method" in changes:
+        assert max(sizes) < 1000
+    else:  # a sum for each weight and each entry of the sketches, and each row's answer
+        assert max(sizes) < 4 * (many["trained_parameters"] + 33 * (48 + 60) + 16 * 48 + 30)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM] if os.name == "posix" else [])

@@ -128,7 +128,7 @@ def test_a_damaged_or_newer_checkpoint_is_refused(cli, flags, tmp_path):
     path = tmp_path / "out/checkpoint.safetensors"
     path.write_bytes(path.read_bytes()[:-9])
     assert "cut short" in cli("train", resume=True, code=2, **flags).err
-    safetensors.torch.save_file({}, path, {"adazeta": '{"format_version": 2}'})
+    safetensors.torch.save_file({}, path, {"adazeta": '{"format_version": 99}'})
     assert "Upgrade adazeta" in cli("train", resume=True, code=2, **flags).err
 
 

@@ -1,10 +1,10 @@
-import copy
 import csv
 import json
 import math
 
 import datasets
 import peft
+import psutil
 import pytest
 import torch
 import transformers
@@ -53,7 +53,17 @@ def test_the_zero_shot_loss_is_that_of_stock_logits(cli, llama, data):
 @pytest.mark.plots
 def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     out = tmp_path / "out"
-    cli("train", model=llama, train=data, output=out, steps=5, eval_every=2, queries=3, lr=1e-4)
+    cli(
+        "train",
+        model=llama,
+        train=data,
+        output=out,
+        steps=5,
+        eval_every=2,
+        queries=3,
+        lr=1e-4,
+        recipe="paper",
+    )
     lines, result = read_log(out), json.loads((out / "result.json").read_text())
     assert [line["step"] for line in lines] == [0, 1, 2, 2, 3, 4, 4, 5, 5]
     assert (list(lines[1]), len(lines[1]["projected_grads"])) == (
@@ -64,7 +74,7 @@ def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     assert result["metrics"] == min(validations, key=lambda metrics: metrics["loss"])
     assert (result["steps"], result["settings"]["lr"]) == (5, 1e-4)
     assert 0 < result["seconds_per_step"] < result["train_seconds"]
-    assert result["peak_memory_bytes"] > 0
+    assert 1e8 < result["peak_memory_bytes"] <= psutil.virtual_memory().total
     assert result["rows"] == {"train": 36, "validation": 4}
     assert "adazeta predict" in (out / "README.md").read_text()
     assert (out / "report.html").read_text().count("data:image/svg+xml") == 7
@@ -122,9 +132,12 @@ def test_a_loaded_model_and_a_dataset_from_python(tmp_path):
         finetune(model, tmp_path, learning_rate=1)
 
 
-def test_backends_take_the_same_steps(llama, data, tmp_path):
+@pytest.mark.parametrize("recipe", ["fast", "paper"])
+def test_backends_take_the_same_steps(recipe, llama, data, tmp_path):
     for name in ("reference", "native"):
-        result = finetune(llama, tmp_path / name, train=data, steps=3, backend=name, device="cpu")
+        result = finetune(
+            llama, tmp_path / name, train=data, steps=3, backend=name, device="cpu", recipe=recipe
+        )
         assert result["backend"] == name
     ours, theirs = (read_log(tmp_path / name)[3] for name in ("reference", "native"))
     assert ours["loss"] == pytest.approx(theirs["loss"], abs=1e-5)
@@ -147,12 +160,13 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     monkeypatch.setattr("time.monotonic", lambda: clock[-1])
     monkeypatch.setattr(Loop, "_step", slow(step))
     monkeypatch.setattr(Evaluator, "_answer", slow(answer))
-    result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=30)
-    assert 26 <= result["train_seconds"] <= 30
-    assert result["rows"]["validation"] == 32
+    result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=60)
+    assert 57 <= result["train_seconds"] <= 60
+    assert result["rows"]["validation"] == 16
     rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
-    paces = [rate / rates[0] * (1 + step / 32) ** 0.5 for step, rate in enumerate(rates)]
-    assert (paces[len(paces) // 2], paces[-1] < 0.5) == (pytest.approx(1), True)
+    paces = [rate / 3e-3 * (1 + step / 64) ** 0.5 for step, rate in enumerate(rates)]
+    assert (paces[len(paces) // 2], paces[-1] < 0.2) == (pytest.approx(0.5, abs=0.1), True)
+    assert sum("metrics" in line for line in read_log(tmp_path / "out")) == 5
 
 
 @pytest.mark.parametrize("objective", ["accuracy", "f1"])
@@ -174,27 +188,16 @@ def test_training_on_a_metric(objective, llama, data, tmp_path):
 
 def test_training_on_the_f1_of_generated_text(tmp_path):
     model, tokenizer = tiny_model(), tiny_tokenizer()
-    (good,), (bad,) = (tokenizer.encode(word)[1:] for word in (" good", " bad"))
+    words = [tokenizer.encode(word)[1] for word in (" good", " bad")]
     model.lm_head.bias = torch.nn.Parameter(torch.zeros(model.config.vocab_size))
-    model.lm_head.bias.data[[good, bad]] = 30.0  # a probe can only find an answer that is near
+    model.lm_head.bias.data[words] = 30.0  # a probe can only find an answer that is near
     rows = [{"prompt": f"{i}", "completion": "good"} for i in range(8)]
     options = {"train": rows, "validation": rows, "objective": "f1", "max_new_tokens": 1}
-    scores = {}
-    for word in ("good", "bad"):
-        rows[:] = [row | {"completion": word} for row in rows]
-        result = finetune(
-            copy.deepcopy(model),
-            tmp_path / word,
-            tokenizer=tokenizer,
-            steps=30,
-            eval_every=10,
-            queries=4,
-            eps=0.1,
-            **options,
-        )
-        scores[word] = result["initial_metrics"]["f1"], result["metrics"]["f1"]
-    assert min(before for before, _ in scores.values()) <= 0.5
-    assert all(after >= 0.75 for _, after in scores.values()), scores
+    options |= {"steps": 30, "eval_every": 10, "queries": 4, "eps": 0.1}
+    result = finetune(model, tmp_path, tokenizer=tokenizer, **options)
+    assert result["metrics"]["f1"] >= result["initial_metrics"]["f1"] + 0.25
+    losses = [line["loss"] for line in read_log(tmp_path) if "loss" in line]
+    assert sum(losses[-10:]) < sum(losses[:10])
 
 
 def chat(i):

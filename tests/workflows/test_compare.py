@@ -1,12 +1,15 @@
 import json
+from types import SimpleNamespace
 
 import pytest
 
-from tests.support import read_log
+from tests.support import processes, read_log
 
 
 @pytest.mark.plots
-def test_compare_tabulates_and_does_not_repeat_itself(cli, llama, data, tmp_path):
+def test_compare_tabulates_and_does_not_repeat_itself(cli, llama, data, tmp_path, monkeypatch):
+    quick = SimpleNamespace(get_context=lambda method: processes())
+    monkeypatch.setattr("adazeta.workflows.compare.multiprocessing", quick)
     out = tmp_path / "out"
     flags = {"model": llama, "train": data, "test": data, "output": out, "steps": 2, "seeds": "0"}
     flags["methods"] = "in-context,adazeta:lr=1e-3"

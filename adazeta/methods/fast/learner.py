@@ -1,63 +1,110 @@
-"""The fast recipe's steps, and how its rate answers to validations."""
+"""A step of the fast recipe: a forward pass over each row, and an update from the head's slope."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
-from adazeta.data.sampling import Replay
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from adazeta.data.example import Example
 from adazeta.data.task import Row
-from adazeta.methods.base import Setup, StepReport, Weights, cool_down
-from adazeta.methods.fast.normalized import NormalizedOptimizer
-from adazeta.methods.fast.optimizer import CodeOptimizer
-from adazeta.methods.fast.step import CodeStep
-from adazeta.methods.fast.suffixes import SuffixEngine
-from adazeta.methods.paper import ZerothOrderLearner
+from adazeta.engine.base import cross_entropy, cross_entropy_slopes, split_by_cost
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.prefix_cache import CachingEngine
+from adazeta.engine.slopes import SlopeEngine
+from adazeta.kernels.layout import upload
+from adazeta.methods.base import Setup, StepReport, Weights
+from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
+from adazeta.methods.fast.self_tuning import SelfTuningLearner
+from adazeta.models.budget import Costs
+from adazeta.nn.lora import LoRA
+from adazeta.runtime.ranks import CHECK_EVERY
+
+_WARM_UP = 3  # steps, while the whitening has seen few rows
+_COOLING = 64  # steps until the rate has fallen by the square root of 2
+_LAST_PACE = 0.05
 
 
-class NormalizedLearner(ZerothOrderLearner):
-    optimizer: NormalizedOptimizer
+def _cross_entropy(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
+    return cross_entropy(scores, examples), cross_entropy_slopes(scores, examples)
 
-    @property
-    def tunes_rate(self) -> bool:
-        return self.setup.settings.lr is None
+
+def _expected_cost(costs: Sequence[Sequence[float]], scores: Tensor) -> tuple[Tensor, Tensor]:
+    """A metric has no slope, but its mean over answers that are drawn by their probability has."""
+    table = upload(pad_sequence([torch.tensor(row) for row in costs], True), scores.device)
+    probabilities = scores.softmax(-1)
+    expected = (probabilities * table).sum(-1)
+    # Doubled, so that a toss-up has the slope that it has under the cross-entropy.
+    return expected, 2 * probabilities * (table - expected[:, None])
+
+
+class SlopeLearner(SelfTuningLearner):
+    optimizer: SlopeOptimizer
+
+    def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
+        settings, self.slopes = setup.settings, SlopeEngine(engine)
+        loras = [module for module in setup.model.modules() if isinstance(module, LoRA)]
+        optimizer = SlopeOptimizer(
+            loras,
+            self.slopes.classifier,
+            DEFAULT_LR if settings.lr is None else settings.lr,
+            settings.weight_decay or 0.0,
+            settings.seed,
+        )
+        super().__init__(setup, CachingEngine(engine), weights, optimizer)
+        self._token_bytes = Costs.of(setup.model.config).in_pass
+        self._read_bytes = 8 * sum(lora.down.shape[1] for lora in loras)  # fp32, and one copy
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
-        pace = self.optimizer.pace = cool_down(time_left) if self.tunes_rate else 1.0
-        report, rms = super().step(rows, time_left), self.optimizer.rms or 1.0
-        return replace(report, lr=pace * report.lr, moved_squared=report.moved_squared / rms / rms)
+        ranks, objective = self.setup.ranks, self.setup.objective
+        examples, metric = objective.examples(rows), objective.metric(rows)
+        if self.optimizer.steps % CHECK_EVERY == 0:
+            ranks.compare(self.trained)
+        own = ranks.share_by_cost([example.tokens for example in examples])
+        sums, choices = self._measure(examples, own, metric.costs() if metric else None)
+        message = ranks.total(torch.cat([sums, choices]))
+        sums, choices = message.split([len(sums), len(choices)])
 
-    def validated(self, improved: bool) -> None:
+        pace = self._pace(time_left)
+        if not sums.isfinite().all():
+            return StepReport(math.nan, pace * self.lr)
+        loss, moved_squared = self.optimizer.update(sums, pace).tolist()
+        loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(rows)
+        return StepReport(loss, pace * self.lr, moved_squared=moved_squared)
+
+    def _pace(self, time_left: float) -> float:
+        steps = self.optimizer.steps
+        pace = min((steps + 1) / _WARM_UP, 1.0)
         if self.tunes_rate:
-            self.optimizer.validated(improved)
+            pace *= max(min(time_left, 1.0), _LAST_PACE) / math.sqrt(1 + steps / _COOLING)
+        return pace
 
-    def back_off(self) -> bool:
-        if self.tunes_rate:
-            self.optimizer.back_off()
-        return self.tunes_rate
-
-
-class CodeLearner(NormalizedLearner):
-    def __init__(
+    def _measure(
         self,
-        setup: Setup,
-        weights: Weights,
-        suffixes: SuffixEngine,
-        optimizer: CodeOptimizer,
-        replay: Replay,
-    ) -> None:
-        super().__init__(setup, suffixes.engine, weights, optimizer)
-        self.suffixes, self.replay, self.steps_per_cycle = suffixes, replay, replay.visits
+        examples: Sequence[Example],
+        own: Sequence[int],
+        costs: Sequence[Sequence[float]] | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The optimizer's sums over this rank's rows, and the answers that those rows chose."""
+        budget, sums = self.setup.budget, self.optimizer.empty_sums()
+        choices, remaining = sums.new_zeros(len(examples)), iter(own)
+        room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
 
-    def batch_at(self, step: int) -> list[Row]:
-        settings = self.setup.settings
-        return self.replay.batch_at(self.setup.rows, settings.batch_size, settings.seed, step)
+        def cost(example: Example) -> int:
+            reads = sum(map(len, example.answers)) - len(example.answers) + 1
+            nbytes = example.tokens * self._token_bytes + reads * self._read_bytes
+            return max(nbytes, example.tokens * room // budget.tokens)
 
-    def closure(self, rows: Sequence[Row]) -> Any:
-        objective = self.setup.objective
-        return CodeStep(self.suffixes, objective.examples(rows), objective.row_losses(rows))
-
-    def release(self) -> None:
-        super().release()
-        self.suffixes.release()
+        for run in split_by_cost([examples[row] for row in own], cost, room):
+            places = [next(remaining) for _ in run]
+            loss = partial(_cross_entropy, run)
+            if costs is not None:
+                loss = partial(_expected_cost, [costs[row] for row in places])
+            found = self.slopes.measure(run, loss)
+            self.optimizer.accumulate(sums, found)
+            choices[upload(torch.tensor(places), choices.device)] = found.choices.float()
+        return sums, choices

@@ -1,173 +1,199 @@
-"""The fast recipe's step: every row gets its own random signs on the adapters' codes."""
+"""The fast recipe's update: whitened descent on the head's slope, in units that need no tuning."""
 
 from __future__ import annotations
 
-import math
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from itertools import islice
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from adazeta.kernels.layout import Draw, TensorTable
-from adazeta.methods.fast.codes import AdapterCode, Code, HeadCode
-from adazeta.methods.fast.measurement import CodeClosure, Measurement
-from adazeta.methods.fast.normalized import NormalizedOptimizer
-from adazeta.ops.noise import noise
-from adazeta.optim.zo import tensors_of
-from adazeta.runtime.ranks import Ranks
+from adazeta.engine.slopes import Slopes
+from adazeta.methods.fast.factors import Factors, Products
+from adazeta.methods.fast.whitening import DAMPING, Whitening
+from adazeta.nn.lora import LoRA
 
-_BIAS_SHARE = 0.1  # of the weights' rate
-_SLOWEST_MEAN = 0.05  # weight of a step in the inputs' running mean and spread
-_COOLING = 32  # steps until the rate has fallen by the square root of 2
-_TRIAL = 0.25  # of an adapter's input, for the probes that measure its effect
-_LEAST_ERROR = 0.4  # RMS of one minus the right answer's probability
-_TRIAL_STEP = 2**32 - 1  # their place in the noise stream
-
-
-class _Sums:
-    """One code's statistics over a batch, about a centre near its inputs' mean."""
-
-    def __init__(self, centre: Tensor, size: int) -> None:
-        self.centre = centre
-        self.first, self.second = torch.zeros_like(centre), centre.new_zeros(())
-        self.weight, self.bias = centre.new_zeros(len(centre), size), centre.new_zeros(size)
-
-    def add(self, inputs: Tensor, slopes: Tensor, shares: Tensor) -> None:
-        inputs = inputs - self.centre
-        self.first += shares @ inputs
-        self.second += shares @ inputs.square().sum(1)
-        self.weight.addmm_(inputs.T, slopes)
-        self.bias += slopes.sum(0)
+DEFAULT_LR = 3e-3
+# At the default rate a step asks each token's own margin to move by this many times its error.
+# Far less arrives: the whitening shrinks the inputs, and the later blocks absorb much of a move.
+GAIN = 60.0
+HEAD_GAIN = 4.0  # the same for a classification head, whose moves arrive whole
+# The most that a whole batch may ask along a direction that its tokens share. A cross-entropy's
+# curvature is 1/4 at most, and descent is stable while the product of the two is under 2.
+SHARED_GAIN = 8.0
+_SLOWEST_AVERAGE = 0.03  # the least share that a step has in a running mean
+_TINY = 1e-30
 
 
-class CodeOptimizer(NormalizedOptimizer):
-    """Probes are one-sided. `eps` is in units of code, and `lr` is how far one row moves them."""
+class Totals(NamedTuple):
+    """Sums over a step's rows or reads."""
 
-    cools = False  # whether the rate falls as one over the square root of the steps
+    loss: Tensor
+    weight: Tensor
+    weight_squared: Tensor
+    slope_squared: Tensor
+    error_squared: Tensor
+    slope_moment: Tensor  # [rank, out]: the slopes' second moment, along one LoRA's directions
+
+
+class HeadProducts(NamedTuple):
+    gradient: Tensor  # [1, in + 1, classes]; the last input is the bias's
+    variance: Tensor
+    sketch: Tensor
+
+
+def _rate(gain: float, totals: Totals, widths: Sequence[int], agreement: Tensor | float) -> Tensor:
+    """The rate at which a token's slope moves its own output by `gain` times that slope.
+
+    A standardized input has a squared length of about its width. Tokens also move each other,
+    along the inputs that they share and as far as their slopes agree, which bounds a large batch.
+    """
+    typical_weight = totals.weight_squared / totals.weight
+    tokens = totals.weight / typical_weight
+    shared = tokens * agreement * DAMPING * len(widths)
+    return 1 / (typical_weight * (sum(widths) / gain + shared / SHARED_GAIN))
+
+
+class SlopeOptimizer(torch.optim.Optimizer):
+    """Trains LoRAs that write to the residual stream, and a classification head's last layer.
+
+    A step is `empty_sums`, `accumulate` for each pass, and `update`. The sums lie in one flat
+    tensor, whose size depends on neither the batch nor the number of ranks.
+    """
 
     def __init__(
         self,
-        codes: Sequence[Code],
+        loras: Sequence[LoRA],
+        head: nn.Linear | None,
         lr: float,
-        eps: float,
+        weight_decay: float,
         seed: int,
-        aimed: int = 0,
-        **options: Any,
     ) -> None:
-        group = {"params": [tensor for code in codes for tensor in code.trained], "aimed": aimed}
-        super().__init__([group], lr, eps, seed, **options)
-        self.codes, self._sizes = codes, [code.size for code in codes]
+        tensors: list[Tensor] = [tensor for lora in loras for tensor in (lora.down, lora.up)]
+        tensors += [] if head is None else [head.weight, head.bias]
+        super().__init__(tensors, {"lr": lr, "weight_decay": weight_decay, "steps": 0})
+        by_shape: dict[torch.Size, list[LoRA]] = defaultdict(list)
+        for lora in loras:
+            by_shape[lora.down.shape].append(lora)
+        self._loras, self._groups, self._head = loras, list(by_shape.values()), head
+        self._untrained = not any(lora.down.any() for lora in loras)
+
+        generator = torch.Generator().manual_seed(seed)
+        width, rank = loras[0].up.shape
+        self._shapes: list[Sequence[int]] = [(), (), (), (), (), (rank, width)]  # of Totals
+        for group in self._groups:
+            layers, inputs = len(group), group[0].down.shape[1]
+            self._shapes += [(layers, inputs, rank), (layers, rank, width)]
+            self._add_whitening(group[0].down, layers, inputs, generator)
+        if head is not None:
+            self._shapes.append((1, head.in_features + 1, head.out_features))
+            self._add_whitening(head.weight, 1, head.in_features + 1, generator)
+
+    def _add_whitening(
+        self, owner: Tensor, layers: int, width: int, generator: torch.Generator
+    ) -> None:
+        whitening = Whitening.start(layers, width, generator, owner.device)
+        self.state[owner] = dict(vars(whitening))
+        self._shapes += [whitening.variance.shape, whitening.sketch.shape]
+
+    def _whitening(self, owner: Tensor) -> Whitening:
+        state = self.state[owner]
+        return Whitening(state["variance"], state["basis"], state["sketch"])
+
+    def _factors(self, group: Sequence[LoRA]) -> Factors:
+        downs, ups = [lora.down for lora in group], [lora.up for lora in group]
+        return Factors(downs, ups, self._whitening(downs[0]))
 
     @property
-    def aimed(self) -> int:
-        """How many of each code's first numbers point at the answers (nn/aim.py)."""
-        return int(self.param_groups[0].get("aimed", 0))
+    def steps(self) -> int:
+        return int(self.param_groups[0]["steps"])
 
-    def _share_out(self, ranks: Ranks, rows: int, by_rows: bool = True) -> range:
-        """The update needs every row's inputs. The closure takes all, and shares out the probes."""
-        self._take_part(ranks, rows)
-        return range(rows)
+    @property
+    def _aiming(self) -> bool:
+        """The first step of new adapters only chooses their directions."""
+        return self._untrained and self.steps == 0
 
-    def _signs(self, rows: Sequence[int], slots: Sequence[int], count: int, step: int) -> Tensor:
-        """[count, slots, numbers]. A row's signs depend on its place in the batch alone."""
-        flat = tensors_of(self)[0].new_zeros(sum(slots), count, sum(self._sizes))
-        table = TensorTable(flat.split(list(slots)), rows)
-        noise(table, torch.ones(1, 1), Draw(self.seed, step), backend=self.backend)
-        return flat.sign_().transpose(0, 1)
+    def empty_sums(self) -> Tensor:
+        return self._loras[0].down.new_zeros(sum(torch.Size(s).numel() for s in self._shapes))
 
-    def _probes(self, rows: Sequence[int], slots: Sequence[int], count: int) -> Tensor:
-        """Query k moves aimed number k of all codes together. Any others move the rest."""
-        signs = self._signs(rows, slots, count, self.steps)
-        if aimed := self.aimed:
-            codes = signs.unflatten(2, (len(self.codes), -1))
-            together = signs[:aimed, :, 0] / math.sqrt(len(self.codes))
-            codes[:aimed], codes[..., :aimed] = 0, 0
-            for number in range(aimed):
-                codes[number, :, :, number] = together[number, :, None]
-        return signs
+    def _views(self, sums: Tensor) -> list[Tensor]:
+        parts = sums.split([torch.Size(shape).numel() for shape in self._shapes])
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
     @torch.no_grad()
-    def calibrate(self, closure: CodeClosure) -> None:
-        """Scale new adapters, so that a unit of each number moves a row's loss by about 1."""
-        count, device = len(self.codes), tensors_of(self)[0].device
-        owner = torch.repeat_interleave(torch.tensor(self._sizes))
-        alone = (owner == torch.arange(count)[:, None]).to(device)[:, None]
-
-        def measure(queries: int, sizes: Tensor | float) -> list[Measurement]:
-            def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
-                return self._signs(rows, slots, queries, _TRIAL_STEP) * sizes
-
-            return list(closure.measure(offsets, queries))
-
-        inputs = [torch.cat(x) for x in zip(*(p.inputs for p in measure(1, 0.0)), strict=True)]
-        for code, x in zip(self.codes, inputs, strict=True):
-            if isinstance(code, HeadCode):
-                code.reset(x)
-        # The median, since a few tokens have activations a thousand times the others'.
-        norms = torch.stack([x.norm(dim=1).median().to(device) for x in inputs]).clamp_min(1e-6)
-        trial = _TRIAL * norms / torch.tensor(self._sizes, device=device).sqrt()
-        parts = measure(count, alone * trial[:, None, None])
-        # A loss's slope shrinks with the error. A model that is right already is no less sensitive.
-        terms = [
-            torch.cat([torch.expm1(-p.base)[None], p.changes]).square() @ p.weights for p in parts
-        ]
-        measured = (torch.stack(terms).sum(0) / closure.rows).sqrt()
-        effects = (measured[1:] * (_LEAST_ERROR / measured[0]).clamp(1, 1e4)).nan_to_num(1.0, 1.0)
-        effects = effects.clamp_min(0.1 * effects.median()).clamp_min(1e-4)
-        for code, factor in zip(self.codes, _TRIAL * norms / effects, strict=True):
-            if isinstance(code, AdapterCode):
-                code.rescale(factor)
-
-    def _centres(self, part: Measurement) -> list[Tensor]:
-        return [
-            self.state[code.trained[0]].get("mean", x.mean(0))
-            for code, x in zip(self.codes, part.inputs, strict=True)
-        ]
-
-    def _apply(self, code: Code, sums: _Sums, rows: int, rate: float, decay: float) -> None:
-        """Hidden states have a large common part, which would slow descent: centre them."""
-        state, pace = self.state[code.trained[0]], max(1 / (self.steps + 1), _SLOWEST_MEAN)
-        second = sums.second / rows
-        spread = state["spread"] = state.get("spread", second).lerp(second, pace)
-        state["mean"] = sums.centre + sums.first * (pace / rows)
-        if rate:
-            # If the inputs hardly vary, their spread is rounding, and must not be amplified.
-            spread = torch.maximum(spread, 1e-4 * sums.centre.square().sum()).clamp_min(1e-20)
-            weight = sums.weight * (-rate / spread)
-            if decay:
-                weight -= decay * code.weight()
-            code.shift(weight, sums.bias * (-rate * _BIAS_SHARE), sums.centre)
+    def accumulate(self, sums: Tensor, found: Slopes) -> None:
+        """Add what a pass has found to `sums`. The pass's inputs are used up."""
+        terms = list(
+            Totals(
+                loss=found.losses.sum(),
+                weight=found.weights.sum(),
+                weight_squared=found.weights.square().sum(),
+                slope_squared=found.slopes.square().sum(),
+                error_squared=found.errors.square().sum(),
+                slope_moment=(found.slopes @ self._loras[-1].up).T @ found.slopes,
+            )
+        )
+        for group in self._groups:
+            inputs = torch.stack([found.inputs.pop(lora) for lora in group])
+            slopes = found.slopes[None]
+            if found.own_slopes:
+                slopes = torch.stack([found.own_slopes[lora] for lora in group])
+            terms += self._factors(group).products(inputs, slopes, found.weights, self._aiming)
+        if self._head is not None:
+            inputs = nn.functional.pad(found.features, (0, 1), value=1.0)[None]
+            moments = self._whitening(self._head.weight).measure(inputs, found.weights)
+            terms += HeadProducts(inputs.mT @ found.score_slopes, *moments)
+        torch._foreach_add_(self._views(sums), terms)
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        count, sums = self._query_count(), list[_Sums]()
-        totals: Any = 0  # of the loss, its squared slopes, and each query's slope
+    def update(self, sums: Tensor, pace: float) -> Tensor:
+        """Step at `pace` times the rate. Returns the summed loss, and the move's mean square."""
+        options, views = self.param_groups[0], iter(self._views(sums))
+        totals = Totals(*islice(views, len(Totals._fields)))
+        share = max(1 / (self.steps + 1), _SLOWEST_AVERAGE)
+        strength = pace * options["lr"] / DEFAULT_LR
+        rate, moved_squared = strength * self._lora_rate(totals, share), sums.new_zeros(())
+        for group in self._groups:
+            factors = self._factors(group)
+            products = Products(*islice(views, len(Products._fields)))
+            whitened = factors.whitening.update(
+                products.variance / totals.weight, products.sketch / totals.weight, share
+            )
+            if strength and self._aiming:
+                factors.aim(products)
+            elif strength:
+                decay = pace * options["lr"] * options["weight_decay"]
+                moved_squared += factors.descend(products, whitened, rate, decay)
+        if self._head is not None:
+            self._update_head(self._head, HeadProducts(*views), totals, strength, share)
+        options["steps"] += 1
+        return torch.stack([totals.loss, moved_squared])
 
-        share = tensors_of(self)[0].new_full((count,), 1 / max(count - self.aimed, 1))
-        share[: self.aimed] = 1  # of each query in the estimate
+    def _lora_rate(self, totals: Totals, share: float) -> Tensor:
+        """The head's own gain, margin for each unit of state, is its slopes over their errors. It
+        is divided out, so the rate does not depend on the model's scale or on how sure it is.
+        """
+        state = self.state[self._loras[0].up]
+        current = torch.stack(
+            [totals.slope_squared, totals.error_squared, totals.slope_moment.norm()]
+        )
+        current = current / totals.weight_squared
+        means = state["means"] = state.get("means", current).lerp(current, share)
+        slope_squared, error_squared, moment = means.clamp_min(_TINY)
+        widths = [lora.down.shape[1] for lora in self._loras]
+        agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
+        return _rate(GAIN, totals, widths, agreement) * error_squared / slope_squared
 
-        def offsets(rows: Sequence[int], slots: Sequence[int]) -> Tensor:
-            return self._probes(rows, slots, count) * self.eps
-
-        for part in closure.measure(offsets, count, self._ranks):
-            sums = sums or list(map(_Sums, self._centres(part), self._sizes))
-            grads = part.changes / self.eps
-            terms = torch.cat([part.base[None], (share @ grads.square())[None], grads])
-            totals = totals + terms @ part.weights / closure.rows
-            weighted = (share[:, None] * grads * part.weights)[:, part.term_of_slot, None]
-            slopes = (weighted * part.offsets).sum(0) / self.eps
-            shares, slopes = part.shares(), slopes.split(self._sizes, 1)
-            for own, x, slope in zip(sums, part.inputs, slopes, strict=True):
-                own.add(x, slope, shares)
-        self.projected_grads, group = totals[2:], self.param_groups[0]
-        if totals.isfinite().all():
-            if self.cools and self.steps:
-                group["lr"] *= math.sqrt(1 - 1 / (_COOLING + self.steps))
-            rate = self._normalizer(float(totals[1])) * group["lr"]
-            for code, own in zip(self.codes, sums, strict=True):
-                self._apply(code, own, closure.rows, rate, group["lr"] * group["weight_decay"])
-        else:
-            self._skipped = self._skipped + 1
-        self.steps += 1
-        return totals[0]
+    def _update_head(
+        self, head: nn.Linear, products: HeadProducts, totals: Totals, strength: float, share: float
+    ) -> None:
+        whitened = self._whitening(head.weight).update(
+            products.variance / totals.weight, products.sketch / totals.weight, share
+        )
+        # A margin is the difference of two outputs, and both move.
+        rate = strength * _rate(HEAD_GAIN, totals, [head.in_features], 1.0) / 2
+        step = -rate * whitened(products.gradient)[0].T
+        head.weight.add_(step[:, :-1])
+        head.bias.add_(step[:, -1])

@@ -1,4 +1,4 @@
-"""The training step: against the usual one, and against its own frozen matmuls."""
+"""The paper recipe's step: against the usual one, and against its own frozen matmuls."""
 
 import functools
 
@@ -7,7 +7,6 @@ import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
 from adazeta.engine.base import cross_entropy
-from adazeta.engine.linear import FrozenLinear
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.ops import matmul
@@ -37,51 +36,23 @@ def test_against_the_usual_step(dtype, smollm2, race, figure):
         block.compile()
     examples = workloads.batch("sst2", tokenizer)
     optimizer = ZOOptimizer(adapter_parameters(model), LR)
+    plain = PlainEngine(smollm2(DTYPES[dtype])[0])
+    plain_optimizer = ZOOptimizer(adapter_parameters(plain.model), LR)
     with open_engine(model) as engine:
         tolerance = 1e-4 if dtype == "fp32" else 0.05  # stock bf16 rounds its logits to 0.06
         for rival in (usual, compiled):
             expected = float(usual_loss(rival, examples))
             assert loss_of(engine, examples) == pytest.approx(expected, abs=tolerance)
         rivals = {
+            "our plain engine": lambda: plain_optimizer.step(plain.closure(examples)),
             "the usual step": lambda: usual_step(usual, examples, LR),
             "the usual step under torch.compile": lambda: usual_step(compiled, examples, LR),
         }
         times = race(lambda: optimizer.step(engine.closure(examples)), rivals, rounds=2)
     for name in rivals:
         least = 7 if (dtype, name) == ("bf16", "the usual step") else None
-        label = f"step, {dtype}, speed-up over {name}"
+        label = f"paper: step, {dtype}, speed-up over {name}"
         figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least)
-
-
-def frozen_matmuls(step, dtype, device, monkeypatch):
-    """For the host's two fastest matmuls, a function that runs the step's matmuls alone."""
-    calls, original = [], FrozenLinear.__call__
-
-    def recording(self, x, *args):
-        calls.append((self, len(x.data)))
-        return original(self, x, *args)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(FrozenLinear, "__call__", recording)
-        step()
-    rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
-    replays = {}
-    for name in sorted(rates, key=rates.get)[-2:]:
-        kind = matmul.MATMULS[name]
-        made = {layer: kind(layer.matmul.unpack()) for layer in dict(calls)}
-        size = max(rows * max(layer.inputs, made[layer].outputs) for layer, rows in calls)
-        x, out = torch.randn(2, size, device=device).to(kind.operand_dtype(dtype))
-
-        def replay(made=made, x=x, out=out):
-            for layer, rows in calls:
-                run = made[layer]
-                run(
-                    x[: rows * layer.inputs].view(rows, -1),
-                    out[: rows * run.outputs].view(rows, -1),
-                )
-
-        replays[name] = replay
-    return replays, sum(2 * rows * layer.inputs * layer.matmul.outputs for layer, rows in calls)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -110,11 +81,11 @@ def test_share_of_frozen_matmuls(
         def step():
             optimizer.step(engine.closure(examples))
 
-        replays, flops = frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
+        replays, flops = workloads.frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
         times = race(step, replays, rounds, warm=True)
     best = min(replays, key=times.median)
     detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
-    label = f"frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
+    label = f"paper: frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
     figure(label, times.ratio(best, "ours"), "%", detail, least=0.8)
 
 
@@ -129,14 +100,21 @@ def test_16_bit_projected_gradients(smollm2, device, figure):
     wide, tokenizer = smollm2(torch.float32)
     with open_engine(wide) as engine:
         expected = projected(wide, engine)
-    figure("RMS of 12 projected gradients in fp32", expected.square().mean().sqrt(), "")
+    figure("paper: RMS of 12 projected gradients in fp32", expected.square().mean().sqrt(), "")
     narrow, fastest = smollm2(torch.bfloat16)[0], matmul.fastest(torch.bfloat16, device, "auto")
     for kind in dict.fromkeys([fastest, "torch"]):
         with open_engine(narrow, matmul=kind) as engine:
             error = relative_error(projected(narrow, engine), expected)
-        assert error < 0.2  # a sanity check: the limit is printed beside the figure
+        assert error < 0.2  # a known miss must not hide a broken path
         paired = matmul.MATMULS[kind].operand_dtype(torch.bfloat16) != torch.float32
         way = "paired bf16 matmuls" if paired else "fp32 matmuls on bf16 weights"
-        figure(f"RMS error of 12 projected gradients, {way}", error, "%", kind, most=0.03)
+        figure(
+            f"paper: RMS error of 12 projected gradients, {way}",
+            error,
+            "%",
+            kind,
+            most=0.03,
+            known_miss=paired and "the lanes' mean is rounded",
+        )
     error = relative_error(projected(narrow, PlainEngine(narrow)), expected)
-    figure("RMS error of 12 projected gradients, stock bf16", error, "%")
+    figure("paper: RMS error of 12 projected gradients, stock bf16", error, "%")

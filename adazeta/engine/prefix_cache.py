@@ -1,0 +1,131 @@
+"""Scoring the same rows again and again, as validation does, without reading their prompts again.
+
+Nothing before the adapters' window, and nothing below the lowest adapted block, depends on the
+adapters. So a pass keeps the prefixes' keys and values, and what enters that block. Later passes
+run only the suffixes, and only through the adapted blocks.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.data.example import Example
+from adazeta.engine.base import Engine, join_scores, split_by_cost
+from adazeta.engine.head import answer_scores
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.packing import Packed, pack_suffixes
+from adazeta.engine.state import Tap
+from adazeta.models.budget import Costs
+from adazeta.nn.inject import CHILD
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    batch: Packed  # the suffixes alone
+    hidden: Tensor  # [1, suffix tokens, width]: what enters the lowest adapted block
+    keys: list[Tensor]  # from that block up: [keys and values, kv heads, prefix tokens, dim]
+
+
+class _Recording(Tap):
+    """A pass's suffixes come first, and its prefixes after them."""
+
+    def __init__(self, suffix_tokens: int, frozen_blocks: int) -> None:
+        self.suffix_tokens, self._block, self.keys = suffix_tokens, -frozen_blocks, list[Tensor]()
+
+    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        if self._block >= 0:
+            self.keys.append(torch.cat([t[:, :, self.suffix_tokens :] for t in (k, v)]))
+        self._block += 1
+        return k, v
+
+
+class _Recalling(Tap):
+    def __init__(self, keys: Sequence[Tensor]) -> None:
+        self._keys = iter(keys)
+
+    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        prefix = next(self._keys)
+        return torch.cat([k, prefix[:1]], 2), torch.cat([v, prefix[1:]], 2)
+
+
+class _KnownOutput(nn.Module):
+    """Stands in for a block whose output is known."""
+
+    def __init__(self, hidden: Tensor) -> None:
+        super().__init__()
+        self.hidden = hidden
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.hidden
+
+
+class CachingEngine(Engine):
+    """Keeps the first passes that it is given, as many as the budget has room for.
+
+    A row's scores may round differently from the cache than without it. So a pass that is kept is
+    always scored from the cache, and a resumed run, which keeps the same passes, rounds alike.
+    """
+
+    def __init__(self, inner: LaneEngine) -> None:
+        self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
+        adapted = [any(hasattr(m, CHILD) for m in block.modules()) for block in inner.blocks]
+        self.frozen_blocks = adapted.index(True)
+        costs = Costs.of(inner.model.config)
+        self._prefix_bytes = 2 * costs.keys * (len(adapted) - self.frozen_blocks)  # in fp32
+        self._suffix_bytes = 4 * costs.width
+        self._held: dict[object, _Recorded] = {}
+        self.nbytes = 0
+
+    def release(self) -> None:
+        self.inner.release()
+        self._held.clear()
+        self.nbytes = 0
+
+    def scores(self, examples: Sequence[Example]) -> Tensor:
+        runs = split_by_cost(examples, lambda example: example.tokens, self.inner.budget.tokens)
+        return join_scores([self._scores(run) for run in runs])
+
+    def _scores(self, examples: Sequence[Example]) -> Tensor:
+        key = tuple((tuple(e.prompt), e.read_at, *map(tuple, e.answers)) for e in examples)
+        recorded = self._held.get(key) or self._record(key, examples)
+        if recorded is None:
+            return self.inner.scores(examples)
+        with self.inner.swapped(), self._starting_from(recorded.hidden.clone()):
+            hidden = self.inner.hidden(recorded.batch, tap=_Recalling(recorded.keys))
+            return answer_scores(self.inner.values(hidden, recorded.batch), recorded.batch)[0]
+
+    def _record(self, key: object, examples: Sequence[Example]) -> _Recorded | None:
+        """None if there is no room."""
+        engine, device = self.inner, self.inner.state.device
+        whole = pack_suffixes(examples, device, engine.window)
+        suffixes = pack_suffixes(examples, device, engine.window, prefixes=False)
+        own, before = len(suffixes.tokens), len(whole.tokens) - len(suffixes.tokens)
+        nbytes = own * self._suffix_bytes + before * self._prefix_bytes
+        if self.nbytes + nbytes > engine.budget.cache_bytes // 2:  # a step has the other half
+            return None
+        tap, entering = _Recording(own, self.frozen_blocks), list[Tensor]()
+
+        def keep(block: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+            entering.append(inputs[0][:, :own].clone())
+
+        with engine.swapped(), engine.blocks[self.frozen_blocks].register_forward_pre_hook(keep):
+            engine.hidden(whole, tap=tap)
+        self.nbytes += nbytes
+        recorded = self._held[key] = _Recorded(suffixes, entering[0], tap.keys)
+        return recorded
+
+    @contextlib.contextmanager
+    def _starting_from(self, hidden: Tensor) -> Iterator[None]:
+        blocks = self.inner.blocks._modules
+        originals = dict(blocks)
+        blocks.update(dict.fromkeys(list(originals)[: self.frozen_blocks], _KnownOutput(hidden)))
+        try:
+            yield
+        finally:
+            blocks.update(originals)

@@ -1,0 +1,199 @@
+"""The slope of a loss in the residual stream's last state, from the head alone.
+
+A head is a short chain of norms, linear layers and activations, each with a known derivative. So a
+forward pass gives the slope with no autograd graph, and nothing goes back through a block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.utils.hooks import RemovableHandle
+
+from adazeta.data.example import Example
+from adazeta.engine.head import answer_scores
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.packing import Packed
+from adazeta.engine.state import Tap
+from adazeta.nn.inject import CHILD
+
+Link = Callable[[Tensor], Tensor]
+# From scores, [rows, answers], to each row's loss and the slope of that loss in the scores.
+ScoreSlopes = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def _is_norm(link: object) -> bool:
+    return "Norm" in type(link).__name__
+
+
+def _through_norm(norm: Any, x: Tensor, slope: Tensor) -> Tensor:
+    # Families store the gain in different ways, so ask for it: these signs have mean 0 and RMS 1.
+    signs = 1 - 2 * (torch.arange(x.shape[-1], device=x.device) % 2).to(x)
+    slope = slope * (norm(signs) - norm(-signs)) * signs / 2
+    if "RMS" not in type(norm).__name__:
+        x, slope = x - x.mean(-1, keepdim=True), slope - slope.mean(-1, keepdim=True)
+    eps = getattr(norm, "variance_epsilon", None) or getattr(norm, "eps", None) or 0.0
+    size = (x.square().mean(-1, keepdim=True) + eps).sqrt()
+    unit = x / size
+    return (slope - unit * (slope * unit).mean(-1, keepdim=True)) / size
+
+
+def _through(link: Link, x: Tensor, slope: Tensor) -> Tensor:
+    """From the slope in a link's output to the slope in its input, x."""
+    if isinstance(link, nn.Linear):
+        return slope @ link.weight
+    if _is_norm(link):
+        return _through_norm(link, x, slope)
+    step = 1e-2  # an activation acts on each number alone, so one difference serves them all
+    return slope * (link(x + step) - link(x - step)) / (2 * step)
+
+
+def head_links(model: Any, blocks: nn.Module) -> list[Link]:
+    """What lies between the residual stream and the last linear layer, in order."""
+    base = model.base_model
+    if hasattr(base, "encoder"):  # BERT and RoBERTa: the last block ends in a norm
+        links: list[Link] = [base.encoder.layer[-1].output.LayerNorm]
+        if hasattr(model, "cls"):
+            transform = model.cls.predictions.transform
+            return [*links, transform.dense, transform.transform_act_fn, transform.LayerNorm]
+        if hasattr(model, "lm_head"):
+            return [*links, model.lm_head.dense, F.gelu, model.lm_head.layer_norm]
+        return [*links, (base.pooler or model.classifier).dense, torch.tanh]
+    inside = set(blocks.modules())
+    norms = [module for module in base.modules() if _is_norm(module)]
+    last_norm = [norm for norm in norms if norm not in inside][-1:] or norms[-1:]
+    projection = getattr(getattr(base, "decoder", None), "project_out", None)  # OPT may have one
+    return [*last_norm, *([projection] if projection else [])]
+
+
+def last_layer(model: Any) -> nn.Linear:
+    """Of a classification head."""
+    return [module for module in model.classifier.modules() if isinstance(module, nn.Linear)][-1]
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A pass's findings. A *read* is a token whose output predicts an answer token."""
+
+    losses: Tensor  # [rows]
+    choices: Tensor  # [rows]: the answers that scored highest
+    slopes: Tensor  # [reads, width]: of the sum of the losses, in each read's last state
+    weights: Tensor  # [reads]: those of a row sum to 1
+    errors: Tensor  # [reads]: how much probability each has misplaced, times its weight
+    inputs: dict[nn.Module, Tensor]  # for each LoRA, [reads, in]
+    own_slopes: dict[nn.Module, Tensor]  # for a LoRA that a norm follows, in place of `slopes`
+    features: Tensor  # [reads, in]: what the last linear layer has read
+    score_slopes: Tensor  # [rows, answers]
+
+
+class _Reading(Tap):
+    """Keeps what LoRAs and norms read at the reads."""
+
+    def __init__(self, batch: Packed) -> None:
+        self.batch, self.inputs = batch, dict[nn.Module, Tensor]()
+
+    def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
+        self.inputs[lora] = inputs.flatten(0, -2).index_select(0, self.batch.read)
+
+    def watching(self, norm: nn.Module) -> RemovableHandle:
+        return norm.register_forward_pre_hook(lambda _, args: self.adapted(norm, args[0]))
+
+
+def _before_site_norm(norm: nn.Module, x: Tensor, slopes: Tensor) -> Tensor:
+    """The slopes in the norm's input, scaled so that a step along them is worth as much."""
+    inner = _through_norm(norm, x, slopes)
+    worth = slopes.square().sum(1) / inner.square().sum(1).clamp_min(1e-30)
+    return inner * worth[:, None]
+
+
+class SlopeEngine:
+    def __init__(self, engine: LaneEngine) -> None:
+        self.engine, self.links = engine, head_links(engine.model, engine.blocks)
+        self.classifier = last_layer(engine.model) if engine.vocabulary is None else None
+        self._site_norms: dict[nn.Module, nn.Module] = {
+            getattr(block.get_submodule(site), CHILD): block.get_submodule(norm)
+            for block in engine.blocks
+            for site, norm in zip(engine.family.sites, engine.family.site_norms, strict=False)
+            if hasattr(block.get_submodule(site), CHILD)
+        }
+
+    def measure(self, examples: Sequence[Example], loss: ScoreSlopes) -> Slopes:
+        """One pass."""
+        batch = self.engine.pack(examples)
+        with self.engine.swapped():
+            inputs, last_state = self._forward(batch)
+            states = [last_state]
+            for link in self.links:
+                states.append(link(states[-1]))
+            features = states.pop()
+            values, value_slopes = self._values(features, batch)
+            scores = answer_scores(values[None], batch)[0]
+
+            losses, score_slopes = loss(scores)
+            target_slopes = _spread_over_targets(score_slopes, batch)
+            slopes = _sum_by_read(target_slopes[:, None] * value_slopes, batch)
+            for link, state in zip(reversed(self.links), reversed(states), strict=True):
+                slopes = _through(link, state, slopes)
+            own_slopes = {
+                lora: _before_site_norm(norm, inputs.pop(norm), slopes)
+                for lora, norm in self._site_norms.items()
+            }
+
+        # Among a choice of single tokens, half of the slopes' sum is the misplaced probability.
+        misplaced = -values.expm1() if batch.normalized else 0.5
+        even_shares = _spread_over_targets(torch.ones_like(scores) / _answers(batch), batch)
+        return Slopes(
+            losses=losses,
+            choices=scores.argmax(-1),
+            slopes=slopes,
+            weights=_sum_by_read(even_shares, batch),
+            errors=_sum_by_read(target_slopes.abs() * misplaced, batch),
+            inputs=inputs,
+            own_slopes=own_slopes,
+            features=features,
+            score_slopes=score_slopes,
+        )
+
+    def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor]:
+        """What each LoRA and each site's norm read, and the residual stream's last state."""
+        tap = _Reading(batch)
+        last_norm: Any = self.links[0]
+        with ExitStack() as hooks:
+            for norm in (last_norm, *self._site_norms.values()):
+                hooks.enter_context(tap.watching(norm))
+            self.engine.hidden(batch, tap=tap, trim=False)
+        return tap.inputs, tap.inputs.pop(last_norm)
+
+    def _values(self, features: Tensor, batch: Packed) -> tuple[Tensor, Tensor]:
+        """Each target's value, and that value's slope in the features that it is read from."""
+        if self.engine.vocabulary is not None:
+            return self.engine.vocabulary.values_and_slopes(features, batch)
+        assert self.classifier is not None
+        logits = self.classifier(features)[batch.target_read, batch.target]
+        return logits, self.classifier.weight[batch.target]
+
+
+def _answers(batch: Packed) -> Tensor:
+    """[rows, 1]: how many answers each row has."""
+    return batch.present.any(-1).sum(-1, keepdim=True)
+
+
+def _spread_over_targets(per_answer: Tensor, batch: Packed) -> Tensor:
+    """From [rows, answers] to [targets]. An answer's score is the mean of its targets' values."""
+    shares = per_answer / batch.present.sum(-1).clamp_min(1)
+    shares = torch.where(batch.present, shares[..., None], 0.0)
+    return shares.new_zeros(len(batch.target)).index_add_(
+        0, batch.members.flatten(), shares.flatten()
+    )
+
+
+def _sum_by_read(per_target: Tensor, batch: Packed) -> Tensor:
+    # On a GPU index_add_ sums in any order, and a resumed run could not repeat it bit for bit.
+    sums = per_target.new_zeros(len(batch.read), *per_target.shape[1:])
+    return sums.index_put_((batch.target_read,), per_target, accumulate=True)

@@ -1,0 +1,69 @@
+"""What the fast recipe's two learners share: a rate that answers to validations, and resuming."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from adazeta.methods.base import Learner, Saved
+from adazeta.methods.fast import migration
+
+logger = logging.getLogger(__name__)
+
+_AFTER_NO_GAIN, _AFTER_DIVERGING = 0.7, 1 / 3
+
+
+class SelfTuningLearner(Learner):
+    """With --lr the rate is the user's: it stays as it is, and a divergence ends the run."""
+
+    @property
+    def tunes_rate(self) -> bool:
+        return self.setup.settings.lr is None
+
+    def restore(self, saved: Saved) -> None:
+        if not migration.probed_codes(saved):
+            super().restore(saved)
+            return
+        logger.warning(
+            "%s is from an earlier release's fast recipe. The run goes on from its weights, "
+            "under this release's rule.",
+            saved.path,
+        )
+        self.load_weights(saved.weights, saved.path)
+        self.keep_as_best()
+
+    def load_weights(self, stored: Mapping[str, Tensor], path: Path) -> None:
+        if self.weights.record.kind == "lora":
+            stored = migration.as_low_rank(self.setup.model, stored)
+        super().load_weights(stored, path)
+
+    def validated(self, improved: bool) -> None:
+        if self.tunes_rate and improved:
+            self.keep_as_best()
+        elif self.tunes_rate:
+            self._slow_down(_AFTER_NO_GAIN)
+
+    def keep_as_best(self) -> None:
+        """In the optimizer's state, so that a checkpoint has them."""
+        tensors = self.trained
+        flat = [tensor.detach().flatten().to(tensors[0].device) for tensor in tensors]
+        self.optimizer.state[tensors[0]]["best"] = torch.cat(flat)
+
+    @torch.no_grad()
+    def back_off(self) -> bool:
+        if not self.tunes_rate:
+            return False
+        tensors = self.trained
+        best = self.optimizer.state[tensors[0]]["best"].split([t.numel() for t in tensors])
+        for tensor, part in zip(tensors, best, strict=True):
+            tensor.copy_(part.view_as(tensor))
+        self._slow_down(_AFTER_DIVERGING)
+        return True
+
+    def _slow_down(self, factor: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] *= factor

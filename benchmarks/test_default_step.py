@@ -1,0 +1,107 @@
+"""The default recipe's step, and --method lora's, against their rivals."""
+
+import contextlib
+import functools
+
+import pytest
+import torch
+
+from adazeta.engine.base import cross_entropy, cross_entropy_slopes
+from adazeta.engine.plain import PlainEngine
+from adazeta.ops import matmul
+from adazeta.ops.selfcheck import relative_error
+from benchmarks import assets, workloads
+from benchmarks.peft_lora import PeftLoRA
+from benchmarks.usual import make_usual, usual_step
+
+DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
+LR = 1e-7  # the update is part of the step, but the answers should stay comparable
+
+
+@pytest.fixture
+def load(download):
+    return functools.partial(workloads.loaded_smollm2, download(assets.smollm2))
+
+
+@pytest.fixture
+def stack():
+    with contextlib.ExitStack() as opened:
+        yield opened
+
+
+def stock_loss(model, examples):
+    return float(cross_entropy(PlainEngine(model).scores(examples), examples).mean())
+
+
+def test_against_the_usual_step_and_peft(load, stack, race, figure):
+    rows = workloads.rows("sst2", workloads.data_file("sst2"))
+    default = workloads.learner(stack, load(torch.float32), "sst2", lr=LR)
+    examples = default.setup.objective.examples(rows)
+    usual = make_usual(workloads.smollm2(assets.smollm2(), torch.float32)[0])
+    peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
+    expected = stock_loss(peft.engine.model, examples)
+    assert default.step(rows, 1.0).loss == pytest.approx(expected, abs=1e-4)
+    rivals = {
+        "the usual step": lambda: usual_step(usual, examples, LR),
+        "peft's LoRA": lambda: peft.step(examples),
+    }
+    times = race(lambda: default.step(rows, 1.0), rivals, rounds=3, warm=True)
+    for name in rivals:
+        label = f"default: step, fp32, speed-up over {name}"
+        figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least=1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(("task", "count", "rounds"), [("sst2", 16, 5), ("multirc", 4, 2)])
+def test_share_of_frozen_matmuls(
+    task, count, rounds, dtype, load, stack, device, race, figure, monkeypatch
+):
+    rows, loaded = workloads.rows(task, workloads.data_file(task))[:count], load(DTYPES[dtype])
+    expected = stock_loss(loaded.model, workloads.batch(task, loaded.tokenizer)[:1])
+    default = workloads.learner(stack, loaded, task, lr=LR)
+    tolerance = 1e-4 if dtype == "fp32" else 0.1  # stock bf16 rounds its logits to 0.06
+    assert default.step(rows[:1], 1.0).loss == pytest.approx(expected, abs=tolerance)
+    step = functools.partial(default.step, rows, 1.0)
+    replays, _ = workloads.frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
+    times = race(step, replays, rounds, warm=True)
+    best = min(replays, key=times.median)
+    label = f"default: frozen matmuls' share of the step: SmolLM2, {task}, {dtype}"
+    reason = "the update's many small products are not fused"
+    figure(label, times.ratio(best, "ours"), "%", times.text(best, "ours"), 0.8, known_miss=reason)
+
+
+def test_16_bit_slopes(load, device, figure):
+    def slopes(dtype, matmul_name=None):
+        with contextlib.ExitStack() as stack:
+            loaded, found = load(dtype), []
+            default = workloads.learner(stack, loaded, "sst2", matmul_name)
+            for seed in range(4):
+                examples = workloads.batch("sst2", loaded.tokenizer, seed)
+
+                def loss(scores, examples=examples):
+                    return cross_entropy(scores, examples), cross_entropy_slopes(scores, examples)
+
+                found.append(default.slopes.measure(examples, loss).slopes)
+        return torch.cat(found)
+
+    expected = slopes(torch.float32)
+    for name in dict.fromkeys([matmul.fastest(torch.bfloat16, device, "auto"), "torch"]):
+        narrow = matmul.MATMULS[name].operand_dtype(torch.bfloat16) != torch.float32
+        way = "bf16 matmuls" if narrow else "fp32 matmuls on bf16 weights"
+        error = relative_error(slopes(torch.bfloat16, name), expected)
+        figure(f"default: RMS error of 64 rows' slopes, {way}", error, "%", name, most=0.03)
+
+
+@pytest.mark.parametrize("memory", ["the default budget", "memory to spare"])
+def test_lora_against_peft(memory, load, stack, race, figure):
+    rows, loaded = workloads.rows("sst2", workloads.data_file("sst2")), load(torch.float32)
+    if memory == "memory to spare":
+        loaded.budget.cache_bytes = 4 << 30
+    ours = workloads.learner(stack, loaded, "sst2", method="lora", lr=LR)
+    examples = ours.setup.objective.examples(rows)
+    peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
+    expected = stock_loss(peft.engine.model, examples)
+    assert ours.step(rows, 1.0).loss == pytest.approx(expected, abs=1e-4)
+    times = race(lambda: ours.step(rows, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True)
+    label, limit = f"lora: step over peft's, {memory}", 1.1 if memory == "memory to spare" else None
+    figure(label, times.ratio("ours", "peft"), "x", times.text("ours", "peft"), most=limit)
