@@ -49,10 +49,9 @@ def test_against_a_copy(dtype, device, race, figure):
     assert relative_error(layer(x), expected) < TOLERANCE[dtype]
     rivals = {"a copy into a ready buffer": lambda: out.copy_(x), "a clone": x.clone}
     times = race(lambda: layer(x), rivals, rounds=20, calls=5)
-    reasons = {"a copy into a ready buffer": "the layer's new output takes page faults"}
+    reason = dtype == torch.bfloat16 and "the copy halves, and the arithmetic does not"
     for name in rivals:
         label, ratio = f"adapter 2048 x {WIDTH} {dtype}, over {name}", times.ratio("ours", name)
-        reason = reasons.get(name) or (dtype == torch.bfloat16 and "it is bound by arithmetic")
         figure(label, ratio, "x", times.text("ours", name), most=1.5, known_miss=reason)
 
 

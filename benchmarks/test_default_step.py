@@ -66,7 +66,7 @@ def test_share_of_frozen_matmuls(
     times = race(step, replays, rounds, warm=True)
     best = min(replays, key=times.median)
     label = f"default: frozen matmuls' share of the step: SmolLM2, {task}, {dtype}"
-    reason = "the update's many small products are not fused"
+    reason = "only the paper's step has had all that is not a matmul tuned"
     figure(label, times.ratio(best, "ours"), "%", times.text(best, "ours"), 0.8, known_miss=reason)
 
 

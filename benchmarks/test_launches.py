@@ -66,7 +66,8 @@ def llama(blocks):
 
 def test_the_papers_step(launches, figure):
     model, found = add_adapters(llama(32)), {}
-    with open_engine(model, matmul="torch") as engine:  # paired bf16 matmuls, as on a GPU
+    budget = Budget.default(model.config, torch.device("cuda"))
+    with open_engine(model, matmul="torch", budget=budget) as engine:  # paired, as on a GPU
         for queries in (1, 20):
             optimizer = ZOOptimizer(adapter_parameters(model), queries=queries)
             found[queries] = count(launches, partial(optimizer.step, engine.closure(EXAMPLES)))

@@ -57,8 +57,6 @@ def _mismatch(
     if type(held.config) is not type(wanted):
         kind = "LoRA" if isinstance(held.config, LoraConfig) else "tensor-train"
         return f"they are {kind} adapters, which {_method_flags(settings)} does not train"
-    if held.config == wanted and held.trained_by is None:
-        return None
     if settings.rank not in (None, held.config.rank):
         return f"they have rank {held.config.rank}, not {settings.rank}"
     width = getattr(held.config, "bottleneck", settings.bottleneck)
@@ -85,8 +83,14 @@ def adapters(setup: Setup, config: AdapterConfig) -> Weights:
                 f"This model holds the adapters of a run with {held.trained_by}, and this run has "
                 f"{flags}. {_START_ANEW}, or load_adapters to go on from that run's folder."
             )
+    return unchecked_adapters(setup, config)
+
+
+def unchecked_adapters(setup: Setup, config: AdapterConfig) -> Weights:
+    """As `adapters`, for a model that came to this run with none."""
+    model, settings = setup.model, setup.settings
     ensure_adapters(model, config, settings.seed, settings.backend)
-    require_installation(model).trained_by = flags
+    require_installation(model).trained_by = _method_flags(settings)
     return Weights(storage.adapter_state(model), storage.adapter_record(model))
 
 

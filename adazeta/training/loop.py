@@ -27,13 +27,12 @@ from adazeta.training.folder import RunFolder
 from adazeta.training.health import Health
 from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
+from adazeta.training.ranking import Ranking
 from adazeta.training.results import StepLine, ValidationLine
 
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
-_LOSS_WEIGHT = 0.2  # beside accuracy. A model that grows sure of itself can gain in both.
-_DISAGREEMENT = 0.1  # about the share of rows that two good checkpoints answer differently
 
 
 def describe(metrics: Metrics) -> str:
@@ -56,6 +55,10 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.setup_seconds = self.elapsed()
+        task = self.evaluator.task
+        metric = objective_metric(task, self.settings.objective)
+        heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and not task.generates
+        self.ranking = Ranking(metric, heeds_accuracy)
 
     @property
     def total_steps(self) -> int | None:
@@ -102,7 +105,7 @@ class Loop:
 
     def _train(self, bar: tqdm[Any]) -> None:
         settings, progress = self.settings, self.progress
-        recent_seconds = deque([0.0], 3)
+        recent_seconds = deque([0.0], 3)  # of the last steps, whose rows differ in length
         while not (progress.diverged or self.stopping):
             done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
             done |= self.total_steps is not None and progress.step >= self.total_steps
@@ -157,8 +160,9 @@ class Loop:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
         settings, progress, started = self.settings, self.progress, self.now()
         rows, objective = self.splits.validation.rows, settings.objective
-        settles_size = progress.step == 0 and settings.max_seconds
-        limit = self.plan.time_share * settles_size if settles_size else None
+        limit = None
+        if progress.step == 0 and settings.max_seconds:
+            limit = self.plan.time_share * settings.max_seconds
         if limit or progress.validation_rows:
             rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []
@@ -200,7 +204,8 @@ class Loop:
             return
         if scheduled:
             self._steer(metrics)
-        if self._is_new_best(metrics):
+        rows = progress.validation_rows or len(self.splits.validation.rows)
+        if self.ranking.is_new_best(metrics, progress, rows):
             progress.best_step, progress.best_metrics = progress.step, metrics
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
@@ -210,33 +215,10 @@ class Loop:
     def _steer(self, metrics: Metrics) -> None:
         progress = self.progress
         best = progress.best_scheduled or progress.best_metrics
-        improved = not best or self._merit(metrics) > self._merit(best)
+        improved = self.ranking.beats(metrics, best)
         progress.best_scheduled = metrics if improved else best
         self.health.note_progress(improved or not self.learner.lr)
         self.learner.validated(improved)
-
-    def _merit(self, metrics: Metrics) -> tuple[float, float]:
-        """By the objective, and then by the loss."""
-        name, loss = objective_metric(self.evaluator.task, self.settings.objective), metrics["loss"]
-        if name != "loss":
-            return metrics[name], -loss
-        return metrics["accuracy"] - _LOSS_WEIGHT * loss if self._heeds_accuracy else 0.0, -loss
-
-    @property
-    def _heeds_accuracy(self) -> bool:
-        chooses = self.settings.objective == "loss" and not self.evaluator.task.generates
-        return self.plan.heeds_accuracy and chooses
-
-    def _is_new_best(self, metrics: Metrics) -> bool:
-        """Where accuracy counts, later weights also win a tie within the validation's noise."""
-        progress, merit = self.progress, self._merit(metrics)
-        if not progress.best_metrics or merit > self._merit(progress.best_metrics):
-            return True
-        if not self._heeds_accuracy or merit <= self._merit(progress.initial_metrics):
-            return False
-        rows = progress.validation_rows or len(self.splits.validation.rows)
-        top = max(self._merit(m) for m in (progress.best_metrics, progress.best_scheduled) if m)
-        return merit[0] > top[0] - math.sqrt(_DISAGREEMENT / rows)
 
     def _save(self) -> None:
         self.progress.seconds = self.elapsed()

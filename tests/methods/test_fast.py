@@ -163,3 +163,12 @@ def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypa
     assert finetune(llama, tmp_path / "out", train=data, steps=3)["skipped_steps"] == 3
     first, *_, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]
+
+
+def test_loaded_adapters_train_on_unless_another_form_is_asked_for(llama, data, tmp_path):
+    first = finetune(llama, tmp_path / "a", train=data, steps=5)
+    model, options = load_adapters(tiny_model(), tmp_path / "a"), {"train": data, "steps": 1}
+    with pytest.raises(ValueError, match="rank 16, not 4"):
+        finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), rank=4, **options)
+    second = finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), **options)
+    assert second["initial_metrics"] == pytest.approx(first["metrics"], abs=1e-6)

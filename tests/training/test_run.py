@@ -377,6 +377,7 @@ def test_only_16_bit_arithmetic_makes_auto_narrow_a_model(name, monkeypatch):
         ({}, {"method": "lora"}),
         ({}, {"recipe": "paper"}),
         ({}, {"method": "mezo"}),
+        ({}, {"rank": 3}),
         ({"recipe": "paper"}, {}),
         ({"method": "lora"}, {"method": "mezo-lora"}),
         ({"method": "mezo-lora"}, {}),

@@ -39,7 +39,8 @@ class Form:
 
 
 # The head's slope is less true in lower blocks. The few directions that tell classes apart survive
-# that better than a whole vocabulary's do (docs/fast.md has the measurements).
+# that better than a whole vocabulary's do. On SmolLM2-135M, the upper half against the upper
+# quarter gave a loss of 0.88 against 0.94 on SNLI, and 1.14 against 1.08 on GSM8K.
 FOR_CLASSES, FOR_TEXT = Form(share=0.5, rank=16), Form(share=0.25, rank=32)
 WINDOW = 1  # of a causal model's prompt positions, the last so many are adapted
 
@@ -113,8 +114,9 @@ def _is_factored(model: nn.Module) -> bool:
 @dataclass(frozen=True, kw_only=True)
 class Fast(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
+        take = weights.adapters if installation(setup.model) else weights.unchecked_adapters
         config = _choose_adapters(setup)
-        trained = weights.adapters(setup, config)
+        trained = take(setup, config)
         reason = _why_no_slopes(setup, require_installation(setup.model).sites)
         if reason is None and isinstance(config, TTAdapterConfig):
             reason = "the model has tensor-train adapters"

@@ -1,0 +1,41 @@
+"""Which of a run's validations is the best."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from adazeta.evaluation.scoring import Metrics
+from adazeta.training.progress import Progress
+
+_LOSS_WEIGHT = 0.2  # beside accuracy. A model that grows sure of itself can gain in both.
+_DISAGREEMENT = 0.1  # about the share of rows that two good checkpoints answer differently
+
+
+@dataclass(frozen=True)
+class Ranking:
+    metric: str  # the objective's, or "loss"
+    heeds_accuracy: bool  # whether accuracy counts beside the loss
+
+    def _merit(self, metrics: Metrics) -> tuple[float, float]:
+        """The loss settles a tie."""
+        loss = metrics["loss"]
+        if self.metric != "loss":
+            return metrics[self.metric], -loss
+        if self.heeds_accuracy:
+            return metrics["accuracy"] - _LOSS_WEIGHT * loss, -loss
+        return 0.0, -loss
+
+    def beats(self, metrics: Metrics, other: Metrics) -> bool:
+        """`other` is empty before the first validation."""
+        return not other or self._merit(metrics) > self._merit(other)
+
+    def is_new_best(self, metrics: Metrics, progress: Progress, rows: int) -> bool:
+        """Where accuracy counts, later weights also win a tie within the noise of so many rows."""
+        if self.beats(metrics, progress.best_metrics):
+            return True
+        if not (self.heeds_accuracy and self.beats(metrics, progress.initial_metrics)):
+            return False
+        earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
+        top = max(self._merit(each)[0] for each in earlier)
+        return self._merit(metrics)[0] > top - math.sqrt(_DISAGREEMENT / rows)
