@@ -66,7 +66,7 @@ def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[st
     started, step = time.monotonic(), 0
     while (spent := (time.monotonic() - started) / settings.max_seconds) < 1:
         lora.optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
-        rows = batch_at(splits.train.rows, settings.batch_size, settings.seed, step)
+        rows = batch_at(splits.train.rows, settings.rows_per_step, settings.seed, step)
         if gold_only:
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
         lora.step([evaluator.encoder(row) for row in rows])

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -33,6 +33,15 @@ from adazeta.nn.sites import default_heads, device_of
 from adazeta.runtime.memory import trim_heap
 
 
+def _on_a_trimmed_heap(
+    forward: Callable[..., Any], hidden: Tensor, *args: Any, **kwargs: Any
+) -> Any:
+    """The holes that earlier blocks have left would stay resident: 0.25 GB on a 135M model."""
+    if hidden.is_cpu:
+        trim_heap()
+    return forward(hidden, *args, **kwargs)
+
+
 @contextlib.contextmanager
 def _checkpointed(blocks: Sequence[nn.Module]) -> Iterator[None]:
     """transformers' own switch acts in training mode alone, which would turn dropout on."""
@@ -43,7 +52,8 @@ def _checkpointed(blocks: Sequence[nn.Module]) -> Iterator[None]:
                 undo.callback(own.update, forward=own["forward"])
             else:
                 undo.callback(own.pop, "forward")
-            own["forward"] = functools.partial(checkpoint, block.forward, use_reentrant=False)
+            forward = functools.partial(_on_a_trimmed_heap, block.forward)
+            own["forward"] = functools.partial(checkpoint, forward, use_reentrant=False)
         yield
 
 
@@ -86,8 +96,6 @@ class Backward:
                 loss = cross_entropy(self._scores(run), run).sum() / len(examples)
                 loss.backward()
             total += loss.detach()
-            if count:
-                trim_heap()
         return total
 
     def _tokens(self, example: Example) -> int:
