@@ -41,7 +41,9 @@ def _through_norm(norm: Any, x: Tensor, slope: Tensor) -> Tensor:
     eps = getattr(norm, "variance_epsilon", None) or getattr(norm, "eps", None) or 0.0
     size = (x.square().mean(-1, keepdim=True) + eps).sqrt()
     unit = x / size
-    return (slope - unit * (slope * unit).mean(-1, keepdim=True)) / size
+    along_unit: Tensor = unit * (slope * unit).mean(-1, keepdim=True)  # the norm undoes such a move
+    inner: Tensor = (slope - along_unit) / size
+    return inner
 
 
 def _through(link: Link, x: Tensor, slope: Tensor) -> Tensor:

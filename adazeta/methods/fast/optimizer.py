@@ -184,7 +184,8 @@ class SlopeOptimizer(torch.optim.Optimizer):
         slope_squared, error_squared, moment = means.clamp_min(_TINY)
         widths = [lora.down.shape[1] for lora in self._loras]
         agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
-        return _rate(GAIN, totals, widths, agreement) * error_squared / slope_squared
+        head_gain_squared: Tensor = slope_squared / error_squared
+        return _rate(GAIN, totals, widths, agreement) / head_gain_squared
 
     def _update_head(
         self, head: nn.Linear, products: HeadProducts, totals: Totals, strength: float, share: float
