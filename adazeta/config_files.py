@@ -54,6 +54,8 @@ def _read(config: object, method: str | None) -> dict[str, Any]:
 
 def train_settings(given: dict[str, Any], config: object = None) -> TrainSettings:
     values = overlay({} if config is None else _read(config, given.get("method")), given)
+    if values.get("dry_run") and values.get("output") is None:
+        values["output"] = "unused"
     for item in fields(TrainSettings):
         if item.default is MISSING and values.get(item.name) is None:
             raise InputError(f"{flag(item.name)} is required.")

@@ -51,6 +51,14 @@ class CommonSettings:
     prompt: str | None = setting(None, str, "a template of columns, as in '{title}: {body} It was'")
     labels: Any = setting(None, object, "labels, or their answer words, as in 0=terrible,1=great")
     label_column: str | None = setting(None, str, "the column with the label or the completion")
+    input_columns: Any = setting(None, object, "comma-separated: the columns that the model reads")
+    kind: str | None = setting(
+        None,
+        str,
+        "of task, where the columns do not tell",
+        choices=("classification", "regression", "generation", "text"),
+    )
+    skip_empty: bool = setting(False, bool, "leave out rows with an empty input or answer")
     encoding: str | None = setting(None, str, "of text files, where it cannot be detected")
     max_length: int | None = setting(None, int, "most tokens of a row (default: 2048)", least=4)
     max_new_tokens: int | None = setting(None, int, "most tokens of a generated answer")
@@ -88,6 +96,15 @@ class CommonSettings:
             raise InputError(f"--seed must be below 2^64; got {self.seed}.")
         if self.max_memory is not None:
             size_in_bytes(self.max_memory)
+        if self.input_columns is not None:
+            if not isinstance(self.input_columns, str | list | tuple):
+                raise InputError(f"--input-columns cannot be {self.input_columns!r}.")
+            if self.prompt:
+                raise InputError("Give --prompt or --input-columns, not both.")
+        if self.task and (self.kind or self.input_columns):
+            raise InputError("--task settles both --kind and --input-columns. Leave those out.")
+        if self.labels is not None and self.kind not in (None, "classification"):
+            raise InputError(f"--labels is for classes, and --kind is {self.kind}.")
         if self.device_map and (self.quantize or self.device != "auto"):
             raise InputError("--device-map goes with neither --quantize nor --device.")
 
@@ -95,7 +112,7 @@ class CommonSettings:
 @dataclass(frozen=True, kw_only=True)
 class TrainSettings(CommonSettings):
     output: str = setting(MISSING, str, "the folder to write the run to", metavar="DIR")
-    train: Any = _data(None, "training rows: a file or a hub dataset")
+    train: Any = _data(None, "training rows: a file, a folder or a hub dataset")
     validation: Any = _data(None, "rows that choose the best weights (default: a held-out share)")
     test: Any = _data(None, "rows to score the best weights on, once, at the end")
     train_rows: int | None = setting(None, int, "sample this many training rows")
@@ -122,10 +139,12 @@ class TrainSettings(CommonSettings):
     rank: int | None = setting(None, int, "of an adapter (default: the method's)")
     bottleneck: int = setting(64, int, "the inner width of a tensor-train adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
+    new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
     resume: bool = setting(False, bool, "continue the run in --output")
     overwrite: bool = setting(False, bool, "replace the run in --output")
+    dry_run: bool = setting(False, bool, "print how the data is read, as JSON, and train nothing")
 
     def __post_init__(self) -> None:
         super().__post_init__()

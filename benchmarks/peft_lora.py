@@ -19,7 +19,7 @@ import torch
 from adazeta.data.example import Example
 from adazeta.data.sampling import batch_at
 from adazeta.data.splits import TrainingData
-from adazeta.engine.base import cross_entropy
+from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.evaluation.scoring import summarize
@@ -52,7 +52,7 @@ class PeftLoRA:
         for at in range(0, len(examples), 8):  # this pads less than one large batch
             part = by_length[at : at + 8]
             scores = self.engine.scores_in_one_pass(part)
-            (cross_entropy(scores, part).sum() / len(examples)).backward()
+            (row_losses(scores, part).sum() / len(examples)).backward()
         torch.nn.utils.clip_grad_norm_(self.trained, 1.0)
         self.optimizer.step()
         self.optimizer.zero_grad()
@@ -69,7 +69,7 @@ def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[st
         rows = batch_at(splits.train.rows, settings.rows_per_step, settings.seed, step)
         if gold_only:
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
-        lora.step([evaluator.encoder(row) for row in rows])
+        lora.step([example for row in rows for example in evaluator.encoder.passes(row)])
         step += 1
     peak, rows = peak_memory(run.loaded.model.device), (splits.test or splits.validation).rows
     with open_engine(lora.tuned.float().merge_and_unload(), in_place=True) as engine:

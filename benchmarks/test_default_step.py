@@ -6,7 +6,7 @@ import functools
 import pytest
 import torch
 
-from adazeta.engine.base import cross_entropy, cross_entropy_slopes
+from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.plain import PlainEngine
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
@@ -30,7 +30,7 @@ def stack():
 
 
 def stock_loss(model, examples):
-    return float(cross_entropy(PlainEngine(model).scores(examples), examples).mean())
+    return float(row_losses(PlainEngine(model).scores(examples), examples).mean())
 
 
 def test_against_the_usual_step_and_peft(load, stack, race, figure):
@@ -79,7 +79,7 @@ def test_16_bit_slopes(load, device, figure):
                 examples = workloads.batch("sst2", loaded.tokenizer, seed)
 
                 def loss(scores, examples=examples):
-                    return cross_entropy(scores, examples), cross_entropy_slopes(scores, examples)
+                    return row_losses(scores, examples), row_slopes(scores, examples)
 
                 found.append(default.slopes.measure(examples, loss).slopes)
         return torch.cat(found)

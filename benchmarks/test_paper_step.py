@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
-from adazeta.engine.base import cross_entropy
+from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.ops import matmul
@@ -24,7 +24,7 @@ def smollm2(download):
 
 
 def loss_of(engine, examples):
-    return float(cross_entropy(engine.scores(examples), examples).mean())
+    return float(row_losses(engine.scores(examples), examples).mean())
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

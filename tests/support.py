@@ -116,7 +116,9 @@ def tiny_tokenizer(masked=False):
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     core.decoder = decoders.ByteLevel()
     core.post_processor = processors.TemplateProcessing(
-        "<s> $A </s>" if masked else "<s> $A", special_tokens=[("<s>", 1), ("</s>", 2)]
+        "<s> $A </s>" if masked else "<s> $A",
+        "<s> $A </s> $B:1 </s>:1" if masked else "<s> $A $B",
+        special_tokens=[("<s>", 1), ("</s>", 2)],
     )
     return transformers.PreTrainedTokenizerFast(
         tokenizer_object=core,

@@ -19,12 +19,14 @@ CODE_RUNS = ["fast", "aimed"]  # format 1's fast recipe, whose rule has been rep
 FORMAT_2 = ROOT / "tests/fixtures/format-2"
 
 
+def assert_has(metrics, released):
+    assert {name: metrics[name] for name in released} == pytest.approx(released, abs=1e-5)
+
+
 @pytest.mark.parametrize("method", RUNS)
 def test_format_1_adapters_give_their_loss(method, cli):
     printed = cli("eval", model=BASE, adapter=FIXTURES / method, data=DATA, json=True)
-    assert json.loads(printed.out)["metrics"] == pytest.approx(
-        EXPECTED[method]["metrics"], abs=1e-5
-    )
+    assert_has(json.loads(printed.out)["metrics"], EXPECTED[method]["metrics"])
 
 
 @pytest.mark.parametrize("method", [name for name in RUNS if name not in CODE_RUNS])
@@ -54,7 +56,7 @@ def test_a_format_1_fast_run_that_goes_no_further_keeps_its_best_weights(cli, tm
     out = shutil.copytree(FIXTURES / "fast", tmp_path / "out")
     flags = {"train": DATA, "validation": DATA, "test": DATA, **EXPECTED["fast"]["flags"]}
     result = finetune(BASE, out, steps=2, resume=True, **flags)
-    assert result["test_metrics"] == pytest.approx(EXPECTED["fast"]["metrics"], abs=1e-5)
+    assert_has(result["test_metrics"], EXPECTED["fast"]["metrics"])
 
 
 def test_a_model_with_format_1_fast_adapters_trains_on(tmp_path):
@@ -62,7 +64,7 @@ def test_a_model_with_format_1_fast_adapters_trains_on(tmp_path):
     options = {"tokenizer": transformers.AutoTokenizer.from_pretrained(BASE), "steps": 8}
     load_adapters(model, FIXTURES / "aimed")
     result = finetune(model, tmp_path, train=DATA, validation=DATA, **options)
-    assert result["initial_metrics"] == pytest.approx(EXPECTED["aimed"]["metrics"], abs=1e-5)
+    assert_has(result["initial_metrics"], EXPECTED["aimed"]["metrics"])
     assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
 
 
@@ -85,7 +87,7 @@ def test_a_format_2_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_pat
     expected = json.loads((FORMAT_2 / "expected.json").read_text())
     out = shutil.copytree(FORMAT_2 / "fast", tmp_path / "out")
     printed = cli("eval", model=BASE, adapter=out, data=DATA, json=True)
-    assert json.loads(printed.out)["metrics"] == pytest.approx(expected["metrics"], abs=1e-5)
+    assert_has(json.loads(printed.out)["metrics"], expected["metrics"])
     cli("train", model=BASE, train=DATA, validation=DATA, rank=2, steps=6, output=out, resume=True)
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses == pytest.approx(expected["losses"], abs=1e-4)

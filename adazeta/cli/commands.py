@@ -20,6 +20,11 @@ Options = dict[str, Any]  # the flags that were given
 def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
+    if settings.dry_run:
+        from adazeta.workflows.dry_run import dry_run
+
+        print(json.dumps(asdict(dry_run(settings)), indent=2))
+        return
     from adazeta.reports.page import summary
     from adazeta.workflows.finetune import train
 

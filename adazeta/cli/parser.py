@@ -65,7 +65,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add(command("predict", "write a label or a text for each row"), PredictSettings)
     compare = command("compare", "run methods x tasks x seeds, and tabulate them")
     _add(compare, CompareSettings)
-    _add(compare, TrainSettings, ("method", "seed", "resume", "overwrite"), require=False)
+    _add(
+        compare, TrainSettings, ("method", "seed", "resume", "overwrite", "dry_run"), require=False
+    )
     for each in (train, compare):
         text = f"a TOML file of settings, or one of: {', '.join(shipped_configs())}"
         each.add_argument("--config", metavar="FILE", help=text)

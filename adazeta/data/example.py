@@ -9,20 +9,41 @@ class Example:
     """A prompt and its candidate answers, each scored by the mean log-probability of its tokens.
 
     With several answers the loss is the cross-entropy of their scores against `label`. With one,
-    it is minus that answer's score.
+    it is minus that answer's score. With a `value` it is a squared error (engine/losses.py).
     """
 
     prompt: Sequence[int]
     answers: Sequence[Sequence[int]]
     label: int = 0
     read_at: int = -1  # the prompt position that predicts the answer: a mask, or else the last
+    at_once: bool = False  # all of an answer's tokens are scored there, and none is read back
+    given: frozenset[int] = frozenset()  # places in the one answer that are read but not scored
+    value: float | None = None  # what a regression should give
+    second_text: int = 0  # where a pair's second text starts, for a model with token types
 
     @property
     def generated(self) -> bool:
         """Its one answer is learned token by token, and competes with no other."""
-        return len(self.answers) == 1
+        return len(self.answers) == 1 and self.value is None
+
+    def read_back(self, answer: Sequence[int]) -> Sequence[int]:
+        """The tokens of an answer that the model reads: the last one predicts nothing."""
+        return () if self.at_once else answer[:-1]
+
+    def targets(self, answer: Sequence[int]) -> list[tuple[int, int]]:
+        """Each token that is scored, after how many of the answer's tokens have been read."""
+        return [
+            (0 if self.at_once else place, token)
+            for place, token in enumerate(answer)
+            if place not in self.given
+        ]
 
     @property
     def tokens(self) -> int:
-        """How many tokens the model has to read: an answer's last one predicts nothing."""
-        return len(self.prompt) + sum(len(answer) - 1 for answer in self.answers)
+        """How many tokens the model has to read."""
+        return len(self.prompt) + sum(len(self.read_back(answer)) for answer in self.answers)
+
+    @property
+    def reads(self) -> int:
+        """At how many positions the model's output is needed."""
+        return self.tokens - len(self.prompt) + 1 - len(self.given)

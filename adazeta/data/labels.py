@@ -8,7 +8,7 @@ import json
 import logging
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from adazeta.data.sources.table import MAX_LABELS, RowError, Table, fold, is_blank, listed, quoted
@@ -17,6 +17,8 @@ from adazeta.errors import InputError
 logger = logging.getLogger(__name__)
 
 _WHOLE_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:[.,]0+)?(?:e\+00)?")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
+_LIST = re.compile(r"\[.*\]|\{.*\}")
 
 
 def label_key(value: object) -> str:
@@ -27,6 +29,8 @@ def label_key(value: object) -> str:
 @functools.lru_cache(4 * MAX_LABELS)
 def _text_key(value: str) -> str:
     text = fold(value)
+    if _THOUSANDS.fullmatch(text):
+        return text.replace(",", "")
     number = _WHOLE_NUMBER.fullmatch(text)
     return number[1] if number else text
 
@@ -66,6 +70,31 @@ def parse_labels(given: Any) -> list[tuple[str, str | None]]:
     return pairs
 
 
+_SEVERAL = "holds several values, and multi-label rows cannot be learned. Give each row one label."
+
+
+def _parts(key: str) -> set[str]:
+    return {part.strip("[]{}'\" ") for part in re.split("[,;|]", key)}
+
+
+def refuse_several_labels(table: Table, column: str, keys: Collection[str]) -> None:
+    """A name may have a comma in it. The parts of a list are short, and occur in other cells."""
+    parts = {key: _parts(key) for key in keys}
+    uses = Counter(part for each in parts.values() for part in each)
+    joined = [key for key in keys if len(parts[key]) > 1]
+    lists = {
+        key
+        for key in joined
+        if _LIST.fullmatch(key) or all(uses[p] > 1 and len(p.split()) <= 3 for p in parts[key])
+    }
+    if all(part.isdigit() for part in uses):  # in a score such as 2,5 the 5 is no label
+        lists = lists if all(part in keys for part in uses) else set()
+    if len(lists) > len(joined) / 2:
+        number = next(n for n, record in table if label_key(record.get(column)) in lists)
+        way_out = "If such a cell is one label or one number, say so with --kind."
+        raise table.fail(number, f"{column} {_SEVERAL} {way_out}")
+
+
 def _spellings(table: Table, column: str) -> dict[str, Counter[str]]:
     found: dict[str, Counter[str]] = defaultdict(Counter)
     for number, record in table:
@@ -73,13 +102,13 @@ def _spellings(table: Table, column: str) -> dict[str, Counter[str]]:
         if is_blank(value):
             continue
         if isinstance(value, list | dict):
-            raise table.fail(number, f"{column} holds several values. Give each row one label.")
+            raise table.fail(number, f"{column} {_SEVERAL}")
         found[label_key(value)][" ".join(str(value).split())] += 1
         if len(found) > MAX_LABELS:
             raise table.fail(
                 number,
                 f"{column} has more than {MAX_LABELS:,} different labels, the limit. "
-                "If it holds free text, name the column completion.",
+                "If it holds free text, give --kind generation.",
             )
     return found
 
@@ -114,32 +143,53 @@ def _refuse_strays(table: Table, column: str, counts: Mapping[str, int]) -> None
         logger.warning("%s: these labels have only one row each: %s.", table.name, listed(single))
 
 
+def _refuse_dotted_thousands(table: Table, found: Mapping[str, Counter[str]]) -> None:
+    for key, spellings in found.items():
+        if key != "0" and {key, f"{key}.000"} <= spellings.keys():
+            raise InputError(
+                f"{table.name}: the label {key}.000 could be {key} or {key}000. Write it as one."
+            )
+
+
+def _with_words(pairs: Sequence[tuple[str, str | None]]) -> tuple[list[str], list[str]]:
+    words = [word or label_key(label).replace("_", " ") for label, word in pairs]
+    if len(set(words)) < len(words):
+        raise InputError(f"Two labels share an answer word, in {listed(words)}. Set --labels.")
+    return [label for label, _ in pairs], words
+
+
+def given_labels(given: Any, known: Collection[str]) -> tuple[list[str], list[str]]:
+    """The labels of --labels and their words. If the `known` keys are 0, 1, ..., and the flag has
+    names, those stand for the numbers in order.
+    """
+    pairs = parse_labels(given)
+    numbers = [str(i) for i in range(len(pairs))]
+    bare = all(word is None and label_key(label) not in known for label, word in pairs)
+    if bare and known and set(known) <= {*numbers, "-1"}:
+        pairs = [(number, label) for number, (label, _) in zip(numbers, pairs, strict=True)]
+    return _with_words(pairs)
+
+
 def discover_labels(table: Table, column: str, given: Any) -> tuple[list[str], list[str]]:
     """The labels, in an order that the file's does not affect, and the answer word of each."""
     found = _spellings(table, column)
     if given is None:
         given = table.label_names.get(column)
     if given is not None:
-        pairs = parse_labels(given)
-        numbers = [str(i) for i in range(len(pairs))]
-        bare = all(word is None and label_key(label) not in found for label, word in pairs)
-        if bare and found and found.keys() <= {*numbers, "-1"}:
-            pairs = [(number, label) for number, (label, _) in zip(numbers, pairs, strict=True)]
-    else:
-        _refuse_strays(table, column, {key: seen.total() for key, seen in found.items()})
-        pairs = [
-            (key if _WHOLE_NUMBER.fullmatch(key) else found[key].most_common(1)[0][0], None)
-            for key in sorted(found, key=_in_order)
-        ]
-        if len(pairs) < 2:
-            raise InputError(
-                f"{table.name}: {column} holds fewer than two different labels. Add rows of the "
-                "others, or list them in --labels."
-            )
-    words = [word or label_key(label).replace("_", " ") for label, word in pairs]
-    if len(set(words)) < len(words):
-        raise InputError(f"Two labels share an answer word, in {listed(words)}. Set --labels.")
-    return [label for label, _ in pairs], words
+        return given_labels(given, found)
+    _refuse_dotted_thousands(table, found)
+    _refuse_strays(table, column, {key: seen.total() for key, seen in found.items()})
+    if len(found) < 2:
+        raise InputError(
+            f"{table.name}: {column} holds fewer than two different labels. Add rows of the "
+            "others, or list them in --labels."
+        )
+
+    def spelling(key: str) -> str:
+        usual = found[key].most_common(1)[0][0]
+        return key if _WHOLE_NUMBER.fullmatch(key) and not _THOUSANDS.fullmatch(usual) else usual
+
+    return _with_words([(spelling(key), None) for key in sorted(found, key=_in_order)])
 
 
 def choice_index(style: str, value: object, choices: Sequence[str]) -> int | None:

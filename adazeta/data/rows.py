@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from adazeta.data.builtin import BUILTINS
 from adazeta.data.labels import label_indices, label_key, parse_labels
 from adazeta.data.originals import OTHER_NAMES
-from adazeta.data.shapes.columns import KNOWN_COLUMNS
+from adazeta.data.shapes import names
+from adazeta.data.shapes.base import Given
 from adazeta.data.shapes.registry import SHAPES
-from adazeta.data.sources.table import (
-    RowError,
-    Table,
-    fold,
-    listed,
-)
-from adazeta.data.task import MASK, Row, Task, template
+from adazeta.data.sources.table import EmptyCell, RowError, Table, fold, listed
+from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
 from adazeta.errors import InputError
 from adazeta.models.heads import Head
 
@@ -48,23 +46,27 @@ def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Ta
     )
 
 
-def column_hints(task: Task | None, prompt: str | None, label_column: str | None) -> set[str]:
+def column_hints(task: Task | None, given: Given) -> set[str]:
     """Names that a header may hold."""
-    prompts = [text for text in (prompt, task and task.prompt) if text]
-    labels = [fold(name) for name in (label_column, task and task.label_column) if name]
+    prompts = [text for text in (given.prompt, task and task.prompt) if text]
+    labels = [fold(name) for name in (given.label_column, task and task.label_column) if name]
     columns = [column for text in prompts for column in template(text).columns]
-    return {*KNOWN_COLUMNS, *OTHER_NAMES.values(), *labels, *columns}
+    columns += [*given.input_columns, *(task.inputs if task else ())]
+    return {*names.KNOWN, *OTHER_NAMES.values(), *labels, *columns}
 
 
 def for_head(task: Task, head: Head, own_prompt: bool) -> Task:
     """The task as a masked model or a classification head takes it."""
-    if head == "causal":
+    if head == task.head:
         return task
-    if task.kind != "classification":
-        raise InputError(f"This model can only classify, and the data is a {task.kind} task.")
+    if not task.has_fixed_answers:
+        raise InputError(
+            f"This model gives only classes and scores, and the data is a {task.public_kind} task."
+        )
     prompt = task.prompt
     if not own_prompt and head == "classifier":
-        prompt = " ".join(f"{{{column}}}" for column in template(prompt).columns)
+        columns = [f"{{{column}}}" for column in template(prompt).columns]
+        prompt = (SEPARATOR if len(columns) == 2 else " ").join(columns)
     elif not own_prompt and task.name:
         prompt = BUILTINS[task.name].masked_prompt or prompt
     if head == "masked" and MASK not in prompt:
@@ -72,11 +74,69 @@ def for_head(task: Task, head: Head, own_prompt: bool) -> Task:
     return replace(task, prompt=prompt, head=head)
 
 
-def rows_of(task: Task, table: Table, labelled: bool = True) -> tuple[list[Row], int]:
+def with_inputs(task: Task, columns: Sequence[str]) -> Task:
+    """A trained task, for a file that has its input in other columns."""
+    if task.inputs:
+        return replace(task, inputs=columns)
+    old = template(task.prompt)
+    if len(columns) != len(old.columns):
+        raise InputError(
+            f"--input-columns names {len(columns)}, and the adapters' prompt has "
+            f"{len(old.columns)}: {task.prompt!r}. Give a --prompt."
+        )
+    literals = [text.replace("{", "{{").replace("}", "}}") for text in old.literals]
+    fields = [*(f"{{{column}}}" for column in columns), ""]
+    return replace(task, prompt="".join(a + b for a, b in zip(literals, fields, strict=True)))
+
+
+@dataclass(frozen=True)
+class Columns:
+    used: Sequence[str]  # by the input
+    learned: str
+    unused: Sequence[str]
+
+
+def columns_of(task: Task, table: Table) -> Columns:
+    read = list(dict.fromkeys(SHAPES[task.kind](task, table, labelled=True).columns))
+    unused = [c for c in table.columns if c not in (*read, task.label_column)]
+    return Columns(read, task.label_column, [] if task.name else unused)
+
+
+def whole_conversations(rows: Sequence[Row]) -> list[Row]:
+    """From a row for each learned turn to one for each conversation."""
+    turns: dict[int, list[Row]] = defaultdict(list)
+    for row in rows:
+        turns[row.number].append(row)
+    joined = []
+    for each in turns.values():
+        places = {len(r.prompt.messages): r for r in each if isinstance(r.prompt, Conversation)}
+        *earlier, last = sorted(places)
+        row = places[last]
+        assert isinstance(row.prompt, Conversation)
+        joined.append(replace(row, prompt=replace(row.prompt, earlier_replies=earlier)))
+    return joined
+
+
+def _settle_empty_rows(table: Table, empty: Sequence[tuple[int, EmptyCell]], skip: bool) -> None:
+    (number, cause), count = empty[0], len(empty)
+    rows = "1 row has" if count == 1 else f"{count:,} rows have"
+    if not skip:
+        raise table.fail(
+            number,
+            f"{cause}. In all, {rows} an empty cell. Fill them in, or leave those rows out with "
+            "--skip-empty.",
+        )
+    logger.warning("%s: %s an empty cell, and will be left out.", table.name, rows)
+
+
+def rows_of(
+    task: Task, table: Table, labelled: bool = True, skip_empty: bool = False, quietly: bool = False
+) -> tuple[list[Row], int]:
     """The rows, and how many were left out because their data set marks them as unlabelled."""
     shape = SHAPES[task.kind](task, table, labelled)
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
+    empty: list[tuple[int, EmptyCell]] = []
     for number, source in table:
         try:
             for record in BUILTINS[task.name].prepare(source) if task.name else [source]:
@@ -84,7 +144,9 @@ def rows_of(task: Task, table: Table, labelled: bool = True) -> tuple[list[Row],
                 if labelled and hides_labels and label_key(value) in ("-1", "-"):
                     left_out += 1
                 else:
-                    rows += shape.rows(number, record)
+                    rows += list(shape.rows(number, record))
+        except EmptyCell as error:
+            empty.append((number, error.with_traceback(None)))
         except RowError as error:
             raise table.fail(number, error) from None
         except (KeyError, TypeError, AttributeError) as error:
@@ -96,8 +158,10 @@ def rows_of(task: Task, table: Table, labelled: bool = True) -> tuple[list[Row],
             raise table.fail(
                 number, f"this is not a row of {task.name}: {cause}. It has {listed(source)}."
             ) from None
+    if empty and not (quietly and skip_empty):
+        _settle_empty_rows(table, empty, skip_empty)
     if not rows:
         raise InputError(f"{table.name} has no labelled rows.")
-    if left_out:
+    if left_out and not quietly:
         logger.warning("%s: left out %d rows that are labelled -1.", table.name, left_out)
     return rows, left_out

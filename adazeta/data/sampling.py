@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from adazeta.data.task import Row
-from adazeta.data.tokens import separator
+from adazeta.data.pieces import separator
+from adazeta.data.task import Conversation, Row, Task
 from adazeta.errors import InputError
 
 _SAMPLE, _EPOCH = range(2)
@@ -32,12 +32,32 @@ def sample(rows: Sequence[Row], count: int | None, seed: int) -> list[Row]:
     return list(rows) if count is None or count >= len(rows) else shuffled(rows, seed)[:count]
 
 
-def hold_out(rows: Sequence[Row], count: int, seed: int) -> tuple[list[Row], list[Row]]:
-    """(the rest, about `count` rows). The turns of one conversation stay on one side."""
-    mixed = shuffled(rows, seed)
-    if isinstance(rows[0].prompt, str):
+def stratified(rows: Sequence[Row], seed: int) -> list[Row]:
+    """Shuffled, and such that any first rows have each class in about its share of the whole."""
+    mixed, sizes = shuffled(rows, seed), Counter(row.label for row in rows)
+    labels = np.fromiter((row.label for row in mixed), int, len(mixed))
+    places = np.empty(len(mixed))
+    for label, size in sizes.items():
+        places[labels == label] = (np.arange(size) + 0.5) / size
+    return [mixed[i] for i in places.argsort(kind="stable").tolist()]
+
+
+def mixed_for(task: Task, rows: Sequence[Row], seed: int) -> list[Row]:
+    """In an order whose first rows are a fair sample."""
+    by_class = task.kind == "classification" and task.reading > 1
+    return stratified(rows, seed) if by_class else shuffled(rows, seed)
+
+
+def hold_out(task: Task, rows: Sequence[Row], count: int, seed: int) -> tuple[list[Row], list[Row]]:
+    """(the rest, about `count` rows). The turns of one conversation stay on one side, and so do
+    the windows of one document, unless there are few documents.
+    """
+    mixed = mixed_for(task, rows, seed)
+    if task.kind not in ("chat", "text"):
         return mixed[count:], mixed[:count]
     turns, held = Counter(row.number for row in rows), set[int]()
+    if task.kind == "text" and max(turns.values()) > count:
+        return mixed[count:], mixed[:count]
     for number in list(dict.fromkeys(row.number for row in mixed))[:-1]:
         if count > 0:
             held.add(number)
@@ -72,12 +92,24 @@ def batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list
     return [rows[i] for i in order[index * batch_size : (index + 1) * batch_size]]
 
 
-def with_shots(rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:
+def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:
     """Each row after the same solved examples."""
-    if not isinstance(shots[0].prompt, str):
-        raise InputError("--shots does not apply to conversations: put examples in the messages.")
-    solved = "".join(
-        f"{shot.prompt}{separator(str(shot.prompt))}{shot.answers[shot.label]}{shot.after_mask}\n\n"
-        for shot in shots
-    )
-    return [replace(row, prompt=f"{solved}{row.prompt}") for row in rows]
+    if task.kind == "instruction":
+        return [replace(row, prompt=_after_turns(row, shots)) for row in rows]
+    if task.kind in ("chat", "text", "regression"):
+        raise InputError(f"--shots does not apply to {task.kind} rows: put examples in the rows.")
+
+    def solved(shot: Row) -> str:
+        prompt, answer = str(shot.prompt), shot.answers[shot.label]
+        return f"{prompt}{separator(task, prompt, answer)}{answer}{shot.after_mask}\n\n"
+
+    opening = "".join(map(solved, shots))
+    return [replace(row, prompt=f"{opening}{row.prompt}") for row in rows]
+
+
+def _after_turns(row: Row, shots: Sequence[Row]) -> Conversation:
+    assert isinstance(row.prompt, Conversation)
+    solved = [shot.prompt for shot in shots if isinstance(shot.prompt, Conversation)]
+    turns = [turn for shot in solved for turn in (shot.messages[-1], shot.reply) if turn]
+    *before, asked = row.prompt.messages
+    return replace(row.prompt, messages=[*before, *turns, asked])

@@ -4,50 +4,116 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from adazeta.data.sources.table import Record, RowError, cell_text, fold
+from adazeta.data.sources.table import EmptyCell, Record, cell_text, fold
 from adazeta.errors import InputError
 from adazeta.models.heads import Head
 
-Kind = Literal["classification", "choice", "completion", "chat"]
-Messages = Sequence[dict[str, Any]]
+Kind = Literal[
+    "classification", "choice", "regression", "completion", "instruction", "chat", "text"
+]
+Message = dict[str, Any]
 
 MASK = "<mask>"
+SEPARATOR = "<sep>"  # between the texts of a pair, under a classification head
 UNLABELLED = -1
+READING = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
     kind: Kind
     name: str | None = None  # of a built-in task
-    prompt: str = ""
+    prompt: str = ""  # for an instruction, what follows it on a model with no chat template
+    inputs: Sequence[str] = ()  # the columns of an instruction, or of a chat's prompt
     label_column: str = "label"
     labels: Sequence[str] = ()  # of a classification, as the user spells them
-    words: Sequence[str] = ()  # the answer for each label
+    words: Sequence[str] = ()  # the answer for each label, or for a regression's two ends
     choice_label: str = ""  # how a multiple choice gives its answer: text, letter, 0 or 1
     head: Head = "causal"
+    one_position: bool = False  # whether classes are told apart by a single position's logits
+    center: float = 0.0  # a regression's answer is center + spread * the model's output
+    spread: float = 1.0
+    date: str | None = None  # what a chat template that asks for the date is told
+    # Which rules turn records into tokens. A run keeps those that it began with (docs/formats.md).
+    reading: int = READING
+
+    @classmethod
+    def recorded(cls, fields: Mapping[str, Any], where: object) -> Task:
+        try:
+            return cls(**{"reading": 1, **fields})
+        except TypeError as error:
+            raise InputError(f"{where} is damaged: {error}.") from None
 
     @property
     def generates(self) -> bool:
-        return self.kind in ("completion", "chat")
+        """Whether its answers are written, and compared with the right ones."""
+        return self.kind in ("completion", "instruction", "chat")
+
+    @property
+    def writes(self) -> bool:
+        return self.generates or self.kind == "text"
+
+    @property
+    def chooses(self) -> bool:
+        return self.kind in ("classification", "choice")
+
+    @property
+    def has_fixed_answers(self) -> bool:
+        return self.kind in ("classification", "regression")
+
+    @property
+    def outputs(self) -> int:
+        """Of a head that gives its answers."""
+        return 1 if self.kind == "regression" else len(self.labels)
+
+    @property
+    def public_kind(self) -> str:
+        return "generation" if self.generates else self.kind
+
+
+@dataclass(frozen=True, slots=True)
+class Conversation:
+    """Messages, and the assistant's reply to them."""
+
+    messages: Sequence[Message]
+    reply: Message | None = None
+    options: Mapping[str, Any] | None = None  # for the chat template, such as its tools
+    earlier_replies: Sequence[int] = ()  # which of the messages are learned too
+
+    def __str__(self) -> str:
+        return f"{self.messages}{self.options or ''}"
+
+
+@dataclass(frozen=True, slots=True)
+class Passage:
+    """A window of a long document. Its first token is read, and the others are learned."""
+
+    tokens: Sequence[int]
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
     number: int  # in its file
-    prompt: str | Messages  # for a masked model, the text before the mask
+    prompt: str | Conversation | Passage  # for a masked model, the text before the mask
     answers: Sequence[str]
     label: int = UNLABELLED
     references: Sequence[str] = ()  # every answer that counts as right, where text is compared
-    after_mask: str = ""
+    after_mask: str = ""  # or a pair's second text
     answer_names: Sequence[str] = ()  # what each answer stands for, if not for itself
+    value: float | None = None  # of a regression
 
     def text(self) -> str:
         """All that the row holds, for judging its length."""
         return f"{self.prompt} {self.after_mask}{' '.join(self.answers)}"
+
+    @property
+    def count(self) -> int:
+        """How many examples it stands for: each learned turn of a conversation is one."""
+        return 1 + len(self.prompt.earlier_replies) if isinstance(self.prompt, Conversation) else 1
 
 
 @dataclass(frozen=True)
@@ -57,13 +123,14 @@ class Template:
     literals: Sequence[str]
     columns: Sequence[str]
 
-    def fill(self, record: Record, keep_newlines: bool = False) -> str:
+    def fill(self, record: Record, trimmed: str | None = None) -> str:
+        """`trimmed` are the characters to take off each cell's ends; by default all whitespace."""
         if not self.columns:
             return self.literals[0]
         values = [cell_text(record, column) for column in self.columns]
         if not any(values):
-            raise RowError(f"{self.columns[0]} is empty. Fill it in, or remove the row.")
-        values = [value.strip(" \t" if keep_newlines else None) for value in values]
+            raise EmptyCell(self.columns[0])
+        values = [value.strip(trimmed) for value in values]
         return "".join(a + b for a, b in zip(self.literals, [*values, ""], strict=True))
 
 

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
-import functools
-import logging
-import re
+import itertools
+from array import array
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+from adazeta.data import class_tokens
+from adazeta.data.chat_template import ChatTemplate, Turn, plain_turn
 from adazeta.data.example import Example
-from adazeta.data.task import Row, Task
-from adazeta.errors import InputError, first_line
+from adazeta.data.pieces import Pieces, separator
+from adazeta.data.sources.table import RowError
+from adazeta.data.task import Conversation, Passage, Row, Task
+from adazeta.errors import InputError
 
-logger = logging.getLogger(__name__)
-
-_LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a prompt that bears on how its answer is tokenized
+_WINDOW = 1024  # tokens of plain text, unless --max-length is given
 _MOST_CHARACTERS_PER_TOKEN = 32  # text beyond this many for each token that fits is not tokenized
 
 
-def separator(prompt: str) -> str:
-    return "" if prompt[-1:].isspace() else " "
+@dataclass(frozen=True)
+class _Parts:
+    """A row, before it is cut to length."""
 
-
-def _last_word(prompt: str) -> str:
-    found = _LAST_WORD.search(prompt[-32:])
-    return found[0] if found else ""
+    opening: list[int]  # kept in any case
+    text: str
+    answers: list[list[int]]
+    ending: Sequence[int] = ()  # of the prompt, after its text
+    at_once: bool = False
 
 
 class Encoder:
@@ -32,117 +36,156 @@ class Encoder:
 
     def __init__(self, tokenizer: Any, task: Task, max_length: int) -> None:
         self.tokenizer, self.task, self.max_length = tokenizer, task, max_length
-        self._answer = functools.lru_cache(4096)(self._tokens_after)
-        bare, framed = self._ids("a"), tokenizer.encode("a")
-        start = next((i for i in range(len(framed)) if framed[i : i + len(bare)] == bare), 0)
-        self.opening = [] if task.kind == "chat" else framed[:start]
-        self.closing = [] if task.head == "causal" else framed[start + len(bare) :]
-        if task.kind == "chat" and not tokenizer.chat_template:
-            raise InputError(
-                "This model has no chat template, which `messages` need. Use an instruction-tuned "
-                "model, or prompt and completion columns."
-            )
+        self.pieces = Pieces(tokenizer)
+        templated = task.kind == "chat" or (task.kind == "instruction" and tokenizer.chat_template)
+        self.template = ChatTemplate(tokenizer, task) if templated else None
+        self.closing = [] if task.head == "causal" else self.pieces.closing
         self.fixed_answers: list[list[int]] | None = None
         if task.head == "classifier":
-            self.fixed_answers = [[i] for i in range(len(task.labels))]
+            self.fixed_answers = [[i] for i in range(task.outputs)]
         elif task.head == "masked":
-            self.fixed_answers = [self._ids(f" {word}") for word in task.words]
-            for word, ids in zip(task.words, self.fixed_answers, strict=True):
-                if len(ids) != 1 or ids[0] == tokenizer.unk_token_id:
-                    raise InputError(
-                        f'A masked model needs answers of one token, and "{word}" is not. Give '
-                        "each label a common word with --labels, as in 0=terrible,1=great."
-                    )
+            self.fixed_answers = class_tokens.under_a_mask(self.pieces, task.words)
 
-    def _ids(self, text: str, markup: bool = False) -> list[int]:
-        """Unless it is `markup`, text that looks like a special token stays text."""
-        options = {
-            "add_special_tokens": False,
-            "split_special_tokens": not markup,
-            "verbose": False,
-        }
-        return list(self.tokenizer.encode(text, **options))
+    def _ended(self, before: str, text: str) -> list[int]:
+        """A written answer's tokens, and the end token, which the text may have spelled out."""
+        end, token = self.tokenizer.eos_token_id, self.tokenizer.eos_token
+        if end is None:
+            return self.pieces.after(before, text)
+        text = text.removesuffix(token) if self.task.reading > 1 else text
+        return [*(self.pieces.after(before, text) if before else self.pieces.ids(text)), end]
 
-    def _tokens_after(self, word: str, text: str, markup: bool = False) -> list[int]:
-        """The tokens that `text` has when it follows a prompt's last word."""
-        context, joined = self._ids(word, markup), self._ids(word + text, markup)
-        follows = joined[: len(context)] == context and len(joined) > len(context)
-        return joined[len(context) :] if follows else self._ids(text, markup)
+    def _answer(self, prompt: str, answer: str) -> list[int]:
+        """The prompt's last spaces are the answer's: a space belongs to the word after it."""
+        task, kept = self.task, prompt.rstrip(" ")
+        as_written = prompt if task.generates and task.reading > 1 and not task.name else kept
+        text = as_written[len(kept) :] + separator(task, as_written, answer) + answer
+        if task.generates and not task.name:
+            return self._ended(kept, text)
+        return self.pieces.after(kept, text + ("\n" if task.generates else ""))
 
-    def _chat(self, row: Row) -> tuple[str, list[list[int]]]:
-        def render(messages: Sequence[Any], open_turn: bool) -> str:
-            options = {"tokenize": False, "add_generation_prompt": open_turn}
-            try:
-                return str(self.tokenizer.apply_chat_template(list(messages), **options))
-            except Exception as error:  # a template raises what it likes
-                cause = f"the model's chat template refuses it: {first_line(error)}"
-                raise InputError(f"row {row.number}: {cause}") from None
+    def _turn_parts(self, turn: Turn) -> _Parts:
+        answers = [self.pieces.after(turn.prompt, turn.reply, markup=True)] if turn.reply else []
+        return _Parts([], turn.prompt, answers)
 
-        prompt, answers = render(row.prompt, True), []
-        for answer in row.answers:
-            whole = render([*row.prompt, {"role": "assistant", "content": answer}], False)
-            ending = self.tokenizer.eos_token or ""
-            text = whole[len(prompt) :].rstrip() if whole.startswith(prompt) else answer + ending
-            answers.append(self._answer(_last_word(prompt), text, markup=True))
-        return prompt, answers
-
-    def _text_and_answers(self, row: Row) -> tuple[str, list[list[int]]]:
-        if not isinstance(row.prompt, str):
-            return self._chat(row)
-        prompt = row.prompt.rstrip(" ")  # a space belongs to the word after it
+    def _parts(self, row: Row) -> _Parts:
+        prompt, answers, opening = row.prompt, row.answers, self.pieces.opening
+        if isinstance(prompt, Conversation):
+            if not answers:
+                prompt = replace(prompt, reply=None)
+            if self.template:
+                return self._turn_parts(self.template.turn(prompt))
+            prompt, answers = plain_turn(self.task, prompt)
+        assert isinstance(prompt, str)
         if self.fixed_answers is not None:
-            return prompt, self.fixed_answers
-        ending = "\n" if self.task.generates and self.task.name else ""
-        word, space = _last_word(prompt), separator(prompt)
-        answers = [self._answer(word, space + text + ending) for text in row.answers]
-        if self.task.generates and not ending and self.tokenizer.eos_token_id is not None:
-            answers = [[*answer, self.tokenizer.eos_token_id] for answer in answers]
-        return prompt, answers
+            return _Parts(opening, prompt.rstrip(" "), self.fixed_answers, at_once=True)
+        tokens = [self._answer(prompt, answer) for answer in answers]
+        if self.task.one_position and (found := class_tokens.at_one_position(tokens)):
+            return _Parts(opening, prompt.rstrip(" "), found[1], found[0], at_once=True)
+        return _Parts(opening, prompt.rstrip(" "), tokens)
 
-    def _encode(self, row: Row, reserve: int = 0) -> tuple[Example, bool]:
-        text, answers = self._text_and_answers(row)
-        mask = [self.tokenizer.mask_token_id] if self.task.head == "masked" else []
-        longest = max([reserve, *(len(answer) - 1 for answer in answers)])
-        room = self.max_length - len(self.opening) - len(mask) - len(self.closing) - longest
+    def _middle(self, row: Row) -> list[int]:
+        if self.task.head == "masked":
+            return [self.tokenizer.mask_token_id]
+        return self.pieces.between if row.after_mask else []
+
+    def _fit(self, row: Row, parts: _Parts, reserve: int = 0) -> tuple[Example, bool]:
+        """Also says whether the row has lost context."""
+        middle, closing = self._middle(row), [*parts.ending, *self.closing]
+        read_back = [] if parts.at_once else [len(answer) - 1 for answer in parts.answers]
+        longest, opening = max([reserve, *read_back]), parts.opening
+        room = self.max_length - len(opening) - len(middle) - len(closing) - longest
         if room < 1:
-            raise InputError(
-                f"row {row.number}: its answer of {longest + 1} tokens leaves no room for a prompt "
-                f"within {self.max_length}. Shorten it, or raise --max-length."
+            raise RowError(
+                f"its answer of {longest + 1} tokens leaves no room for a prompt within "
+                f"{self.max_length}. Shorten it, or raise --max-length."
             )
-        most = room * _MOST_CHARACTERS_PER_TOKEN
-        before = self._ids(text[-most:], markup=self.task.kind == "chat")
-        after = self._ids(row.after_mask[:most]) if mask else []
-        cut = len(before) + len(after) > room or len(text) > most
+        most, is_markup = room * _MOST_CHARACTERS_PER_TOKEN, self.template is not None
+        before = self.pieces.ids(parts.text[-most:], is_markup)
+        after = self.pieces.ids(row.after_mask[:most]) if row.after_mask else []
+        cut = len(before) + len(after) > room or len(parts.text) > most
+        if (
+            cut
+            and is_markup
+            and parts.text.startswith(self.tokenizer.bos_token or "\0")
+            and room > 1
+        ):
+            opening, room = [self.tokenizer.bos_token_id], room - 1
         after = after[: max(room - len(before), room // 2)]
         before = before[max(len(before) + len(after) - room, 0) :]
-        tokens = [*self.opening, *before, *mask, *after, *self.closing]
-        if not tokens or not all(answers):
-            raise InputError(f"row {row.number}: the tokenizer makes no tokens of its text.")
-        read_at = {"causal": -1, "masked": len(self.opening) + len(before), "classifier": 0}
-        return Example(tokens, answers, max(row.label, 0), read_at[self.task.head]), cut
+        tokens = [*opening, *before, *middle, *after, *closing]
+        if not tokens or not all(parts.answers):
+            raise RowError("the tokenizer makes no tokens of its text.")
+        first, head = len(opening) + len(before), self.task.head
+        example = Example(
+            tokens,
+            parts.answers,
+            max(row.label, 0),
+            read_at={"causal": -1, "masked": first, "classifier": 0}[head],
+            at_once=parts.at_once,
+            value=None if row.value is None else (row.value - self.task.center) / self.task.spread,
+            second_text=first + len(middle) if head == "classifier" and after else 0,
+        )
+        return example, cut
+
+    def _document(self, row: Row) -> list[int]:
+        return [*self.pieces.opening, *self._ended("", row.answers[0])]
+
+    def encode(self, row: Row, reserve: int = 0) -> tuple[Example, bool]:
+        """The example, and whether it has lost context. Raises RowError."""
+        if self.task.kind == "text" and row.answers:
+            tokens = row.prompt.tokens if isinstance(row.prompt, Passage) else self._document(row)
+            opening = self.pieces.opening  # a later window needs it too
+            start = [] if list(tokens[: len(opening)]) == opening else opening
+            return Example([*start, tokens[0]], [list(tokens[1:])]), False
+        return self._fit(row, self._parts(row), reserve)
 
     def __call__(self, row: Row, reserve: int = 0) -> Example:
-        """`reserve` keeps room for that many tokens to be generated."""
-        return self._encode(row, reserve)[0]
+        """Of a conversation, its last turn. `reserve` keeps room for tokens to be generated."""
+        try:
+            return self.encode(row, reserve)[0]
+        except RowError as error:
+            raise InputError(f"row {row.number}: {error}") from None
 
-    def check(self, name: str, rows: Sequence[Row]) -> int:
-        """Raise for a row that cannot fit; report and return how many lose context."""
-        cut, word = 0, max(self.task.words, key=lambda word: len(word.encode()), default="")
-        for index, row in enumerate(rows):
-            if index and isinstance(row.prompt, str):  # a token holds a byte at least
-                text = row.prompt + row.after_mask + (word or max(row.answers, key=len, default=""))
-                if len(text.encode()) + 16 < self.max_length:
-                    continue
-            try:
-                example, lost = self._encode(row)
-            except InputError as error:
-                raise InputError(f"{name}, {error}") from None
-            cut += lost
-            if self.task.words and len(set(map(tuple, example.answers))) < len(example.answers):
-                raise InputError("Two answer words have the same tokens. Change one with --labels.")
-        if cut:
-            logger.warning(
-                "%s: %d of %d rows are longer than %d tokens, and lose the start of their context.",
-                *(name, cut, len(rows), self.max_length),
-            )
-        return cut
+    def passes(self, row: Row) -> list[Example]:
+        """All that is learned of a row. A conversation's turns share a pass while each goes on
+        from the text of the last, and while they fit.
+        """
+        whole = row.prompt
+        if not (isinstance(whole, Conversation) and whole.earlier_replies and self.template):
+            return [self(row)]
+        earlier = [
+            Conversation(whole.messages[:i], whole.messages[i], whole.options)
+            for i in whole.earlier_replies
+        ]
+        examples, so_far = list[Example](), None
+        for turn in map(self.template.turn, [*earlier, whole]):
+            longer = None
+            if so_far is not None and turn.prompt.startswith(so_far):
+                longer = self._extended(examples[-1], so_far, turn)
+            if longer is not None and longer.tokens <= self.max_length:
+                examples[-1] = longer
+            else:
+                examples.append(self._fit(row, self._turn_parts(turn))[0])
+            so_far = turn.prompt + turn.reply
+        return examples
+
+    def _extended(self, example: Example, text: str, turn: Turn) -> Example:
+        between = self.pieces.after(text, turn.prompt[len(text) :], markup=True)
+        answer = [*example.answers[0], *between]
+        given = example.given | set(range(len(answer) - len(between), len(answer)))
+        return replace(example, answers=[answer + self._turn_parts(turn).answers[0]], given=given)
+
+    def windows(self, rows: Sequence[Row], wanted: int | None) -> list[Row]:
+        """Documents, with the long ones cut so that every token is learned once."""
+        found, length = [], min(wanted or _WINDOW, self.max_length) - len(self.pieces.opening)
+        for row in rows:
+            short = not row.answers or len(row.answers[0].encode()) + 4 < length
+            tokens = [] if short else self._document(row)
+            if len(tokens) <= length + 1:
+                found.append(row)
+                continue
+            count = -(-(len(tokens) - 1) // length)
+            cuts = [(len(tokens) - 1) * i // count for i in range(count + 1)]
+            for start, end in itertools.pairwise(cuts):
+                found.append(Row(row.number, Passage(array("i", tokens[start : end + 1])), [""], 0))
+        return found

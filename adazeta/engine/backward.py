@@ -19,8 +19,9 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from adazeta.data.example import Example
-from adazeta.engine.base import cross_entropy, split_by_cost
+from adazeta.engine.base import split_by_cost
 from adazeta.engine.head import Vocabulary, answer_scores, classifier_values
+from adazeta.engine.losses import row_losses
 from adazeta.engine.packing import pack
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import obstacle
@@ -93,7 +94,7 @@ class Backward:
             kept = len(self.blocks) if whole_blocks >= len(self.blocks) else whole_blocks - 1
             count = len(self.blocks) - max(math.floor(kept), 0)
             with _checkpointed(self.blocks[:count]), self._prepared():
-                loss = cross_entropy(self._scores(run), run).sum() / len(examples)
+                loss = row_losses(self._scores(run), run).sum() / len(examples)
                 loss.backward()
             total += loss.detach()
         return total

@@ -9,26 +9,8 @@ import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
-from adazeta.kernels.layout import upload
+from adazeta.engine.losses import Loss, row_losses
 from adazeta.ops.noise import LaneClosure
-
-# From scores [..., examples, answers] to a loss per example, [..., examples].
-Loss = Callable[[Tensor, Sequence[Example]], Tensor]
-
-
-def cross_entropy(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
-    gold = scores.gather(-1, labels.expand(scores.shape[:-1])[..., None])[..., 0]
-    choice = upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
-    return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
-
-
-def cross_entropy_slopes(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    """The gradient of each example's `cross_entropy` in its scores: [examples, answers]."""
-    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
-    choice = upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
-    gold = torch.zeros_like(scores).scatter_(1, labels[:, None], 1.0)
-    return torch.where(choice[:, None], scores.softmax(-1), 0.0) - gold
 
 
 def split_by_cost(
@@ -72,7 +54,7 @@ class Engine(ABC):
         raise NotImplementedError
 
     def closure(
-        self, examples: Sequence[Example], loss: Loss = cross_entropy
+        self, examples: Sequence[Example], loss: Loss = row_losses
     ) -> Callable[[], Tensor] | LaneClosure:
         """The batch's mean loss, for ZOOptimizer.step."""
         return lambda: loss(self.scores(examples), examples).mean()

@@ -16,6 +16,12 @@ from adazeta.nn.sites import device_of
 _BATCH_ROWS = 32
 
 
+def without_thoughts(text: str) -> str:
+    """The template may have opened the think block itself."""
+    _, closed, answer = text.partition("</think>")
+    return answer if closed else text
+
+
 class Generator:
     def __init__(
         self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool, budget: Budget
@@ -43,35 +49,51 @@ class Generator:
         each = costs.in_pass + costs.keys * costs.blocks * self.model.dtype.itemsize // 2
         return int((budget.tokens * costs.in_pass + budget.cache_bytes) // each)
 
-    def __call__(self, prompts: Sequence[Sequence[int]]) -> list[str]:
+    def __call__(
+        self,
+        prompts: Sequence[Sequence[int]],
+        most: int | None = None,
+        seconds: float | None = None,
+    ) -> list[str]:
+        """`most` tokens and `seconds` cut the answers shorter than usual."""
+        most = min(most or self.max_new_tokens, self.max_new_tokens)
         order = sorted(range(len(prompts)), key=lambda i: -len(prompts[i]))  # pads least
         texts: dict[int, str] = {}
         while len(texts) < len(order):
-            longest = len(prompts[order[len(texts)]]) + self.max_new_tokens
+            longest = len(prompts[order[len(texts)]]) + most
             batch = order[len(texts) :][: min(max(self._most_tokens() // longest, 1), _BATCH_ROWS)]
-            texts |= zip(batch, self._batch([prompts[i] for i in batch]), strict=True)
+            texts |= zip(
+                batch, self._batch([prompts[i] for i in batch], most, seconds), strict=True
+            )
         return [texts[i] for i in range(len(prompts))]
 
-    def _batch(self, prompts: Sequence[Sequence[int]]) -> list[str]:
+    def _batch(
+        self, prompts: Sequence[Sequence[int]], most: int, seconds: float | None
+    ) -> list[str]:
         padded = pad_sequence([torch.tensor(p) for p in prompts], True, -1, padding_side="left")
         pad = next(iter(self._endings), 0)  # the mask hides it, so a tokenizer needs no pad token
         config = GenerationConfig(
-            max_new_tokens=self.max_new_tokens,
+            max_new_tokens=most,
+            max_time=seconds,
             do_sample=False,
             num_beams=1,
-            repetition_penalty=1.0,
             use_cache=True,
             eos_token_id=[*self._endings, *self._newlines] or None,
             pad_token_id=pad,
         )
-        output = self.model.generate(
-            input_ids=padded.masked_fill(padded < 0, pad).to(device_of(self.model)),
-            attention_mask=(padded >= 0).long().to(device_of(self.model)),
-            generation_config=config,
-        )
-        texts = []
-        for tokens in output[:, padded.shape[1] :].tolist():
-            end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
-            text = self.tokenizer.decode(tokens[:end], skip_special_tokens=True)
-            texts.append((text.partition("\n")[0] if self.one_line else text).strip())
-        return texts
+        # What a config leaves unset, `generate` takes from the model's own.
+        own, self.model.generation_config = self.model.generation_config, config
+        try:
+            output = self.model.generate(
+                input_ids=padded.masked_fill(padded < 0, pad).to(device_of(self.model)),
+                attention_mask=(padded >= 0).long().to(device_of(self.model)),
+            )
+        finally:
+            self.model.generation_config = own
+        return [self.text_of(tokens) for tokens in output[:, padded.shape[1] :].tolist()]
+
+    def text_of(self, tokens: Sequence[int]) -> str:
+        """An answer as a user gets it: up to its end token, and without the thoughts before it."""
+        end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
+        text = without_thoughts(self.tokenizer.decode(tokens[:end], skip_special_tokens=True))
+        return (text.partition("\n")[0] if self.one_line else text).strip()

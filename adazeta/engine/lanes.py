@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Loss, cross_entropy, join_scores, split_by_cost
+from adazeta.engine.base import join_scores, split_by_cost
 from adazeta.engine.head import answer_scores, classifier_values
+from adazeta.engine.losses import Loss, row_losses
 from adazeta.engine.packing import Packed, pack, pack_suffixes
 from adazeta.engine.state import Lanes, Tap
 from adazeta.engine.swapping import SwappedModel, run_packed
@@ -92,7 +93,7 @@ class LaneEngine(SwappedModel):
         return self._passes(examples, None)[0]
 
     def features(self, examples: Sequence[Example]) -> Tensor:
-        prompts = [Example(e.prompt, [[0]], 0, e.read_at) for e in examples]
+        prompts = [replace(e, answers=[[0]], label=0) for e in examples]
         with self.swapped():
             return torch.cat([self.hidden(batch)[0] for batch in self._batches(prompts, 1)])
 
@@ -109,7 +110,7 @@ class LaneEngine(SwappedModel):
         return scores.view(2, -1, *scores.shape[1:])
 
     def closure(
-        self, examples: Sequence[Example], loss: Loss = cross_entropy
+        self, examples: Sequence[Example], loss: Loss = row_losses
     ) -> Callable[[], Tensor] | LaneClosure:
         as_lanes = self.trained and self.window is None
         return _Step(self, examples, loss) if as_lanes else super().closure(examples, loss)

@@ -24,6 +24,7 @@ class Packed:
     members: Tensor  # [examples, answers, longest answer]: indices of targets, padded with 0
     present: Tensor  # the same shape: False for the padding
     normalized: bool  # whether the loss needs the softmax's denominator
+    token_types: Tensor | None = None  # [tokens]: 1 in the second text of a pair
 
 
 class _Packer:
@@ -31,6 +32,7 @@ class _Packer:
         self.tokens: list[int] = []
         self.positions: list[int] = []
         self.segments: list[tuple[int, int, int, int]] = []
+        self.second_texts: set[int] = set()
         self.reads: dict[int, int] = {}
         self.target: list[int] = []
         self.target_read: list[int] = []
@@ -44,19 +46,25 @@ class _Packer:
             self.positions += range(before, before + len(tokens))
         return start
 
-    def answer(self, tokens: Sequence[int], first: int, rest: int) -> None:
-        """Its first token is predicted at `first`, and the others from `rest` on."""
-        self.target += tokens
-        for at in (first, *range(rest, rest + len(tokens) - 1)):
+    def note_pair(self, example: Example, start: int) -> None:
+        if example.second_text:
+            self.second_texts.update(
+                range(start + example.second_text, start + len(example.prompt))
+            )
+
+    def answer(self, targets: Sequence[tuple[int, int]], first: int, rest: int) -> None:
+        """Its first token is predicted at `first`, and what is read back lies from `rest` on."""
+        for read_back, token in targets:
+            at = rest + read_back - 1 if read_back else first
+            self.target.append(token)
             self.target_read.append(self.reads.setdefault(at, len(self.reads)))
 
     def done(self, examples: Sequence[Example], device: torch.device, live: int | None) -> Packed:
         most = max(len(example.answers) for example in examples)
-        lengths = torch.tensor(
-            [[*map(len, e.answers), *[0] * (most - len(e.answers))] for e in examples]
-        )[..., None]
+        counts = [[len(answer) - len(e.given) for answer in e.answers] for e in examples]
+        lengths = torch.tensor([[*row, *[0] * (most - len(row))] for row in counts])[..., None]
         starts = lengths.flatten().cumsum(0).view_as(lengths) - lengths
-        steps = torch.arange(max(len(answer) for e in examples for answer in e.answers))
+        steps = torch.arange(max(map(max, counts)))
         present = steps < lengths
 
         def send(values: list[int]) -> Tensor:
@@ -72,7 +80,10 @@ class _Packer:
             send(self.target_read),
             upload((starts + steps) * present, device),
             upload(present, device),
-            normalized=len(steps) > 1 or any(e.generated for e in examples),
+            normalized=any(e.generated or e.reads > 1 for e in examples),
+            token_types=send([int(i in self.second_texts) for i in range(len(self.tokens))])
+            if self.second_texts
+            else None,
         )
 
 
@@ -81,9 +92,10 @@ def pack(examples: Sequence[Example], device: torch.device) -> Packed:
     packer = _Packer()
     for example in examples:
         start, length = packer.segment(example.prompt), len(example.prompt)
+        packer.note_pair(example, start)
         for answer in example.answers:
-            rest = packer.segment(answer[:-1], start, length)
-            packer.answer(answer, start + example.read_at % length, rest)
+            rest = packer.segment(example.read_back(answer), start, length)
+            packer.answer(example.targets(answer), start + example.read_at % length, rest)
     return packer.done(examples, device, None)
 
 
@@ -93,7 +105,7 @@ def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[
     A suffix is the window and the tokens that an answer feeds back. With no window it is the row.
     """
     before = 0 if window is None else max(len(example.prompt) - window, 0)
-    endings = dict.fromkeys(tuple(answer[:-1]) for answer in example.answers if len(answer) > 1)
+    endings = dict.fromkeys(filter(None, (tuple(example.read_back(a)) for a in example.answers)))
     return before, [(*example.prompt[before:], *ending) for ending in endings or [()]]
 
 
@@ -107,8 +119,9 @@ def pack_suffixes(
         own = len(example.prompt) - before
         starts = {suffix[own:]: packer.segment(suffix, prefix, before) for suffix in suffixes}
         for answer in example.answers:
-            start = starts.get(tuple(answer[:-1]), min(starts.values()))
-            packer.answer(answer, start + example.read_at % own, start + own)
+            start = starts.get(tuple(example.read_back(answer)), min(starts.values()))
+            packer.answer(example.targets(answer), start + example.read_at % own, start + own)
+        packer.note_pair(example, start)
         prefix += before
     for example, (before, _) in zip(examples, parts, strict=True) if prefixes else ():
         packer.segment(example.prompt[:before])

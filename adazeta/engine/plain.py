@@ -31,28 +31,36 @@ class PlainEngine(Engine):
     @staticmethod
     def tokens(example: Example) -> int:
         """The prompt is repeated for each answer that feeds tokens back."""
-        return sum(map(len, {(*example.prompt, *answer[:-1]) for answer in example.answers}))
+        return sum(map(len, {(*example.prompt, *example.read_back(a)) for a in example.answers}))
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
-        runs = split_by_cost(examples, self.tokens, self.budget.tokens)
+        # A decoder's classification head finds each row's end by the pad token, if there is one.
+        unpadded = self.classifier and getattr(self.model.config, "pad_token_id", None) is None
+        runs = split_by_cost(examples, self.tokens, 1 if unpadded else self.budget.tokens)
         return join_scores([self.scores_in_one_pass(run) for run in runs])
 
     def scores_in_one_pass(self, examples: Sequence[Example]) -> Tensor:
         rows: dict[tuple[int, ...], int] = {}  # answers that need the same input share a row
-        picks, ends = [], {}
+        picks, ends, second_texts = [], {}, {}
         for example in examples:
             first = example.read_at % len(example.prompt)
             for answer in example.answers:
-                row = rows.setdefault((first, *example.prompt, *answer[:-1]), len(rows))
+                row = rows.setdefault(
+                    (first, *example.prompt, *example.read_back(answer)), len(rows)
+                )
                 ends[row] = len(example.prompt)
-                picks += [(row, first + i, token) for i, token in enumerate(answer)]
+                picks += [(row, first + i, token) for i, token in example.targets(answer)]
+                second_texts[row] = example.second_text or ends[row]
         device = device_of(self.model)
         pad = getattr(self.model.config, "pad_token_id", None) or 0
         ids = pad_sequence([torch.tensor(row[1:]) for row in rows], True, pad).to(device)
         mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) - 1 for row in rows])[:, None]
         row_index, position, token = torch.tensor(picks).unbind(1)
         options: dict[str, Any] = dict(self.options)
-        if self.picks_logits:
+        if getattr(self.model.config, "type_vocab_size", 0) > 1 and self.classifier:
+            starts = torch.tensor(list(second_texts.values()))[:, None]
+            options["token_type_ids"] = (torch.arange(ids.shape[1]) >= starts).long().to(device)
+        if self.picks_logits and not self.classifier:
             kept, position = position.unique(return_inverse=True)
             options["logits_to_keep"] = kept.to(device)
         with contextlib.ExitStack() as stack:
@@ -60,9 +68,12 @@ class PlainEngine(Engine):
                 stack.enter_context(window.prompts_end_at(torch.tensor(list(ends.values()))))
             options["attention_mask"] = mask.long().to(device)
             logits = self.model(input_ids=ids, **options).logits
-        picked = logits[row_index] if self.classifier else logits[row_index, position]
-        values = picked.float().log_softmax(-1)[torch.arange(len(picks)), token]
-        lengths = [len(answer) for example in examples for answer in example.answers]
+        if self.classifier:
+            values = logits[row_index, token].float()
+        else:
+            log_odds = logits[row_index, position].float().log_softmax(-1)
+            values = log_odds[torch.arange(len(picks)), token]
+        lengths = [len(answer) - len(e.given) for e in examples for answer in e.answers]
         means = torch.stack([part.mean() for part in values.split(lengths)])
         by_example = means.split([len(example.answers) for example in examples])
         return pad_sequence(list(by_example), True, -torch.inf)

@@ -92,7 +92,7 @@ class CachingEngine(Engine):
         return join_scores([self._scores(run) for run in runs])
 
     def _scores(self, examples: Sequence[Example]) -> Tensor:
-        key = tuple((tuple(e.prompt), e.read_at, *map(tuple, e.answers)) for e in examples)
+        key = tuple((tuple(e.prompt), e.read_at, e.given, *map(tuple, e.answers)) for e in examples)
         recorded = self._held.get(key) or self._record(key, examples)
         if recorded is None:
             return self.inner.scores(examples)

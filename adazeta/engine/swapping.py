@@ -61,13 +61,16 @@ def run_packed(model: Any, state: PassState, lanes: int = 1) -> Tensor:
     family, batch = FAMILIES[model_type(model)], state.batch
     first = model.config.pad_token_id + 1 if family.positions_follow_padding else 0
     ids = batch.tokens.repeat(lanes, 1)
+    types = batch.token_types
+    if types is None or getattr(model.config, "type_vocab_size", 0) < 2:
+        types = torch.zeros_like(batch.tokens)
     hidden: Tensor = model.base_model(
         input_ids=ids,
         attention_mask=torch.ones_like(ids),  # without it GPT-2 reads the ids on the host
         position_ids=batch.positions[None] + first,
         use_cache=False,
         adazeta=state,
-        **({} if family.causal else {"token_type_ids": 0 * batch.tokens[None]}),
+        **({} if family.causal else {"token_type_ids": types[None]}),
     )[0]
     return hidden
 

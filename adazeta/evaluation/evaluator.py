@@ -10,8 +10,9 @@ import torch
 
 from adazeta.data.task import Row, Task
 from adazeta.data.tokens import Encoder
-from adazeta.engine.base import Engine, cross_entropy
-from adazeta.engine.generation import Generator
+from adazeta.engine.base import Engine
+from adazeta.engine.generation import Generator, without_thoughts
+from adazeta.engine.losses import estimates, row_losses
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
@@ -31,25 +32,43 @@ class Evaluator:
             loaded.model, loaded.tokenizer, most, bool(task.name), self.budget
         )
 
-    def generate(self, rows: Sequence[Row]) -> list[str]:
+    def references(self, row: Row) -> Sequence[str]:
+        if row.references or not row.answers:
+            return [without_thoughts(text) for text in row.references]
+        return [self.generator.text_of(self.encoder(row).answers[0])]
+
+    def generate(
+        self, rows: Sequence[Row], most: int | None = None, seconds: float | None = None
+    ) -> list[Answer]:
         reserve = self.generator.max_new_tokens
-        return self.generator(
-            [self.encoder(replace(row, answers=()), reserve).prompt for row in rows]
-        )
+        prompts = [self.encoder(replace(row, answers=()), reserve).prompt for row in rows]
+        return [
+            Answer(text=text, references=self.references(row))
+            for row, text in zip(rows, self.generator(prompts, most, seconds), strict=True)
+        ]
+
+    def _score(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
+        task, examples = self.task, [self.encoder(row) for row in rows]
+        scores = engine.scores(examples)
+        probabilities, choices = scores.softmax(-1).max(-1)
+        losses = row_losses(scores, examples)
+        answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
+        if task.kind != "regression":
+            return answers
+        values = (task.center + task.spread * estimates(scores).double()).tolist()
+        return [replace(a, value=value) for a, value in zip(answers, values, strict=True)]
 
     @torch.no_grad()
     def _answer(self, engine: Engine, rows: Sequence[Row], generate: bool) -> list[Answer]:
-        answers = [Answer()] * len(rows)
-        if rows[0].answers:
-            examples = [self.encoder(row) for row in rows]
-            scores = engine.scores(examples)
-            probabilities, choices = scores.softmax(-1).max(-1)
-            losses = cross_entropy(scores, examples)
-            answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
-        if generate and self.task.generates:
-            texts = self.generate(rows)
-            answers = [replace(a, text=text) for a, text in zip(answers, texts, strict=True)]
-        return answers
+        if not rows[0].answers:
+            return self.generate(rows)
+        answers = self._score(engine, rows)
+        if not (generate and self.task.generates):
+            return answers
+        return [
+            replace(scored, text=written.text, references=written.references)
+            for scored, written in zip(answers, self.generate(rows), strict=True)
+        ]
 
     def answers(
         self, engine: Engine, rows: Sequence[Row], generate: bool = True, chunk: int = _CHUNK

@@ -11,8 +11,11 @@ from typing import Any
 from tqdm import tqdm
 
 from adazeta.data import sampling, splits
-from adazeta.data.labels import discover_labels
-from adazeta.data.rows import builtin_task, for_head, rows_of
+from adazeta.data.fitting import check_rows
+from adazeta.data.labels import given_labels, label_key
+from adazeta.data.own_head import fitted_to_head
+from adazeta.data.rows import builtin_task, for_head, rows_of, with_inputs
+from adazeta.data.shapes.input_columns import default_prompt
 from adazeta.data.sources.table import Table, fold
 from adazeta.data.task import Row, Task
 from adazeta.data.writing import check_writable, write_records
@@ -22,6 +25,7 @@ from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
 from adazeta.methods.linear_probe import ProbeEngine
 from adazeta.models.loading import Loaded, load_model
+from adazeta.models.preview import head_outputs
 from adazeta.nn import storage
 from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
 from adazeta.runtime.hardware import pick_device
@@ -41,29 +45,52 @@ def _saved_task(settings: InferenceSettings, record: AdapterRecord | None) -> Ta
     """The task that the adapters were trained on, unless the flags name another."""
     if record is None or record.task is None:
         return None
-    try:
-        saved: Any = record.task
-        task = Task(**saved)
-    except TypeError as error:
-        raise InputError(f"{settings.adapter}/{RECORD_FILE} is damaged: {error}.") from None
+    task = Task.recorded(record.task, f"{settings.adapter}/{RECORD_FILE}")
     if settings.task not in (None, task.name):
         return None
+    if settings.kind not in (None, task.public_kind):
+        raise InputError(f"--kind is {settings.kind}, and the adapters' is {task.public_kind}.")
     if task.name and settings.labels is not None:
         task = replace(task, words=builtin_task(task.name, None, settings.labels).words)
+    elif task.labels and settings.labels is not None:
+        task = _relabelled(
+            task, settings.labels, task.head == "classifier" or record.kind == "probe"
+        )
+    if columns := splits.given_by(settings).input_columns:
+        task = with_inputs(task, columns)
+    if settings.prompt and task.kind == "instruction":
+        task = replace(task, kind="completion")
     column = fold(settings.label_column or task.label_column)
     return replace(task, prompt=settings.prompt or task.prompt, label_column=column)
 
 
-def _in_trained_order(
-    task: Task, labels: Sequence[str], words: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """A trained head has an output for each label, in the order that they had then."""
-    if sorted(labels) != sorted(task.labels):
+def _relabelled(task: Task, given: Any, has_head: bool) -> Task:
+    """--labels as `train` took it. A trained head has an output for each label, in their order."""
+    known = [label_key(label) for label in task.labels]
+    labels, words = given_labels(given, known)
+    keys = [label_key(label) for label in labels]
+    if sorted(keys) == sorted(known):
+        return replace(task, words=[words[keys.index(key)] for key in known])
+    if has_head:
         raise InputError(
             f"--labels names {', '.join(labels)}, and the adapters' head was trained on "
             f"{', '.join(task.labels)}. Leave the flag out."
         )
-    return list(task.labels), [words[labels.index(label)] for label in task.labels]
+    return replace(task, labels=labels, words=words)
+
+
+def _task_of_own_head(
+    settings: InferenceSettings, table: Table, labelled: bool, outputs: Sequence[str]
+) -> Task:
+    """For a model that has a classification head, and no adapters."""
+    if not labelled and len(outputs) == 1:
+        prompt = default_prompt(table, splits.given_by(settings), ["label"], "")
+        return Task(kind="regression", prompt=prompt, words=["low", "high"])
+    ordered = settings.labels is not None
+    if not (labelled or ordered):
+        settings = replace(settings, labels=list(outputs))
+    task = splits.named_task(settings) or splits.task_from_columns(settings, table, labelled)
+    return fitted_to_head(task, outputs, settings.model, ordered)
 
 
 def _load_as_trained(
@@ -72,10 +99,10 @@ def _load_as_trained(
     task: Task,
     rows: Sequence[Row],
     ranks: Ranks,
+    head: Any,
 ) -> Loaded:
     """What the flags leave open is as the adapters' run had it."""
     dtype: str | None = None
-    head: Any = None
     if record is not None:
         dtype, head = record.dtype, (record.task or {}).get("head")
         settings = replace(
@@ -84,7 +111,7 @@ def _load_as_trained(
             quantize=settings.quantize or record.quantize,
         )
     texts = map(Row.text, rows)
-    return load_model(settings, len(task.labels), dtype=dtype, head=head, texts=texts, ranks=ranks)
+    return load_model(settings, task.outputs, dtype=dtype, head=head, texts=texts, ranks=ranks)
 
 
 def _answer(
@@ -96,30 +123,31 @@ def _answer(
     named, saved = splits.named_task(settings), _saved_task(settings, record)
     table = splits.read(settings, task := saved or named, source, "data")
     solved = splits.read(settings, task, settings.train, "train") if settings.shots else None
-    if task is None:
+    outputs = None if record else head_outputs(settings)
+    if outputs:
+        task = _task_of_own_head(settings, table, labelled, outputs)
+    elif task is None:
         task = splits.task_from_columns(settings, solved or table, labelled or bool(solved))
-    elif settings.labels is not None and not task.name and task.labels:
-        labels, words = discover_labels(table, task.label_column, settings.labels)
-        if saved and (task.head == "classifier" or probe):
-            labels, words = _in_trained_order(task, labels, words)
-        task = replace(task, labels=labels, words=words)
-    rows = rows_of(task, table, labelled)[0][:limit]
+    skip = settings.skip_empty
+    rows = rows_of(task, table, labelled, skip)[0][:limit]
 
-    loaded = _load_as_trained(settings, record, task, rows, ranks)
-    if loaded.head == "classifier" and folder is None:
+    loaded = _load_as_trained(settings, record, task, rows, ranks, outputs and "classifier")
+    if loaded.head == "classifier" and not (folder or outputs):
         raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
     if task.head != loaded.head:
         task = for_head(task, loaded.head, settings.prompt is not None)
-        rows = rows_of(task, table, labelled)[0][:limit]
+        rows = rows_of(task, table, labelled, skip, quietly=True)[0][:limit]
     if solved is not None:
-        shots = sampling.sample(rows_of(task, solved)[0], settings.shots, settings.seed)
-        rows = sampling.with_shots(rows, shots)
+        shots = sampling.sample(rows_of(task, solved, True, skip)[0], settings.shots, settings.seed)
+        rows = sampling.with_shots(task, rows, shots)
     if folder and not probe:
         storage.load_adapters(loaded.model, folder, backend=settings.backend)
     elif folder and record:
         storage.check_base_model(loaded.model, record.base_model, folder)
     evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks)
-    evaluator.encoder.check(table.name, rows)
+    if task.kind == "text":
+        rows = evaluator.encoder.windows(rows, settings.max_length)
+    check_rows(evaluator.encoder, table.name, rows)
     return Answered(
         task,
         table,
@@ -137,10 +165,10 @@ def answer_rows(
 ) -> list[Answer]:
     answers: list[Answer] = []
     with open_engine(
-        model, settings.backend, None, evaluator.task.generates, evaluator.budget
+        model, settings.backend, None, evaluator.task.writes, evaluator.budget
     ) as engine:
         if probe:
-            engine = probed = ProbeEngine(engine, len(evaluator.task.labels))
+            engine = probed = ProbeEngine(engine, evaluator.task.outputs)
             path = probe / storage.WEIGHTS_FILE
             storage.copy_strictly(storage.read_tensors(path)[0], probed.tensors, path)
         with tqdm(total=len(rows), unit="row", disable=None, leave=False) as bar:
@@ -164,6 +192,15 @@ def evaluate(settings: EvalSettings) -> Evaluation:
     return Evaluation(len(found.rows), summarize(found.task, found.rows, found.answers))
 
 
+def _prediction(task: Task, row: Row, answer: Answer) -> dict[str, object]:
+    if task.kind == "regression":
+        return {"prediction": float(f"{answer.value:.6g}")}
+    if answer.text is not None:
+        return {"prediction": answer.text}
+    names = task.labels or row.answer_names or row.answers
+    return {"prediction": names[answer.choice], "probability": round(answer.probability, 6)}
+
+
 def predict(settings: PredictSettings) -> int:
     """Write each row's columns and its prediction. Returns the number of rows."""
     path = Path(settings.output).expanduser()
@@ -172,17 +209,12 @@ def predict(settings: PredictSettings) -> int:
         found = _answer(settings, ranks, settings.data, labelled=False)
     if ranks.rank:
         return len(found.rows)
+    by_number = dict(found.table)
+    nested = len({row.number for row in found.rows}) < len(found.rows)  # as in an original format
     records = []
-    one_each = len(found.rows) == len(found.table.records)  # an original format may nest rows
-    for index, (row, answer) in enumerate(zip(found.rows, found.answers, strict=True)):
-        added: dict[str, Any] = {"prediction": answer.text}
-        if answer.text is None:
-            names = found.task.labels or row.answer_names or row.answers
-            added = {
-                "prediction": names[answer.choice],
-                "probability": round(answer.probability, 6),
-            }
-        columns = found.table.records[index] if one_each else {"row": row.number}
+    for row, answer in zip(found.rows, found.answers, strict=True):
+        added = _prediction(found.task, row, answer)
+        columns = {"row": row.number} if nested else by_number[row.number]
         records.append({f"input_{c}" if c in added else c: v for c, v in columns.items()} | added)
     write_records(path, records)
     return len(records)

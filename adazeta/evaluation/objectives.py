@@ -54,7 +54,7 @@ class LossObjective(Objective):
         task = self.evaluator.task
         if task.name and task.kind == "choice":  # as in the paper, the gold answer's tokens alone
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
-        return [self.evaluator.encoder(row) for row in rows]
+        return [example for row in rows for example in self.evaluator.encoder.passes(row)]
 
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         return engine.closure(self.examples(rows))
@@ -74,7 +74,7 @@ class MetricObjective(Objective):
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         shortfall = Shortfall(self.evaluator.task, rows, self.name)
         if self.evaluator.task.generates:
-            return lambda: shortfall([Answer(text=text) for text in self.evaluator.generate(rows)])
+            return lambda: shortfall(self.evaluator.generate(rows))
         return engine.closure(self.examples(rows), shortfall.of_lanes)
 
     def metric(self, rows: Sequence[Row]) -> ChoiceMetric:

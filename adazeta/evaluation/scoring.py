@@ -20,27 +20,53 @@ class Answer:
     probability: float = math.nan
     loss: float = math.nan
     text: str | None = None
+    references: Sequence[str] = ()  # what `text` is compared with
+    value: float = math.nan  # a regression's estimate
+
+
+def _of_choices(task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool) -> Metrics:
+    pairs = list(zip(rows, answers, strict=True))
+    if rows[0].answer_names:  # several choices may stand for a right text
+        texts = [(row.answer_names[a.choice], row.references) for row, a in pairs]
+        return {"accuracy": fmean(text in right for text, right in texts), **_of_texts(task, texts)}
+    found = {"accuracy": fmean(a.choice == row.label for row, a in pairs)}
+    if task.labels:
+        choices, gold = [a.choice for a in answers], [row.label for row in rows]
+        if f1 or (task.name and BUILTINS[task.name].reports_f1):
+            found["f1"] = metrics.label_f1(choices, gold, len(task.labels))
+        found["macro_f1"] = metrics.macro_f1(choices, gold)
+    return found
+
+
+def _of_texts(task: Task, texts: Sequence[tuple[str, Sequence[str]]]) -> Metrics:
+    words = metrics.squad_words if task.name else metrics.own_words
+    return {
+        "exact_match": fmean(metrics.exact_match(*pair, words) for pair in texts),
+        "f1": fmean(metrics.text_f1(*pair, words) for pair in texts),
+    }
+
+
+def _of_numbers(rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
+    estimates, values = [a.value for a in answers], [row.value or 0.0 for row in rows]
+    errors = [estimate - value for estimate, value in zip(estimates, values, strict=True)]
+    return {
+        "mae": fmean(map(abs, errors)),
+        "rmse": math.sqrt(fmean(error * error for error in errors)),
+        "pearson": metrics.pearson(estimates, values),
+        "spearman": metrics.spearman(estimates, values),
+    }
 
 
 def summarize(
     task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool = False
 ) -> Metrics:
-    found, pairs = dict[str, float](), list(zip(rows, answers, strict=True))
-    if not task.generates:
-        found["accuracy"] = fmean(
-            row.answer_names[a.choice] in row.references
-            if row.answer_names
-            else a.choice == row.label
-            for row, a in pairs
-        )
-    texts = [row.answer_names[a.choice] if row.answer_names else a.text for row, a in pairs]
-    if None not in texts:
-        compared = [(str(text), row.references) for text, row in zip(texts, rows, strict=True)]
-        found["exact_match"] = fmean(metrics.exact_match(*pair) for pair in compared)
-        found["f1"] = fmean(metrics.text_f1(*pair) for pair in compared)
-    elif task.labels and (f1 or (task.name and BUILTINS[task.name].reports_f1)):
-        choices, gold = [a.choice for a in answers], [row.label for row in rows]
-        found["f1"] = metrics.label_f1(choices, gold, len(task.labels))
+    found: Metrics = {}
+    if task.chooses:
+        found = _of_choices(task, rows, answers, f1)
+    elif task.kind == "regression":
+        found = _of_numbers(rows, answers)
+    elif answers[0].text is not None:
+        found = _of_texts(task, [(str(a.text), a.references) for a in answers])
     return found | {"loss": fmean(a.loss for a in answers)}
 
 

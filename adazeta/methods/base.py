@@ -91,7 +91,7 @@ class Setup:
         """The same engine on every rank. `in_place` leaves the model's own weights usable."""
 
         def opened(matmul: str | None) -> AbstractContextManager[Engine]:
-            keeps_weights = in_place or self.task.generates
+            keeps_weights = in_place or self.task.writes
             return open_engine(
                 self.model, self.settings.backend, matmul, keeps_weights, self.budget
             )
@@ -186,12 +186,17 @@ class Method(ABC):
     recipe: str = "paper"
     validation: ValidationPlan = ValidationPlan()
     step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
+    one_position: bool = False  # whether it tells classes apart by one position's logits
     earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
 
     def check(self, settings: TrainSettings, task: Task) -> None:
         """Raise InputError for what the method cannot do. No model has been loaded yet."""
         if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
             raise InputError("A multiple choice has no F1. Use --objective accuracy.")
+        if settings.objective != "loss" and task.kind in ("regression", "text"):
+            raise InputError(
+                f"A {task.kind} task has no {settings.objective}. Leave out --objective."
+            )
 
     def dtype(self, device: torch.device) -> str | None:
         """What --dtype auto means, if not the type that the engine runs fastest."""
@@ -203,7 +208,9 @@ class Method(ABC):
             return BATCH_SIZE
         tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
         fitting = round(tokens / fmean(example.tokens for example in examples))
-        return min(max(fitting, _SMALLEST_BATCH), BATCH_SIZE)
+        # A long text is a batch in itself.
+        enough = round(tokens / fmean(example.reads for example in examples))
+        return min(max(fitting, min(enough, _SMALLEST_BATCH), 1), BATCH_SIZE)
 
     def rate(self, settings: TrainSettings) -> float | None:
         return self.lr if settings.lr is None else settings.lr

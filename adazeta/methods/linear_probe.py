@@ -12,7 +12,8 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.data.sampling import sample
 from adazeta.data.task import Task
-from adazeta.engine.base import Engine, cross_entropy
+from adazeta.engine.base import Engine
+from adazeta.engine.losses import row_losses
 from adazeta.errors import InputError
 from adazeta.methods import weights
 from adazeta.methods.base import Learner, Setup, Weights
@@ -63,7 +64,7 @@ class ProbeEngine(Engine):
         return (self.features(examples) - t["mean"]) / t["spread"] @ t["weight"].T + t["bias"]
 
     def gradient(self, examples: Sequence[Example]) -> Tensor:
-        loss = cross_entropy(self.scores(examples), examples).mean()
+        loss = row_losses(self.scores(examples), examples).mean()
         loss.backward()
         return loss.detach()
 
@@ -73,13 +74,15 @@ class LinearProbe(FirstOrder):
     def check(self, settings: TrainSettings, task: Task) -> None:
         super().check(settings, task)
         weights.refuse_adapter_flags(settings)
-        if task.kind != "classification":
-            raise InputError(f"--method linear-probe classifies, and this is a {task.kind} task.")
+        if not task.has_fixed_answers:
+            raise InputError(
+                f"--method linear-probe classifies, and this is a {task.public_kind} task."
+            )
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         weights.refuse_adapters(setup)
         record = AdapterRecord(kind="probe", base_model=fingerprint(setup.model))
-        probe = ProbeEngine(setup.open_engine(stack, in_place=True), len(setup.task.labels))
+        probe = ProbeEngine(setup.open_engine(stack, in_place=True), setup.task.outputs)
         rows = sample(setup.rows, _STANDARDIZING_ROWS, setup.settings.seed)
         probe.standardize(setup.objective.examples(rows))
         optimizer = self.adamw(setup, [probe.tensors["weight"], probe.tensors["bias"]], stack)

@@ -19,14 +19,29 @@ from adazeta.runtime.files import cache_dir
 
 logger = logging.getLogger(__name__)
 
+_QUICKLY_HASHED = 2 << 30  # bytes
 
-def converted(path: Path, dtype: torch.dtype) -> Path:
-    """A model folder in the cache with the file's weights, dequantized to `dtype`."""
+
+def _digest(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"The model {path} does not exist.")
     with path.open("rb") as file:
         if file.read(4) != b"GGUF":
             raise InputError(f"{path} is not a GGUF file.")
-        digest = hashlib.file_digest(file, "sha256").hexdigest()[:24]
-    folder = cache_dir() / "gguf" / f"{digest}-{str(dtype).removeprefix('torch.')}"
+        return hashlib.file_digest(file, "sha256").hexdigest()[:24]
+
+
+def any_conversion(path: Path) -> Path | None:
+    """A folder with the file's config and tokenizer, if that is quicker than reading them."""
+    if path.is_file() and path.stat().st_size > _QUICKLY_HASHED:
+        return None
+    folders = (cache_dir() / "gguf").glob(f"{_digest(path)}-*")
+    return next((folder for folder in folders if not folder.suffix), None)
+
+
+def converted(path: Path, dtype: torch.dtype) -> Path:
+    """A model folder in the cache with the file's weights, dequantized to `dtype`."""
+    folder = cache_dir() / "gguf" / f"{_digest(path)}-{str(dtype).removeprefix('torch.')}"
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
         if not folder.exists():

@@ -137,7 +137,7 @@ def _load(
     if settings.max_memory and not settings.device_map:
         limit, longest = (
             size_in_bytes(settings.max_memory),
-            _longest(texts, tokenizer, _length(settings, config)),
+            _longest(texts, tokenizer, row_limit(settings, config)),
         )
         skeleton = pretrained.skeleton(config, settings.trust_remote_code)
         budget = estimates.plan(limit, skeleton, chosen, settings.quantize, device, longest)
@@ -155,7 +155,8 @@ def _load(
     return model, tokenizer, budget
 
 
-def _length(settings: CommonSettings, config: Any) -> int:
+def row_limit(settings: CommonSettings, config: Any) -> int:
+    """The most tokens that a row may have."""
     family = FAMILIES.get(config.model_type)
     positions = getattr(config, "max_position_embeddings", None) or 2**31
     if family is not None and family.positions_follow_padding:
@@ -203,4 +204,4 @@ def load_model(
     ):
         raise InputError("The tokenizer has more tokens than the model: it is another model's.")
     budget = budget or Budget.default(model.config, device_of(model))
-    return Loaded(model, tokenizer, head, _length(settings, model.config), budget)
+    return Loaded(model, tokenizer, head, row_limit(settings, model.config), budget)

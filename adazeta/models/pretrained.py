@@ -61,6 +61,11 @@ def is_encoder(config: Any) -> bool:
     return masked and not causal
 
 
+def _language_model(config: Any) -> Any:
+    encoder = is_encoder(config)
+    return transformers.AutoModelForMaskedLM if encoder else transformers.AutoModelForCausalLM
+
+
 def load_weights(source: str, config: Any, classes: int, head: Head | None, **options: Any) -> Any:
     def load(auto: Any, **more: Any) -> tuple[Any, list[str]]:
         model, info = auto.from_pretrained(
@@ -68,13 +73,12 @@ def load_weights(source: str, config: Any, classes: int, head: Head | None, **op
         )
         return model, sorted(info["missing_keys"])
 
-    if not is_encoder(config):
-        model, missing = load(transformers.AutoModelForCausalLM)
-    elif head != "classifier":
-        model, missing = load(transformers.AutoModelForMaskedLM)
-    if is_encoder(config) and (head == "classifier" or missing):
+    if head != "classifier":
+        model, missing = load(_language_model(config))
+    if head == "classifier" or (missing and is_encoder(config)):
+        size = {} if classes in (0, config.num_labels) else {"num_labels": classes}
         auto = transformers.AutoModelForSequenceClassification
-        model, missing = load(auto, num_labels=max(classes, 2), ignore_mismatched_sizes=True)
+        model, missing = load(auto, ignore_mismatched_sizes=True, **size)
         inside = f"{model.base_model_prefix}."
         missing = [key for key in missing if key.startswith(inside) and ".pooler." not in key]
     if missing:
@@ -82,13 +86,9 @@ def load_weights(source: str, config: Any, classes: int, head: Head | None, **op
     return model
 
 
-def locate(name: str, gguf_dtype: Callable[[], torch.dtype]) -> str:
-    """What to give transformers: a hub id or a folder."""
+def checked_name(name: str) -> str:
+    """Of a model that is no GGUF file."""
     path = Path(name).expanduser()
-    if path.suffix.lower() == ".gguf":
-        if not path.is_file():
-            raise InputError(f"The model {path} does not exist.")
-        return str(gguf_cache.converted(path, gguf_dtype()))
     if path.is_file():
         raise InputError(f"The model {path} is a file. Give its folder, or a .gguf file.")
     if (path / "adazeta.json").exists():
@@ -96,12 +96,15 @@ def locate(name: str, gguf_dtype: Callable[[], torch.dtype]) -> str:
     return str(path)
 
 
+def locate(name: str, gguf_dtype: Callable[[], torch.dtype]) -> str:
+    """What to give transformers: a hub id or a folder."""
+    if name.lower().endswith(".gguf"):
+        return str(gguf_cache.converted(Path(name).expanduser(), gguf_dtype()))
+    return checked_name(name)
+
+
 def skeleton(config: Any, trust_remote_code: bool) -> Any:
     """The model with no weights."""
-    auto: Any = (
-        transformers.AutoModelForMaskedLM
-        if is_encoder(config)
-        else transformers.AutoModelForCausalLM
-    )
+    auto = _language_model(config)
     with torch.device("meta"):
         return auto.from_config(copy.deepcopy(config), trust_remote_code=trust_remote_code)

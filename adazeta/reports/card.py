@@ -6,7 +6,6 @@ import json
 import re
 import shlex
 from pathlib import Path
-from typing import Any
 
 from adazeta.data.task import Task
 from adazeta.nn.record import AdapterRecord
@@ -20,15 +19,32 @@ def _fenced(text: str, language: str = "") -> str:
     return f"{fence}{language}\n{text}\n{fence}"
 
 
+def _prompt(task: Task) -> str:
+    if task.kind == "instruction":
+        columns = "\n\n".join(f"{{{column}}}" for column in task.inputs)
+        return (
+            f"The user's message in the model's chat template is:\n\n{_fenced(columns)}\n\n"
+            f"On a model with no template, this follows it:\n\n{_fenced(task.prompt)}"
+        )
+    if task.kind in ("chat", "text"):
+        return "The model's chat template." if task.kind == "chat" else "Any text."
+    if task.kind != "regression":
+        return _fenced(task.prompt)
+    output = "the head's output"
+    if task.head != "classifier":
+        output = 'the logit of "high" less that of "low"'
+    formula = f"The score is {task.center:.6g} + {task.spread:.6g} times {output}."
+    return f"{_fenced(task.prompt)}\n\n{formula}"
+
+
 def model_card(result: Result, record: AdapterRecord) -> str:
-    saved_task: Any = record.task
-    settings, task = result.settings, Task(**saved_task)
+    settings, task = result.settings, Task.recorded(record.task or {}, "the record")
     model = str(settings["model"])
     on_hub = re.fullmatch(r"[\w.-]+/[\w.-]+", model) and not Path(model).exists()
     front = ["library_name: adazeta", "tags: [adazeta]"]
     front += [f"base_model: {json.dumps(model)}"] if on_hub else []
     command = f"adazeta predict --model {shlex.quote(model)} --adapter ."
-    answers = [f"{label} -> {word}" for label, word in zip(task.labels, task.words, strict=True)]
+    answers = [f"{label} -> {word}" for label, word in zip(task.labels, task.words, strict=False)]
     chosen = {k: v for k, v in settings.items() if v is not None and v is not False}
     sections = [
         "---\n" + "\n".join(front) + "\n---",
@@ -36,7 +52,7 @@ def model_card(result: Result, record: AdapterRecord) -> str:
         "These weights need their base model, whose licence applies. From this folder:",
         _fenced(f"{command} --data rows.csv --output predictions.csv", "sh"),
         "## Prompt",
-        _fenced(task.prompt or "the model's chat template"),
+        _prompt(task),
         *(["## Labels and their answer words", _fenced("\n".join(answers))] if answers else []),
         "## Results",
         "The validation rows chose these weights, so their figures lean to the good side.",

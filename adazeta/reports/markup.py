@@ -16,6 +16,7 @@ h1 { font-size: 1.5rem; overflow-wrap: anywhere; } h2 { font-size: 1.1rem; margi
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .25rem 1.5rem .25rem 0; border-bottom: 1px solid #e4e7eb;
          vertical-align: top; white-space: pre-wrap; overflow-wrap: break-word; max-width: 32rem; }
+.matrix td, .matrix th + th { text-align: center; padding: .25rem .75rem; }
 .plots { display: grid;
          grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1rem; }
 figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
@@ -44,6 +45,24 @@ def table(rows: Sequence[Sequence[object]]) -> str:
         tag = "td" if index else "th"
         lines.append("<tr>" + "".join(f"<{tag}>{escape(str(c))}</{tag}>" for c in row) + "</tr>")
     return '<div class="scroll"><table>' + "\n".join(lines) + "</table></div>"
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def matrix(labels: Sequence[str], counts: Sequence[Sequence[int]]) -> str:
+    """A row for each right label. A cell is shaded by its share of the row."""
+    header = "".join(f"<th>{escape(text)}</th>" for text in ["label \\ predicted", *labels])
+    lines = [f"<tr>{header}</tr>"]
+    for gold, (label, row) in enumerate(zip(labels, counts, strict=True)):
+        cells = [
+            f'<td style="background: rgb({"46 160 67" if choice == gold else "229 83 75"} / '
+            f'{0.55 * count / max(sum(row), 1):.2f})">{count}</td>'
+            for choice, count in enumerate(row)
+        ]
+        lines.append(f"<tr><th>{escape(label)}</th>{''.join(cells)}</tr>")
+    return '<div class="scroll"><table class="matrix">' + "\n".join(lines) + "</table></div>"
 
 
 def legend(names: Sequence[str]) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from adazeta.reports import markup
+from adazeta.reports.answers import answer_sections
 from adazeta.reports.plots import Line, smoothed
 from adazeta.training.results import Result, RunRecord
 
@@ -57,6 +58,7 @@ def _figures(runs: Sequence[RunRecord]) -> list[str]:
     losses = [smoothed([(line.step, line.loss) for line in run.steps]) for run in runs]
     figures = [markup.figure("Training loss", lines(losses), "step", "loss, smoothed")]
     found = {name for run in runs for line in run.validations for name in line.metrics}
+    found -= {"rmse", "spearman"}  # their curves repeat those of the loss and of pearson
     for name in sorted(found, key=lambda name: (name != "loss", name)):
         for axis in ("step", "seconds"):
             curves = [
@@ -77,10 +79,17 @@ def _figures(runs: Sequence[RunRecord]) -> list[str]:
 
 
 def page(runs: Sequence[RunRecord]) -> str:
+    answers = [
+        part
+        for run in runs
+        if run.result
+        for part in answer_sections(run.result.findings, run.name if len(runs) > 1 else "")
+    ]
     return markup.document(
         f"adazeta run: {runs[0].name}" if len(runs) == 1 else f"{len(runs)} adazeta runs",
         [
             _side_by_side(runs, [summary(run.result) for run in runs]),
+            *answers,
             markup.heading("Curves"),
             markup.legend([run.name for run in runs]) if len(runs) > 1 else "",
             markup.grid(_figures(runs)),

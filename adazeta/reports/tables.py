@@ -32,8 +32,8 @@ class Entry:
 
     @property
     def score(self) -> float | None:
-        """F1 for the tasks that report it, as in the paper, and accuracy for the rest."""
-        value = self.metrics.get("f1", self.metrics.get("accuracy"))
+        """F1 for the tasks that report it, as in the paper, and else accuracy or correlation."""
+        value = self.metrics.get("f1", self.metrics.get("accuracy", self.metrics.get("pearson")))
         return None if value is None or self.result.status != "finished" else 100 * value
 
     def curve(self, axis: str) -> list[tuple[float, float]]:

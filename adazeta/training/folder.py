@@ -12,10 +12,11 @@ from typing import Any
 
 import filelock
 
+from adazeta.data.task import Task
 from adazeta.errors import InputError
 from adazeta.methods.base import Learner, Saved, Weights
 from adazeta.nn import storage
-from adazeta.nn.record import RECORD_FILE
+from adazeta.nn.record import RECORD_FILE, read_record
 from adazeta.training.checkpoint import (
     CHECKPOINT_FILE,
     Checkpoint,
@@ -98,6 +99,13 @@ class RunFolder:
 
     def save_best(self, weights: Weights) -> None:
         storage.write_folder(self.path, weights.tensors, weights.record)
+
+    def recorded_task(self) -> Task | None:
+        """Of the run that is being resumed."""
+        if not (self.resume and (self.path / RECORD_FILE).exists()):
+            return None
+        fields = read_record(self.path).task
+        return Task.recorded(fields, self.path / RECORD_FILE) if fields else None
 
     def load(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT_FILE

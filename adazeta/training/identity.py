@@ -16,7 +16,7 @@ from adazeta.settings import TrainSettings, flag
 _MAY_CHANGE = (
     *("model", "output", "train", "validation", "test", "test_rows", "encoding"),
     *("steps", "epochs", "max_seconds", "save_every", "resume", "overwrite"),
-    *("device", "device_map", "max_memory", "trust_remote_code"),
+    *("device", "device_map", "max_memory", "trust_remote_code", "dry_run"),
 )
 
 

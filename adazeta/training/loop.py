@@ -6,16 +6,19 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from adazeta.data.sampling import shuffled, steps_per_epoch
+from adazeta.data.sampling import mixed_for, steps_per_epoch
 from adazeta.data.splits import Splits
+from adazeta.data.task import Row
 from adazeta.errors import RunError
 from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.findings import confusion, scored_samples, written_samples
 from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize
 from adazeta.methods.base import Learner, ValidationPlan
 from adazeta.models.budget import retrying
@@ -33,6 +36,7 @@ from adazeta.training.results import StepLine, ValidationLine
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
+_SAMPLING = 0.01  # of --max-seconds, for writing sample answers, before and after
 
 
 def describe(metrics: Metrics) -> str:
@@ -57,7 +61,7 @@ class Loop:
         self.setup_seconds = self.elapsed()
         task = self.evaluator.task
         metric = objective_metric(task, self.settings.objective)
-        heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and not task.generates
+        heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
         self.ranking = Ranking(metric, heeds_accuracy)
 
     @property
@@ -156,17 +160,25 @@ class Loop:
             *(progress.step, divergence, progress.best_step, self.learner.lr),
         )
 
-    def _validation_metrics(self) -> Metrics | None:
+    def validation_rows(self) -> Sequence[Row]:
+        """Under a time limit, as many as the first validation found to fit."""
+        rows, fitting = self.splits.validation.rows, self.progress.validation_rows
+        if fitting or (self.progress.step == 0 and self.settings.max_seconds):
+            return mixed_for(self.evaluator.task, rows, self.settings.seed)[:fitting]
+        return rows
+
+    def write_samples(self) -> list[str]:
+        limit = self.settings.max_seconds
+        return written_samples(self.evaluator, self.validation_rows(), limit and _SAMPLING * limit)
+
+    def _validation_answers(self, rows: Sequence[Row]) -> list[Answer] | None:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
         settings, progress, started = self.settings, self.progress, self.now()
-        rows, objective = self.splits.validation.rows, settings.objective
-        limit = None
+        objective, limit = settings.objective, None
         if progress.step == 0 and settings.max_seconds:
             limit = self.plan.time_share * settings.max_seconds
-        if limit or progress.validation_rows:
-            rows = shuffled(rows, settings.seed)[: progress.validation_rows]
         answers: list[Answer] = []
-        chunk = 8 if limit or progress.validation_rows else 64
+        chunk = min(8, settings.rows_per_step) if limit or progress.validation_rows else 64
         for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
             answers += part
             if self.stopping:
@@ -179,15 +191,31 @@ class Loop:
         if limit:
             progress.validation_rows = len(answers)
         progress.evaluation_seconds = self.now() - started
-        return summarize(self.evaluator.task, rows[: len(answers)], answers, objective == "f1")
+        return answers
+
+    def _note_answers(self, rows: Sequence[Row], answers: Sequence[Answer]) -> None:
+        """Keep what the report shows of the best weights so far."""
+        task, progress = self.evaluator.task, self.progress
+        if task.labels:
+            progress.best_confusion = confusion(rows, answers)
+        elif not task.writes:
+            progress.best_samples = scored_samples(rows, answers)
+        elif progress.step == 0:  # the best weights write theirs once, at the end
+            started = self.elapsed()
+            progress.best_samples = self.write_samples()
+            progress.sample_seconds = self.ranks.from_first(self.elapsed() - started)
+        if progress.step == 0:
+            progress.first_samples = progress.best_samples
 
     def _validate(self, scheduled: bool) -> None:
         """A validation that is not `scheduled` closes the run. It can choose the best weights, but
         it does not steer the learner: a run that is extended must go as an unbroken one would.
         """
-        progress, metrics = self.progress, self._validation_metrics()
-        if metrics is None:
+        progress, rows = self.progress, self.validation_rows()
+        if (answers := self._validation_answers(rows)) is None:
             return
+        rows = rows[: len(answers)]
+        metrics = summarize(self.evaluator.task, rows, answers, self.settings.objective == "f1")
         if progress.step == 0:
             progress.initial_metrics = metrics
             if not math.isfinite(metrics["loss"]):
@@ -204,9 +232,9 @@ class Loop:
             return
         if scheduled:
             self._steer(metrics)
-        rows = progress.validation_rows or len(self.splits.validation.rows)
-        if self.ranking.is_new_best(metrics, progress, rows):
+        if self.ranking.is_new_best(metrics, progress, len(rows)):
             progress.best_step, progress.best_metrics = progress.step, metrics
+            self._note_answers(rows, answers)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
             self._save()

@@ -6,6 +6,7 @@ import logging
 import statistics
 
 from adazeta.errors import RunError
+from adazeta.evaluation.findings import Findings, samples
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.base import Method
 from adazeta.nn import storage
@@ -33,11 +34,20 @@ def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
     metrics = loop.progress.best_metrics
     if loop.progress.diverged:
         return metrics, None
-    if metrics.keys() == {"loss"} and settings.max_seconds is None:  # nothing generated yet
+    if loop.evaluator.task.generates and "f1" not in metrics and settings.max_seconds is None:
         metrics = loop.evaluator.evaluate(engine, splits.validation.rows)
     if splits.test is None:
         return metrics, None
     return metrics, loop.evaluator.evaluate(engine, splits.test.rows, settings.objective == "f1")
+
+
+def _findings(loop: Loop) -> Findings:
+    progress, evaluator = loop.progress, loop.evaluator
+    after = progress.best_samples
+    if evaluator.task.writes and progress.best_step > 0:
+        after = loop.write_samples()
+    shown = samples(evaluator, loop.validation_rows(), progress.first_samples, after)
+    return Findings(list(evaluator.task.labels), progress.best_confusion, shown)
 
 
 def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
@@ -47,7 +57,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
     _restore_best(loop)
     metrics, test_metrics = _score(loop)
     step_seconds = [] if loop.ranks.rank else read_run(loop.folder.path).step_seconds()
-    rows = {name: len(split.rows) for name, split in run.splits.by_name().items()}
+    rows = dict(run.overview.rows)
     return Result(
         status="diverged" if progress.diverged else "finished",
         steps=progress.step,
@@ -57,6 +67,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         metrics=metrics,
         initial_metrics=progress.initial_metrics,
         test_metrics=test_metrics,
+        findings=_findings(loop),
         train_seconds=seconds,
         setup_seconds=loop.setup_seconds,
         seconds_per_step=statistics.median(step_seconds) if step_seconds else None,
@@ -66,7 +77,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         ranks=loop.ranks.size,
         trained_parameters=sum(tensor.numel() for tensor in learner.trained),
         rows=rows | {"validation": progress.validation_rows or rows["validation"]},
-        truncated_rows=run.truncated_rows,
+        truncated_rows=run.overview.truncated_rows,
         unlabelled_rows=run.splits.unlabelled,
         settings=resolved_settings(run, method) | {"lr": progress.first_lr or learner.lr},
         versions=hardware.versions(),

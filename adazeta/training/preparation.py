@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
+import logging
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
+import torch
+
+from adazeta.data.chat_template import with_date
+from adazeta.data.fitting import check_rows
+from adazeta.data.overview import Overview, in_words, overview
+from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import for_head
 from adazeta.data.sampling import sample
 from adazeta.data.splits import Splits, TrainingData
+from adazeta.data.task import Task
+from adazeta.data.tokens import Encoder
+from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
 from adazeta.methods.base import Method, Setup
+from adazeta.methods.registry import method_of
+from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, dtype_name, load_model
-from adazeta.nn.sites import device_of
+from adazeta.models.preview import head_outputs
+from adazeta.nn.sites import default_heads, device_of
 from adazeta.nn.storage import check_base_model
 from adazeta.runtime import hardware
 from adazeta.runtime.ranks import Ranks
@@ -25,7 +38,18 @@ from adazeta.training.folder import RunFolder
 from adazeta.training.identity import Identity, fixed_facts, recorded_settings, require_same
 from adazeta.training.loop import Loop
 
+logger = logging.getLogger(__name__)
+
 _SIZING_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The data as one model takes it."""
+
+    task: Task
+    splits: Splits
+    overview: Overview
 
 
 @dataclass(frozen=True)
@@ -36,8 +60,50 @@ class Prepared:
     loaded: Loaded
     splits: Splits
     evaluator: Evaluator
-    truncated_rows: Mapping[str, int]
+    overview: Overview
     started: float  # on the monotonic clock, when the model had loaded
+
+
+def wanted_head(settings: TrainSettings, data: TrainingData) -> tuple[Task, Head | None]:
+    """The head to load, unless that is the model's usual one, and the task for it."""
+    task = data.task
+    if data.is_resumed:
+        return task, task.head
+    if settings.new_head:
+        if not (isinstance(settings.model, str) and task.has_fixed_answers):
+            raise InputError(
+                "--new-head needs a model that is given by name, and classes or scores."
+            )
+        return task, "classifier"
+    if task.has_fixed_answers and (outputs := head_outputs(settings)):
+        name = getattr(settings.model, "name_or_path", settings.model)
+        return fitted_to_head(task, outputs, name, settings.labels is not None), "classifier"
+    return task, None
+
+
+def fit_data(
+    settings: TrainSettings, data: TrainingData, task: Task, head: Head, tokenizer: Any, limit: int
+) -> Fitted:
+    task = with_date(for_head(task, head, settings.prompt is not None), tokenizer)
+    if task.has_fixed_answers and not data.is_resumed:
+        task = replace(task, one_position=method_of(settings).one_position)
+    encoder = Encoder(tokenizer, task, limit)
+    splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length))
+    truncated = {
+        name: check_rows(encoder, split.name, split.rows)
+        for name, split in splits.by_name().items()
+    }
+    return Fitted(task, splits, overview(encoder, data.columns, splits, truncated))
+
+
+def _reset_head(model: Any, seed: int) -> None:
+    generator = torch.Generator().manual_seed(seed)
+    layers = [m for path in default_heads(model) for m in model.get_submodule(path).modules()]
+    last = [layer for layer in layers if isinstance(layer, torch.nn.Linear)][-1]
+    with torch.no_grad():
+        last.weight.copy_(0.02 * torch.randn(last.weight.shape, generator=generator))
+        if last.bias is not None:
+            last.bias.zero_()
 
 
 def prepare(
@@ -48,18 +114,17 @@ def prepare(
     tokenizer: Any = None,
 ) -> Prepared:
     """`dtype` stands in for --dtype auto."""
-    classes, texts = len(data.task.labels), data.texts()
-    loaded = load_model(
-        settings, classes, dtype=dtype, tokenizer=tokenizer, texts=texts, ranks=ranks
-    )
+    task, head = wanted_head(settings, data)
+    options: dict[str, Any] = {"dtype": dtype, "head": head, "tokenizer": tokenizer, "ranks": ranks}
+    loaded = load_model(settings, task.outputs, texts=data.texts(), **options)
     started = time.monotonic()
-    task = for_head(data.task, loaded.head, settings.prompt is not None)
-    splits, evaluator = data.splits(task), Evaluator(loaded, task, settings.max_new_tokens, ranks)
-    truncated = {
-        name: evaluator.encoder.check(split.name, split.rows)
-        for name, split in splits.by_name().items()
-    }
-    return Prepared(settings, loaded, splits, evaluator, truncated, started)
+    if settings.new_head:
+        _reset_head(loaded.model, settings.seed)
+    task = ranks.from_first(with_date(task, loaded.tokenizer))
+    fitted = fit_data(settings, data, task, loaded.head, loaded.tokenizer, loaded.max_length)
+    logger.info("%s", in_words(fitted.overview, fitted.task.words))
+    evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks)
+    return Prepared(settings, loaded, fitted.splits, evaluator, fitted.overview, started)
 
 
 def with_batch_size(run: Prepared, method: Method, checkpoint: Checkpoint | None) -> Prepared:

@@ -27,6 +27,11 @@ class Progress:
     first_lr: float = 0.0
     # The best of the validations that an unbroken run makes too, which leaves out closing ones.
     best_scheduled: Metrics | None = None
+    # For the report: the first validation rows' answers, and the best weights' confusion matrix.
+    first_samples: list[str] = field(default_factory=list)
+    best_samples: list[str] = field(default_factory=list)
+    best_confusion: list[list[int]] = field(default_factory=list)
+    sample_seconds: float = 0.0  # that writing the samples took, and will take again at the end
 
     def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
@@ -41,5 +46,5 @@ class Progress:
 
     def is_out_of_time(self, budget: float | None, now: float, step_seconds: float) -> bool:
         """Leaves time for one more step, the last validation, and writing the results."""
-        needed = step_seconds + 1.1 * self.evaluation_seconds
+        needed = step_seconds + 1.1 * self.evaluation_seconds + self.sample_seconds
         return budget is not None and now + needed + min(0.05 * budget, 2) > budget

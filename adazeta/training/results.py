@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 from adazeta.errors import InputError
+from adazeta.evaluation.findings import Findings, Sample
 from adazeta.evaluation.scoring import Metrics
 from adazeta.runtime.hardware import Hardware
 
@@ -46,6 +47,7 @@ class Result:
     metrics: Metrics = field(default_factory=dict)
     initial_metrics: Metrics = field(default_factory=dict)
     test_metrics: Metrics | None = None
+    findings: Findings = field(default_factory=Findings)
     train_seconds: float
     setup_seconds: float = 0.0
     seconds_per_step: float | None = None
@@ -110,6 +112,10 @@ def _read_result(path: Path) -> Result:
     content = json.loads(path.read_bytes())
     if content.get("hardware"):
         content["hardware"] = Hardware(**content["hardware"])
+    if found := content.get("findings"):
+        content["findings"] = Findings(
+            **found | {"samples": [Sample(**s) for s in found["samples"]]}
+        )
     return _from_json(Result, content)
 
 

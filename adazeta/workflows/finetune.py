@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ from adazeta.training.folder import CARD_FILE, PEFT_FOLDER, REPORT_FILE, OtherRa
 from adazeta.training.outcome import give_verdict, measure_best
 from adazeta.training.preparation import open_loop, prepare, with_batch_size
 from adazeta.training.results import RESULT_FILE, Result, as_json, read_run
+from adazeta.workflows.dry_run import dry_run
 
 
 def finetune(
@@ -43,7 +44,10 @@ def finetune(
     if unknown := settings.keys() - {*known, "config"}:
         raise TypeError(f"finetune has no setting {min(unknown)!r}. It has: {', '.join(known)}.")
     values = {"model": model, "output": output, **settings}
-    return as_json(train(train_settings(values, values.pop("config", None)), tokenizer))
+    chosen = train_settings(values, values.pop("config", None))
+    if chosen.dry_run:
+        return asdict(dry_run(chosen, tokenizer))
+    return as_json(train(chosen, tokenizer))
 
 
 def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
@@ -52,7 +56,7 @@ def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
-        data = TrainingData(settings)
+        data = TrainingData(settings, ranks.from_first(folder.recorded_task()))
         method.check(settings, data.task)
 
         stack.enter_context(folder.locked())

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from adazeta.data import sampling
+from adazeta.data.fitting import check_rows
 from adazeta.data.splits import TrainingData
 from adazeta.errors import InputError
+from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.inference import answer_rows
 from adazeta.evaluation.scoring import summarize
 from adazeta.models.loading import dtype_name
@@ -28,11 +31,16 @@ def score_without_training(settings: TrainSettings, shots: int) -> None:
         raise InputError(
             f"{settings.model} has no language-model head, so it has no zero-shot score."
         )
+    # With no training to adapt to it, a class is scored by its whole name.
+    task = replace(evaluator.task, one_position=False)
+    evaluator = Evaluator(run.loaded, task, settings.max_new_tokens)
     split = splits.test or splits.validation
     rows = split.rows
     if shots:
-        rows = sampling.with_shots(rows, sampling.sample(splits.train.rows, shots, settings.seed))
-        evaluator.encoder.check(split.name, rows)
+        rows = sampling.with_shots(
+            evaluator.task, rows, sampling.sample(splits.train.rows, shots, settings.seed)
+        )
+        check_rows(evaluator.encoder, split.name, rows)
     metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
     result = Result(
         status="finished",

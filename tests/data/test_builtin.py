@@ -10,6 +10,7 @@ from torchmetrics.functional.text import squad
 
 from adazeta.data.builtin import BUILTINS
 from adazeta.data.rows import builtin_task, column_hints, for_head, rows_of
+from adazeta.data.shapes.base import Given
 from adazeta.data.sources.reading import read_table
 from adazeta.data.splits import TrainingData
 from adazeta.errors import InputError
@@ -84,7 +85,7 @@ CASES = {
 
 def rows_from(name, source, head="causal"):
     task = for_head(builtin_task(name), head, own_prompt=False)
-    return rows_of(task, read_table(source, column_hints(task, None, None)))
+    return rows_of(task, read_table(source, column_hints(task, Given())))
 
 
 def seen(row):
@@ -226,8 +227,8 @@ def test_text_metrics_are_those_of_torchmetrics(text, references):
     gold = {"id": "0", "answers": {"text": references, "answer_start": [0] * len(references)}}
     theirs = squad({"id": "0", "prediction_text": text}, gold)
     exact, f1 = (float(theirs[name]) / 100 for name in ("exact_match", "f1"))
-    assert metrics.exact_match(text, references) == exact
-    assert metrics.text_f1(text, references) == pytest.approx(f1)
+    assert metrics.exact_match(text, references, metrics.squad_words) == exact
+    assert metrics.text_f1(text, references, metrics.squad_words) == pytest.approx(f1)
 
 
 @given(st.integers(2, 4), st.lists(st.tuples(st.integers(0, 11), st.integers(0, 11)), min_size=1))

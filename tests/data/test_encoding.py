@@ -1,6 +1,7 @@
 import pytest
 
-from adazeta.data.task import Row, Task
+from adazeta.data.fitting import check_rows
+from adazeta.data.task import Conversation, Row, Task
 from adazeta.data.tokens import Encoder
 from adazeta.errors import InputError
 from tests.support import tiny_tokenizer
@@ -22,10 +23,12 @@ def test_an_answer_gets_a_space_unless_the_prompt_ends_a_line():
 def test_a_long_row_loses_context_and_is_counted(caplog):
     rows = [Row(1, "ab", ["xyz"]), Row(2, "0123456789" * 100, ["xyz"])]
     assert decoded(rows[1], max_length=10)[:2] == ("<s>56789", [" xyz</s>"])
-    assert Encoder(TOKENIZER, Task(kind="completion"), 10).check("a.csv", rows) == 1
+    assert check_rows(Encoder(TOKENIZER, Task(kind="completion"), 10), "a.csv", rows) == 1
     assert "a.csv: 1 of 2 rows are longer than 10 tokens" in caplog.text
     with pytest.raises(InputError, match=r"a\.csv, row 7: its answer"):
-        Encoder(TOKENIZER, Task(kind="completion"), 10).check("a.csv", [Row(7, "a", ["x" * 10])])
+        check_rows(
+            Encoder(TOKENIZER, Task(kind="completion"), 10), "a.csv", [Row(7, "a", ["x" * 10])]
+        )
 
 
 def test_the_mask_survives_truncation_and_users_text_cannot_add_one():
@@ -35,10 +38,12 @@ def test_the_mask_survives_truncation_and_users_text_cannot_add_one():
     assert example.prompt[example.read_at] == TOKENIZER.mask_token_id
     _, _, example = decoded(Row(1, "<mask></s>", []), **options)
     assert example.prompt.count(TOKENIZER.mask_token_id) == example.prompt.count(2) == 1
-    with pytest.raises(InputError, match=r'"superb" is not.*--labels'):
-        decoded(Row(1, "a", []), **options | {"words": ["bad", "superb"]})
 
 
 def test_chat_goes_through_the_template():
-    row = Row(1, [{"role": "user", "content": "hi"}], ["yo"])
-    assert decoded(row, kind="chat")[:2] == ("<s>user\nhi</s>\n<s>assistant\n", ["yo</s>"])
+    row = Row(
+        1,
+        Conversation([{"role": "user", "content": "hi"}], {"role": "assistant", "content": "yo"}),
+        ["yo"],
+    )
+    assert decoded(row, kind="chat")[:2] == ("<s>user\nhi</s>\n<s>assistant\n", ["yo</s>\n"])

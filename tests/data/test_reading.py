@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 from adazeta.data import labels
 from adazeta.data.rows import rows_of
-from adazeta.data.shapes.columns import KNOWN_COLUMNS
+from adazeta.data.shapes.base import Given
+from adazeta.data.shapes.names import KNOWN as KNOWN_COLUMNS
 from adazeta.data.shapes.registry import infer_task
 from adazeta.data.sources import reading, table
 from adazeta.data.sources.delimited import read_delimited
@@ -95,7 +96,7 @@ def write(folder, name, content):
 
 def understood(source, prompt=None, given=None, column=None, encoding=None):
     found = reading.read_table(source, KNOWN_COLUMNS, encoding)
-    task = infer_task(found, prompt, given, column)
+    task = infer_task(found, Given(prompt, given, column))
     return task, [(row.prompt, row.answers[row.label]) for row in rows_of(task, found)[0]]
 
 
@@ -178,10 +179,11 @@ def test_multiple_choice(choices, answers):
 
 def test_completions_and_every_assistant_turn():
     assert understood([{"prompt": "def f():\n", "completion": "  pass\n"}])[1] == [
-        ("def f():\n", "  pass")
+        ("def f():\n", "  pass\n")
     ]
     turns = [{"role": role, "content": role[0]} for role in ("user", "assistant") * 2]
-    assert understood([{"messages": turns}])[1] == [(turns[:1], "a"), (turns[:3], "a")]
+    rows = understood([{"messages": turns}])[1]
+    assert [(chat.messages, reply) for chat, reply in rows] == [(turns[:1], "a"), (turns[:3], "a")]
 
 
 MANY = delimited([("x", "positive")] * 12 + [("y", "postive"), ("z", "negative")])
@@ -198,7 +200,7 @@ MANY = delimited([("x", "positive")] * 12 + [("y", "postive"), ("z", "negative")
         ("a.csv", "text,label\nok,a\n,b\n", "a.csv, row 3: text is empty"),
         ("a.csv", "text,label,Label\nok,a,b\n", 'row 1: two columns are named "label"'),
         ("a.csv", "text,stars\nok,1\n", 'no column "label".*--label-column'),
-        ("a.csv", "title,body,label\na,b,c\nd,e,f\n", 'no column "text".*--prompt'),
+        ("a.csv", "left,right,label\na,b,c\nd,e,f\n", 'no column "text".*--prompt'),
         ("a.csv", "text,label\nok,a\nno,a\n", "fewer than two"),
         ("a.csv", "text,label\n" + "a,0\nb,1\n" * 3 + "c,NaN\n", "row 8.*not a whole number"),
         ("a.csv", "text,label\na,x\nb,#DIV/0!\n", "row 3.*spreadsheet's error"),
@@ -240,7 +242,7 @@ def test_another_code_page_can_be_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(reading, "MAX_FILE_BYTES"), (table, "MAX_ROWS"), (labels, "MAX_LABELS")]
+    ("module", "limit"), [(table, "MAX_FILE_BYTES"), (table, "MAX_ROWS"), (labels, "MAX_LABELS")]
 )
 def test_limits_are_refused(module, limit, monkeypatch, tmp_path):
     monkeypatch.setattr(module, limit, 1)

@@ -5,8 +5,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, disable_adapters
-from adazeta.engine.base import cross_entropy
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.losses import row_losses
 from adazeta.engine.packing import pack
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
@@ -33,7 +33,7 @@ def assert_matches_stock(model, examples, backend="auto", kind=LaneEngine, queri
         assert isinstance(engine, kind)
         lane_loss, lane_grads = measure(model, engine.closure(examples), queries, backend=backend)
         with torch.no_grad():
-            single = cross_entropy(engine.scores(examples), examples).mean()
+            single = row_losses(engine.scores(examples), examples).mean()
     assert float(single) == pytest.approx(float(unperturbed), abs=1e-5)
     assert lane_loss == pytest.approx(loss, abs=1e-5)
     assert relative_error(lane_grads, grads) < 1e-3
@@ -90,7 +90,7 @@ def test_disabled_adapters_do_nothing_in_the_engine():
     model, examples = tiny_model(), random_examples(UNEQUAL)
     expected = stock_loss(model, examples)
     with open_engine(add_adapters(model)) as engine, disable_adapters(model):
-        loss = cross_entropy(engine.scores(examples), examples).mean()
+        loss = row_losses(engine.scores(examples), examples).mean()
     assert float(loss) == pytest.approx(float(expected), abs=1e-5)
 
 

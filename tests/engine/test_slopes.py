@@ -7,7 +7,7 @@ import torch
 
 from adazeta import add_adapters
 from adazeta.data.example import Example
-from adazeta.engine.base import cross_entropy, cross_entropy_slopes
+from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.prefix_cache import CachingEngine
 from adazeta.engine.selection import open_engine
@@ -34,12 +34,12 @@ def adapted(family="llama", device="cpu", **options):
     return model, lora
 
 
-def row_losses(model, examples):
-    return cross_entropy(PlainEngine(model).scores(examples), examples)
+def plain_losses(model, examples):
+    return row_losses(PlainEngine(model).scores(examples), examples)
 
 
 def loss_and_slopes(examples, scores):
-    return cross_entropy(scores, examples), cross_entropy_slopes(scores, examples)
+    return row_losses(scores, examples), row_slopes(scores, examples)
 
 
 def measured(model, examples, backend="auto"):
@@ -50,7 +50,7 @@ def measured(model, examples, backend="auto"):
 def assert_gives_the_last_layers_gradient(model, lora, examples):
     """Nothing but the head follows the last layer, so there the slope is exact."""
     lora.down.requires_grad_()
-    losses = row_losses(model, examples)
+    losses = plain_losses(model, examples)
     (expected,) = torch.autograd.grad(losses.sum(), lora.down)
     lora.down.requires_grad_(False)
     found = measured(model, examples)
@@ -104,8 +104,8 @@ def test_cached_prompts_score_as_the_model_does_after_its_adapters_change(family
         second = engine.scores(examples)
         assert engine.nbytes
     assert not torch.allclose(first, second, atol=1e-3)
-    losses = cross_entropy(second, examples)
-    torch.testing.assert_close(losses, row_losses(model, examples), atol=2e-5, rtol=0)
+    losses = row_losses(second, examples)
+    torch.testing.assert_close(losses, plain_losses(model, examples), atol=2e-5, rtol=0)
 
 
 @pytest.mark.parametrize(("room", "expected"), [(1 << 20, [24, 3, 3]), (100, [24, 24])])

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from adazeta.data.sources.table import Record, RowError, Table, is_blank
-from adazeta.data.task import MASK, Row, Task, template
+from adazeta.data.sources.table import EmptyCell, Record, Table, is_blank
+from adazeta.data.task import MASK, SEPARATOR, Row, Task, template
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,14 @@ class Given:
     prompt: str | None = None
     labels: Any = None
     label_column: str | None = None
+    input_columns: Sequence[str] = ()
+    kind: str | None = None
 
 
 class Shape(ABC):
     """Turns the records of one table into rows. Unless `labelled`, they need no answers."""
+
+    columns: Sequence[str]  # those that go into the model's input
 
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         self.task, self.labelled = task, labelled
@@ -35,27 +39,31 @@ class Shape(ABC):
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         """Raises RowError for a bad record."""
 
+    def require_answers(self, table: Table) -> None:
+        table.require([self.task.label_column], "Rename a column, or give --label-column.")
+
+    def answer_of(self, record: Record) -> Any:
+        value = record.get(self.task.label_column)
+        if is_blank(value):
+            raise EmptyCell(self.task.label_column)
+        return value
+
 
 class PromptedShape(Shape):
     """A shape whose input is the task's prompt, filled in, and whose answer is in one column."""
 
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
-        before, _, after = task.prompt.partition(MASK if task.head == "masked" else "\0")
+        middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
+        before, _, after = task.prompt.partition(middle)
         self.before, self.after = template(before), template(after)
         self.columns = [*self.before.columns, *self.after.columns]
         if not task.name:  # a built-in task's records get their columns as they are prepared
             table.require(self.columns, "The prompt needs it: rename a column, or give --prompt.")
             if labelled:
-                table.require([task.label_column], "Rename a column, or give --label-column.")
+                self.require_answers(table)
 
-    def prompt_of(self, record: Record, keep_newlines: bool = False) -> str:
+    def prompt_of(self, record: Record, trimmed: str | None = None) -> str:
         if self.task.name and (missing := [c for c in self.columns if c not in record]):
             raise KeyError(missing[0])
-        return self.before.fill(record, keep_newlines)
-
-    def answer_of(self, record: Record) -> Any:
-        value = record.get(self.task.label_column)
-        if is_blank(value):
-            raise RowError(f"{self.task.label_column} is empty. Fill it in, or remove the row.")
-        return value
+        return self.before.fill(record, trimmed)

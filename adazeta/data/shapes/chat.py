@@ -1,47 +1,124 @@
-"""Conversations, as lists of messages."""
+"""Conversations: a list of messages, or a prompt and a completion of which one is such a list."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from adazeta.data.shapes import names
+from adazeta.data.shapes.answer_column import (
+    WAY_OUT,
+    answer_kind,
+    find_answer_column,
+)
 from adazeta.data.shapes.base import Given, Shape
-from adazeta.data.shapes.columns import structured
+from adazeta.data.shapes.messages import Surroundings, holds_messages, messages_in
 from adazeta.data.sources.table import (
+    EmptyCell,
     Record,
     RowError,
     Table,
     cell_text,
     fold,
     is_blank,
+    listed,
 )
-from adazeta.data.task import Row, Task
+from adazeta.data.task import Conversation, Message, Row, Task
+from adazeta.errors import InputError
+
+
+def reply_row(number: int, conversation: Conversation) -> Row:
+    if (reply := conversation.reply) is None:
+        return Row(number, conversation, ())
+    # A call is compared as the template writes it, which is not known here.
+    references = [] if "tool_calls" in reply else [reply["content"]]
+    return Row(number, conversation, [reply["content"]], 0, references)
 
 
 class Chat(Shape):
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
-        table.require([task.label_column], "Rename a column, or give --label-column.")
+        table.require(task.inputs, "Rename a column.")
+        if labelled or not task.inputs:
+            self.require_answers(table)
+        self.surroundings, self.padded = Surroundings(table), table.padded
+        self.columns = [*self.surroundings.columns, *(task.inputs or [task.label_column])]
+        both = [*task.inputs, task.label_column]
+        self.lists = [c for c in both if not task.inputs or holds_messages(table, c)]
 
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task | None:
-        fits = "messages" in table.columns and given.prompt is None and given.label_column is None
-        return Task(kind="chat", label_column="messages") if fits else None
+        if given.prompt or given.labels is not None or given.kind not in (None, "generation"):
+            return None
+        lists = [c for c in table.columns if c not in names.HISTORY and holds_messages(table, c)]
+        column = fold(given.label_column) if given.label_column else None
+        if column is None and "messages" in table.columns and "completion" not in table.columns:
+            column, lists = "messages", ["messages"]
+        if not lists:
+            return None
+        column = column or find_answer_column(table, given) or cls._only(table, lists)
+        if column in lists and cls._starts_with_the_user(table, column):
+            return Task(kind="chat", label_column=column)
+        if column not in lists and answer_kind(table, column, given) != "generation":
+            raise InputError(
+                f"{table.name}: {column} holds labels, and a conversation cannot be classified. "
+                f"To learn the replies, give --label-column {lists[-1]}."
+            )
+        prompts = [c for c in (*names.INSTRUCTION, *lists) if c in table.columns and c != column]
+        return Task(kind="chat", inputs=given.input_columns or prompts[:1], label_column=column)
+
+    @staticmethod
+    def _only(table: Table, lists: Sequence[str]) -> str:
+        if len(lists) > 1:
+            raise InputError(f"{table.name}: each of {listed(lists)} holds messages. {WAY_OUT}")
+        return lists[0]
+
+    @staticmethod
+    def _starts_with_the_user(table: Table, column: str) -> bool:
+        """Then it is a whole conversation, and not the completion of one."""
+        if column in names.MESSAGES:
+            return True
+        number, record = next(pair for pair in table if not is_blank(pair[1].get(column)))
+        try:
+            return bool(messages_in(record, column, False)[0]["role"] != "assistant")
+        except RowError as error:
+            raise table.fail(number, error) from None
+
+    def _messages(self, record: Record, column: str, role: str) -> list[Message]:
+        if is_blank(record.get(column)):
+            raise EmptyCell(column)
+        if column in self.lists:
+            return messages_in(record, column, self.padded)
+        return [{"role": role, "content": cell_text(record, column)}]
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         """A row for each turn of the assistant or, with no labels wanted, for its next turn."""
-        messages = []
-        for item in structured(record, "messages"):
-            message = {fold(k): v for k, v in item.items()} if isinstance(item, dict) else {}
-            if is_blank(message.get("role")) or "content" not in message:
-                raise RowError('each message needs a "role" and a "content".')
-            messages.append(
-                {"role": fold(message["role"]), "content": cell_text(message, "content")}
-            )
-        turns = [i for i, message in enumerate(messages) if i and message["role"] == "assistant"]
+        task = self.task
+        prompt = [m for column in task.inputs for m in self._messages(record, column, "user")]
+        answered = self.labelled or not prompt
+        rest = self._messages(record, task.label_column, "assistant") if answered else []
+        if task.reading == 1:  # it knew roles and contents, and nothing else
+            rest, options = [{"role": m["role"], "content": m["content"]} for m in rest], None
+        else:
+            prompt = [*self.surroundings.opening(record, [*prompt, *rest]), *prompt]
+            options = self.surroundings.options(record)
+        messages = [*prompt, *rest]
+        weights = [message.pop("weight", 1) for message in messages]
+        turns = [i for i in range(len(prompt) or 1, len(messages)) if _is_reply(messages[i])]
         if not self.labelled and messages:
-            yield Row(number, messages[:-1] if len(messages) - 1 in turns else messages, ())
+            asked = messages[:-1] if len(messages) - 1 in turns else messages
+            yield reply_row(number, Conversation(asked, None, options))
             return
         if not turns:
-            raise RowError("the conversation has no assistant message that follows another one.")
-        for i in turns:
-            yield Row(number, messages[:i], [messages[i]["content"]], 0, [messages[i]["content"]])
+            roles = listed(list(dict.fromkeys(message["role"] for message in messages))) or "none"
+            raise RowError(
+                "the conversation has no assistant message that follows another one. "
+                f"Its roles are {roles}."
+            )
+        for i in (i for i in turns if weights[i]):
+            if task.reading > 1 and not (messages[i]["content"] or "tool_calls" in messages[i]):
+                raise EmptyCell("an assistant's message")
+            yield reply_row(number, Conversation(messages[:i], messages[i], options))
+
+
+def _is_reply(message: Message) -> bool:
+    return bool(message["role"] == "assistant")

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 
-from adazeta.data.labels import (
-    choice_index,
-    discover_choice_style,
-)
+from adazeta.data.labels import choice_index, discover_choice_style
+from adazeta.data.shapes.answer_column import answer_column
 from adazeta.data.shapes.base import Given, PromptedShape
-from adazeta.data.shapes.columns import CHOICES, answer_column, structured, text_column
+from adazeta.data.shapes.cells import list_in
+from adazeta.data.shapes.input_columns import default_prompt
+from adazeta.data.shapes.names import CHOICES
 from adazeta.data.sources.table import (
     MAX_LABELS,
     Record,
@@ -36,7 +36,7 @@ def choice_columns(columns: Sequence[str]) -> list[str]:
 
 def choices_of(record: Record, columns: Sequence[str]) -> list[str]:
     if len(columns) == 1:
-        values = structured(record, columns[0])
+        values = list_in(record, columns[0])
         choices = [cell_text({"a choice": value}, "a choice").strip() for value in values]
     else:
         choices = [cell_text(record, column).strip() for column in columns]
@@ -53,16 +53,15 @@ class Choice(PromptedShape):
         self.options = ["choices"] if task.name else choice_columns(table.columns)
         if not self.options:
             table.require(["choices"], "A multiple choice needs its choices.")
+        self.columns = [*self.columns, *self.options]
 
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task | None:
         options = choice_columns(table.columns)
-        if not options:
+        if not options or given.kind:
             return None
-        column = answer_column(table, given)
-        prompt = (
-            given.prompt or f"{{{text_column(table, [column, *options], 'question')}}}\nAnswer:"
-        )
+        column = answer_column(table, given, has_choices=True)
+        prompt = default_prompt(table, given, [column, *options], "Answer:")
         answers = []
         for number, record in table:
             try:

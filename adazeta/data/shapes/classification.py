@@ -4,18 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from adazeta.data.labels import (
-    discover_labels,
-    label_indices,
-    label_key,
-    unknown_label,
-)
+from adazeta.data.labels import discover_labels, label_indices, label_key, unknown_label
+from adazeta.data.shapes.answer_column import answer_column
 from adazeta.data.shapes.base import Given, PromptedShape
-from adazeta.data.shapes.columns import answer_column, text_column
-from adazeta.data.sources.table import (
-    Record,
-    Table,
-)
+from adazeta.data.shapes.input_columns import default_prompt
+from adazeta.data.sources.table import Record, Table
 from adazeta.data.task import UNLABELLED, Row, Task
 
 
@@ -27,7 +20,7 @@ class Classification(PromptedShape):
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task:
         column = answer_column(table, given)
-        prompt = given.prompt or f"{{{text_column(table, [column], 'text')}}}\nLabel:"
+        prompt = default_prompt(table, given, [column], "Label:")
         labels, words = discover_labels(table, column, given.labels)
         return Task(
             kind="classification", prompt=prompt, label_column=column, labels=labels, words=words

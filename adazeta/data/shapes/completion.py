@@ -1,11 +1,16 @@
-"""A prompt, and the text that should follow it."""
+"""A prompt, and the text that should follow it. No chat template is applied."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
+from adazeta.data.shapes import names
+from adazeta.data.shapes.answer_column import (
+    answer_column,
+    answer_kind,
+)
 from adazeta.data.shapes.base import Given, PromptedShape
-from adazeta.data.shapes.columns import COMPLETION, answer_column, text_column
+from adazeta.data.shapes.input_columns import input_columns
 from adazeta.data.sources.table import (
     Record,
     Table,
@@ -18,18 +23,27 @@ class Completion(PromptedShape):
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task | None:
         column = answer_column(table, given)
-        if column not in COMPLETION or given.labels is not None:
+        if answer_kind(table, column, given) != "generation":
             return None
-        prompt = given.prompt or f"{{{text_column(table, [column], 'prompt')}}}"
-        return Task(kind="completion", prompt=prompt, label_column=column)
+        if given.prompt:
+            return Task(kind="completion", prompt=given.prompt, label_column=column)
+        if column != "completion" or set(table.columns) & {*names.SYSTEM, *names.HISTORY}:
+            return None
+        inputs = input_columns(table, given, [column], written=True)
+        if len(inputs) > 1 or inputs == ["instruction"]:
+            return None
+        return Task(kind="completion", prompt=f"{{{inputs[0]}}}", label_column=column)
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
-        prompt = self.prompt_of(record, keep_newlines=not self.task.name)
-        references = record.get("references", ()) if self.task.name else ()
+        task = self.task
+        verbatim = task.reading > 1 and not task.name
+        prompt = self.prompt_of(record, "" if verbatim else None if task.name else " \t")
+        references = record.get("references", ()) if task.name else ()
         if not self.labelled:
             yield Row(number, prompt, [], UNLABELLED, references)
             return
         self.answer_of(record)
-        text = cell_text(record, self.task.label_column).rstrip()
-        answers = [text if prompt.endswith("\n") else text.lstrip()]
-        yield Row(number, prompt, answers, 0, references or answers)
+        text = cell_text(record, task.label_column)
+        if not verbatim:
+            text = text.rstrip() if prompt.endswith("\n") else text.strip()
+        yield Row(number, prompt, [text], 0, references or [text])

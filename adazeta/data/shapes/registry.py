@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
+from adazeta.data.shapes.answer_column import refuse_preferences
 from adazeta.data.shapes.base import Given, Shape
 from adazeta.data.shapes.chat import Chat
 from adazeta.data.shapes.choice import Choice
 from adazeta.data.shapes.classification import Classification
 from adazeta.data.shapes.completion import Completion
+from adazeta.data.shapes.instruction import Instruction
+from adazeta.data.shapes.regression import Regression
+from adazeta.data.shapes.text import Text
 from adazeta.data.sources.table import Table
 from adazeta.data.task import Kind, Task
 
@@ -16,11 +18,14 @@ from adazeta.data.task import Kind, Task
 SHAPES: dict[Kind, type[Shape]] = {
     "chat": Chat,
     "choice": Choice,
+    "text": Text,
     "completion": Completion,
+    "instruction": Instruction,
+    "regression": Regression,
     "classification": Classification,
 }
 
 
-def infer_task(table: Table, prompt: str | None, labels: Any, label_column: str | None) -> Task:
-    given = Given(prompt, labels, label_column)
+def infer_task(table: Table, given: Given) -> Task:
+    refuse_preferences(table, given)
     return next(task for shape in SHAPES.values() if (task := shape.infer(table, given)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import re
@@ -13,6 +14,15 @@ from adazeta.errors import InputError
 
 _SEPARATORS = ",\t;|"
 _SAMPLE = 1 << 18  # characters that the separator is chosen from
+
+
+@contextlib.contextmanager
+def _cells_of_any_size() -> Iterator[None]:
+    previous = csv.field_size_limit(2**31 - 1)  # the module has no limit per reader
+    try:
+        yield
+    finally:
+        csv.field_size_limit(previous)
 
 
 def _rows(name: str, text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
@@ -30,12 +40,34 @@ def _rows(name: str, text: str, separator: str, strict: bool) -> Iterator[tuple[
         ) from None
 
 
+def _first_rows(text: str, separator: str) -> list[list[str]]:
+    rows = (row for _, row in _rows("", text[:_SAMPLE], separator, strict=False))
+    return list(islice((row for row in rows if not all(map(is_blank, row))), 50)) or [[]]
+
+
+@_cells_of_any_size()
+def is_table(text: str, hints: Collection[str]) -> bool:
+    """Whether a .txt file has columns, and is not lines of prose."""
+    for separator in _SEPARATORS:
+        top = _first_rows(text, separator)
+        index, known = header_index(top, hints)
+        header, below = top[index], top[index + 1 :]
+        if len(header) == 1:
+            fits = known > 0 and index == 0
+        else:
+            regular = sum(len(row) == len(header) for row in below) >= 0.8 * len(below)
+            names = known > 0 and all(len(cell.split()) <= 4 for cell in header)
+            fits = regular and (names or (separator == "\t" and all(header)))
+        if fits:
+            return True
+    return False
+
+
 def _choose_separator(text: str, hints: Collection[str]) -> tuple[str, int]:
     """The one that finds most known names in a header, then most columns; and that width."""
     merits = {}
     for separator in _SEPARATORS:
-        rows = (row for _, row in _rows("", text[:_SAMPLE], separator, strict=False))
-        top = list(islice((row for row in rows if not all(map(is_blank, row))), 50)) or [[]]
+        top = _first_rows(text, separator)
         index, known = header_index(top, hints)
         width = len(top[index])
         merits[separator] = known, width > 1 and sum(len(row) == width for row in top), width
@@ -48,7 +80,8 @@ def _unquoted_rows(text: str, separator: str | None) -> list[tuple[int, list[str
     return [(i, line.split(separator) if separator else [line]) for i, line in enumerate(lines, 1)]
 
 
-def _read(name: str, text: str, hints: Collection[str]) -> Table:
+@_cells_of_any_size()
+def read_delimited(name: str, text: str, hints: Collection[str]) -> Table:
     separator, width = _choose_separator(text, hints)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
@@ -65,11 +98,3 @@ def _read(name: str, text: str, hints: Collection[str]) -> Table:
     lines = [row for number, row in unquoted if number >= table.numbers[0] and "".join(row).strip()]
     swallowed = len(lines) > len(table.records) and all(len(row) == width > 1 for row in lines)
     return from_grid(name, unquoted, hints) if swallowed else table
-
-
-def read_delimited(name: str, text: str, hints: Collection[str]) -> Table:
-    previous = csv.field_size_limit(2**31 - 1)  # the module has no limit per reader
-    try:
-        return _read(name, text, hints)
-    finally:
-        csv.field_size_limit(previous)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 import unicodedata
@@ -11,7 +12,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
 
-from adazeta.errors import InputError
+from adazeta.errors import InputError, first_line
 
 MAX_FILE_BYTES = 2 << 30
 MAX_ROWS = 5_000_000
@@ -20,6 +21,7 @@ MAX_LABELS = 1_000
 Record = dict[str, Any]
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 _HEADER_SEARCH = 50  # rows
+_SAMPLE = 4_000  # rows
 
 
 def fold(name: object) -> str:
@@ -48,6 +50,11 @@ class RowError(Exception):
     """What is wrong with one row. Table.fail adds where it is."""
 
 
+class EmptyCell(RowError):
+    def __init__(self, column: str) -> None:
+        super().__init__(f"{column} is empty")
+
+
 def cell_text(record: Record, column: str) -> str:
     """A cell as text; a blank one is empty."""
     value = record.get(column)
@@ -72,12 +79,20 @@ class Table:
     numbers: list[int]  # each record's row, as an editor or a spreadsheet counts it
     records: list[Record]
     label_names: dict[str, list[str]] = field(default_factory=dict)  # of columns of class numbers
+    # Of a folder of shards: each file's name, and what was added to the numbers of its rows.
+    shards: list[tuple[str, int]] = field(default_factory=list)
+    padded: bool = False  # whether nested objects have a null for each key that any other has
 
     def __iter__(self) -> Iterator[tuple[int, Record]]:
         return zip(self.numbers, self.records, strict=True)
 
     def fail(self, number: int, cause: object) -> InputError:
-        return InputError(f"{self.name}, row {number}: {cause}")
+        name, before = next((s for s in reversed(self.shards) if s[1] < number), (self.name, 0))
+        return InputError(f"{name}, row {number - before}: {cause}")
+
+    def sample(self, column: str) -> list[Any]:
+        """A column's cells in rows from all over the table: enough to tell what it holds."""
+        return [record.get(column) for record in self.records[:: len(self.records) // _SAMPLE + 1]]
 
     def require(self, columns: Iterable[str], way_out: str) -> None:
         for column in columns:
@@ -85,6 +100,23 @@ class Table:
                 raise InputError(
                     f'{self.name} has no column "{column}", only {listed(self.columns)}. {way_out}'
                 )
+
+
+def check_size(name: str, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        limit = MAX_FILE_BYTES >> 30
+        raise InputError(f"{name} holds more than {limit} GiB, the limit. Use a sample of it.")
+
+
+@contextlib.contextmanager
+def damage_named(name: str, kind: str) -> Iterator[None]:
+    """The format libraries raise errors of many types for a bad file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{name} is cut short, or is not {kind}: {first_line(error)}") from None
 
 
 def check_row_count(name: str, count: int) -> None:

@@ -12,8 +12,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row
-from adazeta.engine.base import cross_entropy, cross_entropy_slopes, split_by_cost
+from adazeta.engine.base import split_by_cost
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.prefix_cache import CachingEngine
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
@@ -29,8 +30,8 @@ _COOLING = 64  # steps until the rate has fallen by the square root of 2
 _LAST_PACE = 0.05
 
 
-def _cross_entropy(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
-    return cross_entropy(scores, examples), cross_entropy_slopes(scores, examples)
+def _loss_and_slopes(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
+    return row_losses(scores, examples), row_slopes(scores, examples)
 
 
 def _expected_cost(costs: Sequence[Sequence[float]], scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +74,7 @@ class SlopeLearner(SelfTuningLearner):
         if not sums.isfinite().all():
             return StepReport(math.nan, pace * self.lr)
         loss, moved_squared = self.optimizer.update(sums, pace).tolist()
-        loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(rows)
+        loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(examples)
         return StepReport(loss, pace * self.lr, moved_squared=moved_squared)
 
     def _pace(self, time_left: float) -> float:
@@ -95,13 +96,12 @@ class SlopeLearner(SelfTuningLearner):
         room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
 
         def cost(example: Example) -> int:
-            reads = sum(map(len, example.answers)) - len(example.answers) + 1
-            nbytes = example.tokens * self._token_bytes + reads * self._read_bytes
+            nbytes = example.tokens * self._token_bytes + example.reads * self._read_bytes
             return max(nbytes, example.tokens * room // budget.tokens)
 
         for run in split_by_cost([examples[row] for row in own], cost, room):
             places = [next(remaining) for _ in run]
-            loss = partial(_cross_entropy, run)
+            loss = partial(_loss_and_slopes, run)
             if costs is not None:
                 loss = partial(_expected_cost, [costs[row] for row in places])
             found = self.slopes.measure(run, loss)

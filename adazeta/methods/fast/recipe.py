@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from adazeta.data.task import Task
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.selection import obstacle
 from adazeta.methods import weights
@@ -61,6 +62,14 @@ def _upper_sites(model: Any, share: float) -> list[str]:
     return paths[2 * int(len(paths) // 2 * (1 - share)) :]
 
 
+def _window(task: Task) -> int | None:
+    """Written answers learn as well from adapters on every position, which any server can take,
+    and which treat a conversation's earlier turns alike in training and in use.
+    """
+    everywhere = task.head != "causal" or (task.writes and task.reading > 1)
+    return None if everywhere else WINDOW
+
+
 def _add_low_rank(setup: Setup, config: LoraConfig) -> None:
     """They start with codes of zero, so step 0 is the pretrained model."""
     model = ensure_adapters(setup.model, config, setup.settings.seed)
@@ -68,7 +77,7 @@ def _add_low_rank(setup: Setup, config: LoraConfig) -> None:
     for lora in (module for module in model.modules() if isinstance(module, LoRA)):
         lora.down.zero_()
         lora.up.copy_(nn.init.orthogonal_(torch.empty(lora.up.shape), generator=generator))
-    set_window(model, WINDOW if setup.task.head == "causal" else None)
+    set_window(model, _window(setup.task))
 
 
 def _add_new_adapters(setup: Setup) -> None:
@@ -76,7 +85,7 @@ def _add_new_adapters(setup: Setup) -> None:
     model, targets = setup.model, weights.target_modules(setup.settings)
     paths = sites.matching(model, targets, "target_modules") if targets else None
     if not _why_no_slopes(setup, paths):
-        form = FOR_CLASSES if setup.task.kind == "classification" else FOR_TEXT
+        form = FOR_CLASSES if setup.task.has_fixed_answers else FOR_TEXT
         rank = min(setup.settings.rank or form.rank, model.config.hidden_size)
         targets = paths or _upper_sites(model, form.share)
         _add_low_rank(setup, LoraConfig(rank=rank, alpha=rank, target_modules=targets))

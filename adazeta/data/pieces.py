@@ -1,0 +1,52 @@
+"""Tokenizing a text in pieces, so that each gets the tokens that it has within the whole."""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import Any
+
+from adazeta.data.task import Task
+
+_LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a text that bears on how the next is tokenized
+
+
+def separator(task: Task, prompt: str, answer: str) -> str:
+    """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
+    verbatim = task.reading > 1 and (task.prompt, task.label_column) == ("{prompt}", "completion")
+    spaced = prompt[-1:].isspace() or (task.reading > 1 and answer[:1].isspace())
+    return "" if verbatim or spaced else " "
+
+
+class Pieces:
+    """Unless it is `markup`, text that looks like a special token stays text."""
+
+    def __init__(self, tokenizer: Any) -> None:
+        self.tokenizer = tokenizer
+        self._following = functools.lru_cache(4096)(self._after_word)
+        a, b, framed = self.ids("a"), self.ids("b"), tokenizer.encode("a")
+        start = next((i for i in range(len(framed)) if framed[i : i + len(a)] == a), 0)
+        # The special tokens that the tokenizer puts around a text, and between two.
+        self.opening: list[int] = framed[:start]
+        self.closing: list[int] = framed[start + len(a) :]
+        pair = tokenizer.encode("a", "b")
+        self.between: list[int] = pair[start + len(a) : len(pair) - len(self.closing) - len(b)]
+
+    def ids(self, text: str, markup: bool = False) -> list[int]:
+        options = {"add_special_tokens": False, "split_special_tokens": not markup}
+        return list(self.tokenizer.encode(text, verbose=False, **options))
+
+    def after(self, before: str, text: str, markup: bool = False) -> list[int]:
+        """The tokens of `text` where it follows `before`. None of them reaches back into that:
+        the model will be given `before` alone, and must learn to go on from its own last token.
+        """
+        found = _LAST_WORD.search(before[-32:])
+        return self._following(found[0] if found else "", text, markup)
+
+    def _after_word(self, word: str, text: str, markup: bool) -> list[int]:
+        # On its own, a text would get a leading space from some tokenizers.
+        for context in (word, "\n"):
+            own, joined = self.ids(context, markup), self.ids(context + text, markup)
+            if joined[: len(own)] == own and len(joined) > len(own):
+                return joined[len(own) :]
+        return self.ids(text, markup)

@@ -1,0 +1,150 @@
+"""Messages in the usual dialects, as chat templates take them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from adazeta.data.shapes import names
+from adazeta.data.shapes.cells import list_in, number_in, parsed, without_nulls
+from adazeta.data.sources.table import (
+    Record,
+    RowError,
+    Table,
+    cell_text,
+    fold,
+    is_blank,
+    quoted,
+)
+from adazeta.data.task import Message
+
+_ROLES = {
+    **dict.fromkeys(("human", "user", "prompter"), "user"),
+    **dict.fromkeys(("gpt", "assistant", "chatgpt", "model", "bot", "ai"), "assistant"),
+    **dict.fromkeys(("tool", "observation", "function", "function_response", "ipython"), "tool"),
+    "system": "system",
+    "developer": "developer",
+    "function_call": "assistant",  # ShareGPT's call, whose text is the call in JSON
+}
+_ROLE_KEYS, _CONTENT_KEYS = ("role", "from", "speaker"), ("content", "value", "text")
+REASONING = ("reasoning_content", "reasoning", "thinking")
+
+
+def holds_messages(table: Table, column: str) -> bool:
+    value = parsed(next((cell for cell in table.sample(column) if not is_blank(cell)), None))
+    first = value[0] if isinstance(value, list) and value else None
+    return isinstance(first, dict) and not set(map(fold, first)).isdisjoint(_ROLE_KEYS)
+
+
+def _text(value: object) -> str:
+    return cell_text({"content": value}, "content")
+
+
+def _content(value: object) -> str:
+    """Typed parts become one text."""
+    if not isinstance(value, list):
+        return _text(value)
+    texts = []
+    for part in value:
+        if isinstance(part, dict):
+            fields = {fold(key): item for key, item in part.items()}
+            if (kind := fields.get("type") or "text") not in ("text", "input_text", "output_text"):
+                raise RowError(f"a message has a part of type {quoted(kind)}. Only text is read.")
+            part = fields.get("text")
+        texts.append(_text(part))
+    return "\n".join(texts)
+
+
+def _tool_call(call: object) -> dict[str, Any]:
+    """Templates take the arguments as an object, and OpenAI's files have them as JSON text."""
+    function = call.get("function") or call if isinstance(call, dict) else None
+    if not isinstance(call, dict) or not isinstance(function, dict) or not function.get("name"):
+        raise RowError('each of the tool_calls needs a function with a "name".')
+    arguments = parsed(function.get("arguments") or {})
+    if not isinstance(arguments, dict):
+        raise RowError(f"the arguments of {function['name']} in tool_calls are not a JSON object.")
+    named = {"id": call["id"]} if call.get("id") else {}
+    described = {"name": function["name"], "arguments": arguments}
+    return named | {"type": "function", "function": described}
+
+
+def _message(item: object) -> Message:
+    fields = {fold(key): value for key, value in item.items()} if isinstance(item, dict) else {}
+    role = next((fold(fields[key]) for key in _ROLE_KEYS if not is_blank(fields.get(key))), None)
+    contents = [fields[key] for key in _CONTENT_KEYS if key in fields]
+    calls = parsed(fields.get("tool_calls") or fields.get("function_call"))
+    if role == "function_call" and contents:
+        calls, contents = parsed(contents[0]), [None]
+    if role is None or not (contents or calls):
+        raise RowError('each message needs a "role" and a "content".')
+    content = next((value for value in contents if value is not None), None)
+    if _ROLES.get(role) == "tool" and isinstance(content, dict):
+        content = json.dumps(content, ensure_ascii=False)
+    message: Message = {"role": _ROLES.get(role, role), "content": _content(content)}
+    if calls:
+        message["tool_calls"] = list(map(_tool_call, calls if isinstance(calls, list) else [calls]))
+    for key in REASONING:
+        if not is_blank(fields.get(key)):
+            message[key] = _text(fields[key])
+    message |= {key: fields[key] for key in ("name", "tool_call_id") if fields.get(key)}
+    if (weight := fields.get("weight")) is not None:
+        if (number := weight if isinstance(weight, bool) else number_in(weight)) not in (0, 1):
+            raise RowError(f"a message has the weight {quoted(weight)}, which must be 0 or 1.")
+        message["weight"] = number
+    return message
+
+
+def messages_in(record: Record, column: str, padded: bool) -> list[Message]:
+    items = list_in(record, column)
+    messages = list(map(_message, items))
+    return [without_nulls(message) for message in messages] if padded else messages
+
+
+class Surroundings:
+    """The columns that a conversation may have beside it: its system prompt, history and tools."""
+
+    def __init__(self, table: Table) -> None:
+        usual = names.SYSTEM, names.HISTORY, names.TOOLS, names.TEMPLATE_OPTIONS
+        found = [next((name for name in each if name in table.columns), "") for each in usual]
+        self.system, self.history, self.tools, self.template_options = found
+        self.columns, self.padded = list(filter(None, found)), table.padded
+
+    def opening(self, record: Record, messages: Sequence[Message]) -> list[Message]:
+        """What goes before `messages`."""
+        system, history = cell_text(record, self.system), self._history(record)
+        own = next((m for m in [*history, *messages][:1] if m["role"] == "system"), None)
+        if system and own and own["content"].strip() != system.strip():
+            raise RowError(f"it has one system prompt in {self.system}, and another as a message.")
+        return [{"role": "system", "content": system}, *history] if system and not own else history
+
+    def _history(self, record: Record) -> list[Message]:
+        """Messages, or pairs of a question and its answer."""
+        if is_blank(record.get(self.history)):
+            return []
+        turns = list_in(record, self.history)
+        if all(isinstance(turn, dict) for turn in turns):
+            return messages_in(record, self.history, self.padded)
+        if not all(isinstance(turn, list | tuple) and len(turn) == 2 for turn in turns):
+            raise RowError(f"{self.history} must hold messages, or [question, answer] pairs.")
+        return [
+            {"role": role, "content": _text(text)}
+            for turn in turns
+            for role, text in zip(("user", "assistant"), turn, strict=True)
+        ]
+
+    def options(self, record: Record) -> dict[str, Any] | None:
+        """For the chat template."""
+        options = parsed(record.get(self.template_options))
+        options = {} if is_blank(options) else options
+        if not isinstance(options, dict):
+            raise RowError(f"{self.template_options} must be a JSON object.")
+        if not is_blank(record.get(self.tools)) and (tools := list_in(record, self.tools)):
+            if not all(isinstance(tool, dict) for tool in map(parsed, tools)):
+                raise RowError(f"each of the {self.tools} must be a JSON object.")
+            wrapped = [
+                tool if "function" in tool else {"type": "function", "function": tool}
+                for tool in map(parsed, tools)
+            ]
+            options = options | {"tools": wrapped}
+        return (without_nulls(options) if self.padded else options) or None

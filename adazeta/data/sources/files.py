@@ -1,0 +1,57 @@
+"""One file of any format. Its content says which, before its name does."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from adazeta.data.sources.arrow import is_arrow, read_arrow, read_parquet
+from adazeta.data.sources.decoding import decode
+from adazeta.data.sources.delimited import is_table, read_delimited
+from adazeta.data.sources.json_text import read_json
+from adazeta.data.sources.table import (
+    MAX_FILE_BYTES,
+    Table,
+    check_size,
+    damage_named,
+    from_records,
+)
+from adazeta.data.sources.workbook import read_workbook
+from adazeta.errors import InputError
+
+
+def _read_lines(name: str, text: str) -> Table:
+    lines = re.split("\r\n|\r|\n", text)
+    return from_records(name, enumerate(({"text": line} for line in lines), 1))
+
+
+def read_file(path: Path, hints: Collection[str], encoding: str | None) -> Table:
+    name = str(path)
+    try:
+        check_size(name, path.stat().st_size)
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}.") from None
+    if data.startswith(b"\x1f\x8b"):
+        with damage_named(name, "a gzip file"):
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+        check_size(name, len(data))
+    if data.startswith(b"PAR1"):
+        return read_parquet(name, data)
+    if is_arrow(data):
+        return read_arrow(name, data)
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(name, data, hints)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    text = decode(name, data, encoding)
+    del data
+    suffixes = set(map(str.lower, path.suffixes[-2:]))
+    if suffixes & {".json", ".jsonl", ".ndjson"} or re.match(r'\s*(\[\s*)?\{\s*"', text):
+        return read_json(name, text)
+    if suffixes & {".txt", ".text"} and not is_table(text, hints):
+        return _read_lines(name, text)
+    return read_delimited(name, text, hints)

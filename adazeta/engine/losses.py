@@ -1,0 +1,51 @@
+"""From the scores of examples' answers to their losses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from adazeta.data.example import Example
+from adazeta.kernels.layout import upload
+
+# From scores [..., examples, answers] to a loss per example, [..., examples].
+Loss = Callable[[Tensor, Sequence[Example]], Tensor]
+
+
+def estimates(scores: Tensor) -> Tensor:
+    """A regression's outputs: a head's only score, or the margin of "high" over "low"."""
+    return scores[..., 0] if scores.shape[-1] == 1 else scores[..., 1] - scores[..., 0]
+
+
+def _errors(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    return estimates(scores) - upload(torch.tensor([e.value for e in examples]), scores.device)
+
+
+def _labels_and_choice(scores: Tensor, examples: Sequence[Example]) -> tuple[Tensor, Tensor]:
+    labels = upload(torch.tensor([example.label for example in examples]), scores.device)
+    return labels, upload(torch.tensor([len(e.answers) > 1 for e in examples]), scores.device)
+
+
+def row_losses(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    """The cross-entropy, or for a regression the squared error."""
+    if examples[0].value is not None:
+        return _errors(scores, examples).square()
+    labels, choice = _labels_and_choice(scores, examples)
+    gold = scores.gather(-1, labels.expand(scores.shape[:-1])[..., None])[..., 0]
+    return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
+
+
+def row_slopes(scores: Tensor, examples: Sequence[Example]) -> Tensor:
+    """The gradient of each example's cross-entropy in its scores: [examples, answers].
+
+    A regression gets the slope of a choice between two answers at even odds, which is bounded and
+    has a cross-entropy's curvature. So the rates that suit classes suit it too.
+    """
+    if examples[0].value is not None:
+        slope = _errors(scores, examples).sigmoid()[:, None] - 0.5
+        return slope if scores.shape[-1] == 1 else torch.cat([-slope, slope], 1)
+    labels, choice = _labels_and_choice(scores, examples)
+    gold = torch.zeros_like(scores).scatter_(1, labels[:, None], 1.0)
+    return torch.where(choice[:, None], scores.softmax(-1), 0.0) - gold
