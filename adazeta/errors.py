@@ -16,6 +16,10 @@ class RunError(RuntimeError):
     """A run that started and could not finish. Exit code 1."""
 
 
+class Unsupported(Exception):
+    """Why a fast path cannot run a model. A slower one takes over."""
+
+
 def first_line(error: BaseException) -> str:
     """What another library's error says, short enough to quote."""
     lines = str(error).strip().splitlines()

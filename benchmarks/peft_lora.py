@@ -23,6 +23,7 @@ from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.evaluation.scoring import summarize
+from adazeta.methods.registry import method_of
 from adazeta.nn.sites import block_layers, default_heads
 from adazeta.runtime.memory import peak_memory
 from adazeta.runtime.ranks import Ranks
@@ -59,7 +60,7 @@ class PeftLoRA:
 
 
 def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[str, object]:
-    run = prepare(settings, TrainingData(settings), Ranks())
+    run = prepare(settings, method_of(settings), TrainingData(settings), Ranks())
     evaluator, splits = run.evaluator, run.splits
     torch.manual_seed(settings.seed)
     lora = PeftLoRA(run.loaded.model, settings.lr, all_linear)

@@ -7,7 +7,7 @@
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
-enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2 };
+enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3 };
 
 // See Rows in kernels/layout.py.
 struct AzRows {

@@ -1,4 +1,4 @@
-// What stands between two matmuls, in one pass: unpair, RMS norm or SwiGLU, pair.
+// What stands between two matmuls, in one pass: unpair, RMS norm or a gate, pair.
 #include "parallel.h"
 #include "rows.h"
 
@@ -16,11 +16,15 @@ const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result
       store(result + c, load(x + c, n) * factor * load(weight + c, n), n);
     });
   } else {
+    // Both gates are x * sigmoid(linear * x + cubic * x^3). GELU's is its tanh form.
+    const bool gelu = a.op == AZ_GEGLU;
+    const float linear = -kLog2E * (gelu ? 1.5957691216f : 1.0f), cubic = gelu * linear * 0.044715f;
     for_vectors(width, AZ_BODY(c, n) {
       __builtin_prefetch(x + 2 * width + c);
       __builtin_prefetch(x + 3 * width + c);
       const vf gate = load(x + c, n), up = load(x + width + c, n);
-      store(result + c, gate * up / (1.0f + power_of_two(gate * -kLog2E)), n);
+      const vf exponent = gate * (linear + cubic * gate * gate);
+      store(result + c, gate * up / (1.0f + power_of_two(exponent)), n);
     });
   }
   return result;

@@ -12,7 +12,7 @@ from torch import Tensor
 
 KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
-RowOp = Literal["copy", "rms_norm", "swiglu"]
+RowOp = Literal["copy", "rms_norm", "swiglu", "geglu"]
 
 # Noise stream 1; csrc/philox.h has the same numbers. Polynomials run from the highest power.
 NOISE_VERSION = 1

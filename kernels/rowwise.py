@@ -23,10 +23,13 @@ def _values(
     OP: tl.constexpr,
     PAIRED: tl.constexpr,
 ) -> tl.tensor:
-    if OP == "swiglu":
+    if OP == "swiglu" or OP == "geglu":
         gate = read_rows(x, scale, bias, row, c, c < WIDTH, half, 2 * WIDTH, PAIRED)
         values = read_rows(x, scale, bias, row, WIDTH + c, c < WIDTH, half, 2 * WIDTH, PAIRED)
-        values *= gate * tl.sigmoid(gate)
+        if OP == "swiglu":
+            values *= gate * tl.sigmoid(gate)
+        else:  # GELU's tanh form
+            values *= gate * tl.sigmoid(1.5957691216 * gate * (1.0 + 0.044715 * gate * gate))
     else:
         values = read_rows(x, scale, bias, row, c, c < WIDTH, half, WIDTH, PAIRED)
         if OP == "rms_norm":

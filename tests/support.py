@@ -36,10 +36,9 @@ CONFIGS = {
     "bert": {"intermediate_size": 60},
     "roberta": {"intermediate_size": 60},
     "xlm-roberta": {"intermediate_size": 60},
-    "gpt_neox": {"intermediate_size": 60},
 }
 ENCODERS = ["bert", "roberta", "xlm-roberta"]
-KNOWN = [name for name in CONFIGS if name != "gpt_neox"]
+KNOWN = list(CONFIGS)
 
 
 def tiny_model(family="llama", seed=0, head=None, **overrides):
@@ -79,7 +78,10 @@ def stock_loss(model, examples):
         scores = []
         for answer in example.answers:
             ids = torch.tensor([[*example.prompt, *answer[:-1]]], device=model.device)
-            log_p = model(input_ids=ids).logits[0].double().log_softmax(-1)
+            inputs = {"input_ids": ids}
+            if example.source:
+                inputs = {"input_ids": ids.new_tensor([example.source]), "decoder_input_ids": ids}
+            log_p = model(**inputs).logits[0].double().log_softmax(-1)
             if log_p.dim() == 2:
                 log_p = log_p[example.read_at % len(example.prompt) :]
             rows = log_p.view(-1, log_p.shape[-1])

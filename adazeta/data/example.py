@@ -19,6 +19,7 @@ class Example:
     at_once: bool = False  # all of an answer's tokens are scored there, and none is read back
     given: frozenset[int] = frozenset()  # places in the one answer that are read but not scored
     value: float | None = None  # what a regression should give
+    source: Sequence[int] = ()  # what an encoder-decoder's encoder reads; `prompt` is its decoder's
     second_text: int = 0  # where a pair's second text starts, for a model with token types
 
     @property
@@ -41,9 +42,10 @@ class Example:
     @property
     def tokens(self) -> int:
         """How many tokens the model has to read."""
-        return len(self.prompt) + sum(len(self.read_back(answer)) for answer in self.answers)
+        read_back = sum(len(self.read_back(answer)) for answer in self.answers)
+        return len(self.source) + len(self.prompt) + read_back
 
     @property
     def reads(self) -> int:
         """At how many positions the model's output is needed."""
-        return self.tokens - len(self.prompt) + 1 - len(self.given)
+        return sum(len(self.read_back(answer)) for answer in self.answers) + 1 - len(self.given)

@@ -42,10 +42,11 @@ def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rende
     task, answer = encoder.task, example.answers[example.label]
     if task.kind == "text":
         return Rendered(place, text([*example.prompt, *answer[:-1]]), text(answer))
+    read = example.source or example.prompt
     if task.has_fixed_answers:
         target = task.words[row.label] if row.value is None else f"{row.value:.15g}"
-        return Rendered(place, text(example.prompt), target)
-    read = [*example.prompt, *answer[: max(example.given, default=-1) + 1]]
+        return Rendered(place, text(read), target)
+    read = [*read, *answer[: max(example.given, default=-1) + 1]]
     return Rendered(place, text(read), text([token for _, token in example.targets(answer)]))
 
 

@@ -55,10 +55,17 @@ def column_hints(task: Task | None, given: Given) -> set[str]:
     return {*names.KNOWN, *OTHER_NAMES.values(), *labels, *columns}
 
 
-def for_head(task: Task, head: Head, own_prompt: bool) -> Task:
-    """The task as a masked model or a classification head takes it."""
+def for_head(task: Task, head: Head, own_prompt: bool, config: Any = None) -> Task:
+    """The task as a masked model, a classification head or an encoder-decoder takes it."""
     if head == task.head:
         return task
+    if head == "seq2seq":
+        if task.kind == "text":
+            raise InputError("An encoder-decoder needs an input and an answer, not plain text.")
+        start = getattr(config, "decoder_start_token_id", None)
+        return replace(
+            task, head=head, decoder_start=config.pad_token_id if start is None else start
+        )
     if not task.has_fixed_answers:
         raise InputError(
             f"This model gives only classes and scores, and the data is a {task.public_kind} task."

@@ -34,6 +34,7 @@ class Task:
     words: Sequence[str] = ()  # the answer for each label, or for a regression's two ends
     choice_label: str = ""  # how a multiple choice gives its answer: text, letter, 0 or 1
     head: Head = "causal"
+    decoder_start: int = 0  # of an encoder-decoder: the token that its answers follow
     one_position: bool = False  # whether classes are told apart by a single position's logits
     center: float = 0.0  # a regression's answer is center + spread * the model's output
     spread: float = 1.0

@@ -57,6 +57,8 @@ class Encoder:
     def _answer(self, prompt: str, answer: str) -> list[int]:
         """The prompt's last spaces are the answer's: a space belongs to the word after it."""
         task, kept = self.task, prompt.rstrip(" ")
+        if task.head == "seq2seq":
+            return self._ended("", answer) if task.generates else self.pieces.ids(answer)
         as_written = prompt if task.generates and task.reading > 1 and not task.name else kept
         text = as_written[len(kept) :] + separator(task, as_written, answer) + answer
         if task.generates and not task.name:
@@ -90,6 +92,18 @@ class Encoder:
 
     def _fit(self, row: Row, parts: _Parts, reserve: int = 0) -> tuple[Example, bool]:
         """Also says whether the row has lost context."""
+        if self.task.head != "seq2seq":
+            return self._in_one_sequence(row, parts, reserve)
+        asked, cut = self._in_one_sequence(row, _Parts(parts.opening, parts.text, []), 0)
+        start = [self.task.decoder_start, *self.pieces.opening, *parts.ending]
+        example = replace(
+            asked, source=asked.prompt, prompt=start, answers=parts.answers, at_once=parts.at_once
+        )
+        if any(len(start) + len(answer) > self.max_length for answer in parts.answers):
+            raise RowError(f"its answer is longer than {self.max_length} tokens. Shorten it.")
+        return example, cut
+
+    def _in_one_sequence(self, row: Row, parts: _Parts, reserve: int) -> tuple[Example, bool]:
         middle, closing = self._middle(row), [*parts.ending, *self.closing]
         read_back = [] if parts.at_once else [len(answer) - 1 for answer in parts.answers]
         longest, opening = max([reserve, *read_back]), parts.opening
@@ -120,7 +134,7 @@ class Encoder:
             tokens,
             parts.answers,
             max(row.label, 0),
-            read_at={"causal": -1, "masked": first, "classifier": 0}[head],
+            read_at={"masked": first, "classifier": 0}.get(head, -1),
             at_once=parts.at_once,
             value=None if row.value is None else (row.value - self.task.center) / self.task.spread,
             second_text=first + len(middle) if head == "classifier" and after else 0,

@@ -19,18 +19,15 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from adazeta.data.example import Example
-from adazeta.engine.base import split_by_cost
-from adazeta.engine.head import Vocabulary, answer_scores, classifier_values
+from adazeta.engine.base import Engine, split_by_cost
+from adazeta.engine.head import Vocabulary, answer_scores
+from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.losses import row_losses
-from adazeta.engine.packing import pack
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import obstacle
+from adazeta.engine.readout import Link
 from adazeta.engine.state import PassState
-from adazeta.engine.swapping import packed_attention, run_packed
 from adazeta.models.budget import Budget, Costs
-from adazeta.nn.families import FAMILIES, model_type
-from adazeta.nn.inject import window_of
-from adazeta.nn.sites import default_heads, device_of
+from adazeta.nn.sites import device_of
 from adazeta.runtime.memory import trim_heap
 
 
@@ -58,28 +55,17 @@ def _checkpointed(blocks: Sequence[nn.Module]) -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def _without(model: nn.Module, layer: nn.Module | None) -> Iterator[None]:
-    paths = [path for path, module in model.named_modules() if module is layer]
-    with contextlib.ExitStack() as undo:
-        for path in paths:
-            assert layer is not None
-            model.set_submodule(path, nn.Identity())
-            undo.callback(model.set_submodule, path, layer)
-        yield
-
-
 class Backward:
-    """A model that the lane engine knows runs packed: no padding, and each prompt once."""
+    """A model that `engine` runs packed does so here too: no padding, and each prompt once."""
 
-    def __init__(self, model: Any, budget: Budget) -> None:
+    def __init__(self, model: Any, budget: Budget, engine: Engine) -> None:
         self.model, self.budget, self.costs = model, budget, Costs.of(model.config)
         self.blocks = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]
         self.state = PassState(device_of(model), "reference")  # its attention is differentiable
-        self.decoder = None if default_heads(model) else model.get_output_embeddings()
-        trains_decoder = self.decoder is not None and self.decoder.weight.requires_grad
-        unpacked = obstacle(model) or trains_decoder or window_of(model)
-        self.plain = PlainEngine(model, budget) if unpacked else None
+        self.plain, self.packed = PlainEngine(model, budget), None
+        if isinstance(engine, LaneEngine) and engine.level != "padded" and not engine.window:
+            trains_vocabulary = engine.vocabulary and engine.readout.last.weight.requires_grad
+            self.packed = None if trains_vocabulary else engine
 
     def __call__(self, examples: Sequence[Example]) -> Tensor:
         """Add the gradient of the examples' mean loss to each `grad`. Returns that loss."""
@@ -100,28 +86,26 @@ class Backward:
         return total
 
     def _tokens(self, example: Example) -> int:
-        return PlainEngine.tokens(example) if self.plain else example.tokens
+        return example.tokens if self.packed else PlainEngine.tokens(example)
 
-    @contextlib.contextmanager
-    def _prepared(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            if not self.plain:
-                stack.enter_context(packed_attention(self.model))
-                stack.enter_context(_without(self.model, self.decoder))
-            yield
+    def _prepared(self) -> contextlib.AbstractContextManager[None]:
+        return self.packed.trunk.packed_attention() if self.packed else contextlib.nullcontext()
 
     def _scores(self, examples: Sequence[Example]) -> Tensor:
-        if self.plain:
+        if self.packed is None:
             return self.plain.scores_in_one_pass(examples)
-        model, batch = self.model, pack(examples, self.state.device)
+        readout, batch = self.packed.readout, self.packed.pack(examples)
         self.state.begin(batch, None, trim=False, room=1.0)
-        hidden = run_packed(model, self.state).index_select(1, batch.read)
-        if self.decoder is None:
-            return answer_scores(classifier_values(model, hidden, batch).float(), batch)[0]
-        hidden = getattr(model, FAMILIES[model_type(model)].head)(hidden).float()
-        vocabulary = Vocabulary(model.config, self.decoder, self.state)
+        hidden = batch.gather(self.packed.trunk(self.state))
+        if readout.classifies:
+            # A trained head is fp32, and a pooler before it has the model's type.
+            links: list[Link] = [*readout.outer, readout.last]
+            for link in links:
+                hidden = link(hidden.to(getattr(link, "weight", hidden).dtype))
+            return answer_scores(hidden[:, batch.target_read, batch.target].float(), batch)[0]
+        hidden = readout.features(hidden).float()
         with torch.no_grad():
-            values, slopes = vocabulary.values_and_slopes(hidden[0], batch)
+            values, slopes = Vocabulary(readout, self.state).values_and_slopes(hidden[0], batch)
         # It has the values' value and their gradient, and autograd never sees the vocabulary.
         moved = (hidden - hidden.detach())[0, batch.target_read]
         return answer_scores((values + (moved * slopes).sum(-1))[None], batch)[0]

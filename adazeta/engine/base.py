@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,10 +13,12 @@ from adazeta.data.example import Example
 from adazeta.engine.losses import Loss, row_losses
 from adazeta.ops.noise import LaneClosure
 
+Item = TypeVar("Item")
+
 
 def split_by_cost(
-    examples: Sequence[Example], cost: Callable[[Example], int], budget: int
-) -> Iterator[Sequence[Example]]:
+    examples: Sequence[Item], cost: Callable[[Item], int], budget: int
+) -> Iterator[Sequence[Item]]:
     """Runs of examples that fit the budget, or single ones that do not; about equal in cost."""
     costs = [cost(example) for example in examples]
     total = sum(costs)

@@ -10,6 +10,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 from transformers import GenerationConfig
 
+from adazeta.data.example import Example
 from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of
 
@@ -51,26 +52,30 @@ class Generator:
 
     def __call__(
         self,
-        prompts: Sequence[Sequence[int]],
+        prompts: Sequence[Example],
         most: int | None = None,
         seconds: float | None = None,
     ) -> list[str]:
         """`most` tokens and `seconds` cut the answers shorter than usual."""
         most = min(most or self.max_new_tokens, self.max_new_tokens)
-        order = sorted(range(len(prompts)), key=lambda i: -len(prompts[i]))  # pads least
+        order = sorted(range(len(prompts)), key=lambda i: -prompts[i].tokens)  # pads least
         texts: dict[int, str] = {}
         while len(texts) < len(order):
-            longest = len(prompts[order[len(texts)]]) + most
+            longest = prompts[order[len(texts)]].tokens + most
             batch = order[len(texts) :][: min(max(self._most_tokens() // longest, 1), _BATCH_ROWS)]
             texts |= zip(
                 batch, self._batch([prompts[i] for i in batch], most, seconds), strict=True
             )
         return [texts[i] for i in range(len(prompts))]
 
-    def _batch(
-        self, prompts: Sequence[Sequence[int]], most: int, seconds: float | None
-    ) -> list[str]:
-        padded = pad_sequence([torch.tensor(p) for p in prompts], True, -1, padding_side="left")
+    def _batch(self, prompts: Sequence[Example], most: int, seconds: float | None) -> list[str]:
+        device = device_of(self.model)
+        ids = [torch.tensor(example.prompt) for example in prompts]
+        padded = read = pad_sequence(ids, True, -1, padding_side="left").to(device)
+        inputs = {}
+        if prompts[0].source:
+            read = pad_sequence([torch.tensor(e.source) for e in prompts], True, -1).to(device)
+            inputs = {"decoder_input_ids": padded}
         pad = next(iter(self._endings), 0)  # the mask hides it, so a tokenizer needs no pad token
         config = GenerationConfig(
             max_new_tokens=most,
@@ -80,13 +85,15 @@ class Generator:
             use_cache=True,
             eos_token_id=[*self._endings, *self._newlines] or None,
             pad_token_id=pad,
+            decoder_start_token_id=prompts[0].prompt[0] if prompts[0].source else None,
         )
         # What a config leaves unset, `generate` takes from the model's own.
         own, self.model.generation_config = self.model.generation_config, config
         try:
             output = self.model.generate(
-                input_ids=padded.masked_fill(padded < 0, pad).to(device_of(self.model)),
-                attention_mask=(padded >= 0).long().to(device_of(self.model)),
+                input_ids=read.masked_fill(read < 0, pad),
+                attention_mask=(read >= 0).long(),
+                **inputs,
             )
         finally:
             self.model.generation_config = own

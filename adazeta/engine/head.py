@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from adazeta.engine.packing import Packed
+from adazeta.engine.readout import Readout
 from adazeta.engine.state import PassState
 from adazeta.ops.matmul import MATMULS, exact
 
@@ -18,9 +18,9 @@ _LOGITS_AT_ONCE = 1 << 22
 class Vocabulary:
     """The output embedding. It never forms all the logits at once, nor any that cancel out."""
 
-    def __init__(self, config: Any, layer: nn.Linear, state: PassState) -> None:
-        self.layer, self.state = layer, state
-        self.softcap: float = getattr(config, "final_logit_softcapping", None) or 0.0
+    def __init__(self, readout: Readout, state: PassState) -> None:
+        self.layer, self.state = readout.last, state
+        self.softcap = readout.softcap
         self.kind = MATMULS[exact(state.device, state.backend)]
 
     def _finish(self, logits: Tensor, tokens: Tensor | slice) -> Tensor:
@@ -84,27 +84,16 @@ class Vocabulary:
         return values - log_denominator[batch.target_read], slopes - expected[batch.target_read]
 
 
-def classifier_values(model: Any, hidden: Tensor, batch: Packed) -> Tensor:
-    """As Vocabulary, for a classification head."""
-    # BERT's and RoBERTa's heads both take [rows, tokens, width], and read the first token.
-    rows, pooler = hidden.flatten(0, 1)[:, None], model.base_model.pooler
-    logits: Tensor = model.classifier(rows if pooler is None else pooler(rows))
-    return logits.view(*hidden.shape[:2], -1)[:, batch.target_read, batch.target]
-
-
-class TrainedLinear(nn.Module):
+class TrainedLinear:
     """Stands in for a linear layer of a classification head, whose weights differ by lane."""
 
     def __init__(self, layer: nn.Linear, state: PassState) -> None:
-        super().__init__()
-        self.layers, self.state = [layer], state  # in a list, so that it is no child
+        self.layer, self.state = layer, state
 
-    def forward(self, x: Tensor) -> Tensor:
-        weight, bias = self.layers[0].weight, self.layers[0].bias
-        weights = self.state.weight(weight)
-        y = x.reshape(len(weights), -1, x.shape[-1]) @ weights.mT
-        y = y if bias is None else y + self.state.weight(bias)[:, None]
-        return y.view(*x.shape[:-1], -1)
+    def __call__(self, x: Tensor) -> Tensor:
+        """x: [lanes, reads, in]"""
+        y = x @ self.state.weight(self.layer.weight).mT
+        return y if self.layer.bias is None else y + self.state.weight(self.layer.bias)[:, None]
 
 
 def answer_scores(values: Tensor, batch: Packed) -> Tensor:

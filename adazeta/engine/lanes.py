@@ -7,17 +7,29 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from adazeta.data.example import Example
 from adazeta.engine.base import join_scores, split_by_cost
-from adazeta.engine.head import answer_scores, classifier_values
+from adazeta.engine.head import TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.losses import Loss, row_losses
-from adazeta.engine.packing import Packed, pack, pack_suffixes
+from adazeta.engine.packing import (
+    MOST_PADDING,
+    Packed,
+    of_similar_length,
+    pack,
+    pack_suffixes,
+    pad,
+    padded_rows,
+    reading_means,
+)
+from adazeta.engine.readout import Link, Readout
 from adazeta.engine.state import Lanes, Tap
-from adazeta.engine.swapping import SwappedModel, run_packed
+from adazeta.engine.swapping import Level, SwappedModel
+from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
-from adazeta.nn.inject import adapter_parameters, installation, window_of
+from adazeta.nn.anatomy import Anatomy
+from adazeta.nn.inject import adapter_parameters, has_adapters, installation, window_of
 from adazeta.ops.noise import LaneClosure, Probes
 from adazeta.runtime.ranks import even_part
 
@@ -45,57 +57,114 @@ class _Step(LaneClosure):
 
 class LaneEngine(SwappedModel):
     def __init__(
-        self, model: Any, backend: str, matmul: str | None, in_place: bool, budget: Budget
+        self,
+        model: Any,
+        anatomy: Anatomy,
+        readout: Readout,
+        level: Level,
+        backend: str,
+        matmul: str | None,
+        in_place: bool,
+        budget: Budget,
     ) -> None:
-        super().__init__(model, backend, matmul, in_place)
+        super().__init__(model, anatomy, readout, level, backend, matmul, in_place)
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
         self.window = rule.size if (rule := window_of(model)) else None
+        self.vocabulary = None if readout.classifies else Vocabulary(readout, self.state)
+        self.encode: Callable[..., tuple[Tensor, Tensor]] = self.trunk.encode  # or a cache's
         self._lanes: Lanes | None = None
+        modules = [link for link in (*readout.outer, readout.last) if isinstance(link, nn.Module)]
+        trained = [m for m in modules if not set(self.trained).isdisjoint(m.parameters())]
+        self._head_stand_ins: dict[Link, Link] = {
+            layer: TrainedLinear(layer, self.state) for layer in trained if type(layer) is nn.Linear
+        }
+        # What has no lanes of its own is probed one sign at a time.
+        frozen_encoder = not (anatomy.encoder and has_adapters(anatomy.encoder))
+        linear_head = len(trained) == len(self._head_stand_ins)
+        self._has_lanes = bool(self.trained) and not self.window and frozen_encoder and linear_head
 
     def release(self) -> None:
         self.state.release()
         self._lanes = self.state.lanes = None
+
+    def _encoded(self, batch: Packed) -> tuple[Tensor, Tensor] | None:
+        """An encoder is the same in every lane."""
+        if batch.padding is None or self.trunk.anatomy.encoder is None:
+            return None
+        lanes, self.state.lanes = self.state.lanes, None
+        try:
+            return self.encode(batch.padding.sources, self.state.device)
+        finally:
+            self.state.lanes = lanes
 
     def hidden(
         self, batch: Packed, lanes: int = 1, tap: Tap | None = None, trim: bool = True
     ) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
         self.state.begin(batch, tap, trim, self.budget.tokens / (lanes * len(batch.tokens)))
-        hidden = run_packed(self.model, self.state, lanes)
-        return hidden if self.fused and trim else hidden.index_select(1, batch.read)
+        hidden = self.trunk(self.state, lanes, self._encoded(batch))
+        return hidden if self.level == "fused" and trim else batch.gather(hidden)
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
+        features = self.readout.features(hidden, self._head_stand_ins)
         if self.vocabulary is not None:
-            return self.vocabulary(getattr(self.model, self.family.head)(hidden), batch)
-        return classifier_values(self.model, hidden, batch)
+            return self.vocabulary(features, batch)
+        last = self._head_stand_ins.get(self.readout.last, self.readout.last)
+        return last(features)[:, batch.target_read, batch.target]
 
     def pack(self, examples: Sequence[Example]) -> Packed:
-        device, window = self.state.device, self.window
-        return pack(examples, device) if window is None else pack_suffixes(examples, device, window)
-
-    def _batches(self, examples: Sequence[Example], lanes: int) -> Iterator[Packed]:
-        runs = split_by_cost(examples, lambda example: example.tokens * lanes, self.budget.tokens)
-        return map(self.pack, runs)
-
-    def _passes(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
-        count = 1 if lanes is None else lanes.count
-        with self.swapped(lanes):
-            return join_scores(
-                [
-                    answer_scores(self.values(self.hidden(batch, count), batch), batch)
-                    for batch in self._batches(examples, count)
-                ]
+        device, window, pooling = self.state.device, self.window, self.readout.pooling
+        if pooling == "last":
+            examples = [replace(example, read_at=-1) for example in examples]
+        if self.level == "padded":
+            batch = pad(
+                examples, device, window, getattr(self.trunk.config, "pad_token_id", 0) or 0
             )
+        else:
+            batch = pack_suffixes(examples, device, window) if window else pack(examples, device)
+        return reading_means(batch) if pooling == "mean" else batch
+
+    def passes(
+        self, examples: Sequence[Example], cost: Callable[[Example], int], room: int
+    ) -> Iterator[Sequence[int]]:
+        """Which examples go together, so that each pass fits the room and pads little."""
+        if self.level != "padded":
+            yield from split_by_cost(range(len(examples)), lambda at: cost(examples[at]), room)
+            return
+        costs = [cost(example) * padded_rows(example) for example in examples]
+        for group in of_similar_length(examples):
+            yield from split_by_cost(group, costs.__getitem__, int(room / MOST_PADDING))
+
+    def in_passes(
+        self, examples: Sequence[Example], lanes: int, work: Callable[[list[Example]], Tensor]
+    ) -> Tensor:
+        """`work` gives [..., examples, columns] for a pass. This joins those in the right order."""
+        passes = list(self.passes(examples, lambda e: e.tokens * lanes, self.budget.tokens))
+        found = join_scores([work([examples[place] for place in each]) for each in passes])
+        if self.level != "padded":
+            return found
+        order = torch.tensor([place for each in passes for place in each]).argsort()
+        return found.index_select(-2, upload(order, found.device))
+
+    def _scores(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
+        count = 1 if lanes is None else lanes.count
+
+        def one_pass(some: Sequence[Example]) -> Tensor:
+            batch = self.pack(some)
+            return answer_scores(self.values(self.hidden(batch, count), batch), batch)
+
+        with self.swapped(lanes):
+            return self.in_passes(examples, count, one_pass)
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
-        return self._passes(examples, None)[0]
+        return self._scores(examples, None)[0]
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         prompts = [replace(e, answers=[[0]], label=0) for e in examples]
         with self.swapped():
-            return torch.cat([self.hidden(batch)[0] for batch in self._batches(prompts, 1)])
+            return self.in_passes(prompts, 1, lambda some: self.hidden(self.pack(some))[0])
 
     def probe_scores(self, examples: Sequence[Example], probes: Probes) -> Tensor:
         """[2, queries, examples, answers]"""
@@ -106,11 +175,10 @@ class LaneEngine(SwappedModel):
                 raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
             lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
         lanes.fill(probes, self.state.backend)
-        scores = self._passes(examples, lanes)
+        scores = self._scores(examples, lanes)
         return scores.view(2, -1, *scores.shape[1:])
 
     def closure(
         self, examples: Sequence[Example], loss: Loss = row_losses
     ) -> Callable[[], Tensor] | LaneClosure:
-        as_lanes = self.trained and self.window is None
-        return _Step(self, examples, loss) if as_lanes else super().closure(examples, loss)
+        return _Step(self, examples, loss) if self._has_lanes else super().closure(examples, loss)

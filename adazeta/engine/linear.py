@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from adazeta.engine.stand_ins import StandIn
 from adazeta.engine.state import PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.inject import CHILD
@@ -72,7 +73,7 @@ class FrozenLinear:
             operand = Rows(
                 state.buffer("operand", count, self.inputs, dtype=dtype),
                 x.data.new_empty(count, dtype=torch.float32) if dtype == torch.float16 else None,
-                paired=state.lanes is not None and dtype != torch.float32,
+                paired=state.lanes is not None and dtype != torch.float32 and count % 2 == 0,
             )
             x = rowwise(op, x, operand, weight, eps, state.backend)
         product = state.buffer("product", count, self.matmul.outputs, dtype=dtype)
@@ -108,17 +109,26 @@ def add_lora(x: Rows, layer: nn.Module, state: PassState, out: Tensor) -> None:
     state.tap.adapted(lora, inputs)
     down, up = state.weight(lora.down), state.weight(lora.up)
     codes = inputs.view(len(down), -1, inputs.shape[-1]) @ down.mT
+    adapted = state.batch.padding.adapted if state.batch.padding else None
+    if adapted is not None:
+        codes *= adapted[:, None]
     out.view(len(up), -1, out.shape[-1]).baddbmm_(codes, up.mT, alpha=lora.scale)
     if lora.bias is not None:
-        out += lora.bias
+        out += lora.bias if adapted is None else lora.bias * adapted[:, None]
 
 
-class LaneLinear(nn.Module):
+class LaneLinear(StandIn):
     """Stands in for one linear layer and its adapter. The leading axis runs over lanes first."""
 
     def __init__(self, frozen: FrozenLinear) -> None:
-        super().__init__()
+        super().__init__(frozen.layers[0])
         self.frozen = frozen
+
+    @property
+    def weight(self) -> Tensor:
+        """T5 casts a layer's input to its weight's type, and that input is to stay fp32."""
+        weight: Tensor = self.original.weight
+        return weight if weight.dtype == torch.float32 else weight.new_empty(0, dtype=torch.float32)
 
     def forward(self, x: Tensor) -> Tensor:
         layer, state = self.frozen.layers[0], self.frozen.state

@@ -5,69 +5,103 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from adazeta.engine.linear import FrozenLinear, add_lora, finish
+from adazeta.engine.stand_ins import StandIn
 from adazeta.engine.state import PassState
-from adazeta.kernels.layout import Rows
+from adazeta.kernels.layout import RowOp, Rows
+from adazeta.nn.anatomy import linear_layers
+from adazeta.nn.families import FUSIONS
 from adazeta.nn.inject import CHILD
 from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
-from adazeta.nn.sites import linear_shape
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
 from adazeta.ops.rowwise import rowwise
 
+_GATES: dict[str, RowOp] = {"silu": "swiglu", "swish": "swiglu", "gelu_pytorch_tanh": "geglu"}
+
+
+def _activation(config: Any) -> str:
+    return str(getattr(config, "hidden_activation", None) or config.hidden_act)
+
 
 def can_fuse(block: Any) -> bool:
     """Any adapter but on the two outputs would fall between the fused steps."""
+    config = getattr(getattr(block, "self_attn", None), "config", None)
+    if config is None or config.model_type not in FUSIONS or _activation(config) not in _GATES:
+        return False
+    if not type(block).__module__.startswith("transformers."):
+        return False
     adapted = {module for module in block.modules() if hasattr(module, CHILD)}
-    outputs = {block.self_attn.o_proj, block.mlp.down_proj}
     # Layers that become one matmul must be all quantized, or none.
-    linear = [
-        module for module in block.modules() if linear_shape(module) and hasattr(module, "weight")
-    ]
-    alike = len({packed_weight(module) is None for module in linear}) == 1
-    return bool(
-        alike and adapted <= outputs and block.self_attn.config.hidden_act in ("silu", "swish")
+    alike = len({packed_weight(layer) is None for _, layer in linear_layers(block)}) == 1
+    rotates_all = config.rope_parameters.get("partial_rotary_factor", 1.0) == 1.0
+    one_way = not getattr(config, "use_bidirectional_attention", False)
+    return (
+        alike
+        and rotates_all
+        and one_way
+        and adapted <= {block.self_attn.o_proj, block.mlp.down_proj}
     )
 
 
-class LlamaBlock(nn.Module):
+def _joined(module: nn.Module, whole: str, parts: Sequence[str]) -> list[nn.Module]:
+    """Phi-3 keeps in one layer what others keep in several."""
+    return [getattr(module, name) for name in ([whole] if hasattr(module, whole) else parts)]
+
+
+class LlamaBlock(StandIn):
     def __init__(
         self,
         block: Any,
         freeze: Callable[[Sequence[nn.Module]], FrozenLinear],
         state: PassState,
-        window: int,
         last: bool,
     ) -> None:
-        super().__init__()
-        attn, mlp = block.self_attn, block.mlp
-        self.state, self.window, self.last = state, window, last
-        self.dim, self.scale = attn.head_dim, attn.scaling
-        self.heads = attn.q_proj.out_features // self.dim
-        self.kv_heads = attn.k_proj.out_features // self.dim
-        self.eps = block.input_layernorm.variance_epsilon
-        self.norms = block.input_layernorm.weight, block.post_attention_layernorm.weight
-        self.head_norms = None
-        if hasattr(attn, "q_norm"):
-            self.head_norms = attn.q_norm.weight, attn.k_norm.weight
-        self.qkv = freeze([attn.q_proj, attn.k_proj, attn.v_proj])
+        super().__init__(block)
+        attn, mlp, config = block.self_attn, block.mlp, block.self_attn.config
+        fusion = FUSIONS[config.model_type]
+        self.state, self.last, self.gemma = state, last, fusion.gemma
+        holder = config if fusion.windowed_by_config else attn
+        self.window = getattr(holder, "sliding_window", None) or 0
+        self.rotates = getattr(attn, "use_rope", True)
+        self.dim, self.scale, self.gate = attn.head_dim, attn.scaling, _GATES[_activation(config)]
+        self.heads, self.kv_heads = config.num_attention_heads, config.num_key_value_heads
+        self.eps = config.rms_norm_eps
+        # In tuples, so that they are no children.
+        self.head_norms = (attn.q_norm, attn.k_norm) if hasattr(attn, "q_norm") else None
+        self.norms = block.input_layernorm, block.post_attention_layernorm
+        self.output_norms = None, None
+        if fusion.gemma:
+            self.norms = block.input_layernorm, block.pre_feedforward_layernorm
+            self.output_norms = block.post_attention_layernorm, block.post_feedforward_layernorm
+        self.qkv = freeze(_joined(attn, "qkv_proj", ("q_proj", "k_proj", "v_proj")))
         self.output = freeze([attn.o_proj])
-        self.gate_up = freeze([mlp.gate_proj, mlp.up_proj])
+        self.gate_up = freeze(_joined(mlp, "gate_up_proj", ("gate_proj", "up_proj")))
         self.down = freeze([mlp.down_proj])
+
+    def _gain(self, norm: Any) -> Tensor:
+        weight: Tensor = norm.weight
+        return 1 + weight if self.gemma else weight
 
     def forward(self, hidden: Tensor, position_embeddings: Sequence[Tensor], **_: Any) -> Tensor:
         """hidden: [lanes, tokens, width], fp32; updated in place."""
         state, backend = self.state, self.state.backend
         lanes, tokens, width = hidden.shape
         cos, sin = position_embeddings
-        qkv = self.qkv(Rows(hidden.view(-1, width)), "rms_norm", self.norms[0], self.eps)
-        split = state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
-        q, k, v = rotary(
-            qkv, cos[0], sin[0], self.kv_heads, self.head_norms, self.eps, split, backend
+        if not self.rotates:
+            cos, sin = torch.ones_like(cos), torch.zeros_like(sin)
+        head_gains = None
+        if self.head_norms:
+            head_gains = self._gain(self.head_norms[0]), self._gain(self.head_norms[1])
+        qkv = self.qkv(
+            Rows(hidden.view(-1, width)), "rms_norm", self._gain(self.norms[0]), self.eps
         )
+        split = state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
+        q, k, v = rotary(qkv, cos[0], sin[0], self.kv_heads, head_gains, self.eps, split, backend)
         mixed = attention(
             q,
             *state.tap.attended(k, v),
@@ -78,18 +112,23 @@ class LlamaBlock(nn.Module):
             out=state.buffer("mixed", lanes, tokens, self.heads, self.dim),
             backend=backend,
         )
+        state.attentions += 1
         if self.last and state.trim:  # nothing reads the other tokens any more
             hidden, mixed = (t.index_select(1, state.batch.read) for t in (hidden, mixed))
-        self._write(self.output, Rows(mixed.view(-1, self.heads * self.dim)), hidden)
-        gated = self.gate_up(Rows(hidden.view(-1, width)), "rms_norm", self.norms[1], self.eps)
-        if isinstance(getattr(self.down.layers[0], CHILD, None), LoRA):  # it reads fp32 inputs
-            inner = Rows(state.buffer("inner", len(gated.data), self.down.inputs))
-            self._write(self.down, rowwise("swiglu", gated, inner, backend=backend), hidden)
-        else:
-            finish(self.down(gated, "swiglu"), self.down.layers[0], state, hidden, accumulate=True)
+        self._write(self.output, Rows(mixed.view(-1, self.heads * self.dim)), "copy", 0, hidden)
+        gain = self._gain(self.norms[1])
+        gated = self.gate_up(Rows(hidden.view(-1, width)), "rms_norm", gain, self.eps)
+        self._write(self.down, gated, self.gate, 1, hidden)
         return hidden
 
-    def _write(self, frozen: FrozenLinear, x: Rows, hidden: Tensor) -> None:
-        """Add a layer's output, with its adapter's, to the residual stream."""
-        finish(frozen(x), frozen.layers[0], self.state, hidden, accumulate=True)
-        add_lora(x, frozen.layers[0], self.state, hidden)
+    def _write(self, frozen: FrozenLinear, x: Rows, op: RowOp, site: int, hidden: Tensor) -> None:
+        """Add a layer's output on op(x), with its adapter's, to the residual stream."""
+        state, layer, norm = self.state, frozen.layers[0], self.output_norms[site]
+        if op != "copy" and isinstance(getattr(layer, CHILD, None), LoRA):  # it reads fp32 inputs
+            inner = Rows(state.buffer("inner", len(x.data), frozen.inputs))
+            x, op = rowwise(op, x, inner, backend=state.backend), "copy"
+        out = hidden if norm is None else state.buffer("written", *hidden.shape)
+        finish(frozen(x, op), layer, state, out, accumulate=norm is None)
+        add_lora(x, layer, state, out)
+        if norm is not None:
+            hidden += norm(out)

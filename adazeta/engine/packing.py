@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.kernels.layout import Segments, upload
+
+MOST_PADDING = 1.6  # a smaller one makes passes too small for a matmul to reach its rate
+
+
+@dataclass(frozen=True)
+class Padding:
+    """For a model that cannot take packed rows: the tokens are rows of one length after all."""
+
+    mask: Tensor  # [rows, length]: 0 for the padding
+    adapted: Tensor | None  # [tokens]: if set, adapters act only where it is 1
+    sources: Sequence[tuple[int, ...]]  # what an encoder reads, each text once
+    source_of: Tensor  # [rows]: which of them a row attends to
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,14 @@ class Packed:
     present: Tensor  # the same shape: False for the padding
     normalized: bool  # whether the loss needs the softmax's denominator
     token_types: Tensor | None = None  # [tokens]: 1 in the second text of a pair
+    padding: Padding | None = None
+    row_means: Tensor | None = None  # [reads, tokens]: for a head that reads a row's mean
+
+    def gather(self, states: Tensor) -> Tensor:
+        """From [..., tokens, width] to [..., reads, width]."""
+        if self.row_means is not None:
+            return self.row_means.to(states.dtype) @ states
+        return states.index_select(-2, self.read)
 
 
 class _Packer:
@@ -99,14 +119,19 @@ def pack(examples: Sequence[Example], device: torch.device) -> Packed:
     return packer.done(examples, device, None)
 
 
+def _endings(example: Example) -> list[tuple[int, ...]]:
+    """The different runs of tokens that its answers read back, or else an empty one."""
+    endings = (tuple(example.read_back(answer)) for answer in example.answers)
+    return list(dict.fromkeys(filter(None, endings))) or [()]
+
+
 def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[int, ...]]]:
     """How many prompt tokens lie before the window, and the *suffixes* that go on from there.
 
     A suffix is the window and the tokens that an answer feeds back. With no window it is the row.
     """
     before = 0 if window is None else max(len(example.prompt) - window, 0)
-    endings = dict.fromkeys(filter(None, (tuple(example.read_back(a)) for a in example.answers)))
-    return before, [(*example.prompt[before:], *ending) for ending in endings or [()]]
+    return before, [(*example.prompt[before:], *ending) for ending in _endings(example)]
 
 
 def pack_suffixes(
@@ -126,3 +151,58 @@ def pack_suffixes(
     for example, (before, _) in zip(examples, parts, strict=True) if prefixes else ():
         packer.segment(example.prompt[:before])
     return packer.done(examples, device, live)
+
+
+def padded_length(example: Example) -> int:
+    return len(example.prompt) + max(len(example.read_back(answer)) for answer in example.answers)
+
+
+def padded_rows(example: Example) -> int:
+    return len(_endings(example))
+
+
+def of_similar_length(examples: Sequence[Example]) -> list[list[int]]:
+    """The examples' places, in groups that padding makes at most MOST_PADDING times as long."""
+    lengths = [padded_length(example) + len(example.source) for example in examples]
+    groups: list[list[int]] = []
+    for place in sorted(range(len(examples)), key=lambda place: -lengths[place]):
+        if not groups or lengths[groups[-1][0]] > MOST_PADDING * lengths[place]:
+            groups.append([])
+        groups[-1].append(place)
+    return groups
+
+
+def pad(
+    examples: Sequence[Example], device: torch.device, window: int | None, filler: int
+) -> Packed:
+    """A row for each prompt with each answer that it reads back, padded on the right."""
+    packer, length = _Packer(), max(map(padded_length, examples))
+    sources = {
+        source: i for i, source in enumerate(dict.fromkeys(tuple(e.source) for e in examples))
+    }
+    rows = []  # each one's length, its first adapted token, and its source
+    for example in examples:
+        prompt, starts = example.prompt, {}
+        for ending in _endings(example):
+            row = [*prompt, *ending]
+            starts[ending] = packer.segment(row + [filler] * (length - len(row)))
+            rows.append((len(row), len(prompt) - (window or 0), sources[tuple(example.source)]))
+        for answer in example.answers:
+            start = starts.get(tuple(example.read_back(answer)), min(starts.values()))
+            first = start + example.read_at % len(prompt)
+            packer.answer(example.targets(answer), first, start + len(prompt))
+        packer.note_pair(example, start)
+    lengths, first_adapted, source_of = upload(torch.tensor(rows), device).unbind(1)
+    columns = torch.arange(length, device=device)
+    adapted = (columns >= first_adapted[:, None]).flatten().float() if window else None
+    padding = Padding((columns < lengths[:, None]).long(), adapted, list(sources), source_of)
+    return replace(packer.done(examples, device, None), padding=padding)
+
+
+def reading_means(batch: Packed) -> Packed:
+    """Each read becomes the mean of its row. Every row is one segment, and is read once."""
+    rows = (batch.positions == 0).cumsum(0) - 1
+    members = (rows == rows[batch.read][:, None]).float()
+    if batch.padding is not None:
+        members *= batch.padding.mask.flatten()
+    return replace(batch, row_means=members / members.sum(1, keepdim=True))

@@ -31,7 +31,8 @@ class PlainEngine(Engine):
     @staticmethod
     def tokens(example: Example) -> int:
         """The prompt is repeated for each answer that feeds tokens back."""
-        return sum(map(len, {(*example.prompt, *example.read_back(a)) for a in example.answers}))
+        rows = {(*example.prompt, *example.read_back(answer)) for answer in example.answers}
+        return sum(len(example.source) + len(row) for row in rows)
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
         # A decoder's classification head finds each row's end by the pad token, if there is one.
@@ -40,13 +41,14 @@ class PlainEngine(Engine):
         return join_scores([self.scores_in_one_pass(run) for run in runs])
 
     def scores_in_one_pass(self, examples: Sequence[Example]) -> Tensor:
-        rows: dict[tuple[int, ...], int] = {}  # answers that need the same input share a row
+        rows: dict[tuple[Any, ...], int] = {}  # answers that need the same input share a row
         picks, ends, second_texts = [], {}, {}
         for example in examples:
             first = example.read_at % len(example.prompt)
             for answer in example.answers:
                 row = rows.setdefault(
-                    (first, *example.prompt, *example.read_back(answer)), len(rows)
+                    ((first, *example.source), *example.prompt, *example.read_back(answer)),
+                    len(rows),
                 )
                 ends[row] = len(example.prompt)
                 picks += [(row, first + i, token) for i, token in example.targets(answer)]
@@ -66,8 +68,14 @@ class PlainEngine(Engine):
         with contextlib.ExitStack() as stack:
             if window := window_of(self.model):
                 stack.enter_context(window.prompts_end_at(torch.tensor(list(ends.values()))))
-            options["attention_mask"] = mask.long().to(device)
-            logits = self.model(input_ids=ids, **options).logits
+            options |= {"input_ids": ids, "attention_mask": mask.long().to(device)}
+            if examples[0].source:
+                sources = pad_sequence([torch.tensor(row[0][1:]) for row in rows], True, -1).to(
+                    device
+                )
+                options |= {"decoder_input_ids": ids, "input_ids": sources.clamp_min(0)}
+                options["attention_mask"] = (sources >= 0).long()
+            logits = self.model(**options).logits
         if self.classifier:
             values = logits[row_index, token].float()
         else:
@@ -82,7 +90,12 @@ class PlainEngine(Engine):
     def features(self, examples: Sequence[Example]) -> Tensor:
         def last_state(example: Example) -> Tensor:
             ids = torch.tensor([example.prompt], device=device_of(self.model))
-            states: Tensor = self.model.base_model(input_ids=ids)[0]
+            if example.source:
+                source = ids.new_tensor([example.source])
+                found = self.model(source, decoder_input_ids=ids, output_hidden_states=True)
+                states: Tensor = found.decoder_hidden_states[-1]
+            else:
+                states = self.model.base_model(input_ids=ids)[0]
             return states[0, example.read_at].float()
 
         return torch.stack([last_state(example) for example in examples])

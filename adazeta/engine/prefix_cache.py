@@ -9,20 +9,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Engine, join_scores, split_by_cost
+from adazeta.engine.base import Engine
 from adazeta.engine.head import answer_scores
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed, pack_suffixes
+from adazeta.engine.stand_ins import StandIn
 from adazeta.engine.state import Tap
 from adazeta.models.budget import Costs
-from adazeta.nn.inject import CHILD
+from adazeta.nn.inject import has_adapters
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,11 @@ class _Recalling(Tap):
         return torch.cat([k, prefix[:1]], 2), torch.cat([v, prefix[1:]], 2)
 
 
-class _KnownOutput(nn.Module):
+class _KnownOutput(StandIn):
     """Stands in for a block whose output is known."""
 
-    def __init__(self, hidden: Tensor) -> None:
-        super().__init__()
+    def __init__(self, block: nn.Module, hidden: Tensor) -> None:
+        super().__init__(block)
         self.hidden = hidden
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -74,7 +75,7 @@ class CachingEngine(Engine):
 
     def __init__(self, inner: LaneEngine) -> None:
         self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
-        adapted = [any(hasattr(m, CHILD) for m in block.modules()) for block in inner.blocks]
+        adapted = [has_adapters(block) for block in inner.blocks]
         self.frozen_blocks = adapted.index(True)
         costs = Costs.of(inner.model.config)
         self._prefix_bytes = 2 * costs.keys * (len(adapted) - self.frozen_blocks)  # in fp32
@@ -88,8 +89,9 @@ class CachingEngine(Engine):
         self.nbytes = 0
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
-        runs = split_by_cost(examples, lambda example: example.tokens, self.inner.budget.tokens)
-        return join_scores([self._scores(run) for run in runs])
+        if self.inner.readout.pooling == "last":
+            examples = [replace(example, read_at=-1) for example in examples]
+        return self.inner.in_passes(examples, 1, self._scores)
 
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         key = tuple((tuple(e.prompt), e.read_at, e.given, *map(tuple, e.answers)) for e in examples)
@@ -124,8 +126,58 @@ class CachingEngine(Engine):
     def _starting_from(self, hidden: Tensor) -> Iterator[None]:
         blocks = self.inner.blocks._modules
         originals = dict(blocks)
-        blocks.update(dict.fromkeys(list(originals)[: self.frozen_blocks], _KnownOutput(hidden)))
+        for name, block in list(originals.items())[: self.frozen_blocks]:
+            assert block is not None
+            blocks[name] = _KnownOutput(block, hidden)
         try:
             yield
         finally:
             blocks.update(originals)
+
+
+class EncoderCachingEngine(Engine):
+    """For an encoder-decoder whose encoder has no adapters: keeps the first passes' encodings."""
+
+    def __init__(self, inner: LaneEngine) -> None:
+        self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
+        self._held: dict[object, tuple[Tensor, Tensor]] = {}
+        self.nbytes = 0
+
+    def release(self) -> None:
+        self.inner.release()
+        self._held.clear()
+        self.nbytes = 0
+
+    def _encode(
+        self, sources: Sequence[Sequence[int]], device: torch.device
+    ) -> tuple[Tensor, Tensor]:
+        if (key := tuple(sources)) in self._held:
+            return self._held[key]
+        encoded = self.inner.trunk.encode(sources, device)
+        if self.nbytes + encoded[0].nbytes <= self.inner.budget.cache_bytes // 2:
+            self._held[key] = encoded
+            self.nbytes += encoded[0].nbytes
+        return encoded
+
+    def scores(self, examples: Sequence[Example]) -> Tensor:
+        self.inner.encode = self._encode
+        try:
+            return self.inner.scores(examples)
+        finally:
+            self.inner.encode = self.inner.trunk.encode
+
+
+def with_cache(engine: LaneEngine) -> Engine:
+    """The engine behind whichever cache suits its model, or else the engine itself."""
+    if (encoder := engine.trunk.anatomy.encoder) is not None:
+        return engine if has_adapters(encoder) else EncoderCachingEngine(engine)
+    if engine.level == "padded" or engine.readout.pooling == "mean":
+        return engine
+    # Blocks may pass on more than their output, as those do that share keys and values.
+    cached, trial = CachingEngine(engine), [Example([7, 8, 9, 10], [[0], [0]])]
+    try:
+        works = torch.allclose(cached.scores(trial), engine.scores(trial), rtol=0.02, atol=0.02)
+    except (KeyError, IndexError, TypeError, ValueError, RuntimeError, StopIteration):
+        works = False
+    cached.release()
+    return cached if works else engine

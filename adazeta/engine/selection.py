@@ -1,4 +1,4 @@
-"""Which models the lane engine runs exactly, and the choice of engine."""
+"""The choice of engine: the fastest that gives what the model's own forward pass gives."""
 
 from __future__ import annotations
 
@@ -8,63 +8,136 @@ from collections.abc import Iterator
 from typing import Any
 
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.base import Engine
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.llama_block import can_fuse
 from adazeta.engine.plain import PlainEngine
+from adazeta.engine.readout import Readout
+from adazeta.engine.swapping import DESCRIPTIONS, Level, is_swappable
+from adazeta.engine.tracing import Trace, difference, trace
+from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.models.budget import Budget
-from adazeta.nn.families import family_of, model_type
+from adazeta.models.pretrained import is_encoder
+from adazeta.nn.anatomy import Anatomy, anatomy_of, linear_layers
 from adazeta.nn.inject import CHILD, adapt_output, installation
 from adazeta.nn.quantized import packed_weight
-from adazeta.nn.sites import default_heads, device_of, linear_shape
+from adazeta.nn.sites import default_heads, device_of
 
 logger = logging.getLogger(__name__)
 
 
-def obstacle(model: Any) -> str | None:
-    """Why the lane engine cannot run this model, or None if it can."""
-    family, config = family_of(model), model.config
-    if family is None or not type(model).__module__.startswith("transformers."):
-        return f"it does not know the {model_type(model)} architecture of {type(model).__name__}"
-    heads = default_heads(model)
-    if heads and (family.causal or not type(model).__name__.endswith("SequenceClassification")):
-        return f"it does not run the head of {type(model).__name__}"
+# How far the engine's features may be from the stock pass's. In 16 bits, that one rounds more.
+_TOLERANCE = {4: 1e-3, 2: 0.15}
+
+
+def _require_readable_layers(anatomy: Anatomy) -> None:
+    for path, layer in linear_layers(anatomy.blocks, anatomy.path):
+        weight = getattr(layer, "weight", None)
+        stored = type(weight) is nn.Parameter and weight.dtype in KERNEL_DTYPES
+        if not (packed_weight(layer) or (stored and isinstance(layer, nn.Linear | Conv1D))):
+            raise Unsupported(f"it cannot read the weights of {path}")
+
+
+def _require_plain_blocks(model: Any, anatomy: Anatomy) -> None:
+    stacks = [anatomy.blocks, *([anatomy.encoder] if anatomy.encoder else [])]
+    inside = {module for stack in stacks for module in stack.modules()}
+    for path, module in model.named_modules():
+        if CHILD in module._modules and not (is_swappable(module) and module in inside):
+            raise Unsupported(f"the adapter on {path} does not follow a linear layer in a block")
+        hooks = [*module._forward_hooks.values(), *module._forward_pre_hooks.values()]
+        homes = [str(getattr(hook, "__module__", "")) for hook in hooks if module in inside]
+        # transformers leaves hooks of its own, which only record outputs.
+        if not all(home.startswith((adapt_output.__module__, "transformers.")) for home in homes):
+            raise Unsupported(f"{path} has a hook")
+
+
+def _checked_anatomy(model: Any) -> Anatomy:
+    """What can be told with no forward pass."""
+    anatomy, heads = anatomy_of(model), default_heads(model)
+    if anatomy is None or not isinstance(model, PreTrainedModel):
+        raise Unsupported(f"it finds no transformer blocks in {type(model).__name__}")
+    if heads and not type(model).__name__.endswith("SequenceClassification"):
+        raise Unsupported(f"it does not run the head of {type(model).__name__}")
     if not heads and model.get_output_embeddings() is None:
-        return "the model has no head"
-    if getattr(config, "use_bidirectional_attention" if family.causal else "is_decoder", False):
-        return "the model attends in another direction than its family does"
+        raise Unsupported("the model has no head")
     if len({tensor.device for tensor in model.parameters()}) > 1 or hasattr(model, "_hf_hook"):
-        return "the model is spread over several devices"
+        raise Unsupported("the model is spread over several devices")
     record = installation(model)
     if record is not None and record.heads != heads:
-        return "it does not train modules_to_save"
-    inside = set(model.base_model.get_submodule(family.blocks).modules())
-    for path, module in model.named_modules():
-        if CHILD in path.split("."):
-            continue
-        packed = packed_weight(module) is not None
-        plain = packed or type(module) in (nn.Linear, Conv1D)
-        if hasattr(module, CHILD) and not (plain and module in inside):
-            return f"the adapter on {path} does not follow a linear layer in a block"
-        if linear_shape(module) and not (
-            (packed and module in inside)
-            or (
-                plain
-                and type(module.weight) is nn.Parameter
-                and module.weight.dtype in KERNEL_DTYPES
-            )
-        ):
-            return f"it cannot read the weights of {path}"
-        if module not in inside:
-            continue
-        hooks = [*module._forward_hooks.values(), *module._forward_pre_hooks.values()]
-        # transformers leaves hooks of its own, which only record outputs.
-        own = (adapt_output.__module__, "transformers.")
-        if not all(str(getattr(hook, "__module__", "")).startswith(own) for hook in hooks):
-            return f"{path} has a hook"
-    return None
+        raise Unsupported("it does not train modules_to_save")
+    _require_readable_layers(anatomy)
+    _require_plain_blocks(model, anatomy)
+    return anatomy
+
+
+def _levels(anatomy: Anatomy, readout: Readout) -> list[Level]:
+    """Those worth trying, fastest first."""
+    convolves = any(isinstance(module, nn.Conv1d) for module in anatomy.blocks.modules())
+    if convolves or anatomy.encoder or not anatomy.trunk._supports_attention_backend:
+        return ["padded"]
+    fuses = readout.pooling != "mean" and all(map(can_fuse, anatomy.blocks))
+    return ["fused", "packed", "padded"] if fuses else ["packed", "padded"]
+
+
+def _compare(engine: LaneEngine, stock: Trace) -> None:
+    batch = engine.pack(stock.examples)
+    with engine.swapped():
+        features = engine.readout.features(engine.hidden(batch))[0, -len(stock.features) :]
+    if engine.level != "padded" and engine.state.attentions < len(engine.blocks):
+        raise Unsupported("not all of its blocks go through transformers' attention interface")
+    error = difference(features, stock.features)
+    tolerance = _TOLERANCE[min(max(engine.model.dtype.itemsize, 2), 4)]
+    if stock.features.isfinite().all() and error > tolerance:
+        raise _Differs(f"the result is {error:.1%} off the model's own forward pass")
+
+
+class _Differs(Unsupported):
+    pass
+
+
+@contextlib.contextmanager
+def _failure_as_unsupported() -> Iterator[None]:
+    """A model's code may fail in any way on what it was not written for."""
+    try:
+        yield
+    except (Unsupported, InputError, RunError):
+        raise
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        raise Unsupported(
+            f"a trial pass raised {type(error).__name__}: {first_line(error)}"
+        ) from error
+
+
+def _lane_engine(
+    model: Any, backend: str, matmul: str | None, in_place: bool, budget: Budget
+) -> LaneEngine:
+    """At the fastest level that gives what the model's own forward pass gives."""
+    anatomy = _checked_anatomy(model)
+    with _failure_as_unsupported():
+        stock = trace(model, anatomy, is_causal=not is_encoder(model.config))
+    levels = _levels(anatomy, stock.readout)
+    while True:
+        level = levels.pop(0)
+        try:
+            with _failure_as_unsupported(), contextlib.ExitStack() as trial:
+                parts = model, anatomy, stock.readout, level
+                engine = LaneEngine(*parts, backend, matmul, in_place, budget)
+                trial.callback(engine.close)
+                _compare(engine, stock)
+                trial.pop_all()
+                engine.release()
+                return engine
+        except Unsupported as reason:
+            if not levels:
+                raise
+            say = logger.warning if isinstance(reason, _Differs) else logger.info
+            say("Using %s, not %s: %s.", DESCRIPTIONS[levels[0]], DESCRIPTIONS[level], reason)
 
 
 @contextlib.contextmanager
@@ -84,15 +157,15 @@ def open_engine(
     budget = budget or Budget.default(model.config, device_of(model))
     try:
         engine: Engine
-        if reason := obstacle(model):
+        try:
+            engine = _lane_engine(model, backend, matmul, in_place, budget)
+        except Unsupported as reason:
             noisy = " In 16 bits its gradients are noisy: prefer --dtype float32."
             logger.warning(
                 "Using the slower plain path, not the fast engine: %s.%s",
                 *(reason, noisy if model.dtype.itemsize < 4 else ""),
             )
             engine = PlainEngine(model, budget)
-        else:
-            engine = LaneEngine(model, backend, matmul, in_place, budget)
         with contextlib.closing(engine):
             yield engine
     finally:

@@ -13,31 +13,27 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 from torch.utils.hooks import RemovableHandle
 
 from adazeta.data.example import Example
 from adazeta.engine.head import answer_scores
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed
+from adazeta.engine.readout import Link
 from adazeta.engine.state import Tap
+from adazeta.nn.anatomy import is_norm
 from adazeta.nn.inject import CHILD
 
-Link = Callable[[Tensor], Tensor]
 # From scores, [rows, answers], to each row's loss and the slope of that loss in the scores.
 ScoreSlopes = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-
-def _is_norm(link: object) -> bool:
-    return "Norm" in type(link).__name__
 
 
 def _through_norm(norm: Any, x: Tensor, slope: Tensor) -> Tensor:
     # Families store the gain in different ways, so ask for it: these signs have mean 0 and RMS 1.
     signs = 1 - 2 * (torch.arange(x.shape[-1], device=x.device) % 2).to(x)
     slope = slope * (norm(signs) - norm(-signs)) * signs / 2
-    if "RMS" not in type(norm).__name__:
-        x, slope = x - x.mean(-1, keepdim=True), slope - slope.mean(-1, keepdim=True)
+    centres = (norm(signs + 1) - norm(signs)).abs().max() < 1e-3  # then it cannot see a shift
+    x, slope = (t - centres * t.mean(-1, keepdim=True) for t in (x, slope))
     eps = getattr(norm, "variance_epsilon", None) or getattr(norm, "eps", None) or 0.0
     size = (x.square().mean(-1, keepdim=True) + eps).sqrt()
     unit = x / size
@@ -50,33 +46,10 @@ def _through(link: Link, x: Tensor, slope: Tensor) -> Tensor:
     """From the slope in a link's output to the slope in its input, x."""
     if isinstance(link, nn.Linear):
         return slope @ link.weight
-    if _is_norm(link):
+    if is_norm(link):
         return _through_norm(link, x, slope)
     step = 1e-2  # an activation acts on each number alone, so one difference serves them all
     return slope * (link(x + step) - link(x - step)) / (2 * step)
-
-
-def head_links(model: Any, blocks: nn.Module) -> list[Link]:
-    """What lies between the residual stream and the last linear layer, in order."""
-    base = model.base_model
-    if hasattr(base, "encoder"):  # BERT and RoBERTa: the last block ends in a norm
-        links: list[Link] = [base.encoder.layer[-1].output.LayerNorm]
-        if hasattr(model, "cls"):
-            transform = model.cls.predictions.transform
-            return [*links, transform.dense, transform.transform_act_fn, transform.LayerNorm]
-        if hasattr(model, "lm_head"):
-            return [*links, model.lm_head.dense, F.gelu, model.lm_head.layer_norm]
-        return [*links, (base.pooler or model.classifier).dense, torch.tanh]
-    inside = set(blocks.modules())
-    norms = [module for module in base.modules() if _is_norm(module)]
-    last_norm = [norm for norm in norms if norm not in inside][-1:] or norms[-1:]
-    projection = getattr(getattr(base, "decoder", None), "project_out", None)  # OPT may have one
-    return [*last_norm, *([projection] if projection else [])]
-
-
-def last_layer(model: Any) -> nn.Linear:
-    """Of a classification head."""
-    return [module for module in model.classifier.modules() if isinstance(module, nn.Linear)][-1]
 
 
 @dataclass(frozen=True)
@@ -101,7 +74,7 @@ class _Reading(Tap):
         self.batch, self.inputs = batch, dict[nn.Module, Tensor]()
 
     def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
-        self.inputs[lora] = inputs.flatten(0, -2).index_select(0, self.batch.read)
+        self.inputs[lora] = self.batch.gather(inputs.flatten(0, -2))
 
     def watching(self, norm: nn.Module) -> RemovableHandle:
         return norm.register_forward_pre_hook(lambda _, args: self.adapted(norm, args[0]))
@@ -116,31 +89,34 @@ def _before_site_norm(norm: nn.Module, x: Tensor, slopes: Tensor) -> Tensor:
 
 class SlopeEngine:
     def __init__(self, engine: LaneEngine) -> None:
-        self.engine, self.links = engine, head_links(engine.model, engine.blocks)
-        self.classifier = last_layer(engine.model) if engine.vocabulary is None else None
+        self.engine, readout = engine, engine.readout
+        self.classifier = readout.last if readout.classifies else None
         self._site_norms: dict[nn.Module, nn.Module] = {
-            getattr(block.get_submodule(site), CHILD): block.get_submodule(norm)
-            for block in engine.blocks
-            for site, norm in zip(engine.family.sites, engine.family.site_norms, strict=False)
-            if hasattr(block.get_submodule(site), CHILD)
+            getattr(site, CHILD): norm
+            for site, norm in readout.site_norms.items()
+            if hasattr(site, CHILD)
         }
 
     def measure(self, examples: Sequence[Example], loss: ScoreSlopes) -> Slopes:
         """One pass."""
-        batch = self.engine.pack(examples)
+        batch, readout = self.engine.pack(examples), self.engine.readout
         with self.engine.swapped():
-            inputs, last_state = self._forward(batch)
-            states = [last_state]
-            for link in self.links:
+            inputs, last_state, features = self._forward(batch)
+            states = [last_state]  # what each link reads
+            for link in readout.inner[:-1]:
                 states.append(link(states[-1]))
-            features = states.pop()
+            for link in readout.outer:
+                states.append(features)
+                features = link(features)
             values, value_slopes = self._values(features, batch)
             scores = answer_scores(values[None], batch)[0]
 
             losses, score_slopes = loss(scores)
             target_slopes = _spread_over_targets(score_slopes, batch)
             slopes = _sum_by_read(target_slopes[:, None] * value_slopes, batch)
-            for link, state in zip(reversed(self.links), reversed(states), strict=True):
+            for link, state in zip(
+                [*readout.inner, *readout.outer][::-1], states[::-1], strict=True
+            ):
                 slopes = _through(link, state, slopes)
             own_slopes = {
                 lora: _before_site_norm(norm, inputs.pop(norm), slopes)
@@ -162,15 +138,15 @@ class SlopeEngine:
             score_slopes=score_slopes,
         )
 
-    def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor]:
-        """What each LoRA and each site's norm read, and the residual stream's last state."""
+    def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
+        """What the LoRAs and sites' norms read, the residual stream's end, the trunk's output."""
         tap = _Reading(batch)
-        last_norm: Any = self.links[0]
+        last_norm: Any = self.engine.readout.inner[0]
         with ExitStack() as hooks:
             for norm in (last_norm, *self._site_norms.values()):
                 hooks.enter_context(tap.watching(norm))
-            self.engine.hidden(batch, tap=tap, trim=False)
-        return tap.inputs, tap.inputs.pop(last_norm)
+            output = self.engine.hidden(batch, tap=tap, trim=False)[0]
+        return tap.inputs, tap.inputs.pop(last_norm), output
 
     def _values(self, features: Tensor, batch: Packed) -> tuple[Tensor, Tensor]:
         """Each target's value, and that value's slope in the features that it is read from."""

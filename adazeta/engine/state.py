@@ -76,6 +76,7 @@ class PassState:
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
         self._room = 1.0
+        self.attentions = 0  # how often the pass has gone through packed attention
         self.trims_heap = False  # before each pass, for layers that cannot use the buffers
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
@@ -86,6 +87,7 @@ class PassState:
         # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
         self._room = room if 1 < room <= _NEARLY_FULL else 1.0
         self._views.clear()
+        self.attentions = 0
         if self.trims_heap:
             trim_heap()
 

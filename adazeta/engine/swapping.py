@@ -1,158 +1,120 @@
-"""A transformers model, made to run packed lanes.
+"""A transformers model, made to run lanes.
 
 During a pass its blocks, or their linear layers and attention, are swapped for modules that know
-about lanes; the rest of its forward call runs as it is, in fp32.
+about lanes; the rest of its trunk runs as it is, in fp32.
 """
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
-from transformers import AttentionInterface
+from torch import nn
+from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.base import Engine
-from adazeta.engine.head import TrainedLinear, Vocabulary
 from adazeta.engine.linear import FrozenLinear, LaneLinear
-from adazeta.engine.llama_block import LlamaBlock, can_fuse
+from adazeta.engine.llama_block import LlamaBlock
+from adazeta.engine.readout import Readout
+from adazeta.engine.stand_ins import InOwnType, experts_in_fp32
 from adazeta.engine.state import Lanes, PassState
-from adazeta.nn.families import FAMILIES, model_type
-from adazeta.nn.inject import CHILD
-from adazeta.nn.quantized import packed_weight
-from adazeta.nn.sites import default_heads, linear_shape
+from adazeta.engine.trunk import Trunk
+from adazeta.nn.anatomy import Anatomy, is_experts, linear_layers, takes_one_expert_at_a_time
+from adazeta.nn.quantized import QuantizedStack, packed_weight
+from adazeta.nn.sites import device_of
 from adazeta.ops import matmul as matmuls
-from adazeta.ops.attention import attention
 
-_ATTENTION = "adazeta_packed"
-
-
-def _packed_attention(
-    module: Any, q: Tensor, k: Tensor, v: Tensor, mask: None, *, adazeta: PassState, **options: Any
-) -> tuple[Tensor, None]:
-    scale = options.get("scaling")
-    mixed = attention(
-        *(q, *adazeta.tap.attended(k, v), adazeta.batch.segments),
-        causal=module.is_causal,
-        scale=q.shape[-1] ** -0.5 if scale is None else scale,
-        window=options.get("sliding_window") or 0,
-        softcap=options.get("softcap") or 0.0,
-        backend=adazeta.backend,
-    )
-    return mixed.to(q.dtype), None
+# From the fastest: our own block; the model's on packed rows; the model's on padded rows.
+Level = Literal["fused", "packed", "padded"]
+DESCRIPTIONS = {"fused": "fused blocks", "packed": "stock blocks", "padded": "padded stock blocks"}
 
 
-@contextlib.contextmanager
-def packed_attention(model: Any) -> Iterator[None]:
-    """Meanwhile the model's attention keeps to the segments of `run_packed`'s batch."""
-    AttentionInterface.register(_ATTENTION, _packed_attention)
-    config, implementation = model.config, model.config._attn_implementation
-    config._attn_implementation = _ATTENTION
-    try:
-        yield
-    finally:
-        config._attn_implementation = implementation
-
-
-def run_packed(model: Any, state: PassState, lanes: int = 1) -> Tensor:
-    """The base model's last hidden states for the state's batch: [lanes, tokens, width]."""
-    family, batch = FAMILIES[model_type(model)], state.batch
-    first = model.config.pad_token_id + 1 if family.positions_follow_padding else 0
-    ids = batch.tokens.repeat(lanes, 1)
-    types = batch.token_types
-    if types is None or getattr(model.config, "type_vocab_size", 0) < 2:
-        types = torch.zeros_like(batch.tokens)
-    hidden: Tensor = model.base_model(
-        input_ids=ids,
-        attention_mask=torch.ones_like(ids),  # without it GPT-2 reads the ids on the host
-        position_ids=batch.positions[None] + first,
-        use_cache=False,
-        adazeta=state,
-        **({} if family.causal else {"token_type_ids": types[None]}),
-    )[0]
-    return hidden
-
-
-class _Widened(nn.Module):
-    """Stands in for a 16-bit embedding, so that all that follows it is fp32."""
-
-    def __init__(self, embedding: nn.Module) -> None:
-        super().__init__()
-        self.embedding = embedding
-
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return self.embedding(*args, **kwargs).float()
+def is_swappable(layer: nn.Module) -> bool:
+    """A subclass may do more than multiply."""
+    return type(layer) in (nn.Linear, Conv1D) or packed_weight(layer) is not None
 
 
 class SwappedModel(Engine):
-    def __init__(self, model: Any, backend: str, matmul: str | None, in_place: bool) -> None:
-        self.model, self.family = model, FAMILIES[model_type(model)]
-        self.state = PassState(model.device, backend)
+    def __init__(
+        self,
+        model: Any,
+        anatomy: Anatomy,
+        readout: Readout,
+        level: Level,
+        backend: str,
+        matmul: str | None,
+        in_place: bool,
+    ) -> None:
+        self.model, self.readout, self.level = model, readout, level
+        self.trunk, self.blocks = Trunk(anatomy), anatomy.blocks
+        self.state = PassState(device_of(model), backend)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
-        self._parents = {c: (p, n) for p in model.modules() for n, c in p.named_children()}
-        blocks = self.blocks = model.base_model.get_submodule(self.family.blocks)
-        layers = [m for m in blocks.modules() if linear_shape(m) and hasattr(m, "weight")]
-        packed = any(map(packed_weight, layers))
-        self._dtype = model.dtype if packed else layers[0].weight.dtype
+        stacks = [anatomy.blocks, *([anatomy.encoder] if anatomy.encoder else [])]
+        layers: list[Any] = [layer for stack in stacks for _, layer in linear_layers(stack)]
+        quantized = any(map(packed_weight, layers))
+        self._dtype = model.dtype if quantized else layers[0].weight.dtype
+        # On padded rows, which any code may run on, a block may read a layer's weight itself.
+        in_place = in_place or quantized or level == "padded"
         self.matmul: str = matmul or matmuls.fastest(
-            self._dtype, model.device, backend, in_place or packed
+            self._dtype, self.state.device, backend, in_place
         )
+        self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
+        for parent in model.modules():
+            for name, child in parent.named_children():
+                self._places.setdefault(child, []).append((parent, name))
         with contextlib.ExitStack() as self._undo:
-            self._prepare_head()
-            self._widen_small_weights(blocks)
-            self._prepare_blocks(blocks)
+            self._widen_small_weights(anatomy, layers)
+            self._swap_blocks(layers)
             self._undo = self._undo.pop_all()
-        self.description = (
-            f"lanes, {'fused' if self.fused else 'stock'} blocks, {self.matmul} matmul"
-        )
+        self.description = f"lanes, {DESCRIPTIONS[level]}, {self.matmul} matmul"
 
     def close(self) -> None:
         self._swaps.clear()
         self._undo.close()
 
     def _swap(self, module: nn.Module, stand_in: nn.Module) -> None:
-        self._swaps.append((*self._parents[module], stand_in))
+        self._swaps += [(parent, name, stand_in) for parent, name in self._places[module]]
 
-    def _freeze(self, layers: Sequence[nn.Module]) -> FrozenLinear:
-        frozen = FrozenLinear(layers, matmuls.MATMULS[self.matmul], self._dtype, self.state)
+    def _freeze(self, layers: Sequence[Any]) -> FrozenLinear:
+        # A 16-bit model may keep a few layers in fp32.
+        usual = packed_weight(layers[0]) or layers[0].weight.dtype == self._dtype
+        kind = matmuls.MATMULS[self.matmul if usual else "torch"]
+        frozen = FrozenLinear(layers, kind, self._dtype, self.state)
         self._undo.callback(frozen.close)
         return frozen
 
-    def _prepare_head(self) -> None:
-        self.vocabulary: Vocabulary | None = None
-        if default_heads(self.model):
-            for module in self.model.classifier.modules():
-                if isinstance(module, nn.Linear):
-                    self._swap(module, TrainedLinear(module, self.state))
-            return
-        decoder = self.model.get_output_embeddings()
-        self.vocabulary = Vocabulary(self.model.config, decoder, self.state)
-        self._swap(decoder, nn.Identity())
+    def _widen_small_weights(self, anatomy: Anatomy, layers: Sequence[nn.Module]) -> None:
+        """All but the embeddings, the experts and the blocks' matrices are fp32 during a pass."""
+        links = [link for link in self.readout.outer if isinstance(link, nn.Module)]
+        links += [self.readout.last] if self.readout.classifies else []
+        parts = [anatomy.trunk, *links, *([anatomy.encoder] if anatomy.encoder else [])]
+        modules = dict.fromkeys(module for part in parts for module in part.modules())
+        kept = [m for m in modules if isinstance(m, nn.Embedding) or is_experts(m)]
+        kept += [layer for layer in layers if not is_swappable(layer)]
+        for module in kept:
+            weights = [t for t in module.parameters(recurse=False) if t.is_floating_point()]
+            quantized = any(isinstance(child, QuantizedStack) for child in module.children())
+            widens = quantized or (self.state.device.type == "cpu" and self._dtype.itemsize < 4)
+            if widens and takes_one_expert_at_a_time(module):
+                self._swap(module, experts_in_fp32(module))
+            elif weights and weights[0].itemsize < 4:
+                self._swap(module, InOwnType(module, weights[0].dtype))
+        large = {tensor for module in kept for tensor in module.parameters(recurse=False)}
+        large |= {layer.weight for layer in layers}
+        tensors = dict.fromkeys(tensor for part in parts for tensor in part.parameters())
+        self._narrow = [
+            t for t in tensors if t.is_floating_point() and t.itemsize < 4 and t not in large
+        ]
 
-    def _widen_small_weights(self, blocks: nn.Module) -> None:
-        """All but the embeddings and the blocks' matrices are fp32 during a pass."""
-        embeddings = [m for m in self.model.modules() if isinstance(m, nn.Embedding)]
-        large = {m.weight for m in blocks.modules() if linear_shape(m) and hasattr(m, "weight")}
-        large |= {m.weight for m in (*embeddings, self.model.get_output_embeddings()) if m}
-        self._narrow = [t for t in self.model.parameters() if t.itemsize < 4 and t not in large]
-        for embedding in embeddings:
-            if embedding.weight.itemsize < 4:
-                self._swap(embedding, _Widened(embedding))
-
-    def _prepare_blocks(self, blocks: Any) -> None:
-        self.fused = self.family.llama_block and all(map(can_fuse, blocks))
-        if not self.fused:
-            for path, module in list(blocks.named_modules()):
-                if linear_shape(module) and CHILD not in path.split("."):
-                    self._swap(module, LaneLinear(self._freeze([module])))
+    def _swap_blocks(self, layers: Sequence[nn.Module]) -> None:
+        if self.level != "fused":
+            for layer in filter(is_swappable, layers):
+                self._swap(layer, LaneLinear(self._freeze([layer])))
             return
-        for block in blocks:
-            holder = self.model.config if self.family.windowed_by_config else block.self_attn
-            window = getattr(holder, "sliding_window", None) or 0
-            fused = LlamaBlock(block, self._freeze, self.state, window, last=block is blocks[-1])
-            self._swap(block, fused)
+        for block in self.blocks:
+            self._swap(block, LlamaBlock(block, self._freeze, self.state, block is self.blocks[-1]))
 
     @contextlib.contextmanager
     def swapped(self, lanes: Lanes | None = None) -> Iterator[None]:
@@ -165,7 +127,9 @@ class SwappedModel(Engine):
             for parent, name, stand_in in self._swaps:
                 parent._modules[name] = stand_in
             full_precision = torch.autocast(self.state.device.type, enabled=False)
-            with packed_attention(self.model), torch.no_grad(), full_precision:
+            padded = self.level == "padded"
+            attention = contextlib.nullcontext() if padded else self.trunk.packed_attention()
+            with attention, torch.no_grad(), full_precision:
                 yield
         finally:
             for tensor, data in narrow:

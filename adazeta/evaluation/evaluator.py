@@ -41,7 +41,7 @@ class Evaluator:
         self, rows: Sequence[Row], most: int | None = None, seconds: float | None = None
     ) -> list[Answer]:
         reserve = self.generator.max_new_tokens
-        prompts = [self.encoder(replace(row, answers=()), reserve).prompt for row in rows]
+        prompts = [self.encoder(replace(row, answers=()), reserve) for row in rows]
         return [
             Answer(text=text, references=self.references(row))
             for row, text in zip(rows, self.generator(prompts, most, seconds), strict=True)

@@ -135,7 +135,7 @@ def _answer(
     if loaded.head == "classifier" and not (folder or outputs):
         raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
     if task.head != loaded.head:
-        task = for_head(task, loaded.head, settings.prompt is not None)
+        task = for_head(task, loaded.head, settings.prompt is not None, loaded.model.config)
         rows = rows_of(task, table, labelled, skip, quietly=True)[0][:limit]
     if solved is not None:
         shots = sampling.sample(rows_of(task, solved, True, skip)[0], settings.shots, settings.seed)
@@ -168,7 +168,9 @@ def answer_rows(
         model, settings.backend, None, evaluator.task.writes, evaluator.budget
     ) as engine:
         if probe:
-            engine = probed = ProbeEngine(engine, evaluator.task.outputs)
+            engine = probed = ProbeEngine(
+                engine, evaluator.task.outputs, evaluator.task.head == "seq2seq"
+            )
             path = probe / storage.WEIGHTS_FILE
             storage.copy_strictly(storage.read_tensors(path)[0], probed.tensors, path)
         with tqdm(total=len(rows), unit="row", disable=None, leave=False) as bar:

@@ -123,6 +123,8 @@ class Weights:
 class Learner(ABC):
     """Takes a run's steps. `engine` scores rows at the current weights."""
 
+    recipe: str | None = None  # for the result, if the method's own does not say what runs
+
     def __init__(
         self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
     ) -> None:

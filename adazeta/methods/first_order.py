@@ -94,7 +94,7 @@ class LoRA(FirstOrder):
         trained = weights.adapters(setup, config)
         engine = setup.open_engine(stack, in_place=True)
         optimizer = self.adamw(setup, adapter_parameters(setup.model), stack)
-        gradient = Backward(setup.model, setup.budget)
+        gradient = Backward(setup.model, setup.budget, engine)
         return AdamWLearner(setup, engine, trained, optimizer, gradient, setup.settings.lr is None)
 
 
@@ -115,4 +115,6 @@ class FullFineTuning(FirstOrder):
         trained = weights.all_weights(setup)
         engine = setup.open_engine(stack, in_place=True)
         optimizer = self.adamw(setup, list(trained.tensors.values()), stack)
-        return AdamWLearner(setup, engine, trained, optimizer, Backward(setup.model, setup.budget))
+        return AdamWLearner(
+            setup, engine, trained, optimizer, Backward(setup.model, setup.budget, engine)
+        )

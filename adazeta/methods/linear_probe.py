@@ -27,11 +27,11 @@ _STANDARDIZING_ROWS = 128
 
 
 class ProbeEngine(Engine):
-    def __init__(self, inner: Engine, classes: int) -> None:
+    def __init__(self, inner: Engine, classes: int, has_encoder: bool = False) -> None:
         self.inner, self.description = inner, inner.description
         self.matmul = inner.matmul
         self._cache: dict[tuple[int, ...], Tensor] = {}
-        zeros = torch.zeros_like(self.features([Example([0], [[0]])])[0])
+        zeros = torch.zeros_like(self.features([Example([0], [[0]], source=[0] * has_encoder)])[0])
         self.tensors = {
             "weight": zeros.repeat(classes, 1),
             "bias": zeros.new_zeros(classes),
@@ -40,7 +40,7 @@ class ProbeEngine(Engine):
         }
 
     def features(self, examples: Sequence[Example]) -> Tensor:
-        keys = [tuple(example.prompt) for example in examples]
+        keys = [(*example.source, *example.prompt) for example in examples]
         missing = {k: e for k, e in zip(keys, examples, strict=True) if k not in self._cache}
         found = {}
         if missing:
@@ -82,7 +82,11 @@ class LinearProbe(FirstOrder):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         weights.refuse_adapters(setup)
         record = AdapterRecord(kind="probe", base_model=fingerprint(setup.model))
-        probe = ProbeEngine(setup.open_engine(stack, in_place=True), setup.task.outputs)
+        probe = ProbeEngine(
+            setup.open_engine(stack, in_place=True),
+            setup.task.outputs,
+            setup.task.head == "seq2seq",
+        )
         rows = sample(setup.rows, _STANDARDIZING_ROWS, setup.settings.seed)
         probe.standardize(setup.objective.examples(rows))
         optimizer = self.adamw(setup, [probe.tensors["weight"], probe.tensors["bias"]], stack)

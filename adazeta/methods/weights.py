@@ -96,9 +96,7 @@ def unchecked_adapters(setup: Setup, config: AdapterConfig) -> Weights:
 
 def saved_sites(setup: Setup) -> list[str]:
     """Where a resumed run has its adapters. Its release may have had another default."""
-    names = setup.saved.weights if setup.saved else ()
-    paths = (name.partition(f".{CHILD}.") for name in names)
-    return list(dict.fromkeys(site for site, found, _ in paths if found))
+    return storage.stored_sites(setup.saved.weights if setup.saved else ())
 
 
 def saved_lora_config(setup: Setup) -> LoraConfig | None:

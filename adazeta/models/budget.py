@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from adazeta.nn.families import FAMILIES
+from adazeta.nn.families import FUSIONS
 
 logger = logging.getLogger(__name__)
 Result = TypeVar("Result")
@@ -33,14 +33,17 @@ class Costs:
     @classmethod
     def of(cls, config: Any) -> Costs:
         config = config.get_text_config()
+        blocks = getattr(config, "num_hidden_layers", 1)
+        if getattr(config, "is_heterogeneous", False):  # Gemma 4's last block has the widest heads
+            config = config.per_layer_config[-1]
         width = getattr(config, "hidden_size", 1024)
         heads = getattr(config, "num_attention_heads", 1)
         inner = getattr(config, "intermediate_size", None) or 4 * width
+        inner = max(inner) if isinstance(inner, list) else inner  # Gemma 3n has one for each block
         dim = getattr(config, "head_dim", None) or width // heads
         keys = dim * (getattr(config, "num_key_value_heads", None) or heads)
         floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width
-        fused = config.model_type in FAMILIES and FAMILIES[config.model_type].llama_block
-        blocks = getattr(config, "num_hidden_layers", 1)
+        fused = config.model_type in FUSIONS
         stored = 4 * inner + 4 * heads * dim + 6 * width
         return cls(floats * (9 if fused else 14) // 2, 4 * keys, stored, blocks, width)
 

@@ -49,16 +49,19 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
     """`skeleton` may be on the meta device."""
     total = sum(tensor.numel() for tensor in skeleton.parameters())
     paths = quantizable(skeleton) if quantize else []
-    packed = sum(skeleton.get_parameter(f"{path}.weight").numel() for path in paths)
-    return int((total - packed) * dtype.itemsize + packed * BITS.get(str(quantize), 0) / 8)
+    weights = [skeleton.get_parameter(path) for path in paths]
+    packed = sum(weight.numel() for weight in weights)
+    row_scales = sum(weight.shape[:-1].numel() for weight in weights) * (quantize == "int8")
+    narrow = packed * BITS.get(str(quantize), 0) / 8 + 4 * row_scales
+    return int((total - packed) * dtype.itemsize + narrow)
 
 
 def _optimizer_bytes(skeleton: nn.Module) -> int:
     """Of LoRA at rank 8 on every linear layer, with its gradients and AdamW's two moments. The fast
     recipe's adapters, sketches and sums come to about as much.
     """
-    shapes = (skeleton.get_parameter(f"{path}.weight").shape for path in quantizable(skeleton))
-    return sum(4 * 4 * 8 * sum(shape) for shape in shapes)
+    shapes = (skeleton.get_parameter(path).shape for path in quantizable(skeleton))
+    return sum(4 * 4 * 8 * sum(shape) for shape in shapes if len(shape) == 2)
 
 
 def _stored_quantization(config: Any) -> str | None:

@@ -9,16 +9,19 @@ import logging
 import shutil
 import sys
 from pathlib import Path
+from typing import Any
 
 import torch
 from filelock import FileLock
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
 from adazeta.errors import InputError
+from adazeta.models.gguf_settings import GGUFSettings
 from adazeta.runtime.files import cache_dir
 
 logger = logging.getLogger(__name__)
 
+_STAMP = "conversion-2"  # one without it may lack the file's rope scaling, and is replaced
 _QUICKLY_HASHED = 2 << 30  # bytes
 
 
@@ -44,7 +47,7 @@ def converted(path: Path, dtype: torch.dtype) -> Path:
     folder = cache_dir() / "gguf" / f"{_digest(path)}-{str(dtype).removeprefix('torch.')}"
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{folder}.lock"):
-        if not folder.exists():
+        if not (folder / _STAMP).exists():
             logger.info("Converting %s, once, into %s.", path.name, folder)
             partial = folder.with_suffix(".partial")
             try:
@@ -52,6 +55,8 @@ def converted(path: Path, dtype: torch.dtype) -> Path:
                     if not sys.stderr.isatty():  # its progress bars do not check
                         quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
                     _convert(path, dtype, partial)
+                (partial / _STAMP).touch()
+                shutil.rmtree(folder, ignore_errors=True)
                 partial.rename(folder)
             finally:
                 shutil.rmtree(partial, ignore_errors=True)
@@ -61,17 +66,29 @@ def converted(path: Path, dtype: torch.dtype) -> Path:
 def _convert(path: Path, dtype: torch.dtype, folder: Path) -> None:
     from transformers import GgufConfig
 
-    loaded = AutoModelForCausalLM.from_pretrained(
+    config, settings = (
+        AutoConfig.from_pretrained(path.parent, gguf_file=path.name),
+        GGUFSettings(path),
+    )
+    settings.apply(config)
+    auto: Any = AutoModelForSeq2SeqLM if config.is_encoder_decoder else AutoModelForCausalLM
+    loaded, info = auto.from_pretrained(
         path.parent,
+        config=config,
+        output_loading_info=True,
         gguf_file=path.name,
         dtype=dtype,
         quantization_config=GgufConfig(dequantize=True),
     )
+    if missing := sorted(info["missing_keys"]):
+        raise settings.refusal(f"no weights for {missing[0]}")
+    if settings.biases > sum("bias" in name for name in loaded.state_dict()):
+        raise settings.refusal("bias tensors that its type has no place for")
     # transformers will not save a model that came from GGUF, so a plain one takes its weights.
     if hasattr(loaded.config, "quantization_config"):
         del loaded.config.quantization_config
     with torch.device("meta"):
-        plain = AutoModelForCausalLM.from_config(loaded.config)
+        plain = auto.from_config(loaded.config)
     plain.load_state_dict(loaded.state_dict(), assign=True)
     plain.tie_weights()
     plain.save_pretrained(folder)

@@ -2,5 +2,6 @@
 
 from typing import Literal
 
-# The next token, the token under a mask, or an output of a classification head.
-Head = Literal["causal", "masked", "classifier"]
+# The next token, the token under a mask, an output of a classification head, or the next token of
+# a decoder whose encoder has read the prompt.
+Head = Literal["causal", "masked", "classifier", "seq2seq"]

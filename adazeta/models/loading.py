@@ -19,7 +19,8 @@ from adazeta.models import estimates, pretrained, streaming
 from adazeta.models.budget import Budget
 from adazeta.models.heads import Head
 from adazeta.nn import quantized
-from adazeta.nn.families import FAMILIES
+from adazeta.nn.anatomy import anatomy_of
+from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.ops.backend import resolve
 from adazeta.ops.matmul import cpu_rates
@@ -126,29 +127,34 @@ def _load(
     source = pretrained.locate(settings.model, lambda: choose(None))
     options: dict[str, Any] = {"trust_remote_code": settings.trust_remote_code}
     config = transformers.AutoConfig.from_pretrained(source, **options)
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source, **options)
+    pretrained.require_language_model(config)
+    tokenizer = pretrained.load_tokenizer(source, **options)
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise InputError(f"The model {source} has no tokenizer files.")
     packed = getattr(config, "quantization_config", None)
     if packed and settings.quantize:
         raise InputError(f"The model {source} is quantized already. Leave out --quantize.")
-    known = config.model_type in FAMILIES
+    skeleton = pretrained.skeleton(config, settings.trust_remote_code)
+    known = anatomy_of(skeleton) is not None
     chosen = choose(config.dtype, known)
     if settings.max_memory and not settings.device_map:
         limit, longest = (
             size_in_bytes(settings.max_memory),
             _longest(texts, tokenizer, row_limit(settings, config)),
         )
-        skeleton = pretrained.skeleton(config, settings.trust_remote_code)
         budget = estimates.plan(limit, skeleton, chosen, settings.quantize, device, longest)
     # In the type that they are stored in, weights stay in their file until each is converted.
-    streams = (known or settings.quantize) and not (packed or settings.device_map)
+    mixes_types = skeleton._keep_in_fp32_modules or skeleton._keep_in_fp32_modules_strict
+    streams = ((known and not mixes_types) or settings.quantize) and not (
+        packed or settings.device_map
+    )
     stored = streaming.stored_dtype(source) if streams else None
     options |= {"dtype": stored or chosen, "device_map": "cpu" if streams else device}
     options |= _spread(settings, device) if settings.device_map else {}
     model = pretrained.load_weights(source, config, classes, head, **options)
     if streams:
-        streaming.convert(model, chosen, device, settings.quantize)
+        files = streaming.weight_files(source) if settings.quantize else []
+        streaming.convert(model, chosen, device, settings.quantize, files)
     model.name_or_path = settings.model
     for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
         tensor.adazeta_unshared = True
@@ -157,9 +163,9 @@ def _load(
 
 def row_limit(settings: CommonSettings, config: Any) -> int:
     """The most tokens that a row may have."""
-    family = FAMILIES.get(config.model_type)
+    config = config.get_text_config()
     positions = getattr(config, "max_position_embeddings", None) or 2**31
-    if family is not None and family.positions_follow_padding:
+    if config.model_type in POSITIONS_FOLLOW_PADDING:
         positions -= config.pad_token_id + 1
     return min(settings.max_length or DEFAULT_MAX_LENGTH, positions)
 
@@ -197,8 +203,9 @@ def load_model(
         raise InputError(
             "quantize, max_memory and device_map apply as a model loads. Give its name."
         )
-    head = "masked" if pretrained.is_encoder(model.config) else "causal"
-    head = "classifier" if default_heads(model) else head
+    if type(tokenizer).__name__ == "MistralCommonBackend":
+        raise InputError("Load this tokenizer with AutoTokenizer's mistral_format=False.")
+    head = "classifier" if default_heads(model) else pretrained.usual_head(model.config)
     if len(tokenizer) > model.get_input_embeddings().num_embeddings + len(
         tokenizer.added_tokens_decoder
     ):

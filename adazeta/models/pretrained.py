@@ -5,6 +5,8 @@ from __future__ import annotations
 import contextlib
 import copy
 import errno
+import re
+import shlex
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,24 @@ from transformers.models.auto import modeling_auto
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory, libraries_quiet
 from adazeta.models import gguf_cache
 from adazeta.models.heads import Head
-from adazeta.nn.families import FAMILIES
+
+
+def _conversion_command(name: str) -> str:
+    code = (
+        "import sys, transformers as t; m, out = sys.argv[1:]; "
+        "kind = getattr(t, (t.AutoConfig.from_pretrained(m).architectures or ['AutoModel'])[0]); "
+        "kind.from_pretrained(m).save_pretrained(out); "
+        "t.AutoTokenizer.from_pretrained(m).save_pretrained(out)"
+    )
+    return f'python -c "{code}" {shlex.quote(name)} {shlex.quote(Path(name).name)}-safetensors'
+
+
+def _is_missing(name: str, error: Exception) -> bool:
+    """transformers reports a failed download as an OSError, and so it does a name that is wrong."""
+    return not Path(name).expanduser().exists() and (
+        isinstance(error, OSError)
+        or type(error).__module__.startswith(("huggingface_hub", "httpx"))
+    )
 
 
 @contextlib.contextmanager
@@ -39,11 +58,22 @@ def failure_named(name: str) -> Iterator[None]:
             "a file", "no file"
         ):
             cause = (
-                "it has no safetensors weights. Pickles (.bin, .pt) can run code, and are not read."
+                "it has no safetensors weights. Pickles (.bin, .pt) can run code, and are not "
+                f"read. If you trust it, convert it once:\n{_conversion_command(name)}"
             )
+        elif "does not recognize this architecture" in text:
+            kind = re.search(r"model type `(.+?)`", text)
+            cause = (
+                f"transformers {transformers.__version__} does not know its type"
+                f"{f', {kind[1]}' if kind else ''}. Try: pip install --upgrade transformers"
+            )
+        elif re.search(
+            r"not supported|Unrecognized configuration class|Unknown quantization", text
+        ):
+            cause = f"it is of a kind that transformers does not load. ({first_line(error)})"
         elif isinstance(error, ImportError):
             cause = f"it needs a package that is not installed. ({first_line(error)})"
-        elif not Path(name).exists():
+        elif _is_missing(name, error):
             cause = (
                 "it is not a folder or a file here, and the hub does not give it. Check the name "
                 f"and the network. ({first_line(error)})"
@@ -54,16 +84,42 @@ def failure_named(name: str) -> Iterator[None]:
 
 
 def is_encoder(config: Any) -> bool:
-    if config.model_type in FAMILIES:
-        return not FAMILIES[config.model_type].causal and not getattr(config, "is_decoder", False)
+    if config.is_encoder_decoder or getattr(config, "is_decoder", False):
+        return False
     masked = config.model_type in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
     causal = any(name.endswith(("CausalLM", "LMHeadModel")) for name in config.architectures or ())
     return masked and not causal
 
 
+def usual_head(config: Any) -> Head:
+    return "seq2seq" if config.is_encoder_decoder else "masked" if is_encoder(config) else "causal"
+
+
 def _language_model(config: Any) -> Any:
-    encoder = is_encoder(config)
-    return transformers.AutoModelForMaskedLM if encoder else transformers.AutoModelForCausalLM
+    """The class that loads it. Of a multimodal model, the text path alone is used."""
+    kind = config.model_type
+    if is_encoder(config):
+        return transformers.AutoModelForMaskedLM
+    if config.is_encoder_decoder:
+        if kind in modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES:
+            return transformers.AutoModelForSeq2SeqLM
+    elif kind in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES or hasattr(config, "auto_map"):
+        return transformers.AutoModelForCausalLM
+    elif kind in modeling_auto.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES:
+        return transformers.AutoModelForImageTextToText
+    raise InputError(
+        f"The model {config.name_or_path} is of type {kind}, which is not a language model: it "
+        "neither continues a text, nor fills in a mask, nor turns one text into another."
+    )
+
+
+def load_tokenizer(source: object, **options: Any) -> Any:
+    """A Tekken vocabulary is converted: Mistral's own tokenizer has no chat template to read."""
+    return transformers.AutoTokenizer.from_pretrained(source, mistral_format=False, **options)
+
+
+def require_language_model(config: Any) -> None:
+    _language_model(config)
 
 
 def load_weights(source: str, config: Any, classes: int, head: Head | None, **options: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,15 +26,15 @@ def _is_gguf(name: str) -> bool:
     return name.lower().endswith(".gguf")
 
 
-def _read(auto: Any, settings: CommonSettings) -> Any:
+def _read(load: Callable[..., Any], settings: CommonSettings) -> Any:
     name, options = settings.model, {"trust_remote_code": settings.trust_remote_code}
     with pretrained.failure_named(name):
         path = Path(name).expanduser()
         if not _is_gguf(name):
-            return auto.from_pretrained(pretrained.checked_name(name), **options)
+            return load(pretrained.checked_name(name), **options)
         if folder := gguf_cache.any_conversion(path):
-            return auto.from_pretrained(folder)
-        return auto.from_pretrained(path.parent, gguf_file=path.name)
+            return load(folder)
+        return load(path.parent, gguf_file=path.name)
 
 
 def _has_classifier(config: Any) -> bool:
@@ -47,7 +48,11 @@ def head_outputs(settings: CommonSettings) -> list[str] | None:
         if config is None or not default_heads(settings.model):
             return None
     else:
-        config = None if _is_gguf(settings.model) else _read(transformers.AutoConfig, settings)
+        config = (
+            None
+            if _is_gguf(settings.model)
+            else _read(transformers.AutoConfig.from_pretrained, settings)
+        )
         if config is None or not _has_classifier(config):
             return None
     return [str(config.id2label[index]) for index in sorted(config.id2label)]
@@ -55,10 +60,15 @@ def head_outputs(settings: CommonSettings) -> list[str] | None:
 
 def preview(settings: CommonSettings, tokenizer: Any = None) -> Preview:
     is_name = isinstance(settings.model, str)
-    config = _read(transformers.AutoConfig, settings) if is_name else settings.model.config
-    tokenizer = tokenizer or _read(transformers.AutoTokenizer, settings)
+    config = (
+        _read(transformers.AutoConfig.from_pretrained, settings)
+        if is_name
+        else settings.model.config
+    )
+    pretrained.require_language_model(config)
+    tokenizer = tokenizer or _read(pretrained.load_tokenizer, settings)
     if not pretrained.is_encoder(config):
-        return Preview(config, tokenizer, "causal")
+        return Preview(config, tokenizer, pretrained.usual_head(config))
     kinds = config.architectures or ["MaskedLM"]
     masked = kinds[0].endswith(("MaskedLM", "PreTraining"))
     return Preview(config, tokenizer, "masked" if masked else "classifier")

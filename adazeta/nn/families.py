@@ -1,58 +1,31 @@
-"""The transformers model families that work with no configuration. A family is a row."""
+"""What cannot be told from a model's structure, by model type. Most types are in no table here."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from torch import nn
 
 
 @dataclass(frozen=True)
-class Family:
-    blocks: str  # the list of blocks, from the base model
-    sites: tuple[str, str]  # a block's attention output and feed-forward output
-    query_value: tuple[str, ...] = ("self_attn.q_proj", "self_attn.v_proj")  # where LoRA goes
-    head: str = "lm_head"  # from the last hidden state to the logits
-    causal: bool = True
-    site_norms: tuple[str, ...] = ()  # a block's norms between its sites and the residual stream
-    llama_block: bool = False  # RMS norm, rotary attention, RMS norm, SwiGLU
+class Fusion:
+    """How a family's block differs from Llama's: norm, rotary attention, norm, gated MLP."""
+
     windowed_by_config: bool = False  # else each attention module says if it has a window
-    positions_follow_padding: bool = False  # the first position is the pad id + 1
+    gemma: bool = False  # norms multiply by 1 + weight, and each output has a norm too
 
 
-_LLAMA = Family("layers", ("self_attn.o_proj", "mlp.down_proj"), llama_block=True)
-_GEMMA = replace(_LLAMA, llama_block=False)
-_GEMMA2 = replace(_GEMMA, site_norms=("post_attention_layernorm", "post_feedforward_layernorm"))
-_BERT = Family(
-    "encoder.layer",
-    ("attention.output.dense", "output.dense"),
-    ("attention.self.query", "attention.self.value"),
-    head="cls",
-    causal=False,
-)
-_ROBERTA = replace(_BERT, head="lm_head", positions_follow_padding=True)
-
-FAMILIES = {
-    "llama": _LLAMA,
-    "mistral": replace(_LLAMA, windowed_by_config=True),
-    "qwen2": _LLAMA,
-    "qwen3": _LLAMA,
-    "gemma": _GEMMA,
-    "gemma2": _GEMMA2,
-    "gemma3_text": _GEMMA2,
-    "phi": Family("layers", ("self_attn.dense", "mlp.fc2")),
-    "phi3": replace(_GEMMA, query_value=("self_attn.qkv_proj",)),
-    "opt": Family("decoder.layers", ("self_attn.out_proj", "fc2")),
-    "gpt2": Family("h", ("attn.c_proj", "mlp.c_proj"), ("attn.c_attn",)),
-    "bert": _BERT,
-    "roberta": _ROBERTA,
-    "xlm-roberta": _ROBERTA,
+# The fused block replaces a block's own code, so a family is listed only once that has been read.
+FUSIONS = {
+    **dict.fromkeys(("llama", "qwen2", "qwen3", "ministral", "smollm3"), Fusion()),
+    **dict.fromkeys(("mistral", "phi3"), Fusion(windowed_by_config=True)),
+    "gemma3_text": Fusion(gemma=True),
 }
+# Their first position is the pad id + 1.
+POSITIONS_FOLLOW_PADDING = ("roberta", "xlm-roberta", "camembert", "mpnet", "longformer")
+# Parts of Gemma 3n's and 4's blocks that are as wide as the residual stream, and lie beside it.
+SIDE_BRANCHES = ("altup", "laurel", "per_layer_projection")
 
 
 def model_type(model: nn.Module) -> str:
     return str(getattr(getattr(model, "config", None), "model_type", "") or type(model).__name__)
-
-
-def family_of(model: nn.Module) -> Family | None:
-    return FAMILIES.get(model_type(model))

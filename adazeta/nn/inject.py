@@ -17,6 +17,7 @@ from torch.utils.hooks import RemovableHandle
 
 from adazeta.errors import InputError
 from adazeta.nn import sites
+from adazeta.nn.anatomy import ADAPTER, linear_shape
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.lora import LoRA
 from adazeta.nn.tt import FusedTTAdapter
@@ -24,7 +25,7 @@ from adazeta.nn.window import Window
 
 Model = TypeVar("Model", bound=nn.Module)
 
-CHILD = "adazeta"  # the adapter's name in its site
+CHILD = ADAPTER
 _RECORD = "_adazeta"
 
 
@@ -52,6 +53,10 @@ def require_installation(model: nn.Module) -> Installation:
     if record is None:
         raise InputError("This model has no adapters. Call add_adapters or load_adapters first.")
     return record
+
+
+def has_adapters(module: nn.Module) -> bool:
+    return any(CHILD in inner._modules for inner in module.modules())
 
 
 def window_of(model: nn.Module) -> Window | None:
@@ -101,7 +106,7 @@ def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dic
         adapter: nn.Module
         if isinstance(config, TTAdapterConfig):
             adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
-        elif shape := sites.linear_shape(model.get_submodule(path)):
+        elif shape := linear_shape(model.get_submodule(path)):
             adapter = LoRA(*shape, config.rank, config.alpha, config.bias)
         else:
             raise InputError(f"target_modules: LoRA goes on linear layers, and {path} is not one.")

@@ -5,7 +5,7 @@ They are read a slab of rows at a time, so that no layer is ever whole in floati
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -84,41 +84,73 @@ class _PackedProduct(torch.autograd.Function):
         return total, None
 
 
+def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A matrix's bytes and scales. int8 has one for each output, and NF4 one for 64 weights."""
+    count, scales, bnb = weight.numel(), [], library()
+    size = count if kind == "int8" else -(-count // 2)
+    data, at = torch.empty(size, dtype=torch.int8, device=device), 0
+    for span in slabs(weight.shape, device, 1 << 18):
+        part = weight[span].to(device).contiguous()
+        if kind == "int8":
+            packed, largest, _ = bnb.int8_vectorwise_quant(part.half())
+            packed[largest == 0] = 0
+        else:
+            packed, state = bnb.quantize_4bit(part, blocksize=_BLOCK, quant_type="nf4")
+            largest = state.absmax
+        data[at : (at := at + packed.numel())] = packed.view(-1).view(torch.int8)
+        scales.append(largest)
+    return data, torch.cat(scales).float()
+
+
+def _packed(shape: Sequence[int], kind: str, data: Tensor, scales: Tensor) -> PackedWeight:
+    if kind == "int8":
+        return _Int8(data.view(torch.int8).view(tuple(shape)), scales)
+    return _Blocks(data, scales, _BLOCK, "nf4", shape)
+
+
 class QuantizedLinear(nn.Module):
-    """int8 has a scale for each output. int4 is NF4, with a scale for every 64 weights."""
+    """Its `weight` has the type int8 for either kind: T5 casts its inputs to any other."""
 
     scales: Tensor
 
-    def __init__(self, weight: Tensor, bias: Any, kind: str, device: torch.device) -> None:
+    def __init__(
+        self, shape: Sequence[int], kind: str, data: Tensor, scales: Tensor, bias: Any = None
+    ) -> None:
         super().__init__()
-        self.out_features, self.in_features = weight.shape
-        self.kind, bnb = kind, library()
-        count, scales = weight.numel(), []
-        size = count if kind == "int8" else -(-count // 2)
-        data, at = torch.empty(size, dtype=torch.uint8, device=device), 0
-        for span in slabs(weight.shape, device, 1 << 18):
-            part = weight[span].to(device).contiguous()
-            if kind == "int8":
-                packed, largest, _ = bnb.int8_vectorwise_quant(part.half())
-                packed[largest == 0] = 0
-            else:
-                packed, state = bnb.quantize_4bit(part, blocksize=_BLOCK, quant_type="nf4")
-                largest = state.absmax
-            data[at : (at := at + packed.numel())] = packed.view(-1).view(torch.uint8)
-            scales.append(largest)
-        self.weight, self.bias = nn.Parameter(data, requires_grad=False), bias
-        self.register_buffer("scales", torch.cat(scales).float())
+        self.out_features, self.in_features = shape
+        self.kind, self.weight, self.bias = kind, nn.Parameter(data, requires_grad=False), bias
+        self.register_buffer("scales", scales)
 
     def packed(self) -> PackedWeight:
-        shape, data = (self.out_features, self.in_features), self.weight.data
-        if self.kind == "int8":
-            return _Int8(data.view(torch.int8).view(shape), self.scales)
-        return _Blocks(data, self.scales, _BLOCK, "nf4", shape)
+        shape = self.out_features, self.in_features
+        return _packed(shape, self.kind, self.weight.data, self.scales)
 
     def forward(self, x: Tensor) -> Tensor:
         wide = x.float() if x.is_cpu else x
         y: Tensor = _PackedProduct.apply(wide, self.packed())  # type: ignore[no-untyped-call]
         return (y if self.bias is None else y + self.bias).to(x.dtype)
+
+
+class QuantizedStack(nn.Module):
+    """Stands for the experts' matrices, [experts, rows, columns], and dequantizes one at a time."""
+
+    scales: Tensor
+
+    def __init__(
+        self, shape: Sequence[int], kind: str, data: Tensor, scales: Tensor, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.shape, self.kind, self.dtype = tuple(shape), kind, dtype
+        self.weight = nn.Parameter(data, requires_grad=False)
+        self.register_buffer("scales", scales)
+
+    def in_fp32(self, expert: Any) -> Tensor:
+        experts, rows, columns = self.shape
+        matrix = _packed((experts * rows, columns), self.kind, self.weight.data, self.scales)
+        return matrix.rows(slice(int(expert) * rows, (int(expert) + 1) * rows))
+
+    def __getitem__(self, expert: Any) -> Tensor:
+        return self.in_fp32(expert).to(self.dtype)
 
 
 def _bnb_4bit(layer: Any) -> PackedWeight | None:

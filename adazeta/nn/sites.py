@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import nn
 
 from adazeta.errors import InputError
-from adazeta.nn.families import FAMILIES, family_of, model_type
+from adazeta.nn.anatomy import Anatomy, anatomy_of, linear_layers, linear_shape
+from adazeta.nn.families import model_type
 
+_QUERY_OR_VALUE = re.compile(
+    r"\.((q|v|query|value)(_proj|_lin)?|qkv_proj|c_attn|query_key_value|Wqkv)$"
+)
 _HEADED = ("Classification", "ForMultipleChoice", "ForQuestionAnswering")
 
 
@@ -40,23 +43,37 @@ def matching(model: nn.Module, patterns: Sequence[str] | str, field: str) -> lis
     return [path for path in paths if path in found]
 
 
-def default_sites(model: nn.Module, lora: bool = False) -> list[str]:
-    family = family_of(model)
-    if family is None:
+def _anatomy(model: nn.Module) -> Anatomy:
+    anatomy = anatomy_of(model)
+    if anatomy is None or not any(anatomy.writers()):
         raise InputError(
-            f"There is no default place for adapters in a {model_type(model)} model, only in "
-            f"{', '.join(FAMILIES)}. Name the modules to adapt in target_modules."
+            f"There is no default place for adapters in a {model_type(model)} model: no list of "
+            "transformer blocks was found in it. Name the modules to adapt in target_modules."
         )
-    return matching(model, family.query_value if lora else family.sites, "target_modules")
+    return anatomy
 
 
-def block_layers(model: Any) -> list[str]:
-    """Every linear layer in the blocks, if the model's family is known."""
-    family = family_of(model)
-    if family is None:
+def default_sites(model: nn.Module, lora: bool = False, share: float = 1.0) -> list[str]:
+    """What writes to the residual stream in that `share` of the blocks, from the top. For `lora`,
+    the projections that give the queries and values, if the blocks have any.
+    """
+    anatomy = _anatomy(model)
+    if lora and (found := [path for path in anatomy.layers() if _QUERY_OR_VALUE.search(path)]):
+        return found
+    writers = anatomy.writers()
+    return [path for block in writers[int(len(writers) * (1 - share)) :] for path in block]
+
+
+def block_layers(model: nn.Module) -> list[str]:
+    """Every linear layer in the blocks, if there are any; of an encoder-decoder, in both stacks."""
+    anatomy = anatomy_of(model)
+    if anatomy is None:
         return []
-    inside = set(model.base_model.get_submodule(family.blocks).modules())
-    return [path for path, m in model.named_modules() if m in inside and linear_shape(m)]
+    paths = anatomy.layers()
+    if anatomy.encoder is not None:
+        inside = set(anatomy.encoder.modules())
+        paths = [path for path, layer in linear_layers(model) if layer in inside] + paths
+    return paths
 
 
 def default_heads(model: nn.Module) -> list[str]:
@@ -75,15 +92,6 @@ def device_of(module: nn.Module) -> torch.device:
         return device
     places = (getattr(vars(m).get("_hf_hook"), "execution_device", None) for m in module.modules())
     return next((torch.device(place) for place in places if place is not None), device)
-
-
-def linear_shape(module: nn.Module) -> tuple[int, int] | None:
-    """(in, out) of a linear layer, GPT-2's transposed Conv1D included."""
-    for names in (("in_features", "out_features"), ("nx", "nf")):
-        inputs, outputs = (getattr(module, name, None) for name in names)
-        if isinstance(inputs, int) and isinstance(outputs, int):
-            return inputs, outputs
-    return None
 
 
 def output_width(model: nn.Module, path: str) -> int:

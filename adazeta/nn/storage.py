@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import safetensors.torch
@@ -129,6 +129,11 @@ def check_base_model(model: nn.Module, base: identity.Fingerprint, folder: Path)
         raise InputError(f"{trained_on}, of type {base.type}; this is {model_type(model)}.")
     if path := identity.different_weights(model, base):
         raise InputError(f"{trained_on}: this model's {path} differs in its weights or its shape.")
+
+
+def stored_sites(names: Iterable[str]) -> list[str]:
+    paths = (name.partition(f".{CHILD}.") for name in names)
+    return list(dict.fromkeys(site for site, found, _ in paths if found))
 
 
 def load_adapters(

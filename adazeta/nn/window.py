@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from adazeta.nn.anatomy import anatomy_of
+
 
 def _prompt_ends(tokens: Tensor, mask: Any) -> Tensor:
     """[rows]: the column after each row's last token that is not padding."""
@@ -30,6 +32,8 @@ class Window:
     with an empty KV cache is a prompt, and a call with a filled one is part of the answer.
     """
 
+    _mask: Any = None  # of the model's call that is under way
+
     def __init__(self, model: Any, size: int) -> None:
         self.model, self.size = model, size
         self.active: Tensor | None = None  # [rows, tokens]
@@ -37,7 +41,7 @@ class Window:
         self._labels: Any = None
         self._replaced = vars(model).get("generate")
         model.generate = self.generate
-        body = getattr(model.base_model, "decoder", model.base_model)  # OPT calls it directly
+        body = anatomy.trunk if (anatomy := anatomy_of(model)) else model.base_model
         self._hooks = [
             model.register_forward_pre_hook(self.note_labels, with_kwargs=True),
             body.register_forward_pre_hook(self.locate, with_kwargs=True),
@@ -67,10 +71,13 @@ class Window:
             return type(self.model).generate(self.model, *args, **kwargs)
 
     def note_labels(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._labels = kwargs.get("labels")
+        # A multimodal model's text trunk gets the mask in another form.
+        self._labels, self._mask = kwargs.get("labels"), kwargs.get("attention_mask")
 
     def locate(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         tokens, labels, self._labels = _tokens(args, kwargs), self._labels, None
+        mask = kwargs.get("attention_mask") if self._mask is None else self._mask
+        self._mask = None
         if tokens is None:  # the model says what is missing
             return
         caches = [v for v in (*args, *kwargs.values()) if hasattr(v, "get_seq_length")]
@@ -78,7 +85,7 @@ class Window:
         if self._ends is not None:  # beams repeat each row
             ends = self._ends.repeat_interleave(len(tokens) // len(self._ends))
         else:
-            ends = _prompt_ends(tokens, kwargs.get("attention_mask")).to(tokens.device)
+            ends = _prompt_ends(tokens, mask).to(tokens.device)
             if isinstance(labels, Tensor) and labels.shape == tokens.shape[:2]:
                 labelled = labels.to(ends.device) != -100
                 ends = torch.where(labelled.any(1), labelled.int().argmax(1), ends)

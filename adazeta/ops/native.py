@@ -25,7 +25,7 @@ from adazeta.kernels.layout import (
 ABI = 2
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
-_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2}
+_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3}
 
 
 class Unavailable(Exception):

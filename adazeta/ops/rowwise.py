@@ -1,4 +1,4 @@
-"""What stands between two matmuls: unpairing, an RMS norm or SwiGLU, and pairing."""
+"""What stands between two matmuls: unpairing, an RMS norm or a gate, and pairing."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ def rowwise(
     eps: float = 0.0,
     backend: str = "auto",
 ) -> Rows:
-    """Write op(x) into `out`, in its form. For SwiGLU a row of x is the gate, then the value."""
+    """Write op(x) into `out`, in its form. For a gate, a row of x is the gate, then the value."""
     count, width = out.data.shape
-    check_rows(x, count, 2 * width if op == "swiglu" else width)
+    check_rows(x, count, 2 * width if op.endswith("glu") else width)
     check_rows(out, count, width)
     if count:
         kernel_for("rowwise", backend, out.data.device)(op, x, out, weight, eps)
@@ -49,9 +49,9 @@ def rowwise_reference(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps:
     values = read_rows(x)
     if op == "rms_norm":
         values = F.rms_norm(values, values.shape[-1:], weight, eps)
-    elif op == "swiglu":
+    elif op != "copy":
         gate, value = values.chunk(2, dim=-1)
-        values = F.silu(gate) * value
+        values = (F.silu(gate) if op == "swiglu" else F.gelu(gate, approximate="tanh")) * value
     if out.paired:
         # The signs differ by less than 16 bits can resolve, so their difference gets its own rows.
         plus, minus = values.chunk(2)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -60,10 +61,10 @@ class _Problems:
         yield out
 
     def rowwise(self) -> Iterator[Tensor]:
-        for op, dtype in zip(("copy", "rms_norm", "swiglu"), KERNEL_DTYPES, strict=True):
+        for op, dtype in zip(("copy", "rms_norm", "swiglu", "geglu"), cycle(KERNEL_DTYPES)):
             scale = self.blank(6) if dtype == torch.float16 else None
             out = Rows(self.blank(6, 60, dtype=dtype), scale, paired=op != "copy")
-            x = self.paired(6, 120 if op == "swiglu" else 60)
+            x = self.paired(6, 120 if op.endswith("glu") else 60)
             self.kernel(op, x, out, self.random(60) if op == "rms_norm" else None, 1e-5)
             yield from (out.data, out.data if scale is None else scale)
 

@@ -58,6 +58,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
     metrics, test_metrics = _score(loop)
     step_seconds = [] if loop.ranks.rank else read_run(loop.folder.path).step_seconds()
     rows = dict(run.overview.rows)
+    as_it_ran = {"lr": progress.first_lr or learner.lr, "recipe": learner.recipe or method.recipe}
     return Result(
         status="diverged" if progress.diverged else "finished",
         steps=progress.step,
@@ -79,7 +80,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         rows=rows | {"validation": progress.validation_rows or rows["validation"]},
         truncated_rows=run.overview.truncated_rows,
         unlabelled_rows=run.splits.unlabelled,
-        settings=resolved_settings(run, method) | {"lr": progress.first_lr or learner.lr},
+        settings=resolved_settings(run, method) | as_it_ran,
         versions=hardware.versions(),
         hardware=loop.identity.host,
     )

@@ -24,10 +24,9 @@ from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
 from adazeta.methods.base import Method, Setup
-from adazeta.methods.registry import method_of
 from adazeta.models.heads import Head
-from adazeta.models.loading import Loaded, dtype_name, load_model
-from adazeta.models.preview import head_outputs
+from adazeta.models.loading import Loaded, dtype_name, load_model, row_limit
+from adazeta.models.preview import Preview, head_outputs
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.nn.storage import check_base_model
 from adazeta.runtime import hardware
@@ -82,12 +81,13 @@ def wanted_head(settings: TrainSettings, data: TrainingData) -> tuple[Task, Head
 
 
 def fit_data(
-    settings: TrainSettings, data: TrainingData, task: Task, head: Head, tokenizer: Any, limit: int
+    settings: TrainSettings, method: Method, data: TrainingData, task: Task, model: Preview
 ) -> Fitted:
-    task = with_date(for_head(task, head, settings.prompt is not None), tokenizer)
+    task = for_head(task, model.head, settings.prompt is not None, model.config)
+    task = with_date(task, model.tokenizer)
     if task.has_fixed_answers and not data.is_resumed:
-        task = replace(task, one_position=method_of(settings).one_position)
-    encoder = Encoder(tokenizer, task, limit)
+        task = replace(task, one_position=method.one_position)
+    encoder = Encoder(model.tokenizer, task, row_limit(settings, model.config))
     splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length))
     truncated = {
         name: check_rows(encoder, split.name, split.rows)
@@ -108,6 +108,7 @@ def _reset_head(model: Any, seed: int) -> None:
 
 def prepare(
     settings: TrainSettings,
+    method: Method,
     data: TrainingData,
     ranks: Ranks,
     dtype: str | None = None,
@@ -121,7 +122,9 @@ def prepare(
     if settings.new_head:
         _reset_head(loaded.model, settings.seed)
     task = ranks.from_first(with_date(task, loaded.tokenizer))
-    fitted = fit_data(settings, data, task, loaded.head, loaded.tokenizer, loaded.max_length)
+    fitted = fit_data(
+        settings, method, data, task, Preview(loaded.model.config, loaded.tokenizer, loaded.head)
+    )
     logger.info("%s", in_words(fitted.overview, fitted.task.words))
     evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks)
     return Prepared(settings, loaded, fitted.splits, evaluator, fitted.overview, started)

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from adazeta.data.overview import Overview
 from adazeta.data.splits import TrainingData
 from adazeta.methods.registry import method_of
-from adazeta.models.loading import row_limit
 from adazeta.models.preview import preview
 from adazeta.settings import TrainSettings
 from adazeta.training.preparation import fit_data, wanted_head
 
 
 def dry_run(settings: TrainSettings, tokenizer: Any = None) -> Overview:
-    data = TrainingData(settings)
-    method_of(settings).check(settings, data.task)
+    method, data = method_of(settings), TrainingData(settings)
+    method.check(settings, data.task)
     task, head = wanted_head(settings, data)
     model = preview(settings, tokenizer)
-    limit = row_limit(settings, model.config)
-    return fit_data(settings, data, task, head or model.head, model.tokenizer, limit).overview
+    return fit_data(settings, method, data, task, replace(model, head=head or model.head)).overview

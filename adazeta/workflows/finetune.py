@@ -63,7 +63,9 @@ def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
         checkpoint = ranks.from_first(folder.load())
         method = _as_it_started(method, checkpoint)
         dtype = checkpoint.identity.dtype if checkpoint else method.dtype(device)
-        run = with_batch_size(prepare(settings, data, ranks, dtype, tokenizer), method, checkpoint)
+        run = with_batch_size(
+            prepare(settings, method, data, ranks, dtype, tokenizer), method, checkpoint
+        )
 
         loop = open_loop(run, method, folder, checkpoint, stack)
         del checkpoint

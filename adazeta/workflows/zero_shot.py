@@ -13,6 +13,7 @@ from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.inference import answer_rows
 from adazeta.evaluation.scoring import summarize
+from adazeta.methods.registry import method_of
 from adazeta.models.loading import dtype_name
 from adazeta.nn.sites import device_of
 from adazeta.runtime import hardware
@@ -25,7 +26,7 @@ from adazeta.training.results import LOG_FILE, RESULT_FILE, Result, as_json
 
 
 def score_without_training(settings: TrainSettings, shots: int) -> None:
-    run = prepare(settings, TrainingData(settings), Ranks())
+    run = prepare(settings, method_of(settings), TrainingData(settings), Ranks())
     model, evaluator, splits = run.loaded.model, run.evaluator, run.splits
     if run.loaded.head == "classifier":
         raise InputError(

@@ -7,6 +7,7 @@ import torch
 
 from adazeta import adapter_parameters, add_adapters, finetune
 from adazeta.engine.backward import Backward
+from adazeta.engine.selection import open_engine
 from adazeta.models import streaming
 from adazeta.models.budget import Budget
 from adazeta.nn.config import LoraConfig
@@ -18,7 +19,7 @@ ROOMY, TIGHT = Budget(4096, 1 << 30), Budget(1, 1)
 
 
 def with_lora(model):
-    add_adapters(model, LoraConfig(target_modules=block_layers(model) or ["dense"]))
+    add_adapters(model, LoraConfig(target_modules=block_layers(model)))
     for tensor in adapter_parameters(model):
         tensor.normal_(std=0.1).requires_grad_()
     return model
@@ -30,11 +31,16 @@ def taken_gradient(model):
     return gradient
 
 
+def backward(model, budget, examples):
+    with open_engine(model, in_place=True) as engine:
+        return Backward(model, budget, engine)(examples)
+
+
 def assert_is_autograds(model, examples, budget):
     expected = stock_loss.__wrapped__(model, examples)
     expected.backward()
     wanted = taken_gradient(model)
-    assert float(Backward(model, budget)(examples)) == pytest.approx(expected.item(), abs=1e-4)
+    assert float(backward(model, budget, examples)) == pytest.approx(expected.item(), abs=1e-4)
     assert relative_error(taken_gradient(model), wanted) < 1e-4
 
 
@@ -65,7 +71,7 @@ def stored_bytes(model, examples, budget):
         return tensor
 
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: held.clear() or tensor):
-        Backward(model, budget)(examples)
+        backward(model, budget, examples)
     return most[0]
 
 

@@ -156,10 +156,6 @@ def hooked():
     ("build", "reason"),
     [
         (
-            lambda: add_adapters(tiny_model("gpt_neox"), TTAdapterConfig(target_modules=["dense"])),
-            "gpt_neox architecture",
-        ),
-        (
             lambda: add_adapters(tiny_model(), TTAdapterConfig(target_modules=["mlp"])),
             "does not follow a linear layer",
         ),

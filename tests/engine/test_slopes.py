@@ -111,10 +111,10 @@ def test_cached_prompts_score_as_the_model_does_after_its_adapters_change(family
 @pytest.mark.parametrize(("room", "expected"), [(1 << 20, [24, 3, 3]), (100, [24, 24])])
 def test_a_prompt_is_read_once_if_the_budget_has_room(room, expected):
     (model, _), examples, tokens = adapted(), random_examples(SINGLE), []
-    model.model.register_forward_pre_hook(
-        lambda _, args, kwargs: tokens.append(kwargs["input_ids"].numel()), with_kwargs=True
-    )
     with open_engine(model) as inner:
+        model.model.register_forward_pre_hook(
+            lambda _, args, kwargs: tokens.append(kwargs["input_ids"].numel()), with_kwargs=True
+        )
         inner.budget.cache_bytes = room
         engine = CachingEngine(inner)
         assert engine.scores(examples).equal(engine.scores(examples))

@@ -65,6 +65,7 @@ def launches():
         ("copy", rows(8, 8192, F32), rows(8, 8192, BF16, True)),
         ("rms_norm", rows(8, 8192, F32), rows(8, 8192, F16, True)),
         ("swiglu", rows(8, 57344, F16, True), rows(8, 28672, F16, True)),
+        ("geglu", rows(8, 20480, F16, True), rows(8, 10240, F16, True)),
     ]:
         weight = torch.empty(8192) if op == "rms_norm" else None
         yield f"rowwise {op}", rowwise, (op, x, out, weight, 1e-5)

@@ -8,7 +8,6 @@ from adazeta.data.example import Example
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.methods.fast.weight_probing import NormalizedOptimizer
 from adazeta.models import budget
-from adazeta.training.loop import Loop
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer
 
 
@@ -91,7 +90,7 @@ def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path
 )
 def test_which_weights_are_kept(later, best_step, llama, data, tmp_path, monkeypatch):
     scripted = [{"accuracy": accuracy, "loss": loss} for accuracy, loss in [(0.5, 0.7), *later]]
-    monkeypatch.setattr(Loop, "_validation_metrics", lambda loop: scripted[loop.progress.step])
+    monkeypatch.setattr("adazeta.training.loop.summarize", lambda *_: scripted.pop(0))
     result = finetune(llama, tmp_path / "out", train=data, validation=data, steps=2, eval_every=1)
     assert result["best_step"] == best_step
 

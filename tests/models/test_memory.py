@@ -15,7 +15,7 @@ from adazeta.errors import InputError
 from adazeta.models import estimates, streaming
 from adazeta.models.budget import Budget
 from adazeta.models.loading import load_model
-from adazeta.nn.quantized import QuantizedLinear, packed_weight
+from adazeta.nn.quantized import QuantizedLinear, packed_weight, quantize
 from adazeta.ops.selfcheck import relative_error
 from adazeta.runtime import memory
 from adazeta.settings import CommonSettings, size_in_bytes
@@ -35,7 +35,7 @@ def test_slabs_hold_what_the_library_makes_of_the_whole(shape):
         "int8": bnb.int8_vectorwise_dequant(*bnb.int8_vectorwise_quant(weight.half())[:2]),
     }
     for kind, bound in (("int4", 0.12), ("int8", 0.012)):
-        layer = QuantizedLinear(weight, None, kind, CPU)
+        layer = QuantizedLinear(weight.shape, kind, *quantize(weight, kind, CPU))
         found = torch.cat([layer.packed().rows(span) for span in (slice(1), slice(1, None))])
         torch.testing.assert_close(found, expected[kind])
         assert relative_error(found, weight) < bound

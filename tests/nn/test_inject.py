@@ -91,7 +91,6 @@ def test_a_copied_model_has_its_own_adapters(clone):
         ("llama", [], "empty"),
         ("llama", ["layers"], "never called"),
         ("llama", ["o_proj", "act_fn"], "width .* is not known"),
-        ("gpt_neox", None, "target_modules"),
     ],
 )
 def test_a_bad_target_is_an_error_and_changes_nothing(family, targets, cause):

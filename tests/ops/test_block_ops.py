@@ -18,10 +18,10 @@ def blank(*shape, device, dtype=torch.float32):
 
 
 @pytest.mark.parametrize("dtype", DTYPES[1:])
-@pytest.mark.parametrize("op", ["copy", "rms_norm", "swiglu"])
+@pytest.mark.parametrize("op", ["copy", "rms_norm", "swiglu", "geglu"])
 def test_pairing_keeps_a_difference_that_16_bits_cannot_hold(op, dtype, backend, device):
     width, weight = 1063, torch.randn(1063)
-    mean = 300 * torch.randn(3, 2 * width if op == "swiglu" else width)  # SwiGLU overflows fp16
+    mean = 300 * torch.randn(3, 2 * width if "glu" in op else width)  # a gate overflows fp16
     step = 0.1 * torch.randn_like(mean)
     x = torch.cat([mean + step, mean - step])
     wide = x.double()
@@ -29,6 +29,8 @@ def test_pairing_keeps_a_difference_that_16_bits_cannot_hold(op, dtype, backend,
         wide = F.rms_norm(wide, (width,), weight.double(), 1e-5)
     elif op == "swiglu":
         wide = F.silu(wide[:, :width]) * wide[:, width:]
+    elif op == "geglu":
+        wide = F.gelu(wide[:, :width], approximate="tanh") * wide[:, width:]
     scale = blank(6, device=device) if dtype == torch.float16 else None
     out = Rows(blank(6, width, dtype=dtype, device=device), scale, paired=True)
     rowwise(op, Rows(x.to(device)), out, weight.to(device), 1e-5, backend)

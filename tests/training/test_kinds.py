@@ -159,9 +159,9 @@ def test_a_template_that_prints_the_date_resumes_on_another_day(llama, tmp_path,
 def test_generation_is_greedy_whatever_the_model_asks_for():
     model, tokenizer = tiny_model(), tiny_tokenizer()
     generate = Generator(model, tokenizer, 20, False, Budget(1000, 1000))
-    greedy = generate([[1, 9]])
+    greedy = generate([Example([1, 9], [])])
     model.generation_config.update(no_repeat_ngram_size=1, suppress_tokens=list(range(4, 200)))
-    assert generate([[1, 9]]) == greedy
+    assert generate([Example([1, 9], [])]) == greedy
     assert model.generation_config.no_repeat_ngram_size == 1
     for text in ("<think>\n\n</think>\n\nYes", "Hm.</think>Yes"):
         assert generate.text_of(tokenizer.encode(text)) == "Yes"

@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import time
+from dataclasses import replace
 
 import pytest
 import safetensors.torch
@@ -145,12 +146,13 @@ def test_an_extended_run_takes_the_steps_of_an_unbroken_one(
 ):
     flags = {"model": llama, "train": data, "eval_every": 4, "method": method}
     cli("train", output=tmp_path / "whole", steps=10, **flags)
-    measure = Loop._validation_metrics
+    measure = Loop._validation_answers
 
-    def best_or_worst_at_the_end(loop):
-        return measure(loop) | ({"loss": closing_loss} if loop.progress.step == 3 else {})
+    def best_or_worst_at_the_end(loop, rows):
+        changed = {"loss": closing_loss} if loop.progress.step == 3 else {}
+        return [replace(answer, **changed) for answer in measure(loop, rows)]
 
-    monkeypatch.setattr(Loop, "_validation_metrics", best_or_worst_at_the_end)
+    monkeypatch.setattr(Loop, "_validation_answers", best_or_worst_at_the_end)
     cli("train", output=tmp_path / "out", steps=3, **flags)
     cli("train", output=tmp_path / "out", steps=10, resume=True, **flags)
     extended, whole = ([n for n in read_log(tmp_path / f) if "lr" in n] for f in ("out", "whole"))

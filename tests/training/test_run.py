@@ -7,7 +7,6 @@ import peft
 import psutil
 import pytest
 import torch
-import transformers
 
 from adazeta import adapter_parameters, finetune, load_adapters, remove_adapters
 from adazeta.config_files import shipped_configs
@@ -44,7 +43,7 @@ def test_the_zero_shot_loss_is_that_of_stock_logits(cli, llama, data):
         for i, row in enumerate(reviews())
     ]
     found = evaluated(cli, model=llama, task="sst2", data=data)
-    assert (found["examples"], list(found["metrics"])) == (40, ["accuracy", "loss"])
+    assert (found["examples"], list(found["metrics"])) == (40, ["accuracy", "macro_f1", "loss"])
     assert found["metrics"]["loss"] == pytest.approx(
         float(stock_loss(tiny_model(), examples)), abs=1e-5
     )
@@ -77,7 +76,7 @@ def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     assert 1e8 < result["peak_memory_bytes"] <= psutil.virtual_memory().total
     assert result["rows"] == {"train": 36, "validation": 4}
     assert "adazeta predict" in (out / "README.md").read_text()
-    assert (out / "report.html").read_text().count("data:image/svg+xml") == 7
+    assert (out / "report.html").read_text().count("data:image/svg+xml") == 9
 
 
 @pytest.mark.parametrize("kind", ["llama", "roberta", "headless"])
@@ -343,16 +342,6 @@ def test_a_stalled_run_warns(cli, llama, data, tmp_path):
         "train", model=llama, train=data, output=tmp_path / "out", lr=1e-30, steps=6, eval_every=1
     )
     assert "stalled" in printed.err
-
-
-def test_an_unknown_architecture_trains_on_the_plain_path(cli, model_folder, data, tmp_path):
-    model, out = model_folder("gpt_neox"), tmp_path / "out"
-    printed = cli(
-        "train", model=model, train=data, output=out, steps=2, target_modules="dense,dense_4h_to_h"
-    )
-    assert "plain path" in printed.err
-    loaded = load_adapters(transformers.AutoModelForCausalLM.from_pretrained(model), out)
-    assert len(adapter_parameters(loaded)) == 56
 
 
 def test_labels_in_another_order_keep_their_outputs(cli, llama, data, tmp_path):

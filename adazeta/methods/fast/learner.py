@@ -12,10 +12,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row
-from adazeta.engine.base import split_by_cost
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.losses import row_losses, row_slopes
-from adazeta.engine.prefix_cache import CachingEngine
+from adazeta.engine.prefix_cache import with_cache
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
 from adazeta.methods.base import Setup, StepReport, Weights
@@ -55,8 +54,9 @@ class SlopeLearner(SelfTuningLearner):
             DEFAULT_LR if settings.lr is None else settings.lr,
             settings.weight_decay or 0.0,
             settings.seed,
+            getattr(engine.trunk.config, "residual_multiplier", 1.0),
         )
-        super().__init__(setup, CachingEngine(engine), weights, optimizer)
+        super().__init__(setup, with_cache(engine), weights, optimizer)
         self._token_bytes = Costs.of(setup.model.config).in_pass
         self._read_bytes = 8 * sum(lora.down.shape[1] for lora in loras)  # fp32, and one copy
 
@@ -92,15 +92,16 @@ class SlopeLearner(SelfTuningLearner):
     ) -> tuple[Tensor, Tensor]:
         """The optimizer's sums over this rank's rows, and the answers that those rows chose."""
         budget, sums = self.setup.budget, self.optimizer.empty_sums()
-        choices, remaining = sums.new_zeros(len(examples)), iter(own)
+        choices = sums.new_zeros(len(examples))
         room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
 
         def cost(example: Example) -> int:
             nbytes = example.tokens * self._token_bytes + example.reads * self._read_bytes
             return max(nbytes, example.tokens * room // budget.tokens)
 
-        for run in split_by_cost([examples[row] for row in own], cost, room):
-            places = [next(remaining) for _ in run]
+        for each in self.slopes.engine.passes([examples[row] for row in own], cost, room):
+            places = [own[at] for at in each]
+            run = [examples[row] for row in places]
             loss = partial(_loss_and_slopes, run)
             if costs is not None:
                 loss = partial(_expected_cost, [costs[row] for row in places])

@@ -70,9 +70,12 @@ class SlopeOptimizer(torch.optim.Optimizer):
         lr: float,
         weight_decay: float,
         seed: int,
+        reach: float = 1.0,
     ) -> None:
+        """`reach` is the factor with which the model adds a layer's output to the stream."""
+        self._reach = reach
         tensors: list[Tensor] = [tensor for lora in loras for tensor in (lora.down, lora.up)]
-        tensors += [] if head is None else [head.weight, head.bias]
+        tensors += [] if head is None else list(head.parameters())
         super().__init__(tensors, {"lr": lr, "weight_decay": weight_decay, "steps": 0})
         by_shape: dict[torch.Size, list[LoRA]] = defaultdict(list)
         for lora in loras:
@@ -139,10 +142,11 @@ class SlopeOptimizer(torch.optim.Optimizer):
             inputs = torch.stack([found.inputs.pop(lora) for lora in group])
             slopes = found.slopes[None]
             if found.own_slopes:
-                slopes = torch.stack([found.own_slopes[lora] for lora in group])
+                slopes = torch.stack([found.own_slopes.get(lora, found.slopes) for lora in group])
             terms += self._factors(group).products(inputs, slopes, found.weights, self._aiming)
         if self._head is not None:
-            inputs = nn.functional.pad(found.features, (0, 1), value=1.0)[None]
+            constant = float(self._head.bias is not None)
+            inputs = nn.functional.pad(found.features, (0, 1), value=constant)[None]
             moments = self._whitening(self._head.weight).measure(inputs, found.weights)
             terms += HeadProducts(inputs.mT @ found.score_slopes, *moments)
         torch._foreach_add_(self._views(sums), terms)
@@ -185,7 +189,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
         widths = [lora.down.shape[1] for lora in self._loras]
         agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
         head_gain_squared: Tensor = slope_squared / error_squared
-        return _rate(GAIN, totals, widths, agreement) / head_gain_squared
+        return _rate(GAIN, totals, widths, agreement) / head_gain_squared / self._reach
 
     def _update_head(
         self, head: nn.Linear, products: HeadProducts, totals: Totals, strength: float, share: float
@@ -197,4 +201,5 @@ class SlopeOptimizer(torch.optim.Optimizer):
         rate = strength * _rate(HEAD_GAIN, totals, [head.in_features], 1.0) / 2
         step = -rate * whitened(products.gradient)[0].T
         head.weight.add_(step[:, :-1])
-        head.bias.add_(step[:, -1])
+        if head.bias is not None:
+            head.bias.add_(step[:, -1])

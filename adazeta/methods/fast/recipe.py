@@ -6,20 +6,19 @@ import logging
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import nn
 
 from adazeta.data.task import Task
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.selection import obstacle
 from adazeta.methods import weights
 from adazeta.methods.base import Learner, Method, Setup
 from adazeta.methods.fast import migration
 from adazeta.methods.fast.learner import SlopeLearner
 from adazeta.methods.fast.weight_probing import ProbingLearner
 from adazeta.nn import sites, storage
+from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.inject import (
     ensure_adapters,
@@ -48,18 +47,13 @@ WINDOW = 1  # of a causal model's prompt positions, the last so many are adapted
 
 def _why_no_slopes(setup: Setup, paths: list[str] | None = None) -> str | None:
     """Why the head's slope cannot train adapters on these modules, or on the default ones."""
-    if reason := obstacle(setup.model):
-        return f"the fast engine cannot run this model: {reason}"
+    if anatomy_of(setup.model) is None:
+        return "the model has no list of blocks"
     if setup.task.generates and setup.settings.objective != "loss":
         return "a metric of generated text has no slope"
     if paths and not set(paths) <= set(sites.default_sites(setup.model)):
         return "the adapted modules do not all write to the residual stream"
     return None
-
-
-def _upper_sites(model: Any, share: float) -> list[str]:
-    paths = sites.default_sites(model)  # two for each block
-    return paths[2 * int(len(paths) // 2 * (1 - share)) :]
 
 
 def _window(task: Task) -> int | None:
@@ -86,8 +80,8 @@ def _add_new_adapters(setup: Setup) -> None:
     paths = sites.matching(model, targets, "target_modules") if targets else None
     if not _why_no_slopes(setup, paths):
         form = FOR_CLASSES if setup.task.has_fixed_answers else FOR_TEXT
-        rank = min(setup.settings.rank or form.rank, model.config.hidden_size)
-        targets = paths or _upper_sites(model, form.share)
+        rank = min(setup.settings.rank or form.rank, model.config.get_text_config().hidden_size)
+        targets = paths or sites.default_sites(model, share=form.share)
         _add_low_rank(setup, LoraConfig(rank=rank, alpha=rank, target_modules=targets))
 
 
@@ -123,19 +117,23 @@ def _is_factored(model: nn.Module) -> bool:
 @dataclass(frozen=True, kw_only=True)
 class Fast(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        take = weights.adapters if installation(setup.model) else weights.unchecked_adapters
+        is_bare = installation(setup.model) is None
         config = _choose_adapters(setup)
-        trained = take(setup, config)
+        trained = (weights.unchecked_adapters if is_bare else weights.adapters)(setup, config)
         reason = _why_no_slopes(setup, require_installation(setup.model).sites)
         if reason is None and isinstance(config, TTAdapterConfig):
             reason = "the model has tensor-train adapters"
         # Converted adapters need the layers' own weights, to convert the best ones too.
         engine = setup.open_engine(stack, in_place=isinstance(config, LoraConfig) and config.bias)
-        if reason or not isinstance(engine, LaneEngine):
-            logger.warning(
-                "Probing the adapters' weights, which learns far more slowly: %s.", reason
-            )
-            return ProbingLearner(setup, engine, trained)
-        if setup.settings.queries or setup.settings.eps:
-            logger.warning("This run makes no probes, so --queries and --eps change nothing.")
-        return SlopeLearner(setup, engine, trained)
+        if isinstance(engine, LaneEngine) and reason is None:
+            if setup.settings.queries or setup.settings.eps:
+                logger.warning("This run makes no probes, so --queries and --eps change nothing.")
+            return SlopeLearner(setup, engine, trained)
+        if reason is None and is_bare and setup.saved is None:  # only now is that known
+            remove_adapters(setup.model)
+            trained = weights.unchecked_adapters(setup, weights.tt_config(setup.settings))
+        logger.warning(
+            "Probing the adapters' weights, which learns far more slowly: %s.",
+            reason or "the fast engine cannot run this model",
+        )
+        return ProbingLearner(setup, engine, trained)

@@ -60,6 +60,7 @@ class NormalizedOptimizer(ZOOptimizer):
 
 class ProbingLearner(SelfTuningLearner, ZerothOrderLearner):
     optimizer: NormalizedOptimizer
+    recipe = "weight-probing"
 
     def __init__(self, setup: Setup, engine: Engine, weights: Weights) -> None:
         settings = setup.settings

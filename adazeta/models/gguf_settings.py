@@ -1,0 +1,144 @@
+"""The settings of a GGUF file that change the model's result, and that transformers leaves out."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+
+from adazeta.errors import InputError
+
+# By the key after the architecture's name: the config's attribute, and the value that does nothing.
+_SETTINGS: dict[str, tuple[str, object]] = {
+    "attention.sliding_window": ("sliding_window", 0),
+    "attn_logit_softcapping": ("attn_logit_softcapping", 0),
+    "final_logit_softcapping": ("final_logit_softcapping", 0),
+    "attention.clamp_kqv": ("clip_qkv", 0),
+    "attention.scale": ("attention_multiplier", 0),
+    "embedding_scale": ("embedding_multiplier", 1),
+    "residual_scale": ("residual_multiplier", 1),
+    "logit_scale": ("logit_scale", 1),
+    "expert_weights_scale": ("routed_scaling_factor", 1),
+    "expert_weights_norm": ("norm_topk_prob", None),
+}
+_ORIGINAL = "original_max_position_embeddings"
+_YARN = {
+    "yarn_beta_fast": "beta_fast",
+    "yarn_beta_slow": "beta_slow",
+    "original_context_length": _ORIGINAL,
+}
+_LARGEST_GEMMAS = {("gemma2", 46), ("gemma3_text", 62)}  # by their blocks; GGUF has no key for it
+
+
+class GGUFSettings:
+    def __init__(self, path: Path) -> None:
+        reader, self.path = gguf.GGUFReader(path), path
+        prefix = f"{reader.fields['general.architecture'].contents()}."
+        self.values: dict[str, Any] = {
+            name.removeprefix(prefix): field.contents()
+            for name, field in reader.fields.items()
+            if name.startswith(prefix)
+        }
+        self.ropes = {t.name: t.data.tolist() for t in reader.tensors if t.name.startswith("rope_")}
+        self.biases = sum(tensor.name.endswith(".bias") for tensor in reader.tensors)
+
+    def refusal(self, setting: str) -> InputError:
+        return InputError(
+            f"The model {self.path} has {setting}, which changes its result and cannot be applied. "
+            "Give the model's safetensors folder instead."
+        )
+
+    def apply(self, config: Any) -> None:
+        for key, (attribute, neutral) in _SETTINGS.items():
+            value = self.values.get(key, neutral)
+            if value != neutral and hasattr(config, attribute):
+                setattr(config, attribute, value)
+            elif value != neutral and neutral is not None:
+                raise self.refusal(f"{key} = {value}")
+        if hasattr(config, "num_key_value_heads") and not config.model_type.startswith("gemma4"):
+            self._apply_head_width(config)
+        if ropes := getattr(config, "rope_parameters", None):
+            if "sliding_attention" in ropes and "rope.freq_base_swa" in self.values:
+                ropes["sliding_attention"]["rope_theta"] = self.values["rope.freq_base_swa"]
+            self._apply_rope(config, ropes.get("full_attention", ropes))
+
+    def _apply_head_width(self, config: Any) -> None:
+        even_share = config.hidden_size // config.num_attention_heads
+        width = self.values.get("attention.key_length")
+        if width and width != (getattr(config, "head_dim", None) or even_share):
+            config.head_dim = width
+        if hasattr(config, "query_pre_attn_scalar"):
+            largest = (config.model_type, config.num_hidden_layers) in _LARGEST_GEMMAS
+            config.query_pre_attn_scalar = even_share if largest else config.head_dim
+
+    def _apply_rope(self, config: Any, rope: dict[str, Any]) -> None:
+        """`rope` is the config's own dictionary."""
+        if rope["rope_type"] == "proportional":  # Gemma 4's, which its defaults have
+            return
+        rope["rope_theta"] = self.values.get("rope.freq_base", rope["rope_theta"])
+        width = (
+            getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+        )
+        rotated = self.values.get("rope.dimension_count", width)
+        if rotated != width and "partial_rotary_factor" not in rope:
+            raise self.refusal(f"rope.dimension_count = {rotated}, in heads of {width}")
+        if rotated != width or "partial_rotary_factor" in rope:
+            rope["partial_rotary_factor"] = rotated / width
+        scaling = self._scaling(config, rope["rope_theta"])
+        if _ORIGINAL in scaling and hasattr(config, _ORIGINAL):  # Phi-3 reads it from there
+            setattr(config, _ORIGINAL, scaling[_ORIGINAL])
+        rope |= scaling
+
+    def _scaling(self, config: Any, theta: float) -> dict[str, Any]:
+        prefix = "rope.scaling."
+        given = {k.removeprefix(prefix): v for k, v in self.values.items() if k.startswith(prefix)}
+        factor = given.get("factor") or self.values.get("rope.scale_linear") or 1.0
+        kind = given.get("type", "linear" if factor != 1 else "none")
+        if "rope_factors_long.weight" in self.ropes:
+            original = given.get("original_context_length", config.max_position_embeddings)
+            short, long = (self.ropes[f"rope_factors_{end}.weight"] for end in ("short", "long"))
+            found = _long_rope(short, long, original, given.get("attn_factor", 1.0))
+            return found | {"factor": config.max_position_embeddings / original}
+        if (divisors := self.ropes.get("rope_freqs.weight")) and kind == "none":
+            return _llama3(divisors, theta) or _long_rope(
+                divisors, divisors, config.max_position_embeddings, 1.0
+            )
+        unknown = given.keys() - {"type", "factor", "finetuned", *_YARN}
+        if self.ropes or unknown or kind not in ("none", "linear", "yarn"):
+            names = [f"type = {kind}", *sorted(unknown)]
+            raise self.refusal(", ".join([*(prefix + name for name in names), *self.ropes]))
+        if kind == "none":
+            return {}
+        yarn = {ours: given[key] for key, ours in _YARN.items() if key in given and kind == "yarn"}
+        return {"rope_type": kind, "factor": float(factor), **yarn}
+
+
+def _long_rope(short: list[float], long: list[float], original: int, gain: float) -> dict[str, Any]:
+    """It takes any divisor for each frequency."""
+    return {
+        "rope_type": "longrope",
+        "short_factor": short,
+        "long_factor": long,
+        _ORIGINAL: original,
+        "attention_factor": gain,
+        "factor": 1.0,
+    }
+
+
+def _llama3(divisors: list[float], theta: float) -> dict[str, Any] | None:
+    """Llama 3's scaling, if its usual settings give these divisors."""
+    factor, low, high, original = max(divisors), 1.0, 4.0, 8192
+    wavelengths = 2 * math.pi * theta ** (np.arange(len(divisors)) / len(divisors))
+    kept = ((original / wavelengths - low) / (high - low)).clip(0, 1)
+    if not np.allclose(1 / ((1 - kept) / factor + kept), divisors, rtol=1e-4):
+        return None
+    return {
+        "rope_type": "llama3",
+        "factor": factor,
+        "low_freq_factor": low,
+        "high_freq_factor": high,
+        _ORIGINAL: original,
+    }

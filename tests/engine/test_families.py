@@ -1,0 +1,187 @@
+"""Each kind of model on the engine, against transformers' own logits and autograd."""
+
+import json
+import re
+from dataclasses import replace
+from functools import partial
+
+import pytest
+
+from adazeta import add_adapters, finetune
+from adazeta.data.example import Example
+from adazeta.engine.losses import row_losses
+from adazeta.engine.prefix_cache import with_cache
+from adazeta.engine.selection import open_engine
+from adazeta.engine.slopes import SlopeEngine
+from adazeta.nn import families
+from adazeta.nn.config import LoraConfig
+from adazeta.nn.inject import CHILD, set_window
+from adazeta.nn.sites import default_sites
+from adazeta.ops.selfcheck import relative_error
+from tests.engine.test_lanes import assert_matches_stock
+from tests.engine.test_slopes import assert_gives_the_last_layers_gradient, loss_and_slopes
+from tests.families import FAMILIES, MASKED, WITH_ENCODER, miniature
+from tests.support import (
+    KNOWN,
+    ROOT,
+    random_examples,
+    reviews,
+    stock_loss,
+    tiny_model,
+    tiny_tokenizer,
+)
+
+UNEQUAL, ONE_TOKEN = [(1, 7, 3), (2, 1), (6,)], [(1, 1)] * 3
+
+
+def examples_for(family):
+    if family in MASKED:
+        return random_examples(ONE_TOKEN, masked=True)
+    examples = random_examples(UNEQUAL)
+    if family in WITH_ENCODER:
+        return [replace(e, source=e.prompt, prompt=[0]) for e in examples]
+    return examples
+
+
+def with_trained_loras(model):
+    sites = default_sites(model, share=0.5)
+    add_adapters(model, LoraConfig(rank=3, alpha=3, target_modules=sites))
+    loras = [model.get_submodule(f"{site}.{CHILD}") for site in sites]
+    for lora in loras:
+        lora.up.normal_(std=0.1)
+    return loras[-1]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_engine_gives_transformers_own_loss(family, caplog):
+    model, examples = miniature(family), examples_for(family)
+    with_trained_loras(model)
+    expected = float(stock_loss(model, examples))
+    with open_engine(model) as engine:
+        assert engine.level == FAMILIES[family][0]
+        found = SlopeEngine(engine).measure(examples, partial(loss_and_slopes, examples)).losses
+        cached = with_cache(engine)
+        for losses in (found, *(row_losses(cached.scores(examples), examples) for _ in range(2))):
+            assert float(losses.mean()) == pytest.approx(expected, abs=2e-5)
+    assert "off the model" not in caplog.text
+
+
+@pytest.mark.parametrize("family", ["granite", "olmo2", "lfm2", "distilbert", "t5", "bart"])
+def test_the_slope_is_autograds_through_any_head(family):
+    model = miniature(family, **{"residual_multiplier": 1.0} if family == "granite" else {})
+    lora = with_trained_loras(model)
+    if family == "lfm2":
+        set_window(model, 1)
+    assert_gives_the_last_layers_gradient(model, lora, examples_for(family))
+
+
+@pytest.mark.parametrize("family", ["mixtral", "lfm2", "deberta-v2", "t5"])
+def test_probes_run_as_lanes(family):
+    assert_matches_stock(add_adapters(miniature(family)), examples_for(family))
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("distilbert", {}),
+        ("deberta-v2", {"pooler_hidden_size": 32}),
+        ("modernbert", {"classifier_pooling": "mean"}),
+        ("smollm3", {}),
+    ],
+)
+def test_classification_heads(family, options):
+    model = add_adapters(miniature(family, "SequenceClassification", **options))
+    examples = [Example(e.prompt, [[0], [1]], e.label, 0) for e in random_examples(ONE_TOKEN)]
+    assert_matches_stock(model, examples)
+
+
+@pytest.mark.parametrize("family", ["gemma3", "gemma4_text", "gpt_oss", "qwen3_next", "t5"])
+def test_16_bit_weights(family):
+    model, examples = miniature(family).bfloat16(), examples_for(family)
+    with open_engine(model) as engine:
+        assert engine.level == FAMILIES[family][0]
+        found = row_losses(engine.scores(examples), examples)
+    with open_engine(model.float()) as engine:
+        assert relative_error(found, row_losses(engine.scores(examples), examples)) < 0.01
+
+
+@pytest.mark.parametrize(
+    "family", ["mistral3", "gemma3n_text", "qwen3_moe", "qwen3_5_text", "deberta-v2", "t5", "bart"]
+)
+def test_a_folder_trains_with_no_flags_and_evaluates_alike(family, cli, data, tmp_path):
+    flags = {"model": tmp_path / "model", "adapter": tmp_path / "out"}
+    miniature(family).save_pretrained(flags["model"])
+    tiny_tokenizer(masked=family in (*MASKED, "bart")).save_pretrained(flags["model"])
+    result = finetune(*flags.values(), train=data, validation=data, steps=8)
+    assert (result["settings"]["recipe"], "plain" in result["engine"]) == ("fast", False)
+    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"]
+    again = json.loads(cli("eval", data=data, json=True, **flags).out)
+    assert again["metrics"] == pytest.approx(result["metrics"], abs=1e-4)
+
+
+def test_an_encoder_decoder_learns_to_write(tmp_path):
+    rows = [{"question": row["text"], "answer": row["label"][:2]} for row in reviews(8)]
+    options = {"train": rows, "validation": rows, "method": "ft", "lr": 1e-2, "max_new_tokens": 4}
+    result = finetune(miniature("t5"), tmp_path, tokenizer=tiny_tokenizer(), steps=30, **options)
+    assert result["metrics"]["exact_match"] == 1
+
+
+def test_an_encoders_output_is_computed_once_for_validation():
+    model, examples, calls = miniature("t5"), examples_for("t5")[:1], []
+    with_trained_loras(model)
+    with open_engine(model) as engine:
+        cached = with_cache(engine)
+        model.encoder.register_forward_pre_hook(lambda *_: calls.append(1))
+        assert cached.scores(examples).equal(cached.scores(examples))
+    assert len(calls) == 1
+
+
+def test_a_fused_block_that_is_wrong_is_caught(monkeypatch, caplog):
+    monkeypatch.setitem(families.FUSIONS, "granite", families.Fusion())
+    with open_engine(miniature("granite")) as engine:
+        assert engine.level == "packed"
+    assert re.search(r"Using stock blocks, not fused blocks: the result is .* off", caplog.text)
+
+
+def test_a_model_that_no_level_runs_says_so_in_its_result(tmp_path, caplog):
+    model = tiny_model()
+    model.model.layers[0].mlp.register_forward_hook(lambda module, inputs, output: 2 * output)
+    result = finetune(model, tmp_path, tokenizer=tiny_tokenizer(), train=reviews(), steps=1)
+    assert (result["engine"], result["settings"]["recipe"]) == ("plain", "weight-probing")
+    assert "mlp has a hook" in caplog.text
+
+
+RELEASED_SITES = {
+    "phi": ["self_attn.dense", "mlp.fc2", "self_attn.q_proj", "self_attn.v_proj"],
+    "phi3": ["self_attn.o_proj", "mlp.down_proj", "self_attn.qkv_proj"],
+    "opt": ["self_attn.out_proj", "fc2", "self_attn.q_proj", "self_attn.v_proj"],
+    "gpt2": ["attn.c_proj", "mlp.c_proj", "attn.c_attn"],
+    "bert": [
+        "attention.output.dense",
+        "output.dense",
+        "attention.self.query",
+        "attention.self.value",
+    ],
+    "llama": ["self_attn.o_proj", "mlp.down_proj", "self_attn.q_proj", "self_attn.v_proj"],
+}
+
+
+@pytest.mark.parametrize("family", KNOWN)
+def test_default_sites_are_those_that_released_adapters_are_on(family):
+    inner = "ffn_dim" if family == "opt" else "intermediate_size"
+    model = tiny_model(family, num_hidden_layers=1, layer_types=None, **{inner: 48})
+    found = [path.partition(".0.")[2] for lora in (0, 1) for path in default_sites(model, lora)]
+    name = "bert" if "bert" in family else family
+    assert sorted(found) == sorted(RELEASED_SITES.get(name, RELEASED_SITES["llama"]))
+
+
+def test_the_docs_table_is_true():
+    rows = re.findall(
+        r"^\| \*\*(\w+)\*\* .*\| (.*) \|$", (ROOT / "docs/models.md").read_text(), re.M
+    )
+    listed = {name: level.lower() for level, names in rows for name in re.findall("`(.+?)`", names)}
+    levels = {name: level for name, (level, _) in FAMILIES.items()}
+    for family in KNOWN:
+        with open_engine(tiny_model(family)) as engine:
+            levels[family] = engine.level
+    assert listed == levels
