@@ -23,7 +23,7 @@ METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-
 
 
 def setting(default: Any, kind: type, text: str, **rules: Any) -> Any:
-    """Rules: `choices`; `least` for an int; `positive` for a float; `metavar`."""
+    """Rules: `choices`; `least` for an int; `positive` for a float; `metavar`; `repeats`."""
     return field(default=default, metadata={"kind": kind, "help": text, **rules})
 
 
@@ -42,6 +42,10 @@ def size_in_bytes(size: object) -> int:
 
 def _data(default: Any, text: str) -> Any:
     return setting(default, object, text, metavar="FILE")
+
+
+def _reward(text: str) -> Any:
+    return setting(None, object, f"{text}; several add up", metavar="FILE.py:NAME", repeats=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,6 +128,7 @@ class TrainSettings(CommonSettings):
         "fast", str, "for --method adazeta; paper is Algorithm 1", choices=("fast", "paper")
     )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
+    reward: Any = _reward("a function that scores written answers, to train on")
     steps: int | None = setting(None, int, "default: 1000, or all that --max-seconds fits", least=0)
     epochs: int | None = setting(None, int, "in place of --steps")
     max_seconds: float | None = setting(
@@ -150,6 +155,8 @@ class TrainSettings(CommonSettings):
         super().__post_init__()
         if self.train is None and self.task is None:
             raise InputError("There is nothing to train on. Give --train FILE, or a --task.")
+        if self.reward is not None and (self.objective != "loss" or self.task):
+            raise InputError("--reward goes with neither --objective nor --task.")
         if self.resume and self.overwrite:
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
@@ -176,6 +183,7 @@ class InferenceSettings(CommonSettings):
 class EvalSettings(InferenceSettings):
     data: Any = _data(None, "rows to score (default: the task's hub dataset)")
     limit: int | None = setting(None, int, "score only the first so many rows")
+    reward: Any = _reward("a function that scores written answers")
     json: bool = setting(False, bool, "print one JSON object")
 
 

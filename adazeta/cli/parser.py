@@ -40,6 +40,8 @@ def _add(
             options["type"] = _prompt if item.name == "prompt" else kind
             options["metavar"] = rules.get("metavar", {int: "N", float: "X"}.get(kind))
             options["required"] = require and item.default is MISSING
+            if rules.get("repeats"):
+                options["action"] = "append"
             if "choices" in rules:
                 options |= {"choices": rules["choices"], "metavar": "NAME"}
                 options["help"] += f": {', '.join(rules['choices'])}"

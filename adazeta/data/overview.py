@@ -39,6 +39,8 @@ def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rende
     def text(tokens: Sequence[int]) -> str:
         return str(encoder.tokenizer.decode(list(tokens), clean_up_tokenization_spaces=False))
 
+    if not example.answers:
+        return Rendered(place, text(example.source or example.prompt), "")
     task, answer = encoder.task, example.answers[example.label]
     if task.kind == "text":
         return Rendered(place, text([*example.prompt, *answer[:-1]]), text(answer))
@@ -86,10 +88,10 @@ def in_words(found: Overview, words: Sequence[str]) -> str:
         "task": found.kind,
         "rows": ", ".join(f"{count:,} {name}" for name, count in found.rows.items()),
         "columns read": listed(columns.used),
-        "column learned": columns.learned,
+        "column learned": columns.learned or "none; a reward scores the answers",
         "columns unused": ", ".join(columns.unused),
         "labels": listed(labels),
         f"row {first.row}, input": _shortened(first.input),
-        f"row {first.row}, target": _shortened(first.target),
+        f"row {first.row}, target": first.target and _shortened(first.target),
     }
     return "\n".join(f"{name}: {text}" for name, text in lines.items() if text)

@@ -99,12 +99,14 @@ def with_inputs(task: Task, columns: Sequence[str]) -> Task:
 @dataclass(frozen=True)
 class Columns:
     used: Sequence[str]  # by the input
-    learned: str
+    learned: str | None
     unused: Sequence[str]
 
 
 def columns_of(task: Task, table: Table) -> Columns:
-    read = list(dict.fromkeys(SHAPES[task.kind](task, table, labelled=True).columns))
+    read = list(dict.fromkeys(SHAPES[task.kind](task, table, not task.rewarded).columns))
+    if task.rewarded:
+        return Columns(read, None, [])  # the reward gets them all
     unused = [c for c in table.columns if c not in (*read, task.label_column)]
     return Columns(read, task.label_column, [] if task.name else unused)
 
@@ -140,6 +142,7 @@ def rows_of(
     task: Task, table: Table, labelled: bool = True, skip_empty: bool = False, quietly: bool = False
 ) -> tuple[list[Row], int]:
     """The rows, and how many were left out because their data set marks them as unlabelled."""
+    labelled &= not task.rewarded
     shape = SHAPES[task.kind](task, table, labelled)
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
@@ -150,6 +153,9 @@ def rows_of(
                 value = record.get(task.label_column)
                 if labelled and hides_labels and label_key(value) in ("-1", "-"):
                     left_out += 1
+                elif task.rewarded:
+                    columns = {name: record.get(c) for c, name in table.spellings.items()}
+                    rows += [replace(row, columns=columns) for row in shape.rows(number, record)]
                 else:
                     rows += list(shape.rows(number, record))
         except EmptyCell as error:

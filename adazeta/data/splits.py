@@ -17,6 +17,7 @@ from adazeta.data.shapes import names
 from adazeta.data.shapes.answer_column import find_answer_column
 from adazeta.data.shapes.base import Given
 from adazeta.data.shapes.messages import holds_messages
+from adazeta.data.shapes.prompts import rewarded_task
 from adazeta.data.shapes.registry import infer_task
 from adazeta.data.sources.reading import read_table
 from adazeta.data.sources.table import Table, fold
@@ -64,6 +65,8 @@ def read(settings: CommonSettings, task: Task | None, source: Any, role: str) ->
 
 def task_from_columns(settings: CommonSettings, table: Table, labelled: bool = True) -> Task:
     given = given_by(settings)
+    if getattr(settings, "reward", None) is not None:
+        return rewarded_task(table, given)
     if labelled or any(holds_messages(table, c) for c in table.columns if c in names.MESSAGES):
         return infer_task(table, given)
     # Rows to predict need no answer column: --labels says if there are classes.
@@ -77,6 +80,8 @@ def task_from_columns(settings: CommonSettings, table: Table, labelled: bool = T
 
 def _content(row: Row) -> tuple[object, ...]:
     """What a digest covers. For what an earlier release could read, it must stay the same."""
+    if row.columns is not None:
+        return (row.columns,)
     answer = row.answers[row.label] if row.value is None else row.value
     if not isinstance(chat := row.prompt, Conversation):
         return row.prompt, row.after_mask, answer

@@ -35,6 +35,7 @@ class Task:
     choice_label: str = ""  # how a multiple choice gives its answer: text, letter, 0 or 1
     head: Head = "causal"
     decoder_start: int = 0  # of an encoder-decoder: the token that its answers follow
+    rewarded: bool = False  # its rows are prompts alone, whose answers a function scores
     one_position: bool = False  # whether classes are told apart by a single position's logits
     center: float = 0.0  # a regression's answer is center + spread * the model's output
     spread: float = 1.0
@@ -106,6 +107,7 @@ class Row:
     after_mask: str = ""  # or a pair's second text
     answer_names: Sequence[str] = ()  # what each answer stands for, if not for itself
     value: float | None = None  # of a regression
+    columns: Record | None = None  # for a reward: the whole record, by the file's own names
 
     def text(self) -> str:
         """All that the row holds, for judging its length."""

@@ -52,6 +52,11 @@ class Engine(ABC):
         of one-token answers, its scores may all be off by one constant, which no loss can see.
         """
 
+    @property
+    def uncached(self) -> Engine:
+        """The engine behind this one's cache, if it has one."""
+        return self
+
     def features(self, examples: Sequence[Example]) -> Tensor:
         """[examples, width]: the last hidden state where each prompt is read, fp32."""
         raise NotImplementedError

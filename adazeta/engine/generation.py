@@ -1,4 +1,4 @@
-"""Greedy answers, in batches, through the model's own `generate` and its KV cache."""
+"""Writing answers: on the engine or, for a model that cannot be packed, by its own `generate`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from transformers import GenerationConfig
+from transformers import GenerationConfig, LogitsProcessor, LogitsProcessorList
 
-from adazeta.data.example import Example
+from adazeta.engine.base import Engine
+from adazeta.engine.decoding import Decoder, Limits, Request, next_tokens
+from adazeta.engine.lanes import LaneEngine
 from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of
 
@@ -23,6 +26,61 @@ def without_thoughts(text: str) -> str:
     return answer if closed else text
 
 
+class _Choosing(LogitsProcessor):
+    """Leaves a greedy `generate` only the token that our own sampling has chosen."""
+
+    def __init__(self, requests: Sequence[Request], start: int) -> None:
+        self.requests, self.start = requests, start
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Any:
+        chosen = next_tokens(scores, self.requests, input_ids.shape[1] - self.start)
+        return torch.zeros_like(scores).scatter_(1, chosen[:, None], 1.0)
+
+
+def _stock_batch(model: Any, requests: Sequence[Request], limits: Limits) -> None:
+    device, examples = device_of(model), [request.example for request in requests]
+    ids = [torch.tensor(example.prompt) for example in examples]
+    padded = read = pad_sequence(ids, True, -1, padding_side="left").to(device)
+    inputs: dict[str, Any] = {}
+    if examples[0].source:
+        read = pad_sequence([torch.tensor(e.source) for e in examples], True, -1).to(device)
+        inputs["decoder_input_ids"] = padded
+    pad = min(limits.endings, default=0)  # the mask hides it, so a tokenizer needs no pad token
+    inputs |= {"input_ids": read.masked_fill(read < 0, pad), "attention_mask": (read >= 0).long()}
+    config = GenerationConfig(
+        max_new_tokens=limits.tokens,
+        max_time=limits.seconds,
+        do_sample=False,
+        use_cache=True,
+        eos_token_id=sorted(limits.endings) or None,
+        pad_token_id=pad,
+        decoder_start_token_id=examples[0].prompt[0] if examples[0].source else None,
+    )
+    choosing = LogitsProcessorList([_Choosing(requests, padded.shape[1])])
+    # What a config leaves unset, `generate` takes from the model's own.
+    own, model.generation_config = model.generation_config, config
+    try:
+        output = model.generate(**inputs, logits_processor=choosing)
+    finally:
+        model.generation_config = own
+    for request, tokens in zip(requests, output[:, padded.shape[1] :].tolist(), strict=True):
+        end = next((i + 1 for i, token in enumerate(tokens) if token in limits.endings), None)
+        request.answer = tokens[:end]
+
+
+def _stock(model: Any, requests: Sequence[Request], limits: Limits, budget: Budget) -> None:
+    """The KV cache and the activations share all that the budget has."""
+    costs = Costs.of(model.config)
+    each = costs.in_pass + costs.keys * costs.blocks * model.dtype.itemsize // 2
+    most_tokens = (budget.tokens * costs.in_pass + budget.cache_bytes) // each
+    waiting = sorted(requests, key=lambda request: -request.example.tokens)  # pads least
+    while waiting:
+        count = most_tokens // (waiting[0].example.tokens + limits.tokens)
+        count = min(max(count, 1), _BATCH_ROWS)
+        _stock_batch(model, waiting[:count], limits)
+        del waiting[:count]
+
+
 class Generator:
     def __init__(
         self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool, budget: Budget
@@ -32,75 +90,40 @@ class Generator:
         self.max_new_tokens, self.one_line = max_new_tokens, one_line
 
     @functools.cached_property
-    def _endings(self) -> list[int]:
+    def _endings(self) -> set[int]:
         own = self.model.generation_config.eos_token_id
         tokens = [self.tokenizer.eos_token_id, *(own if isinstance(own, list) else [own])]
-        return [token for token in tokens if token is not None]
+        return {token for token in tokens if token is not None}
 
     @functools.cached_property
-    def _newlines(self) -> list[int]:
+    def _newlines(self) -> set[int]:
         ids = [[i] for i in range(len(self.tokenizer))] if self.one_line else []
-        return [
+        return {
             i for i, text in enumerate(ids and self.tokenizer.batch_decode(ids)) if "\n" in text
-        ]
+        }
 
-    def _most_tokens(self) -> int:
-        """The KV cache and the activations share all that the budget has."""
-        costs, budget = Costs.of(self.model.config), self.budget
-        each = costs.in_pass + costs.keys * costs.blocks * self.model.dtype.itemsize // 2
-        return int((budget.tokens * costs.in_pass + budget.cache_bytes) // each)
-
+    @torch.no_grad()
     def __call__(
         self,
-        prompts: Sequence[Example],
+        engine: Engine,
+        requests: Sequence[Request],
         most: int | None = None,
         seconds: float | None = None,
-    ) -> list[str]:
-        """`most` tokens and `seconds` cut the answers shorter than usual."""
-        most = min(most or self.max_new_tokens, self.max_new_tokens)
-        order = sorted(range(len(prompts)), key=lambda i: -prompts[i].tokens)  # pads least
-        texts: dict[int, str] = {}
-        while len(texts) < len(order):
-            longest = prompts[order[len(texts)]].tokens + most
-            batch = order[len(texts) :][: min(max(self._most_tokens() // longest, 1), _BATCH_ROWS)]
-            texts |= zip(
-                batch, self._batch([prompts[i] for i in batch], most, seconds), strict=True
-            )
-        return [texts[i] for i in range(len(prompts))]
+    ) -> list[list[int]]:
+        """Each one's answer. `most` tokens and `seconds` cut them shorter than usual."""
+        tokens = min(most or self.max_new_tokens, self.max_new_tokens)
+        limits, inner = Limits(tokens, self._endings | self._newlines, seconds), engine.uncached
+        if isinstance(inner, LaneEngine) and inner.level != "padded":
+            Decoder(inner, limits).run(requests)
+        else:
+            _stock(self.model, requests, limits, self.budget)
+        return [request.answer for request in requests]
 
-    def _batch(self, prompts: Sequence[Example], most: int, seconds: float | None) -> list[str]:
-        device = device_of(self.model)
-        ids = [torch.tensor(example.prompt) for example in prompts]
-        padded = read = pad_sequence(ids, True, -1, padding_side="left").to(device)
-        inputs = {}
-        if prompts[0].source:
-            read = pad_sequence([torch.tensor(e.source) for e in prompts], True, -1).to(device)
-            inputs = {"decoder_input_ids": padded}
-        pad = next(iter(self._endings), 0)  # the mask hides it, so a tokenizer needs no pad token
-        config = GenerationConfig(
-            max_new_tokens=most,
-            max_time=seconds,
-            do_sample=False,
-            num_beams=1,
-            use_cache=True,
-            eos_token_id=[*self._endings, *self._newlines] or None,
-            pad_token_id=pad,
-            decoder_start_token_id=prompts[0].prompt[0] if prompts[0].source else None,
-        )
-        # What a config leaves unset, `generate` takes from the model's own.
-        own, self.model.generation_config = self.model.generation_config, config
-        try:
-            output = self.model.generate(
-                input_ids=read.masked_fill(read < 0, pad),
-                attention_mask=(read >= 0).long(),
-                **inputs,
-            )
-        finally:
-            self.model.generation_config = own
-        return [self.text_of(tokens) for tokens in output[:, padded.shape[1] :].tolist()]
+    def as_written(self, tokens: Sequence[int]) -> str:
+        end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
+        return str(self.tokenizer.decode(tokens[:end], skip_special_tokens=True))
 
     def text_of(self, tokens: Sequence[int]) -> str:
-        """An answer as a user gets it: up to its end token, and without the thoughts before it."""
-        end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
-        text = without_thoughts(self.tokenizer.decode(tokens[:end], skip_special_tokens=True))
+        """An answer as a user gets it: without the thoughts before it, and trimmed."""
+        text = without_thoughts(self.as_written(tokens))
         return (text.partition("\n")[0] if self.one_line else text).strip()

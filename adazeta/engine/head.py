@@ -42,6 +42,11 @@ class Vocabulary:
             )
             yield weights, self._finish(logits, slice(at, at + step))
 
+    def logits(self, rows: Tensor) -> Tensor:
+        """All of them, [rows, vocabulary], for the few rows that are being decoded."""
+        out = self.state.buffer("logits", len(rows), len(self.layer.weight))
+        return self._finish(self.kind([self.layer.weight])(rows.contiguous(), out), slice(None))
+
     def _log_denominator(self, hidden: Tensor) -> Tensor:
         parts = []
         for _, logits in self._chunks(hidden.flatten(0, 1)):

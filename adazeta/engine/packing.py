@@ -153,6 +153,18 @@ def pack_suffixes(
     return packer.done(examples, device, live)
 
 
+def token_places(examples: Sequence[Example], window: int | None) -> list[list[range]]:
+    """Where packing puts the tokens of examples with one answer: each one's runs, in its order."""
+    prefixes = [split_prompt(example, window)[0] for example in examples]
+    suffix_at, prefix_at = 0, sum(example.tokens for example in examples) - sum(prefixes)
+    places = []
+    for example, before in zip(examples, prefixes, strict=True):
+        own = example.tokens - before
+        places.append([range(prefix_at, prefix_at + before), range(suffix_at, suffix_at + own)])
+        suffix_at, prefix_at = suffix_at + own, prefix_at + before
+    return places
+
+
 def padded_length(example: Example) -> int:
     return len(example.prompt) + max(len(example.read_back(answer)) for answer in example.answers)
 

@@ -83,6 +83,10 @@ class CachingEngine(Engine):
         self._held: dict[object, _Recorded] = {}
         self.nbytes = 0
 
+    @property
+    def uncached(self) -> Engine:
+        return self.inner
+
     def release(self) -> None:
         self.inner.release()
         self._held.clear()
@@ -142,6 +146,10 @@ class EncoderCachingEngine(Engine):
         self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
         self._held: dict[object, tuple[Tensor, Tensor]] = {}
         self.nbytes = 0
+
+    @property
+    def uncached(self) -> Engine:
+        return self.inner
 
     def release(self) -> None:
         self.inner.release()

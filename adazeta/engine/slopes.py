@@ -80,9 +80,8 @@ class _Reading(Tap):
         return norm.register_forward_pre_hook(lambda _, args: self.adapted(norm, args[0]))
 
 
-def _before_site_norm(norm: nn.Module, x: Tensor, slopes: Tensor) -> Tensor:
-    """The slopes in the norm's input, scaled so that a step along them is worth as much."""
-    inner = _through_norm(norm, x, slopes)
+def _worth_as_much(inner: Tensor, slopes: Tensor) -> Tensor:
+    """Slopes further inside, scaled so that a step along them is worth one along `slopes`."""
     worth = slopes.square().sum(1) / inner.square().sum(1).clamp_min(1e-30)
     return inner * worth[:, None]
 
@@ -96,6 +95,9 @@ class SlopeEngine:
             for site, norm in readout.site_norms.items()
             if hasattr(site, CHILD)
         }
+        # In BERT and its kind, the residual stream itself goes through each block's norms.
+        norms = [module for module in engine.blocks.modules() if is_norm(module)]
+        self._stream_norms = norms[:-1] if norms[-1:] == [readout.inner[0]] else []
 
     def measure(self, examples: Sequence[Example], loss: ScoreSlopes) -> Slopes:
         """One pass."""
@@ -118,10 +120,7 @@ class SlopeEngine:
                 [*readout.inner, *readout.outer][::-1], states[::-1], strict=True
             ):
                 slopes = _through(link, state, slopes)
-            own_slopes = {
-                lora: _before_site_norm(norm, inputs.pop(norm), slopes)
-                for lora, norm in self._site_norms.items()
-            }
+            own_slopes = self._own_slopes(inputs, slopes)
 
         # Among a choice of single tokens, half of the slopes' sum is the misplaced probability.
         misplaced = -values.expm1() if batch.normalized else 0.5
@@ -138,12 +137,28 @@ class SlopeEngine:
             score_slopes=score_slopes,
         )
 
+    def _own_slopes(
+        self, inputs: dict[nn.Module, Tensor], slopes: Tensor
+    ) -> dict[nn.Module, Tensor]:
+        """For LoRAs with norms between them and the stream's end. Their inputs are used up."""
+        found = {
+            lora: _worth_as_much(_through_norm(norm, inputs.pop(norm), slopes), slopes)
+            for lora, norm in self._site_norms.items()
+        }
+        inner = slopes
+        for module in reversed(list(inputs)) if self._stream_norms else ():  # as they were called
+            if is_norm(module):
+                inner = _through_norm(module, inputs.pop(module), inner)
+            else:
+                found[module] = _worth_as_much(inner, slopes)
+        return found
+
     def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
         """What the LoRAs and sites' norms read, the residual stream's end, the trunk's output."""
         tap = _Reading(batch)
         last_norm: Any = self.engine.readout.inner[0]
         with ExitStack() as hooks:
-            for norm in (last_norm, *self._site_norms.values()):
+            for norm in (last_norm, *self._site_norms.values(), *self._stream_norms):
                 hooks.enter_context(tap.watching(norm))
             output = self.engine.hidden(batch, tap=tap, trim=False)[0]
         return tap.inputs, tap.inputs.pop(last_norm), output

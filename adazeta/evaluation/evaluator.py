@@ -8,14 +8,18 @@ from functools import partial
 
 import torch
 
+from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
 from adazeta.data.tokens import Encoder
 from adazeta.engine.base import Engine
+from adazeta.engine.decoding import Request
 from adazeta.engine.generation import Generator, without_thoughts
 from adazeta.engine.losses import estimates, row_losses
+from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
+from adazeta.nn.inject import disable_adapters, installation
 from adazeta.runtime.ranks import Ranks, even_part
 
 _CHUNK = 64  # rows between two looks at the clock
@@ -23,8 +27,14 @@ _CHUNK = 64  # rows between two looks at the clock
 
 class Evaluator:
     def __init__(
-        self, loaded: Loaded, task: Task, max_new_tokens: int | None, ranks: Ranks | None = None
+        self,
+        loaded: Loaded,
+        task: Task,
+        max_new_tokens: int | None,
+        ranks: Ranks | None = None,
+        rewards: Rewards | None = None,
     ) -> None:
+        self.model, self.rewards = loaded.model, rewards
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
         self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
         most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
@@ -37,15 +47,51 @@ class Evaluator:
             return [without_thoughts(text) for text in row.references]
         return [self.generator.text_of(self.encoder(row).answers[0])]
 
-    def generate(
-        self, rows: Sequence[Row], most: int | None = None, seconds: float | None = None
-    ) -> list[Answer]:
-        reserve = self.generator.max_new_tokens
-        prompts = [self.encoder(replace(row, answers=()), reserve) for row in rows]
-        return [
-            Answer(text=text, references=self.references(row))
-            for row, text in zip(rows, self.generator(prompts, most, seconds), strict=True)
+    def prompt(self, row: Row) -> Example:
+        """With room for an answer."""
+        return self.encoder(replace(row, answers=()), self.generator.max_new_tokens)
+
+    def written(self, rows: Sequence[Row], answers: Sequence[Sequence[int]]) -> list[Answer]:
+        """Answers from their tokens, each with its reward if there are rewards."""
+        found = [
+            Answer(
+                text=self.generator.text_of(tokens),
+                references=self.references(row),
+                length=len(tokens),
+            )
+            for row, tokens in zip(rows, answers, strict=True)
         ]
+        if self.rewards is None:
+            return found
+        rewards = self.rewards(
+            self.task, rows, list(map(self.generator.as_written, answers)), answers
+        )
+        return [replace(a, reward=reward) for a, reward in zip(found, rewards, strict=True)]
+
+    def greedy(
+        self,
+        engine: Engine,
+        rows: Sequence[Row],
+        most: int | None = None,
+        seconds: float | None = None,
+    ) -> list[list[int]]:
+        return self.generator(engine, [Request(self.prompt(row)) for row in rows], most, seconds)
+
+    def generate(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
+        return self.written(rows, self.greedy(engine, rows))
+
+    def _rewarded(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
+        tokens = self.greedy(engine, rows)
+        answers = self.written(rows, tokens)
+        if installation(self.model) is None:
+            return answers
+        examples = [
+            replace(self.prompt(row), answers=[a]) for row, a in zip(rows, tokens, strict=True)
+        ]
+        tuned = engine.uncached.scores(examples)
+        with disable_adapters(self.model):
+            drifts = (tuned - engine.uncached.scores(examples))[:, 0].tolist()
+        return [replace(a, drift=drift) for a, drift in zip(answers, drifts, strict=True)]
 
     def _score(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         task, examples = self.task, [self.encoder(row) for row in rows]
@@ -61,13 +107,13 @@ class Evaluator:
     @torch.no_grad()
     def _answer(self, engine: Engine, rows: Sequence[Row], generate: bool) -> list[Answer]:
         if not rows[0].answers:
-            return self.generate(rows)
+            return self._rewarded(engine, rows) if self.rewards else self.generate(engine, rows)
         answers = self._score(engine, rows)
         if not (generate and self.task.generates):
             return answers
         return [
             replace(scored, text=written.text, references=written.references)
-            for scored, written in zip(answers, self.generate(rows), strict=True)
+            for scored, written in zip(answers, self.generate(engine, rows), strict=True)
         ]
 
     def answers(

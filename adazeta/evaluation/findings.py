@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from adazeta.data.task import Conversation, Row
+from adazeta.engine.base import Engine
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer
 
@@ -38,15 +39,20 @@ def confusion(rows: Sequence[Row], answers: Sequence[Answer]) -> list[list[int]]
 
 
 def scored_samples(rows: Sequence[Row], answers: Sequence[Answer]) -> list[str]:
-    """The first rows' chosen answers, or their estimates."""
-    return [
-        row.answers[answer.choice] if row.value is None else f"{answer.value:.4g}"
-        for row, answer in zip(rows[:_SCORED_SAMPLES], answers, strict=False)
-    ]
+    """The first rows' chosen answers, their estimates, or what they wrote for a reward."""
+
+    def shown(row: Row, answer: Answer) -> str:
+        if answer.text is not None:
+            return f"{answer.text[:_SHOWN_CHARACTERS]}\n\nreward: {answer.reward}"
+        return row.answers[answer.choice] if row.value is None else f"{answer.value:.4g}"
+
+    return list(map(shown, rows[:_SCORED_SAMPLES], answers))
 
 
 def _asked(evaluator: Evaluator, row: Row) -> tuple[Row, str]:
     """The row as a question, and its right answer."""
+    if not row.answers:
+        return row, ""
     if evaluator.task.kind != "text":
         if row.value is not None:
             return row, f"{row.value:.15g}"
@@ -62,9 +68,13 @@ def _asked(evaluator: Evaluator, row: Row) -> tuple[Row, str]:
     return Row(row.number, opening or ".", ()), rest
 
 
-def written_samples(evaluator: Evaluator, rows: Sequence[Row], seconds: float | None) -> list[str]:
+def written_samples(
+    evaluator: Evaluator, engine: Engine, rows: Sequence[Row], seconds: float | None
+) -> list[str]:
     asked = [_asked(evaluator, row)[0] for row in rows[:_WRITTEN_SAMPLES]]
-    return [str(answer.text) for answer in evaluator.generate(asked, _SAMPLE_TOKENS, seconds)]
+    return list(
+        map(evaluator.generator.text_of, evaluator.greedy(engine, asked, _SAMPLE_TOKENS, seconds))
+    )
 
 
 def _input(row: Row) -> str:

@@ -22,6 +22,7 @@ from adazeta.data.writing import check_writable, write_records
 from adazeta.engine.selection import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
 from adazeta.methods.linear_probe import ProbeEngine
 from adazeta.models.loading import Loaded, load_model
@@ -128,7 +129,12 @@ def _answer(
         task = _task_of_own_head(settings, table, labelled, outputs)
     elif task is None:
         task = splits.task_from_columns(settings, solved or table, labelled or bool(solved))
-    skip = settings.skip_empty
+    rewards = Rewards(reward) if (reward := getattr(settings, "reward", None)) else None
+    if rewards and not task.generates:
+        raise InputError(f"--reward scores written answers, and this is a {task.kind} task.")
+    if task.rewarded and labelled and not rewards and task.label_column not in table.columns:
+        raise InputError("These adapters were trained on a reward. Give it as --reward.")
+    task, skip = replace(task, rewarded=rewards is not None), settings.skip_empty
     rows = rows_of(task, table, labelled, skip)[0][:limit]
 
     loaded = _load_as_trained(settings, record, task, rows, ranks, outputs and "classifier")
@@ -144,7 +150,7 @@ def _answer(
         storage.load_adapters(loaded.model, folder, backend=settings.backend)
     elif folder and record:
         storage.check_base_model(loaded.model, record.base_model, folder)
-    evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks)
+    evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks, rewards)
     if task.kind == "text":
         rows = evaluator.encoder.windows(rows, settings.max_length)
     check_rows(evaluator.encoder, table.name, rows)

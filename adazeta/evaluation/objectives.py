@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
 from adazeta.engine.base import Engine
+from adazeta.engine.decoding import Request
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer, objective_metric, summarize
-from adazeta.methods.base import ChoiceMetric, Objective
+from adazeta.methods.base import Attempts, ChoiceMetric, Objective
 from adazeta.optim.zo import Closure
 
 
@@ -73,13 +75,58 @@ class MetricObjective(Objective):
 
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         shortfall = Shortfall(self.evaluator.task, rows, self.name)
-        if self.evaluator.task.generates:
-            return lambda: shortfall(self.evaluator.generate(rows))
         return engine.closure(self.examples(rows), shortfall.of_lanes)
 
     def metric(self, rows: Sequence[Row]) -> ChoiceMetric:
         return Shortfall(self.evaluator.task, rows, self.name)
 
 
+@dataclass(frozen=True)
+class WritingObjective(Objective):
+    """Written answers are judged: by a reward, or by a metric against the right ones."""
+
+    evaluator: Evaluator
+    name: str
+
+    def examples(self, rows: Sequence[Row]) -> list[Example]:
+        return [self.evaluator.prompt(row) for row in rows]
+
+    def _merit(self, row: Row, answer: Answer) -> float | None:
+        task = self.evaluator.task
+        if task.rewarded:
+            return answer.reward
+        return summarize(task, [row], [answer])[objective_metric(task, self.name)]
+
+    def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
+        def shortfall() -> float:
+            merits = map(self._merit, rows, self.evaluator.generate(engine, rows))
+            mean = fmean([merit for merit in merits if merit is not None] or [0.0])
+            return -mean if self.evaluator.task.rewarded else 1 - mean
+
+        return shortfall
+
+    def metric(self, rows: Sequence[Row]) -> None:
+        return None
+
+    def attempts(self, engine: Engine, rows: Sequence[Row], draws: Tensor) -> list[Attempts]:
+        prompts, count = self.examples(rows), draws.shape[1]
+        requests = [
+            Request(prompt, own)
+            for prompt, each in zip(prompts, draws.tolist(), strict=True)
+            for own in each
+        ]
+        answers, repeated = (
+            self.evaluator.generator(engine, requests),
+            [r for r in rows for _ in range(count)],
+        )
+        merits = list(map(self._merit, repeated, self.evaluator.written(repeated, answers)))
+        return [
+            Attempts(replace(prompt, answers=answers[at : at + count]), merits[at : at + count])
+            for prompt, at in zip(prompts, range(0, len(answers), count), strict=True)
+        ]
+
+
 def objective_named(name: str, evaluator: Evaluator) -> Objective:
+    if evaluator.task.rewarded or (evaluator.task.generates and name != "loss"):
+        return WritingObjective(evaluator, name)
     return LossObjective(evaluator) if name == "loss" else MetricObjective(evaluator, name)

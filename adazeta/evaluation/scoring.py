@@ -22,6 +22,9 @@ class Answer:
     text: str | None = None
     references: Sequence[str] = ()  # what `text` is compared with
     value: float = math.nan  # a regression's estimate
+    reward: float | None = None
+    length: int = 0  # of a written answer, in tokens
+    drift: float = 0.0  # how much likelier its tokens are than under the base model, in nats each
 
 
 def _of_choices(task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool) -> Metrics:
@@ -57,9 +60,17 @@ def _of_numbers(rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
     }
 
 
+def _of_rewards(answers: Sequence[Answer]) -> Metrics:
+    reward = fmean([a.reward for a in answers if a.reward is not None] or [0.0])
+    length, drift = fmean(a.length for a in answers), fmean(a.drift for a in answers)
+    return {"reward": reward, "length": length, "drift": drift, "loss": -reward}
+
+
 def summarize(
     task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool = False
 ) -> Metrics:
+    if task.rewarded:
+        return _of_rewards(answers)
     found: Metrics = {}
     if task.chooses:
         found = _of_choices(task, rows, answers, f1)

@@ -48,6 +48,14 @@ class ChoiceMetric(ABC):
         """
 
 
+@dataclass(frozen=True)
+class Attempts:
+    """Answers that were sampled for one row."""
+
+    example: Example  # its prompt, and those answers
+    rewards: Sequence[float | None]  # None leaves an answer out
+
+
 class Objective(ABC):
     """What a run descends on."""
 
@@ -62,6 +70,10 @@ class Objective(ABC):
     @abstractmethod
     def metric(self, rows: Sequence[Row]) -> ChoiceMetric | None:
         """What stands in for the batch's cross-entropy, if anything does."""
+
+    def attempts(self, engine: Engine, rows: Sequence[Row], draws: Tensor) -> list[Attempts]:
+        """Where written answers are judged. draws: [rows, answers, most tokens], uniform."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -84,13 +96,20 @@ class Setup:
     objective: Objective
     budget: Budget
     ranks: Ranks
+    max_new_tokens: int
     matmul: str | None = None  # the one that a resumed run has used
     saved: Saved | None = None
+
+    @property
+    def judges_answers(self) -> bool:
+        """Whether the run learns from scores of what it writes, and not from given answers."""
+        return self.task.rewarded or (self.task.generates and self.settings.objective != "loss")
 
     def open_engine(self, stack: ExitStack, in_place: bool = False) -> Engine:
         """The same engine on every rank. `in_place` leaves the model's own weights usable."""
 
         def opened(matmul: str | None) -> AbstractContextManager[Engine]:
+            # Decoding multiplies ever fewer rows, and a repacked matmul is planned for each count.
             keeps_weights = in_place or self.task.writes
             return open_engine(
                 self.model, self.settings.backend, matmul, keeps_weights, self.budget
@@ -112,6 +131,8 @@ class StepReport:
     lr: float
     projected_grads: Sequence[float] = ()
     moved_squared: float = 0.0  # mean square of the weights' move, where the step can tell
+    reward: float | None = None  # this and the next are means over the step's sampled answers
+    length: float | None = None
 
 
 @dataclass(frozen=True)
@@ -206,6 +227,8 @@ class Method(ABC):
 
     def batch_size(self, examples: Sequence[Example], device: torch.device) -> int:
         """The default, for rows like these. In a short run, more steps beat larger ones."""
+        if not examples[0].answers and self.step_tokens:  # each prompt gets several
+            return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
         if self.step_tokens is None:
             return BATCH_SIZE
         tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)

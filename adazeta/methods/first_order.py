@@ -65,6 +65,10 @@ class AdamWLearner(Learner):
 class FirstOrder(Method):
     def check(self, settings: TrainSettings, task: Task) -> None:
         name = f"--method {settings.method}"
+        if task.rewarded:
+            raise InputError(
+                f"{name} needs a gradient, and a --reward has none. Leave out --method."
+            )
         if settings.objective != "loss" or settings.queries or settings.eps:
             raise InputError(
                 f"{name} uses gradients: --objective, --queries and --eps do not apply."

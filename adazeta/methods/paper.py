@@ -20,7 +20,9 @@ from adazeta.settings import TrainSettings
 
 def probe_size(settings: TrainSettings) -> float:
     """A metric only moves when an answer changes, so its probes are larger."""
-    return settings.eps or (1e-3 if settings.objective == "loss" else 2e-2)
+    return settings.eps or (
+        1e-3 if settings.objective == "loss" and settings.reward is None else 2e-2
+    )
 
 
 def query_plan(setup: Setup) -> int | QuerySchedule:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import astuple
 
 from adazeta.evaluation.findings import Findings
@@ -53,7 +54,12 @@ def answer_sections(findings: Findings, title: str = "") -> list[str]:
     if findings.confusion:
         parts += [*_confusion(findings), markup.heading("By class"), _per_class(findings)]
     if findings.samples:
-        rows = [["input", "expected", "before", "after"], *map(astuple, findings.samples)]
+        rows: list[Sequence[str]] = [
+            ["input", "expected", "before", "after"],
+            *map(astuple, findings.samples),
+        ]
+        if not any(sample.expected for sample in findings.samples):  # as under a reward
+            rows = [[row[0], *row[2:]] for row in rows]
         note = "From the validation rows. A written answer is shown only as far as its start."
         parts += [markup.heading("Sample answers"), markup.paragraph(note), markup.table(rows)]
     return [markup.heading(title), *parts] if title and parts else parts

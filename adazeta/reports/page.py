@@ -57,9 +57,15 @@ def _figures(runs: Sequence[RunRecord]) -> list[str]:
 
     losses = [smoothed([(line.step, line.loss) for line in run.steps]) for run in runs]
     figures = [markup.figure("Training loss", lines(losses), "step", "loss, smoothed")]
+    rewards = [
+        smoothed([(s.step, s.reward) for s in run.steps if s.reward is not None]) for run in runs
+    ]
+    if any(rewards):
+        figures = [markup.figure("Training reward", lines(rewards), "step", "reward, smoothed")]
     found = {name for run in runs for line in run.validations for name in line.metrics}
     found -= {"rmse", "spearman"}  # their curves repeat those of the loss and of pearson
-    for name in sorted(found, key=lambda name: (name != "loss", name)):
+    found -= {"loss"} if "reward" in found else set()  # which is only its negative
+    for name in sorted(found, key=lambda name: (name not in ("loss", "reward"), name)):
         for axis in ("step", "seconds"):
             curves = [
                 [(getattr(e, axis), e.metrics.get(name)) for e in run.validations] for run in runs

@@ -6,6 +6,7 @@ import logging
 import math
 from dataclasses import dataclass
 
+from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.base import StepReport
 
 logger = logging.getLogger(__name__)
@@ -13,6 +14,7 @@ logger = logging.getLogger(__name__)
 _PATIENCE = 10  # steps of non-finite or very high loss
 _FLAT_STEPS = 25
 _STALLED_EVALUATIONS = 5
+_COLLAPSE = 2.0  # drift, in nats for each token
 _FARTHEST = 5.0  # RMS distance of a weight from its start; the weights themselves are below 1
 
 
@@ -26,11 +28,14 @@ class Health:
     flat_in_a_row: int = 0
     evaluations_since_best: int = 0
     distance_squared: float = 0.0
+    is_rewarded: bool = False
 
     def restart(self) -> None:
         self.bad_in_a_row, self.distance_squared = 0, 0.0
 
     def _too_high(self, loss: float) -> bool:
+        if self.is_rewarded:  # a reward has no scale to judge it by
+            return False
         return not loss <= max(3 * self.start_loss, self.start_loss + 2)
 
     def after_step(self, step: int, report: StepReport) -> str | None:
@@ -72,10 +77,13 @@ class Health:
                 _STALLED_EVALUATIONS,
             )
 
-    def after_validation(self, step: int, loss: float) -> str | None:
+    def after_validation(self, step: int, metrics: Metrics, best: Metrics) -> str | None:
         """Why the run has diverged, if it has."""
+        loss = metrics["loss"]
         if step == 0:
-            self.start_loss = loss
+            self.start_loss, self.is_rewarded = loss, "reward" in metrics
+        elif self.is_rewarded and metrics["drift"] > _COLLAPSE and loss > best["loss"]:
+            return "the answers have drifted far from the base model's, and their reward has fallen"
         # A loss that climbs while the training loss falls is overfitting, and is left to run.
         if not math.isfinite(loss) or (self._too_high(loss) and self.bad_in_a_row):
             return f"the validation loss went from {self.start_loss:.3g} to {loss:.3g}"

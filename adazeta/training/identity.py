@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -26,8 +27,10 @@ def recorded_settings(settings: TrainSettings) -> dict[str, object]:
     def plain(value: Any) -> Any:
         if isinstance(value, str | int | float | None):
             return value
-        if isinstance(value, list | tuple) and all(isinstance(v, str | int) for v in value):
-            return list(value)
+        if inspect.isroutine(value):
+            return f"<{value.__name__}>"
+        if isinstance(value, list | tuple) and not any(isinstance(v, dict) for v in value[:1]):
+            return list(map(plain, value))
         if isinstance(value, dict):
             return {str(key): str(item) for key, item in value.items()}
         return str(getattr(value, "name_or_path", "")) or f"<{type(value).__name__}>"

@@ -141,6 +141,8 @@ class Loop:
                 loss=report.loss,
                 projected_grads=report.projected_grads,
                 lr=report.lr,
+                reward=report.reward,
+                length=report.length,
                 seconds=round(self.elapsed(), 4),
             )
         )
@@ -169,7 +171,8 @@ class Loop:
 
     def write_samples(self) -> list[str]:
         limit = self.settings.max_seconds
-        return written_samples(self.evaluator, self.validation_rows(), limit and _SAMPLING * limit)
+        rows, seconds = self.validation_rows(), limit and _SAMPLING * limit
+        return written_samples(self.evaluator, self.learner.engine, rows, seconds)
 
     def _validation_answers(self, rows: Sequence[Row]) -> list[Answer] | None:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""
@@ -178,7 +181,9 @@ class Loop:
         if progress.step == 0 and settings.max_seconds:
             limit = self.plan.time_share * settings.max_seconds
         answers: list[Answer] = []
-        chunk = min(8, settings.rows_per_step) if limit or progress.validation_rows else 64
+        chunk = 64
+        if limit or progress.validation_rows:  # decoding a few rows takes about as long as one
+            chunk = 8 if self.learner.setup.judges_answers else min(8, settings.rows_per_step)
         for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
             answers += part
             if self.stopping:
@@ -198,7 +203,7 @@ class Loop:
         task, progress = self.evaluator.task, self.progress
         if task.labels:
             progress.best_confusion = confusion(rows, answers)
-        elif not task.writes:
+        elif task.rewarded or not task.writes:
             progress.best_samples = scored_samples(rows, answers)
         elif progress.step == 0:  # the best weights write theirs once, at the end
             started = self.elapsed()
@@ -227,7 +232,9 @@ class Loop:
         seconds = round(self.elapsed(), 4)
         self.folder.log(ValidationLine(step=progress.step, metrics=metrics, seconds=seconds))
         logger.info("step %d: validation %s", progress.step, describe(metrics))
-        if divergence := self.health.after_validation(progress.step, metrics["loss"]):
+        if divergence := self.health.after_validation(
+            progress.step, metrics, progress.best_metrics
+        ):
             self._back_off_or_stop(divergence)
             return
         if scheduled:

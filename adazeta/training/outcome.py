@@ -34,7 +34,11 @@ def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
     metrics = loop.progress.best_metrics
     if loop.progress.diverged:
         return metrics, None
-    if loop.evaluator.task.generates and "f1" not in metrics and settings.max_seconds is None:
+    if (
+        loop.evaluator.task.generates
+        and metrics.keys() == {"loss"}
+        and settings.max_seconds is None
+    ):
         metrics = loop.evaluator.evaluate(engine, splits.validation.rows)
     if splits.test is None:
         return metrics, None
@@ -44,7 +48,7 @@ def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
 def _findings(loop: Loop) -> Findings:
     progress, evaluator = loop.progress, loop.evaluator
     after = progress.best_samples
-    if evaluator.task.writes and progress.best_step > 0:
+    if evaluator.task.writes and not evaluator.task.rewarded and progress.best_step > 0:
         after = loop.write_samples()
     shown = samples(evaluator, loop.validation_rows(), progress.first_samples, after)
     return Findings(list(evaluator.task.labels), progress.best_confusion, shown)

@@ -23,6 +23,7 @@ from adazeta.data.tokens import Encoder
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
+from adazeta.evaluation.rewards import Rewards
 from adazeta.methods.base import Method, Setup
 from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, dtype_name, load_model, row_limit
@@ -116,6 +117,7 @@ def prepare(
 ) -> Prepared:
     """`dtype` stands in for --dtype auto."""
     task, head = wanted_head(settings, data)
+    rewards = None if settings.reward is None else Rewards(settings.reward)
     options: dict[str, Any] = {"dtype": dtype, "head": head, "tokenizer": tokenizer, "ranks": ranks}
     loaded = load_model(settings, task.outputs, texts=data.texts(), **options)
     started = time.monotonic()
@@ -126,7 +128,7 @@ def prepare(
         settings, method, data, task, Preview(loaded.model.config, loaded.tokenizer, loaded.head)
     )
     logger.info("%s", in_words(fitted.overview, fitted.task.words))
-    evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks)
+    evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks, rewards)
     return Prepared(settings, loaded, fitted.splits, evaluator, fitted.overview, started)
 
 
@@ -165,7 +167,16 @@ def open_loop(
     host = hardware.describe(device_of(model))
     objective = objective_named(settings.objective, evaluator)
     rows, budget = run.splits.train.rows, run.loaded.budget
-    setup = Setup(settings, model, evaluator.task, rows, objective, budget, evaluator.ranks)
+    setup = Setup(
+        settings,
+        model,
+        evaluator.task,
+        rows,
+        objective,
+        budget,
+        evaluator.ranks,
+        evaluator.generator.max_new_tokens,
+    )
     if checkpoint:
         then = checkpoint.identity
         require_same(folder.path, then.fixed, fixed)

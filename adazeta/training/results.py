@@ -26,6 +26,8 @@ class StepLine:
     projected_grads: Sequence[float | None] = ()
     lr: float
     seconds: float
+    reward: float | None = None  # these two are written only where answers are sampled
+    length: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +76,10 @@ def _json_safe(value: Any) -> Any:
 
 def as_json(record: StepLine | ValidationLine | Result) -> dict[str, Any]:
     """JSON has no NaN or infinity: they become null."""
-    return dict(_json_safe(asdict(record)))
+    content = dict(_json_safe(asdict(record)))
+    if isinstance(record, StepLine) and record.length is None:
+        del content["reward"], content["length"]
+    return content
 
 
 def _from_json(kind: type[Record], content: Mapping[str, Any]) -> Record:

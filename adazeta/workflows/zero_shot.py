@@ -34,7 +34,7 @@ def score_without_training(settings: TrainSettings, shots: int) -> None:
         )
     # With no training to adapt to it, a class is scored by its whole name.
     task = replace(evaluator.task, one_position=False)
-    evaluator = Evaluator(run.loaded, task, settings.max_new_tokens)
+    evaluator = Evaluator(run.loaded, task, settings.max_new_tokens, rewards=evaluator.rewards)
     split = splits.test or splits.validation
     rows = split.rows
     if shots:

@@ -14,6 +14,7 @@ from sklearn.metrics import f1_score
 
 from adazeta import finetune
 from adazeta.data.example import Example
+from adazeta.engine.decoding import Request
 from adazeta.engine.generation import Generator
 from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
@@ -159,9 +160,9 @@ def test_a_template_that_prints_the_date_resumes_on_another_day(llama, tmp_path,
 def test_generation_is_greedy_whatever_the_model_asks_for():
     model, tokenizer = tiny_model(), tiny_tokenizer()
     generate = Generator(model, tokenizer, 20, False, Budget(1000, 1000))
-    greedy = generate([Example([1, 9], [])])
+    greedy = generate(PlainEngine(model), [Request(Example([1, 9], []))])
     model.generation_config.update(no_repeat_ngram_size=1, suppress_tokens=list(range(4, 200)))
-    assert generate([Example([1, 9], [])]) == greedy
+    assert generate(PlainEngine(model), [Request(Example([1, 9], []))]) == greedy
     assert model.generation_config.no_repeat_ngram_size == 1
     for text in ("<think>\n\n</think>\n\nYes", "Hm.</think>Yes"):
         assert generate.text_of(tokenizer.encode(text)) == "Yes"

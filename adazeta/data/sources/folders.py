@@ -71,6 +71,7 @@ def read_folder(
         table.records += part.records
         table.columns = list(dict.fromkeys([*table.columns, *part.columns]))
         table.label_names |= part.label_names
+        table.spellings |= part.spellings
         table.padded |= part.padded
         check_row_count(table.name, len(table.records))
     return table

@@ -81,6 +81,7 @@ class Table:
     label_names: dict[str, list[str]] = field(default_factory=dict)  # of columns of class numbers
     # Of a folder of shards: each file's name, and what was added to the numbers of its rows.
     shards: list[tuple[str, int]] = field(default_factory=list)
+    spellings: dict[str, str] = field(default_factory=dict)  # the columns' names in the file
     padded: bool = False  # whether nested objects have a null for each key that any other has
 
     def __iter__(self) -> Iterator[tuple[int, Record]]:
@@ -141,7 +142,8 @@ def from_records(name: str, numbered: Iterable[tuple[int, object]]) -> Table:
         check_row_count(name, len(table.records))
     if not table.records:
         raise InputError(f"{name} has no rows.")
-    table.columns = list(dict.fromkeys(folded.values()))
+    table.spellings = {name: str(key) for key, name in folded.items()}
+    table.columns = list(table.spellings)
     return table
 
 
@@ -182,4 +184,6 @@ def from_grid(
                 cells = chain(row, [None] * (len(columns) - len(row)))
                 yield number, {c: value for c, value in zip(columns, cells, strict=False) if c}
 
-    return from_records(name, records())
+    table = from_records(name, records())
+    table.spellings = {c: str(cell).strip() for c, cell in zip(columns, header, strict=True) if c}
+    return table

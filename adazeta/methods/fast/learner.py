@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import torch
@@ -23,10 +23,6 @@ from adazeta.methods.fast.self_tuning import SelfTuningLearner
 from adazeta.models.budget import Costs
 from adazeta.nn.lora import LoRA
 from adazeta.runtime.ranks import CHECK_EVERY
-
-_WARM_UP = 3  # steps, while the whitening has seen few rows
-_COOLING = 64  # steps until the rate has fallen by the square root of 2
-_LAST_PACE = 0.05
 
 
 def _loss_and_slopes(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -70,19 +66,23 @@ class SlopeLearner(SelfTuningLearner):
         message = ranks.total(torch.cat([sums, choices]))
         sums, choices = message.split([len(sums), len(choices)])
 
-        pace = self._pace(time_left)
+        pace = self.optimizer.pace(time_left if self.tunes_rate else None)
         if not sums.isfinite().all():
             return StepReport(math.nan, pace * self.lr)
         loss, moved_squared = self.optimizer.update(sums, pace).tolist()
         loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(examples)
         return StepReport(loss, pace * self.lr, moved_squared=moved_squared)
 
-    def _pace(self, time_left: float) -> float:
-        steps = self.optimizer.steps
-        pace = min((steps + 1) / _WARM_UP, 1.0)
-        if self.tunes_rate:
-            pace *= max(min(time_left, 1.0), _LAST_PACE) / math.sqrt(1 + steps / _COOLING)
-        return pace
+    def _passes(self, examples: Sequence[Example]) -> Iterator[Sequence[int]]:
+        """A pass holds its activations, and what the LoRAs have read where it is read."""
+        budget = self.setup.budget
+        room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
+
+        def cost(example: Example) -> int:
+            nbytes = example.tokens * self._token_bytes + example.reads * self._read_bytes
+            return max(nbytes, example.tokens * room // budget.tokens)
+
+        return self.slopes.engine.passes(examples, cost, room)
 
     def _measure(
         self,
@@ -91,15 +91,9 @@ class SlopeLearner(SelfTuningLearner):
         costs: Sequence[Sequence[float]] | None,
     ) -> tuple[Tensor, Tensor]:
         """The optimizer's sums over this rank's rows, and the answers that those rows chose."""
-        budget, sums = self.setup.budget, self.optimizer.empty_sums()
+        sums = self.optimizer.empty_sums()
         choices = sums.new_zeros(len(examples))
-        room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
-
-        def cost(example: Example) -> int:
-            nbytes = example.tokens * self._token_bytes + example.reads * self._read_bytes
-            return max(nbytes, example.tokens * room // budget.tokens)
-
-        for each in self.slopes.engine.passes([examples[row] for row in own], cost, room):
+        for each in self._passes([examples[row] for row in own]):
             places = [own[at] for at in each]
             run = [examples[row] for row in places]
             loss = partial(_loss_and_slopes, run)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
@@ -23,6 +24,9 @@ HEAD_GAIN = 4.0  # the same for a classification head, whose moves arrive whole
 # The most that a whole batch may ask along a direction that its tokens share. A cross-entropy's
 # curvature is 1/4 at most, and descent is stable while the product of the two is under 2.
 SHARED_GAIN = 8.0
+_WARM_UP = 3  # steps, while the whitening has seen few rows
+_COOLING = 64  # steps until the rate has fallen by the square root of 2
+_LAST_PACE = 0.05
 _SLOWEST_AVERAGE = 0.03  # the least share that a step has in a running mean
 _TINY = 1e-30
 
@@ -117,6 +121,13 @@ class SlopeOptimizer(torch.optim.Optimizer):
     def _aiming(self) -> bool:
         """The first step of new adapters only chooses their directions."""
         return self._untrained and self.steps == 0
+
+    def pace(self, time_left: float | None) -> float:
+        """What multiplies the coming step's rate. With no `time_left`, it only warms up."""
+        pace = min((self.steps + 1) / _WARM_UP, 1.0)
+        if time_left is not None:
+            pace *= max(min(time_left, 1.0), _LAST_PACE) / math.sqrt(1 + self.steps / _COOLING)
+        return pace
 
     def empty_sums(self) -> Tensor:
         return self._loras[0].down.new_zeros(sum(torch.Size(s).numel() for s in self._shapes))

@@ -1,0 +1,166 @@
+"""Users' reward functions, which have TRL's signature: finding, calling and checking them."""
+
+from __future__ import annotations
+
+import asyncio
+import importlib
+import inspect
+import logging
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from adazeta.data.sources.table import fold, quoted
+from adazeta.data.task import Conversation, Row, Task
+from adazeta.errors import InputError, RunError, first_line
+
+logger = logging.getLogger(__name__)
+
+_ENOUGH_TO_VARY = 24  # answers
+# What else TRL passes. Only a function that names one of these gets it.
+_TRAINERS_OWN = {
+    "trainer_state": SimpleNamespace(global_step=0, max_steps=0),
+    **dict.fromkeys(("log_extra", "log_metric"), lambda *args, **kwargs: None),
+}
+
+
+def _module(name: str) -> ModuleType:
+    """As under `python FILE` or `python -m`, it can import what lies beside it."""
+    path = Path(name).expanduser()
+    is_file = name.endswith(".py")
+    sys.path.insert(0, folder := str(path.parent.resolve()) if is_file else os.getcwd())
+    try:
+        if not is_file:
+            return importlib.import_module(name)
+        spec = spec_from_file_location(f"_adazeta_reward_{path.stem}", path)
+        assert spec and spec.loader
+        module = sys.modules[spec.name] = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        return module
+    finally:
+        sys.path.remove(folder)
+
+
+def _function(given: object) -> Callable[..., Any]:
+    found: Any = given
+    if isinstance(given, str):
+        source, _, name = given.rpartition(":")
+        if not source:
+            raise InputError(f"--reward {given} must be FILE.py:NAME, or MODULE:NAME.")
+        try:
+            found = getattr(_module(source), name)
+        except Exception as error:  # the user's file may raise anything
+            cause = f"{type(error).__name__}: {first_line(error)}"
+            raise InputError(f"--reward {given} cannot be loaded. {cause}") from error
+    if not callable(found):
+        raise InputError(f"--reward {given} is not a function.")
+    function: Callable[..., Any] = found
+    return function
+
+
+class _Reward:
+    def __init__(self, given: object) -> None:
+        self.function = function = _function(given)
+        named = getattr(function, "func", function)  # of a partial
+        self.name = getattr(named, "__name__", type(named).__name__)
+        self._parameters = inspect.signature(function).parameters
+        self._seen: set[float | None] = set()
+        self._answers = 0
+
+    def _call(self, arguments: dict[str, list[Any]]) -> Any:
+        takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters.values())
+        given: dict[str, Any] = {
+            name: list(values)
+            for name, values in arguments.items()
+            if takes_any or name in self._parameters
+        }
+        for name in self._parameters.keys() - given.keys():
+            if name in _TRAINERS_OWN:
+                given[name] = _TRAINERS_OWN[name]
+            elif found := [values for c, values in arguments.items() if fold(c) == fold(name)]:
+                given[name] = list(found[0])
+        values = self.function(**given)
+        return asyncio.run(values) if inspect.iscoroutine(values) else values
+
+    def _culprit(self, rows: Sequence[Row], arguments: dict[str, list[Any]]) -> Row:
+        for at, row in enumerate(rows):
+            try:
+                self._call({name: values[at : at + 1] for name, values in arguments.items()})
+            except Exception:
+                return row
+        return rows[0]
+
+    def _failure(self, row: Row, cause: str) -> RunError:
+        return RunError(
+            f"The reward {self.name}, on row {row.number}: {cause}. A run's best weights so far "
+            "are kept, and --resume goes on once the function is fixed."
+        )
+
+    def _number(self, row: Row, value: Any) -> float | None:
+        if value is not None and not (hasattr(value, "__float__") and math.isfinite(value)):
+            raise self._failure(row, f"it returned {quoted(value)}, not a finite number or None")
+        return None if value is None else float(value)
+
+    def __call__(self, rows: Sequence[Row], arguments: dict[str, list[Any]]) -> list[float | None]:
+        try:
+            found = self._call(arguments)
+        except Exception as error:
+            cause = f"it raised {type(error).__name__}: {first_line(error)}"
+            raise self._failure(self._culprit(rows, arguments), cause) from error
+        found = found.tolist() if hasattr(found, "tolist") else found
+        if not isinstance(found, list | tuple) or len(found) != len(rows):
+            count = f"{len(found)} values" if isinstance(found, list | tuple) else quoted(found)
+            raise self._failure(rows[0], f"it returned {count} for a batch of {len(rows)} answers")
+        values = [self._number(row, value) for row, value in zip(rows, found, strict=True)]
+        self._warn_if_constant(rows[0], values)
+        return values
+
+    def _warn_if_constant(self, row: Row, values: Sequence[float | None]) -> None:
+        if self._answers < _ENOUGH_TO_VARY:
+            self._seen.update(values)
+            self._answers += len(values)
+            if self._answers >= _ENOUGH_TO_VARY and len(self._seen) == 1:
+                logger.warning(
+                    "The reward %s has returned the same value, %s, for all %d answers so far, as "
+                    "on row %d. Nothing can be learned from it until it varies.",
+                    *(self.name, values[0], self._answers, row.number),
+                )
+
+
+class Rewards:
+    def __init__(self, given: object) -> None:
+        """`given` is a function, its name, or a list of those."""
+        self._rewards = list(map(_Reward, given if isinstance(given, list | tuple) else [given]))
+        if not self._rewards:
+            raise InputError("--reward is an empty list.")
+
+    def __call__(
+        self, task: Task, rows: Sequence[Row], texts: Sequence[str], tokens: Sequence[Sequence[int]]
+    ) -> list[float | None]:
+        """The sum for each answer, or None where every function has left it out."""
+        names = dict.fromkeys(name for row in rows for name in row.columns or ())
+        arguments: dict[str, list[Any]] = {
+            name: [(row.columns or {}).get(name) for row in rows]
+            for name in names
+            if fold(name) not in ("prompt", "completion")
+        }
+        arguments |= {"prompts": [_prompt(task, row) for row in rows], "completions": list(texts)}
+        if task.kind == "chat":
+            arguments["completions"] = [[{"role": "assistant", "content": text}] for text in texts]
+        arguments["completion_ids"] = [list(answer) for answer in tokens]
+        by_answer = zip(*(reward(rows, arguments) for reward in self._rewards), strict=True)
+        given = [[value for value in values if value is not None] for values in by_answer]
+        return [sum(values) if values else None for values in given]
+
+
+def _prompt(task: Task, row: Row) -> object:
+    """Messages for a chat, and else text."""
+    if not isinstance(row.prompt, Conversation):
+        return row.prompt
+    messages = [dict(message) for message in row.prompt.messages]
+    return messages if task.kind == "chat" else messages[-1]["content"]

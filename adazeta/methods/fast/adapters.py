@@ -1,0 +1,53 @@
+"""The adapters that the fast recipe trains: where they go, and how they start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from adazeta.nn.config import LoraConfig
+from adazeta.nn.inject import ensure_adapters, set_window
+from adazeta.nn.lora import LoRA
+from adazeta.nn.sites import default_sites
+
+
+@dataclass(frozen=True)
+class Form:
+    share: float  # of the blocks, from the top
+    rank: int
+
+    def config(
+        self, model: Any, rank: int | None = None, sites: list[str] | None = None
+    ) -> LoraConfig:
+        rank = min(rank or self.rank, model.config.get_text_config().hidden_size)
+        sites = sites or default_sites(model, share=self.share)
+        return LoraConfig(rank=rank, alpha=rank, target_modules=sites)
+
+
+# The head's slope is less true in lower blocks. The few directions that tell classes apart survive
+# that better than a whole vocabulary's do. On SmolLM2-135M, the upper half against the upper
+# quarter gave a loss of 0.88 against 0.94 on SNLI, and 1.14 against 1.08 on GSM8K.
+FOR_CLASSES, FOR_TEXT = Form(share=0.5, rank=16), Form(share=0.25, rank=32)
+WINDOW = 1  # of a causal model's prompt positions, the last so many are adapted
+
+
+def add_low_rank(model: nn.Module, config: LoraConfig, seed: int, window: int | None) -> None:
+    """They start with codes of zero, so step 0 is the pretrained model."""
+    ensure_adapters(model, config, seed)
+    generator = torch.Generator().manual_seed(seed)
+    for lora in (module for module in model.modules() if isinstance(module, LoRA)):
+        lora.down.zero_()
+        lora.up.copy_(nn.init.orthogonal_(torch.empty(lora.up.shape), generator=generator))
+    set_window(model, window)
+
+
+def is_factored(model: nn.Module) -> bool:
+    """Whether its LoRAs have the form that this recipe trains: codes, and unit directions."""
+    return all(
+        lora.scale == 1 and (lora.up.norm(dim=0) - 1).abs().max() < 1e-2
+        for lora in model.modules()
+        if isinstance(lora, LoRA)
+    )

@@ -1,0 +1,95 @@
+"""Learning from a score of written answers. Each prompt gets several sampled answers, and the
+head's slope makes those that beat the others likelier.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import fmean, pstdev
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adazeta.data.example import Example
+from adazeta.data.task import Row
+from adazeta.engine.lanes import LaneEngine
+from adazeta.kernels.layout import upload
+from adazeta.methods.base import Attempts, Setup, StepReport, Weights
+from adazeta.methods.fast.learner import SlopeLearner
+from adazeta.runtime.ranks import CHECK_EVERY
+
+ATTEMPTS = 4  # for each prompt
+CAUTION = 1.0  # multiplies the rate that given answers are learned at
+
+
+def _weighted_answers(attempts: Attempts) -> list[tuple[Example, float]]:
+    """Each answer, and its advantage: how far its reward is above its prompt's others.
+
+    A score is a mean over tokens, and an answer's likelihood is a sum. So a long one weighs more.
+    """
+    example = attempts.example
+    judged = [
+        (a, r) for a, r in zip(example.answers, attempts.rewards, strict=True) if r is not None
+    ]
+    rewards = [reward for _, reward in judged]
+    if len(set(rewards)) < 2:
+        return []
+    unit = pstdev(rewards) * fmean(len(answer) for answer, _ in judged)
+    return [
+        (replace(example, answers=[answer]), (reward - fmean(rewards)) * len(answer) / unit)
+        for answer, reward in judged
+    ]
+
+
+def _policy_slopes(advantages: Sequence[float], scores: Tensor) -> tuple[Tensor, Tensor]:
+    return -scores[:, 0], -upload(torch.tensor(advantages), scores.device)[:, None]
+
+
+class RewardLearner(SlopeLearner):
+    def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
+        super().__init__(setup, engine, weights)
+        self.optimizer.param_groups[0]["batches"] = 0  # a batch whose answers all tie is no step
+
+    def _draws(self, rows: int) -> Tensor:
+        """They depend on the seed and the batch's number, and on no rank."""
+        seed, batch = self.setup.settings.seed, self.optimizer.param_groups[0]["batches"]
+        stream = np.random.RandomState([seed % 2**32, seed >> 32, 2, batch])
+        return torch.from_numpy(stream.random_sample((rows, ATTEMPTS, self.setup.max_new_tokens)))
+
+    def _sums(self, attempts: Sequence[Attempts]) -> Tensor:
+        weighted = [pair for each in attempts for pair in _weighted_answers(each)]
+        sums = self.optimizer.empty_sums()
+        for places in self._passes([example for example, _ in weighted]):
+            examples, advantages = zip(*(weighted[place] for place in places), strict=True)
+            found = self.slopes.measure(examples, partial(_policy_slopes, advantages))
+            self.optimizer.accumulate(sums, found)
+        return sums
+
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+        ranks, options = self.setup.ranks, self.optimizer.param_groups[0]
+        if options["batches"] % CHECK_EVERY == 0:
+            ranks.compare(self.trained)
+        own, attempts = list(ranks.share_by_cost([1] * len(rows))), list[Attempts]()
+        if own:
+            draws = self._draws(len(rows))[own]
+            attempts = self.setup.objective.attempts(self.engine, [rows[i] for i in own], draws)
+        rewards = [reward for each in attempts for reward in each.rewards if reward is not None]
+        tokens = sum(len(answer) for each in attempts for answer in each.example.answers)
+        sums = self._sums(attempts)
+        message = ranks.total(
+            torch.cat([sums, sums.new_tensor([sum(rewards), len(rewards), tokens])])
+        )
+        sums, (total, judged, length) = message[:-3], message[-3:].tolist()
+
+        options["batches"] += 1
+        pace = CAUTION * self.optimizer.pace(time_left if self.tunes_rate else None)
+        if not sums.isfinite().all():
+            return StepReport(math.nan, pace * self.lr)
+        moved = float(self.optimizer.update(sums, pace)[1]) if sums.any() else 0.0
+        reward = total / max(judged, 1)
+        loss = -reward if self.setup.task.rewarded else 1 - reward
+        return StepReport(loss, pace * self.lr, (), moved, reward, length / len(rows) / ATTEMPTS)
