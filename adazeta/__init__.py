@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from adazeta.nn.tt import FusedTTAdapter
     from adazeta.optim.schedule import QuerySchedule
     from adazeta.optim.zo import ZOOptimizer
+    from adazeta.workflows.export import export_adapters
     from adazeta.workflows.finetune import finetune
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "adapter_parameters",
     "add_adapters",
     "disable_adapters",
+    "export_adapters",
     "finetune",
     "load_adapters",
     "remove_adapters",
@@ -45,6 +47,7 @@ _HOMES = {
     "nn.tt": ["FusedTTAdapter"],
     "optim.schedule": ["QuerySchedule"],
     "optim.zo": ["ZOOptimizer"],
+    "workflows.export": ["export_adapters"],
     "workflows.finetune": ["finetune"],
     "integrations.trainer": ["ZOTrainer"],
 }

@@ -144,6 +144,7 @@ class TrainSettings(CommonSettings):
     rank: int | None = setting(None, int, "of an adapter (default: the method's)")
     bottleneck: int = setting(64, int, "the inner width of a tensor-train adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
+    plain_lora: bool = setting(False, bool, "adapt every position, as vLLM and merging need")
     new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
@@ -157,6 +158,10 @@ class TrainSettings(CommonSettings):
             raise InputError("There is nothing to train on. Give --train FILE, or a --task.")
         if self.reward is not None and (self.objective != "loss" or self.task):
             raise InputError("--reward goes with neither --objective nor --task.")
+        if self.plain_lora and (self.method, self.recipe) == ("adazeta", "paper"):
+            raise InputError(
+                "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."
+            )
         if self.resume and self.overwrite:
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
@@ -174,7 +179,7 @@ class TrainSettings(CommonSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceSettings(CommonSettings):
-    adapter: str | None = setting(None, str, "the folder of a run", metavar="DIR")
+    adapter: str | None = setting(None, str, "the folder of a run, or a hub id", metavar="DIR")
     shots: int = setting(0, int, "solved examples to put before each row", least=0)
     train: Any = _data(None, "the rows that --shots draws from")
 
@@ -191,6 +196,14 @@ class EvalSettings(InferenceSettings):
 class PredictSettings(InferenceSettings):
     data: Any = _data(MISSING, "rows to answer")
     output: str = setting(MISSING, str, "a .csv, .tsv, .jsonl or .json file", metavar="FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportSettings(CommonSettings):
+    adapter: str = setting(MISSING, str, "the folder of a run, or a hub id", metavar="DIR")
+    format: str = setting(MISSING, str, "what to write", choices=("peft", "gguf", "merged"))
+    output: str = setting(MISSING, str, "a folder or, for gguf, a file", metavar="PATH")
+    overwrite: bool = setting(False, bool, "replace what is at --output")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from adazeta.config_files import train_settings
 from adazeta.errors import InputError
 from adazeta.runtime.files import write_atomically
 from adazeta.runtime.launcher import launched
-from adazeta.settings import CompareSettings, EvalSettings, PredictSettings
+from adazeta.settings import CompareSettings, EvalSettings, ExportSettings, PredictSettings
 
 Options = dict[str, Any]  # the flags that were given
 
@@ -59,6 +59,18 @@ def run_predict(options: Options) -> None:
     count = predict(settings)
     if not launched()[0]:
         print(f"wrote {count} rows to {settings.output}")
+
+
+def run_export(options: Options) -> None:
+    settings = ExportSettings(**options)
+    from adazeta.workflows.export import export
+
+    exported = export(settings)
+    if exported.difference is None:
+        print(f"not checked: {exported.unchecked}")
+    else:
+        print(f"largest difference from the run's logits: {exported.difference:.2e}")
+    print(f"wrote {settings.output}")
 
 
 def run_report(options: Options) -> None:

@@ -13,6 +13,7 @@ from adazeta.settings import (
     CommonSettings,
     CompareSettings,
     EvalSettings,
+    ExportSettings,
     PredictSettings,
     TrainSettings,
     flag,
@@ -65,6 +66,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add(train, TrainSettings, require=False)
     _add(command("eval", "score a model, with or without adapters"), EvalSettings)
     _add(command("predict", "write a label or a text for each row"), PredictSettings)
+    unused = {item.name for item in fields(CommonSettings)} - {
+        "model",
+        "dtype",
+        "trust_remote_code",
+    }
+    _add(
+        command("export", "write adapters for peft or llama.cpp, or merge them"),
+        ExportSettings,
+        unused,
+    )
     compare = command("compare", "run methods x tasks x seeds, and tabulate them")
     _add(compare, CompareSettings)
     _add(

@@ -160,11 +160,7 @@ def open_engine(
         try:
             engine = _lane_engine(model, backend, matmul, in_place, budget)
         except Unsupported as reason:
-            noisy = " In 16 bits its gradients are noisy: prefer --dtype float32."
-            logger.warning(
-                "Using the slower plain path, not the fast engine: %s.%s",
-                *(reason, noisy if model.dtype.itemsize < 4 else ""),
-            )
+            logger.warning("Using the slower plain path, not the fast engine: %s.", reason)
             engine = PlainEngine(model, budget)
         with contextlib.closing(engine):
             yield engine

@@ -118,7 +118,7 @@ def _load_as_trained(
 def _answer(
     settings: InferenceSettings, ranks: Ranks, source: Any, labelled: bool, limit: int | None = None
 ) -> Answered:
-    folder = Path(settings.adapter).expanduser() if settings.adapter else None
+    folder = storage.adapter_folder(settings.adapter) if settings.adapter else None
     record = read_record(folder) if folder else None
     probe = record is not None and record.kind == "probe"
     named, saved = splits.named_task(settings), _saved_task(settings, record)

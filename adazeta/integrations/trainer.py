@@ -13,14 +13,25 @@ import torch
 import transformers
 from torch import Tensor, nn
 
-from adazeta.errors import InputError
+from adazeta.data.example import Example
+from adazeta.engine.base import Engine
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.losses import row_losses
+from adazeta.engine.selection import open_engine
+from adazeta.errors import InputError, Unsupported
+from adazeta.integrations.trainer_batches import examples_of, terms
+from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
+from adazeta.integrations.trainer_health import StopOnSkippedSteps
 from adazeta.integrations.trainer_state import PickleFreeState
+from adazeta.methods.fast.optimizer import DEFAULT_LR
 from adazeta.nn.config import TTAdapterConfig
-from adazeta.nn.inject import adapter_parameters, ensure_adapters
+from adazeta.nn.inject import adapter_parameters, ensure_adapters, has_adapters, installation
+from adazeta.nn.precision import watch
+from adazeta.nn.record import RECORD_FILE
 from adazeta.nn.storage import load_adapters, save_adapters
 from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
-from adazeta.optim.zo import ZOOptimizer, decay_groups
+from adazeta.optim.zo import ZOOptimizer, decay_groups, tensors_of
 from adazeta.runtime.ranks import Ranks
 
 
@@ -37,12 +48,17 @@ def _taken_for_unquantized(model: Any) -> Iterator[None]:
         model.is_quantized = True
 
 
+def _is_peft(model: object) -> bool:
+    return any(kind.__name__ == "PeftModel" for kind in type(model).__mro__)
+
+
 class ZOTrainer(PickleFreeState, transformers.Trainer):
     """Takes what `transformers.Trainer` takes, and trains the model's adapters.
 
-    A model with none gets those of `adapter_config`. `eps` and `queries` are ZOOptimizer's, and
-    the learning rate, its schedule, the weight decay and the seed come from `args`. Dropout is off,
-    nothing is clipped, and a loss that is not finite is skipped, counted and shown in the log.
+    A model with none gets those of `adapter_config`; of a PeftModel, its own are trained. `eps` and
+    `queries` are ZOOptimizer's, and the learning rate, its schedule, the weight decay and the seed
+    come from `args`. `recipe="fast"` takes the default recipe of `finetune` in place of the paper's
+    step. Dropout is off, nothing is clipped, and a loss that is not finite is skipped and counted.
     """
 
     def __init__(
@@ -53,11 +69,18 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         adapter_config: TTAdapterConfig | None = None,
         eps: float = 1e-3,
         queries: int | QuerySchedule = 1,
+        recipe: str = "paper",
         **trainer_kwargs: Any,
     ) -> None:
         self._adapter_config, self._eps, self._queries = adapter_config, eps, queries
+        self._fast, self._closing = recipe == "fast", contextlib.ExitStack()
+        self._engine: Engine | None = None  # open from the first step to the end of `train`
+        if recipe not in ("fast", "paper"):
+            raise InputError(f"recipe must be fast or paper; got {recipe!r}.")
+        if self._fast and (adapter_config or _is_peft(model) or trainer_kwargs.get("optimizers")):
+            raise InputError('recipe="fast" brings its own adapters and its own optimizer.')
         if model is not None:
-            ensure_adapters(model, adapter_config, args.seed if args else 42)
+            self._ensure_adapters(model, args.seed if args else 42)
         with _taken_for_unquantized(model):
             super().__init__(model, args, *trainer_args, **trainer_kwargs)
         self.args.average_tokens_across_devices = False  # the step's one collective does that
@@ -71,22 +94,49 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         self.args._n_gpu = min(self.args.n_gpu, 1)  # DataParallel's replicas would hide the probes
         self.accelerator.scaler = None  # it scales gradients, and there are none
         self._window_terms = 1
+        self.add_callback(StopOnSkippedSteps(lambda: self._zo.skipped_steps))
 
-    def call_model_init(self, trial: Any = None) -> nn.Module:
-        return ensure_adapters(super().call_model_init(trial), self._adapter_config, self.args.seed)
+    def _ensure_adapters(self, model: Any, seed: int) -> Any:
+        if self._fast:
+            ensure_fast_adapters(model, seed)
+        elif _is_peft(model) and installation(model) is None:
+            watch(model)
+        else:
+            ensure_adapters(model, self._adapter_config, seed)
+        return model
 
     @property
-    def _zo(self) -> ZOOptimizer:
+    def _trains_peft(self) -> bool:
+        return _is_peft(self.model) and not has_adapters(self._model)
+
+    @property
+    def _model(self) -> Any:
+        return self.model
+
+    def call_model_init(self, trial: Any = None) -> Any:
+        return self._ensure_adapters(super().call_model_init(trial), self.args.seed)
+
+    @property
+    def _zo(self) -> ZOOptimizer | FastOptimizer:
         optimizer: Any = self.optimizer
-        while not isinstance(optimizer, ZOOptimizer):  # accelerate wraps it
+        while not isinstance(optimizer, ZOOptimizer | FastOptimizer):  # accelerate wraps it
             optimizer = optimizer.optimizer
         return optimizer
 
     def create_optimizer(self, model: Any = None) -> Any:
-        if self.optimizer is None:
-            assert self.model is not None
+        args = self.args
+        if self.optimizer is None and self._fast:
+            # The Trainer's default rate is AdamW's, and stands for the recipe's own.
+            is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
+            lr = DEFAULT_LR if is_default else args.learning_rate
+            self.optimizer = FastOptimizer(
+                self._model, lr, args.weight_decay, args.seed, self._ranks
+            )
+        elif self.optimizer is None:
+            own = [tensor for tensor in self._model.parameters() if tensor.requires_grad]
+            trained = own if self._trains_peft else adapter_parameters(self._model)
             self.optimizer = ZOOptimizer(
-                decay_groups(adapter_parameters(self.model), self.args.weight_decay),
+                decay_groups(trained, self.args.weight_decay),
                 self.args.learning_rate,
                 self._eps,
                 self.args.seed,
@@ -99,7 +149,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         if self._ranks.size > 1 and batches:
             batches[-1] = self._without_repeats(batches[-1])
         self._window_terms = sum(map(self._terms, batches))
-        self._zo._take_part(self._ranks, self._window_terms)
+        if isinstance(self._zo, ZOOptimizer):
+            self._zo._take_part(self._ranks, self._window_terms)
         return batches, items
 
     def _without_repeats(self, inputs: Any) -> Any:
@@ -119,6 +170,54 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             return int(((labels[..., 1:] if causal else labels) != -100).sum())
         return next((len(v) for v in inputs.values() if isinstance(v, Tensor) and v.dim()), 1)
 
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            with self._closing:
+                return super().train(*args, **kwargs)
+        finally:
+            self._engine = None
+
+    def _on_the_engine(self, inputs: Any) -> tuple[LaneEngine, list[Example]]:
+        """Raises Unsupported, unless the engine gives the loss that `compute_loss` would."""
+        model = self._model
+        own_loss = type(self).compute_loss is not transformers.Trainer.compute_loss
+        if (
+            own_loss
+            or "compute_loss" in vars(self)
+            or self.compute_loss_func
+            or self.label_smoother
+        ):
+            raise Unsupported("the loss is not the model's own")
+        if not isinstance(model, transformers.PreTrainedModel) or self._trains_peft:
+            raise Unsupported("the model is wrapped")
+        if not type(model).forward.__module__.startswith("transformers.") or model._forward_hooks:
+            raise Unsupported("the model computes a loss of its own")
+        if self.args.neftune_noise_alpha or set(tensors_of(self._zo)) - set(
+            adapter_parameters(model)
+        ):
+            raise Unsupported("more than the adapters changes")
+        examples = examples_of(model, inputs)
+        self._engine = self._engine or self._closing.enter_context(
+            open_engine(model, in_place=True)
+        )
+        if not isinstance(self._engine, LaneEngine):
+            raise Unsupported("the engine cannot run this model")
+        return self._engine, examples
+
+    def _engine_step(self, inputs: Any, share: float) -> Tensor:
+        engine, examples = self._on_the_engine(inputs)
+        counts = terms(examples, engine.state.device)
+        weights = share * counts / counts.sum()
+        if isinstance(self._zo, FastOptimizer):
+            return self._zo.measure(engine, examples) @ weights
+        if not examples or set(tensors_of(self._zo)) != set(engine.trained):
+            raise Unsupported("the optimizer trains only some of the adapters")
+        closure = engine.closure(
+            examples, lambda *args: len(examples) * weights * row_losses(*args)
+        )
+        loss: Tensor = self._zo.accumulate(closure)
+        return loss
+
     def training_step(
         self, model: nn.Module, inputs: Any, num_items_in_batch: Any = None
     ) -> Tensor:
@@ -127,9 +226,16 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         inputs = self._prepare_inputs(inputs)
         # Some models divide by the count that they are given and some ignore it. Given this
         # batch's own count, both return its mean.
-        terms = self._terms(inputs)
-        count = None if num_items_in_batch is None else torch.tensor(terms)
-        share = terms / max(self._window_terms, 1)
+        own = self._terms(inputs)
+        count = None if num_items_in_batch is None else torch.tensor(own)
+        share = own / max(self._window_terms, 1)
+
+        try:
+            return self._engine_step(inputs, share).to(self.args.device)
+        except Unsupported as reason:
+            if isinstance(self._zo, FastOptimizer):
+                raise InputError(f'recipe="fast" cannot be used, since {reason}.') from None
+        assert isinstance(self._zo, ZOOptimizer)
 
         def closure() -> Tensor:
             if not share:
@@ -143,26 +249,33 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "loss" in logs:
+            logs.pop("grad_norm", None)
+            logs["skipped_steps"] = self._zo.skipped_steps
+        if "loss" in logs and isinstance(self._zo, ZOOptimizer):
             # A projected gradient's mean square is the squared norm of the gradient.
             grads = self._zo.projected_grads
             logs["grad_norm"] = float(grads.square().mean().sqrt())
-            logs |= {"queries": len(grads), "skipped_steps": self._zo.skipped_steps}
+            logs["queries"] = len(grads)
         super().log(logs, start_time)
 
     def _save(self, output_dir: str | None = None, state_dict: Any = None) -> None:
         if not self.args.should_save:
             return
         folder = Path(output_dir or str(self.args.output_dir))
-        assert self.model is not None
-        save_adapters(self.model, folder)
+        if self._trains_peft:
+            self._model.save_pretrained(folder)
+        else:
+            save_adapters(self._model, folder)
         if self.processing_class is not None:
             self.processing_class.save_pretrained(folder)
 
     def _load_from_checkpoint(
         self, resume_from_checkpoint: str | os.PathLike[str], model: Any = None
     ) -> None:
-        assert self.model is not None
-        load_adapters(self.model, resume_from_checkpoint)
+        if self._trains_peft and not Path(resume_from_checkpoint, RECORD_FILE).exists():
+            self._model.load_adapter(resume_from_checkpoint, self._model.active_adapter, True)
+        else:
+            load_adapters(self._model, resume_from_checkpoint)
 
     def _load_best_model(self) -> None:
         self._load_from_checkpoint(str(self.state.best_model_checkpoint))

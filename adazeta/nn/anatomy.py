@@ -93,13 +93,14 @@ def _writers(block: nn.Module, width: int) -> Iterator[str]:
         yield from fitting[-1:]
 
 
-def _is_model(module: nn.Module) -> bool:
+def is_model(module: nn.Module) -> bool:
+    """Whether it is a transformers model. This layer does not import that library."""
     return any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__)
 
 
 def _stacks(module: nn.Module, path: str, owner: Any) -> Iterator[Anatomy]:
     """Each outermost list of blocks, with the innermost transformers model around it."""
-    owner = module if _is_model(module) else owner
+    owner = module if is_model(module) else owner
     for name, child in module.named_children():
         inner = f"{path}.{name}" if path else name
         if not isinstance(child, nn.ModuleList):
@@ -121,7 +122,7 @@ def anatomy_of(model: nn.Module) -> Anatomy | None:
     stacks = list(filter(_reads_tokens, _stacks(model, "", None)))
     if not stacks:
         return None
-    outermost: Any = next(filter(_is_model, model.modules()))
+    outermost: Any = next(filter(is_model, model.modules()))
     if getattr(outermost.config, "is_encoder_decoder", False) and len(stacks) > 1:
         return Anatomy(stacks[-1].trunk, stacks[-1].blocks, stacks[-1].path, stacks[0].trunk)
     return max(stacks, key=lambda stack: len(stack.layers()))

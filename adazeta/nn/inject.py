@@ -20,6 +20,7 @@ from adazeta.nn import sites
 from adazeta.nn.anatomy import ADAPTER, linear_shape
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.lora import LoRA
+from adazeta.nn.precision import watch
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.nn.window import Window
 
@@ -139,6 +140,7 @@ def install(
         if type(site).forward is not nn.Sequential.forward:  # which calls its new last child itself
             record.hooks.append(site.register_forward_hook(adapt_output, prepend=True))
     setattr(model, _RECORD, record)
+    watch(model)
 
 
 def add_adapters(
@@ -173,6 +175,7 @@ def _adapters(model: nn.Module) -> list[FusedTTAdapter | LoRA]:
 
 def adapter_parameters(model: nn.Module) -> list[nn.Parameter]:
     """What there is to train: the adapters' parameters, then those of `modules_to_save`."""
+    watch(model)  # it may be a copy of the one that got the adapters, or hold that one
     record = installation(model)
     heads = [model.get_submodule(path) for path in record.heads] if record else []
     modules = [*_adapters(model), *heads]

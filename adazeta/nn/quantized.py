@@ -84,6 +84,11 @@ class _PackedProduct(torch.autograd.Function):
         return total, None
 
 
+def packed_product(x: Tensor, weight: PackedWeight) -> Tensor:
+    y: Tensor = _PackedProduct.apply(x, weight)  # type: ignore[no-untyped-call]
+    return y
+
+
 def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, Tensor]:
     """A matrix's bytes and scales. int8 has one for each output, and NF4 one for 64 weights."""
     count, scales, bnb = weight.numel(), [], library()
@@ -127,7 +132,7 @@ class QuantizedLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         wide = x.float() if x.is_cpu else x
-        y: Tensor = _PackedProduct.apply(wide, self.packed())  # type: ignore[no-untyped-call]
+        y = packed_product(wide, self.packed())
         return (y if self.bias is None else y + self.bias).to(x.dtype)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from adazeta.errors import InputError
-from adazeta.nn.anatomy import Anatomy, anatomy_of, linear_layers, linear_shape
+from adazeta.nn.anatomy import Anatomy, anatomy_of, is_model, linear_layers, linear_shape
 from adazeta.nn.families import model_type
 
 _QUERY_OR_VALUE = re.compile(
@@ -77,12 +77,20 @@ def block_layers(model: nn.Module) -> list[str]:
 
 
 def default_heads(model: nn.Module) -> list[str]:
-    """The task head of a transformers model that has one; a language-model head is pretrained."""
-    if not any(kind.__name__.endswith(_HEADED) for kind in type(model).__mro__):
-        return []
-    base = getattr(model, "base_model", model)
-    children = model.named_children() if base is not model else ()
-    return [name for name, child in children if child is not base and list(child.parameters())]
+    """The task head of a transformers model that has one, or that the module holds. A
+    language-model head is pretrained.
+    """
+    for path, inner in model.named_modules():
+        if is_model(inner):
+            if not any(kind.__name__.endswith(_HEADED) for kind in type(inner).__mro__):
+                return []
+            base = inner.base_model
+            children = inner.named_children() if base is not inner else ()
+            names = [
+                name for name, child in children if child is not base and list(child.parameters())
+            ]
+            return [f"{path}.{name}" if path else name for name in names]
+    return []
 
 
 def device_of(module: nn.Module) -> torch.device:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -11,8 +12,9 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from adazeta.errors import InputError, first_line
+from adazeta.errors import InputError, first_line, libraries_quiet
 from adazeta.nn import identity
+from adazeta.nn.anatomy import is_model
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
@@ -25,7 +27,7 @@ from adazeta.nn.inject import (
     require_installation,
     set_window,
 )
-from adazeta.nn.record import AdapterRecord, read_record, write_record
+from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record, write_record
 from adazeta.runtime.files import replacing
 
 WEIGHTS_FILE = "adapters.safetensors"
@@ -131,6 +133,24 @@ def check_base_model(model: nn.Module, base: identity.Fingerprint, folder: Path)
         raise InputError(f"{trained_on}: this model's {path} differs in its weights or its shape.")
 
 
+def adapter_folder(name: str | os.PathLike[str]) -> Path:
+    """A folder here, or else a hub repository's adapters, which are downloaded."""
+    path = Path(name).expanduser()
+    is_hub_id = isinstance(name, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", name)
+    if not is_hub_id or path.exists():
+        return path
+    import huggingface_hub
+
+    try:
+        with libraries_quiet():
+            files = [RECORD_FILE, WEIGHTS_FILE]
+            return Path(huggingface_hub.snapshot_download(str(name), allow_patterns=files))
+    except Exception as error:  # the hub's client raises errors of many types
+        raise InputError(
+            f"{name} is not a folder here, and the hub does not give it. ({first_line(error)})"
+        ) from None
+
+
 def stored_sites(names: Iterable[str]) -> list[str]:
     paths = (name.partition(f".{CHILD}.") for name in names)
     return list(dict.fromkeys(site for site, found, _ in paths if found))
@@ -141,10 +161,10 @@ def load_adapters(
 ) -> Model:
     """Put saved adapters into the model, in place, or refill the ones that it has.
 
-    Any mismatch is an error, and leaves the model as it was. `check_base=False` allows a base
-    model of the same shape with other weights. Returns the same model.
+    `folder` may be a hub id. Any mismatch is an error, and leaves the model as it was.
+    `check_base=False` allows a base model of the same shape with other weights. Returns the model.
     """
-    folder = Path(folder)
+    folder = adapter_folder(folder)
     record = read_record(folder)
     if check_base:
         check_base_model(model, record.base_model, folder)
@@ -164,6 +184,8 @@ def load_adapters(
     with torch.random.fork_rng(devices=[]):
         adapters = build_adapters(model, config, backend)
     heads = find_heads(model, config)
+    if record.format_version == 1 and config.modules_to_save is None and not is_model(model):
+        heads = []  # that release did not look for a head inside a wrapper
     copy_strictly(stored, _state(model, adapters, heads), folder / WEIGHTS_FILE)
     install(model, config, adapters, heads)
     set_window(model, window)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from adazeta.errors import InputError, require_count, require_number
 from adazeta.kernels.layout import NOISE_VERSION, Draw, TensorTable
+from adazeta.nn.precision import Widening
 from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
 from adazeta.optim.probing import as_loss, probe_from_copy
@@ -68,7 +70,7 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._skipped = torch.tensor(0)
         self._pending: Tensor | None = None
         self._addresses: list[list[int]] = []
-        self._ranks = Ranks()
+        self._ranks, self._widening = Ranks(), Widening()
         self._part: tuple[range | None, float] = None, 1.0
         self._tables: list[tuple[int, TensorTable]] = []
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
@@ -130,7 +132,8 @@ class ZOOptimizer(torch.optim.Optimizer):
         return self._tables
 
     def _probe_in_turn(self, closure: Callable[[], Any], probes: Probes) -> list[list[Any]]:
-        return probe_from_copy(closure, probes, self.backend)
+        work = partial(probe_from_copy, closure, probes, self.backend)
+        return self._widening.run(work, tensors_of(self), 2 * probes.queries)
 
     def _table(self, tensors: dict[int, Tensor]) -> TensorTable:
         return TensorTable(list(tensors.values()), list(tensors))
@@ -220,3 +223,6 @@ class ZOOptimizer(torch.optim.Optimizer):
         fresh: dict[str, Any] = {"_pending": None, "_addresses": [], "_tables": []}
         fresh |= {"_ranks": Ranks(), "_part": (None, 1.0)}
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_widening": getattr(self, "_widening", Widening())})

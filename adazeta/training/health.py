@@ -11,7 +11,7 @@ from adazeta.methods.base import StepReport
 
 logger = logging.getLogger(__name__)
 
-_PATIENCE = 10  # steps of non-finite or very high loss
+PATIENCE = 10  # steps of non-finite or very high loss
 _FLAT_STEPS = 25
 _STALLED_EVALUATIONS = 5
 _COLLAPSE = 2.0  # drift, in nats for each token
@@ -62,9 +62,9 @@ class Health:
             self.distance_squared += report.moved_squared
         if self.distance_squared > _FARTHEST**2:
             return "the weights have blown up"
-        if self.bad_in_a_row >= _PATIENCE and report.lr:
+        if self.bad_in_a_row >= PATIENCE and report.lr:
             return (
-                f"the loss has been {'very high' if finite else 'not finite'} for {_PATIENCE} steps"
+                f"the loss has been {'very high' if finite else 'not finite'} for {PATIENCE} steps"
             )
         return None
 

@@ -31,11 +31,15 @@ class Ranking:
         return not other or self._merit(metrics) > self._merit(other)
 
     def is_new_best(self, metrics: Metrics, progress: Progress, rows: int) -> bool:
-        """Where accuracy counts, later weights also win a tie within the noise of so many rows."""
+        """Where accuracy counts, later weights also win a tie within the noise of so many rows, or
+        within twice that if their loss is the lowest.
+        """
         if self.beats(metrics, progress.best_metrics):
             return True
         if not (self.heeds_accuracy and self.beats(metrics, progress.initial_metrics)):
             return False
         earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
         top = max(self._merit(each)[0] for each in earlier)
-        return self._merit(metrics)[0] > top - math.sqrt(_DISAGREEMENT / rows)
+        noise = math.sqrt(_DISAGREEMENT / rows)
+        lowest_loss = metrics["loss"] < min(each["loss"] for each in earlier)
+        return self._merit(metrics)[0] > top - noise * (2 if lowest_loss else 1)

@@ -12,7 +12,8 @@ import torch
 
 from adazeta.config_files import train_settings
 from adazeta.data.splits import TrainingData
-from adazeta.integrations.peft_export import export_for_peft
+from adazeta.integrations.export import peft_folder
+from adazeta.integrations.export.tuned import Tuned
 from adazeta.methods.base import Method
 from adazeta.methods.registry import method_of
 from adazeta.nn.record import AdapterRecord
@@ -99,7 +100,7 @@ def _as_it_started(method: Method, checkpoint: Checkpoint | None) -> Method:
 
 def _publish(folder: Path, result: Result, model: Any, record: AdapterRecord) -> None:
     if record.method in ("lora", "mezo-lora"):
-        export_for_peft(model, folder / PEFT_FOLDER)
+        peft_folder.write(Tuned(model, None, []), folder / PEFT_FOLDER)
     write_atomically(folder / CARD_FILE, model_card(result, record))
     write_atomically(folder / REPORT_FILE, page([replace(read_run(folder), result=result)]))
     write_json(folder / RESULT_FILE, as_json(result))  # last: it marks the run as complete

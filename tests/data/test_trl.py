@@ -33,7 +33,10 @@ CALLING = {
 
 @pytest.fixture(scope="module")
 def tokenizer():
-    found = transformers.AutoTokenizer.from_pretrained("openai-community/gpt2")
+    try:
+        found = transformers.AutoTokenizer.from_pretrained("openai-community/gpt2")
+    except OSError as error:
+        pytest.skip(f"the hub cannot be reached: {error}")
     found.add_tokens([f"<|{mark}|>" for mark in MARKS], special_tokens=True)
     return found
 

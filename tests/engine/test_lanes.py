@@ -11,6 +11,7 @@ from adazeta.engine.packing import pack
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.models.loading import load_model
+from adazeta.nn.precision import Widening
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
 from adazeta.settings import CommonSettings
@@ -115,7 +116,7 @@ def test_a_full_pass_fits_the_buffers_of_a_nearly_full_one():
 
 @pytest.mark.parametrize("family", ["llama", "qwen2", "opt", "bert"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-def test_16_bit_weights_give_the_fp32_signal(family, dtype):
+def test_16_bit_weights_give_the_fp32_signal(family, dtype, monkeypatch):
     narrow = add_adapters(tiny_model(family)).to(dtype)
     wide = copy.deepcopy(narrow).float()
     examples = random_examples([(1, 1)] * 16, [25] * 16, masked=family in ENCODERS)  # as on SST-2
@@ -127,6 +128,7 @@ def test_16_bit_weights_give_the_fp32_signal(family, dtype):
         assert relative_error(grads, expected) < 0.03, kind
         assert bits(narrow.parameters()) == before
     if dtype == torch.bfloat16:  # what pairing is for
+        monkeypatch.setattr(Widening, "run", lambda self, work, *_: work())
         _, stock = measure(narrow, PlainEngine(narrow).closure(examples), 12, 1e-3)
         assert relative_error(stock, expected) > 0.1
 

@@ -85,6 +85,7 @@ def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path
         ([(0.7, 0.9), (0.4, 0.8)], 1),  # accuracy rose, and the loss is noise
         ([(0.8, 0.5), (0.79, 0.5)], 2),  # a tie within noise goes to the later weights
         ([(0.8, 0.5), (0.7, 0.5)], 1),
+        ([(0.8, 0.5), (0.72, 0.45)], 2),
         ([(0.49, 0.7), (0.49, 0.7)], 0),
     ],
 )

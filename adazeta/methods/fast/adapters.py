@@ -38,7 +38,7 @@ def add_low_rank(model: nn.Module, config: LoraConfig, seed: int, window: int | 
     """They start with codes of zero, so step 0 is the pretrained model."""
     ensure_adapters(model, config, seed)
     generator = torch.Generator().manual_seed(seed)
-    for lora in (module for module in model.modules() if isinstance(module, LoRA)):
+    for lora in loras_of(model):
         lora.down.zero_()
         lora.up.copy_(nn.init.orthogonal_(torch.empty(lora.up.shape), generator=generator))
     set_window(model, window)
@@ -47,7 +47,9 @@ def add_low_rank(model: nn.Module, config: LoraConfig, seed: int, window: int | 
 def is_factored(model: nn.Module) -> bool:
     """Whether its LoRAs have the form that this recipe trains: codes, and unit directions."""
     return all(
-        lora.scale == 1 and (lora.up.norm(dim=0) - 1).abs().max() < 1e-2
-        for lora in model.modules()
-        if isinstance(lora, LoRA)
+        lora.scale == 1 and (lora.up.norm(dim=0) - 1).abs().max() < 1e-2 for lora in loras_of(model)
     )
+
+
+def loras_of(model: nn.Module) -> list[LoRA]:
+    return [module for module in model.modules() if isinstance(module, LoRA)]

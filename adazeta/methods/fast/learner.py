@@ -18,14 +18,14 @@ from adazeta.engine.prefix_cache import with_cache
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
 from adazeta.methods.base import Setup, StepReport, Weights
+from adazeta.methods.fast.adapters import loras_of
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
 from adazeta.models.budget import Costs
-from adazeta.nn.lora import LoRA
 from adazeta.runtime.ranks import CHECK_EVERY
 
 
-def _loss_and_slopes(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
+def loss_and_slopes(examples: Sequence[Example], scores: Tensor) -> tuple[Tensor, Tensor]:
     return row_losses(scores, examples), row_slopes(scores, examples)
 
 
@@ -38,23 +38,32 @@ def _expected_cost(costs: Sequence[Sequence[float]], scores: Tensor) -> tuple[Te
     return expected, 2 * probabilities * (table - expected[:, None])
 
 
+def slope_passes(engine: LaneEngine, examples: Sequence[Example]) -> Iterator[Sequence[int]]:
+    """A pass holds its activations, and what the LoRAs have read where it is read."""
+    budget, token_bytes = engine.budget, Costs.of(engine.model.config).in_pass
+    read_bytes = 8 * sum(lora.down.shape[1] for lora in loras_of(engine.blocks))  # fp32, and a copy
+    room = budget.tokens * token_bytes + budget.cache_bytes // 2
+
+    def cost(example: Example) -> int:
+        nbytes = example.tokens * token_bytes + example.reads * read_bytes
+        return max(nbytes, example.tokens * room // budget.tokens)
+
+    return engine.passes(examples, cost, room)
+
+
 class SlopeLearner(SelfTuningLearner):
     optimizer: SlopeOptimizer
 
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         settings, self.slopes = setup.settings, SlopeEngine(engine)
-        loras = [module for module in setup.model.modules() if isinstance(module, LoRA)]
         optimizer = SlopeOptimizer(
-            loras,
+            setup.model,
             self.slopes.classifier,
             DEFAULT_LR if settings.lr is None else settings.lr,
             settings.weight_decay or 0.0,
             settings.seed,
-            getattr(engine.trunk.config, "residual_multiplier", 1.0),
         )
         super().__init__(setup, with_cache(engine), weights, optimizer)
-        self._token_bytes = Costs.of(setup.model.config).in_pass
-        self._read_bytes = 8 * sum(lora.down.shape[1] for lora in loras)  # fp32, and one copy
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
         ranks, objective = self.setup.ranks, self.setup.objective
@@ -73,17 +82,6 @@ class SlopeLearner(SelfTuningLearner):
         loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(examples)
         return StepReport(loss, pace * self.lr, moved_squared=moved_squared)
 
-    def _passes(self, examples: Sequence[Example]) -> Iterator[Sequence[int]]:
-        """A pass holds its activations, and what the LoRAs have read where it is read."""
-        budget = self.setup.budget
-        room = budget.tokens * self._token_bytes + budget.cache_bytes // 2
-
-        def cost(example: Example) -> int:
-            nbytes = example.tokens * self._token_bytes + example.reads * self._read_bytes
-            return max(nbytes, example.tokens * room // budget.tokens)
-
-        return self.slopes.engine.passes(examples, cost, room)
-
     def _measure(
         self,
         examples: Sequence[Example],
@@ -93,10 +91,10 @@ class SlopeLearner(SelfTuningLearner):
         """The optimizer's sums over this rank's rows, and the answers that those rows chose."""
         sums = self.optimizer.empty_sums()
         choices = sums.new_zeros(len(examples))
-        for each in self._passes([examples[row] for row in own]):
+        for each in slope_passes(self.slopes.engine, [examples[row] for row in own]):
             places = [own[at] for at in each]
             run = [examples[row] for row in places]
-            loss = partial(_loss_and_slopes, run)
+            loss = partial(loss_and_slopes, run)
             if costs is not None:
                 loss = partial(_expected_cost, [costs[row] for row in places])
             found = self.slopes.measure(run, loss)

@@ -6,12 +6,13 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from adazeta.engine.slopes import Slopes
+from adazeta.methods.fast.adapters import loras_of
 from adazeta.methods.fast.factors import Factors, Products
 from adazeta.methods.fast.whitening import DAMPING, Whitening
 from adazeta.nn.lora import LoRA
@@ -69,15 +70,15 @@ class SlopeOptimizer(torch.optim.Optimizer):
 
     def __init__(
         self,
-        loras: Sequence[LoRA],
+        model: Any,
         head: nn.Linear | None,
         lr: float,
         weight_decay: float,
         seed: int,
-        reach: float = 1.0,
     ) -> None:
-        """`reach` is the factor with which the model adds a layer's output to the stream."""
-        self._reach = reach
+        loras = loras_of(model)
+        # The factor with which the model adds a layer's output to the residual stream.
+        self._reach: float = getattr(model.config.get_text_config(), "residual_multiplier", 1.0)
         tensors: list[Tensor] = [tensor for lora in loras for tensor in (lora.down, lora.up)]
         tensors += [] if head is None else list(head.parameters())
         super().__init__(tensors, {"lr": lr, "weight_decay": weight_decay, "steps": 0})

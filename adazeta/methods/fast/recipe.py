@@ -9,6 +9,7 @@ from pathlib import Path
 
 from adazeta.data.task import Task
 from adazeta.engine.lanes import LaneEngine
+from adazeta.errors import InputError
 from adazeta.methods import weights
 from adazeta.methods.base import Learner, Method, Setup
 from adazeta.methods.fast import migration
@@ -46,7 +47,12 @@ def _window(task: Task) -> int | None:
 
 
 def _add_low_rank(setup: Setup, config: LoraConfig) -> None:
-    add_low_rank(setup.model, config, setup.settings.seed, _window(setup.task))
+    add_low_rank(
+        setup.model,
+        config,
+        setup.settings.seed,
+        None if setup.settings.plain_lora else _window(setup.task),
+    )
 
 
 def _add_new_adapters(setup: Setup) -> None:
@@ -93,11 +99,14 @@ class Fast(Method):
             if setup.settings.queries or setup.settings.eps:
                 logger.warning("This run makes no probes, so --queries and --eps change nothing.")
             return (RewardLearner if setup.judges_answers else SlopeLearner)(setup, engine, trained)
+        why = reason or "the fast engine cannot run this model"
+        if setup.settings.plain_lora:
+            raise InputError(f"--plain-lora cannot be kept to, since {why}. Try --method lora.")
         if reason is None and is_bare and setup.saved is None:  # only now is that known
             remove_adapters(setup.model)
             trained = weights.unchecked_adapters(setup, weights.tt_config(setup.settings))
         logger.warning(
             "Probing the adapters' weights, which learns far more slowly: %s.",
-            reason or "the fast engine cannot run this model",
+            why,
         )
         return ProbingLearner(setup, engine, trained)

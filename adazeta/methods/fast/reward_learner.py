@@ -19,7 +19,7 @@ from adazeta.data.task import Row
 from adazeta.engine.lanes import LaneEngine
 from adazeta.kernels.layout import upload
 from adazeta.methods.base import Attempts, Setup, StepReport, Weights
-from adazeta.methods.fast.learner import SlopeLearner
+from adazeta.methods.fast.learner import SlopeLearner, slope_passes
 from adazeta.runtime.ranks import CHECK_EVERY
 
 ATTEMPTS = 4  # for each prompt
@@ -63,7 +63,7 @@ class RewardLearner(SlopeLearner):
     def _sums(self, attempts: Sequence[Attempts]) -> Tensor:
         weighted = [pair for each in attempts for pair in _weighted_answers(each)]
         sums = self.optimizer.empty_sums()
-        for places in self._passes([example for example, _ in weighted]):
+        for places in slope_passes(self.slopes.engine, [example for example, _ in weighted]):
             examples, advantages = zip(*(weighted[place] for place in places), strict=True)
             found = self.slopes.measure(examples, partial(_policy_slopes, advantages))
             self.optimizer.accumulate(sums, found)

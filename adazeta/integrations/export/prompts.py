@@ -1,0 +1,41 @@
+"""Made-up rows in a task's prompt: to check an export on, and to see how every prompt ends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from adazeta.data.example import Example
+from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
+from adazeta.data.tokens import Encoder
+from adazeta.errors import InputError
+
+_TEXTS = ("The film was a delight from start to end", "Nobody answered my 3 letters.", "Is it far?")
+
+
+def _row(task: Task, text: str) -> Row:
+    if task.kind in ("chat", "instruction"):
+        return Row(0, Conversation([{"role": "user", "content": text}]), ())
+    middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
+    before, _, after = map(template, (task.prompt or "{text}").partition(middle))
+    record = dict.fromkeys([*before.columns, *after.columns], text)
+    return Row(0, before.fill(record), task.words, after_mask=after.fill(record))
+
+
+def sample_prompts(task: Task, tokenizer: Any, max_length: int) -> list[Example]:
+    encoder = Encoder(tokenizer, task, max_length)
+    return [replace(encoder(_row(task, text)), answers=[]) for text in _TEXTS]
+
+
+def fixed_ending(task: Task, prompts: Sequence[Example], window: int) -> list[int]:
+    """The last `window` tokens, which must be the same in every prompt."""
+    endings = {tuple(example.prompt[-window:]) for example in prompts}
+    closes = task.kind in ("chat", "instruction") or template(task.prompt).literals[-1].strip(" ")
+    if len(endings) > 1 or not closes:
+        raise InputError(
+            "These adapters act from a prompt's last token on, and their prompt, "
+            f"{task.prompt!r}, has no fixed ending by which another tool could find that. Train "
+            "with --plain-lora, or with a --prompt that ends in words of its own."
+        )
+    return list(endings.pop())

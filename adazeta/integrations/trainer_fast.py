@@ -1,0 +1,67 @@
+"""The default recipe, as an optimizer that a Trainer can step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.data.example import Example
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.slopes import SlopeEngine
+from adazeta.errors import InputError
+from adazeta.methods.fast import adapters
+from adazeta.methods.fast.learner import loss_and_slopes, slope_passes
+from adazeta.methods.fast.optimizer import SlopeOptimizer
+from adazeta.nn.inject import installation
+from adazeta.nn.sites import default_heads
+from adazeta.runtime.ranks import Ranks
+
+
+def ensure_fast_adapters(model: Any, seed: int) -> None:
+    """They act on every position: a Trainer's rows need not have a prompt."""
+    if installation(model) is None:
+        form = adapters.FOR_CLASSES if default_heads(model) else adapters.FOR_TEXT
+        adapters.add_low_rank(model, form.config(model), seed, window=None)
+    elif not (adapters.loras_of(model) and adapters.is_factored(model)):
+        raise InputError(
+            'This model has adapters that recipe="fast" does not train. Call remove_adapters first.'
+        )
+
+
+class FastOptimizer(SlopeOptimizer):
+    def __init__(self, model: Any, lr: float, weight_decay: float, seed: int, ranks: Ranks) -> None:
+        heads = [
+            module
+            for path in default_heads(model)
+            for module in model.get_submodule(path).modules()
+        ]
+        last = [module for module in heads if isinstance(module, nn.Linear)][-1:] or [None]
+        super().__init__(model, last[0], lr, weight_decay, seed)
+        self._ranks, self._sums = ranks, self.empty_sums()
+        self.param_groups[0]["skipped_steps"] = 0
+
+    @property
+    def skipped_steps(self) -> int:
+        return int(self.param_groups[0]["skipped_steps"])
+
+    @torch.no_grad()
+    def measure(self, engine: LaneEngine, examples: Sequence[Example]) -> Tensor:
+        """Add the examples to the coming step. Returns their losses."""
+        slopes, losses = SlopeEngine(engine), self._sums.new_zeros(len(examples))
+        for places in slope_passes(engine, examples):
+            some = [examples[place] for place in places]
+            found = slopes.measure(some, partial(loss_and_slopes, some))
+            self.accumulate(self._sums, found)
+            losses[list(places)] = found.losses
+        return losses
+
+    def step(self, closure: Any = None) -> Any:
+        sums, self._sums = self._ranks.total(self._sums), self.empty_sums()
+        if not sums.isfinite().all():
+            self.param_groups[0]["skipped_steps"] += 1
+        elif sums.any():
+            self.update(sums, self.pace(time_left=1.0))

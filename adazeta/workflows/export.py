@@ -1,0 +1,177 @@
+"""`export`: a run's adapters in a format that other tools serve, checked against the run's own."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import os
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from adazeta.data.task import Task
+from adazeta.errors import InputError, RunError
+from adazeta.integrations.export import gguf_lora, merged, peft_folder
+from adazeta.integrations.export.placing import check_place, placed
+from adazeta.integrations.export.prompts import fixed_ending, sample_prompts
+from adazeta.integrations.export.tuned import Tuned, logits_of
+from adazeta.methods.fast import migration
+from adazeta.models.loading import Loaded, dtype_name, load_model
+from adazeta.models.preview import head_outputs
+from adazeta.nn import storage
+from adazeta.nn.inject import add_adapters, remove_adapters, set_window
+from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
+from adazeta.reports.card import export_card
+from adazeta.runtime.files import write_atomically
+from adazeta.settings import ExportSettings
+from adazeta.training.folder import CARD_FILE
+
+logger = logging.getLogger(__name__)
+
+_WRITERS = {"peft": peft_folder.write, "gguf": gguf_lora.write, "merged": merged.write}
+# Of the logits' spread: how far an export may be off. llama.cpp rounds its activations to 8 bits.
+_EXACT, _ROUNDED = 1e-3, 0.5
+
+
+@dataclass(frozen=True)
+class Exported:
+    output: str
+    difference: float | None  # the largest between the export's logits and the run's, if checked
+    unchecked: str | None  # why not
+
+
+def export_adapters(
+    model: str | os.PathLike[str],
+    adapter: str | os.PathLike[str],
+    format: str,
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    dtype: str = "auto",
+    trust_remote_code: bool = False,
+) -> dict[str, Any]:
+    """What `adazeta export` does. `format` is "peft", "gguf" or "merged".
+
+    Returns `output`, and either the `difference` that the check found or why it went `unchecked`.
+    """
+    given: dict[str, Any] = {"model": model, "adapter": adapter, "format": format, "output": output}
+    given |= {"overwrite": overwrite, "dtype": dtype, "trust_remote_code": trust_remote_code}
+    return asdict(export(ExportSettings(**given)))
+
+
+def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: str) -> None:
+    if record.kind == "probe":
+        raise InputError("A linear probe cannot be exported. Train with --method adazeta or lora.")
+    if record.kind == "full" and format != "merged":
+        raise InputError("This run changed all the weights, and has no LoRA. Use --format merged.")
+    if record.kind == "tt" and not migration.in_linear_range(stored):
+        raise InputError(
+            "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
+            "them. Train with --recipe fast, or with --method mezo-lora."
+        )
+    has_bias = record.kind == "tt" or getattr(record.config, "bias", False)
+    if format == "merged" and (record.window or has_bias):
+        what = "act only from a prompt's end on" if record.window else "have a bias"
+        raise InputError(
+            f"These adapters {what}, so they cannot be merged. Train with --plain-lora, or use "
+            "--format peft."
+        )
+    if format == "gguf" and has_bias:
+        raise InputError(
+            "These adapters have a bias, which llama.cpp's LoRA lacks. Train anew with "
+            "--plain-lora, or use --format peft."
+        )
+
+
+def _load_base(
+    settings: ExportSettings, record: AdapterRecord, task: Task | None, name: str | None
+) -> Loaded:
+    head, outputs = (task.head, task.outputs) if task else (None, 0)
+    own = replace(settings, model=name or settings.model, max_length=record.max_length)
+    if task is None and head_outputs(own):
+        head = "classifier"
+    return load_model(own, outputs, dtype=record.dtype, head=head)
+
+
+def _as_lora(model: Any, record: AdapterRecord, path: Path) -> None:
+    """Tensor trains in their linear range become the LoRAs that they equal."""
+    stored = dict(storage.adapter_state(model))
+    converted = migration.as_low_rank(remove_adapters(model), stored)
+    add_adapters(model, migration.low_rank_config(stored))
+    storage.copy_strictly(converted, storage.adapter_state(model), path)
+    set_window(model, record.window)
+
+
+def _tuned(
+    loaded: Loaded, record: AdapterRecord, task: Task | None, folder: Path
+) -> tuple[Tuned, Tensor]:
+    """And the logits that the export has to give."""
+    model = storage.load_adapters(loaded.model.eval(), folder)
+    # Adapters from a loop of the user's own come with no task.
+    task = task or Task(kind="completion", prompt="{text}", head=loaded.head)
+    prompts = sample_prompts(task, loaded.tokenizer, loaded.max_length)
+    invocation = fixed_ending(task, prompts, record.window) if record.window else []
+    expected = logits_of(model, prompts)
+    if record.kind == "tt":
+        _as_lora(model, record, folder)
+    if task.labels and task.head == "classifier":
+        model.config.id2label = dict(enumerate(task.labels))
+        model.config.label2id = {label: index for index, label in enumerate(task.labels)}
+    return Tuned(model, loaded.tokenizer, prompts, invocation), expected
+
+
+def _difference(found: Tensor, expected: Tensor, is_exact: bool) -> float:
+    difference = float((found - expected).abs().max())
+    spread = max(float((expected - expected.mean(1, keepdim=True)).abs().max()), 1.0)
+    if not difference <= (_EXACT if is_exact else _ROUNDED) * spread:
+        raise RunError(
+            f"The export's logits are {difference:.3g} off the run's, so nothing was written."
+        )
+    return difference
+
+
+def export(settings: ExportSettings) -> Exported:
+    if not isinstance(settings.model, str):
+        raise InputError(
+            "Give the base model's name or folder: an export loads it anew to check it."
+        )
+    folder, output = storage.adapter_folder(settings.adapter), Path(settings.output).expanduser()
+    record, format = read_record(folder), settings.format
+    _refuse_inexact(record, storage.read_tensors(folder / storage.WEIGHTS_FILE)[0], format)
+    check_place(output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser()])
+    task = Task.recorded(record.task, folder / RECORD_FILE) if record.task else None
+    if record.quantize:
+        logger.warning(
+            "The run's base model was quantized to %s. The export is checked on the model as it "
+            "is given, whose answers differ a little from those.",
+            record.quantize,
+        )
+    load = partial(_load_base, settings, record, task)
+    tuned, expected = _tuned(load(None), record, task, folder)
+    prompts, dtype, window = tuned.prompts, dtype_name(tuned.model.dtype), len(tuned.invocation)
+    card = export_card(settings, task, type(tuned.model).__name__, bool(window))
+    with placed(output.resolve()) as path:
+        _WRITERS[format](tuned, path)
+        del tuned
+        gc.collect()  # the check loads a model of its own
+        if format == "gguf":
+            found = gguf_lora.read_back(path, prompts, settings.model, window)
+        else:
+            write_atomically(path / CARD_FILE, card)
+            reader = peft_folder if format == "peft" else merged
+            found = reader.read_back(path, prompts, lambda name: load(name).model)
+        if isinstance(found, str):
+            exported = Exported(str(output), None, found)
+        else:
+            is_exact = dtype == "float32" and format != "gguf"
+            exported = Exported(str(output), _difference(found, expected, is_exact), None)
+    if window:
+        logger.warning(
+            "This is an activated LoRA, which acts from a prompt's last token on. peft and "
+            "llama-server know that; other tools would apply it to every token, and be wrong. For "
+            "those, train with --plain-lora."
+        )
+    return exported
