@@ -75,7 +75,7 @@ class CommonSettings:
         None, object, "of the process, or of its GPU, as in 8GB", metavar="SIZE"
     )
     backend: str = setting("auto", str, "which kernels run", choices=BACKENDS)
-    device: str = setting("auto", str, "cpu, cuda, cuda:1, ...")
+    device: str = setting("auto", str, "cpu, cuda, cuda:1, mps, ...")
     device_map: str | None = setting(
         None, str, "spread over GPUs, memory and disk", choices=("auto", "balanced", "sequential")
     )

@@ -3,7 +3,7 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 2
+#define AZ_ABI 3
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
@@ -74,6 +74,14 @@ struct AzAttention {
   int64_t n_segments, copies, lanes, tokens, heads, kv_heads, dim, causal, window;
   double scale, softcap;
   int64_t threads;
+};
+
+// See Codes in kernels/layout.py.
+struct AzDequantize {
+  const uint8_t* data;
+  const float *scales, *table;
+  void* out;
+  int64_t block, first, count, dtype, threads;
 };
 
 struct AzMatmul {

@@ -80,6 +80,20 @@ class Segments:
         return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), copies)
 
 
+@dataclass(frozen=True)
+class Codes:
+    """A quantized matrix, flat. Each `block` of weights shares a scale.
+
+    With a `table` of 16 values, a byte holds two indices into it, the first in its high half.
+    With none, a byte is a signed number of 127ths.
+    """
+
+    data: Tensor  # uint8
+    scales: Tensor  # fp32
+    block: int
+    table: Tensor | None = None
+
+
 class TensorTable:
     """Tensors of one type and device, described so that one launch covers them all.
 

@@ -99,4 +99,4 @@ def run_compare(options: Options) -> None:
 def run_doctor(options: Options) -> None:
     from adazeta.cli.doctor import doctor
 
-    doctor(options.get("device", "auto"))
+    doctor(options.get("device", "auto"), options["benchmark"])

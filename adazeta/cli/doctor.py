@@ -23,7 +23,7 @@ def _check(op: str, name: str, device: torch.device) -> tuple[str, bool]:
     return (f"FAILED: {problem}", False) if problem else ("ok", True)
 
 
-def doctor(device_name: str) -> None:
+def doctor(device_name: str, timed: bool = False) -> None:
     device = hardware.pick_device(device_name)
     found = hardware.describe(device)
     print(f"device: {found.device}, {found.name}, {found.threads} threads")
@@ -49,6 +49,10 @@ def doctor(device_name: str) -> None:
             print(
                 f"matmul GFLOP/s, {dtype}: " + ", ".join(f"{n} {r:.0f}" for n, r in rates.items())
             )
+    if timed:
+        from adazeta.cli.doctor_benchmark import benchmark
+
+        healthy &= benchmark(device)
     if not healthy:
         raise RunError(
             "A kernel disagrees with its reference. Use --backend reference, and report it."

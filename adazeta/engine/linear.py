@@ -36,7 +36,7 @@ class FrozenLinear:
         self.biased = any(layer.bias is not None for layer in layers)
         if packed := [weight for weight in map(packed_weight, layers) if weight]:
             self.inputs = packed[0].shape[1]
-            self.matmul: Matmul = DequantizingMatmul(packed, kind, dtype)
+            self.matmul: Matmul = DequantizingMatmul(packed, kind, dtype, state.backend)
             state.trims_heap = state.device.type == "cpu"
             return
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]

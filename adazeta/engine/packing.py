@@ -36,6 +36,7 @@ class Packed:
     members: Tensor  # [examples, answers, longest answer]: indices of targets, padded with 0
     present: Tensor  # the same shape: False for the padding
     normalized: bool  # whether the loss needs the softmax's denominator
+    owners: Tensor | None = None  # [tokens]: the example that each belongs to
     token_types: Tensor | None = None  # [tokens]: 1 in the second text of a pair
     padding: Padding | None = None
     row_means: Tensor | None = None  # [reads, tokens]: for a head that reads a row's mean
@@ -52,6 +53,8 @@ class _Packer:
         self.tokens: list[int] = []
         self.positions: list[int] = []
         self.segments: list[tuple[int, int, int, int]] = []
+        self.owners: list[int] = []
+        self.owner = 0  # the example that is being packed
         self.second_texts: set[int] = set()
         self.reads: dict[int, int] = {}
         self.target: list[int] = []
@@ -63,6 +66,7 @@ class _Packer:
         if tokens:
             self.segments.append((start, len(tokens), prefix, before))
             self.tokens += tokens
+            self.owners += [self.owner] * len(tokens)
             self.positions += range(before, before + len(tokens))
         return start
 
@@ -101,6 +105,7 @@ class _Packer:
             upload((starts + steps) * present, device),
             upload(present, device),
             normalized=any(e.generated or e.reads > 1 for e in examples),
+            owners=send(self.owners),
             token_types=send([int(i in self.second_texts) for i in range(len(self.tokens))])
             if self.second_texts
             else None,
@@ -110,7 +115,7 @@ class _Packer:
 def pack(examples: Sequence[Example], device: torch.device) -> Packed:
     """Each prompt, and after it its answers, which attend to it."""
     packer = _Packer()
-    for example in examples:
+    for packer.owner, example in enumerate(examples):
         start, length = packer.segment(example.prompt), len(example.prompt)
         packer.note_pair(example, start)
         for answer in example.answers:
@@ -140,7 +145,8 @@ def pack_suffixes(
     """All the suffixes, then all the prefixes. Those may be left out, if their keys are known."""
     packer, parts = _Packer(), [split_prompt(example, window) for example in examples]
     live = prefix = sum(len(suffix) for _, suffixes in parts for suffix in suffixes)
-    for example, (before, suffixes) in zip(examples, parts, strict=True):
+    for packer.owner, example in enumerate(examples):
+        before, suffixes = parts[packer.owner]
         own = len(example.prompt) - before
         starts = {suffix[own:]: packer.segment(suffix, prefix, before) for suffix in suffixes}
         for answer in example.answers:
@@ -148,8 +154,8 @@ def pack_suffixes(
             packer.answer(example.targets(answer), start + example.read_at % own, start + own)
         packer.note_pair(example, start)
         prefix += before
-    for example, (before, _) in zip(examples, parts, strict=True) if prefixes else ():
-        packer.segment(example.prompt[:before])
+    for packer.owner, example in enumerate(examples if prefixes else ()):
+        packer.segment(example.prompt[: parts[packer.owner][0]])
     return packer.done(examples, device, live)
 
 
@@ -193,7 +199,7 @@ def pad(
         source: i for i, source in enumerate(dict.fromkeys(tuple(e.source) for e in examples))
     }
     rows = []  # each one's length, its first adapted token, and its source
-    for example in examples:
+    for packer.owner, example in enumerate(examples):
         prompt, starts = example.prompt, {}
         for ending in _endings(example):
             row = [*prompt, *ending]

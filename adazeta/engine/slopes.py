@@ -17,6 +17,7 @@ from torch.utils.hooks import RemovableHandle
 
 from adazeta.data.example import Example
 from adazeta.engine.head import answer_scores
+from adazeta.engine.jacobians import Feedback, probing
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed
 from adazeta.engine.readout import Link
@@ -95,15 +96,27 @@ class SlopeEngine:
             for site, norm in readout.site_norms.items()
             if hasattr(site, CHILD)
         }
+        # By block, its LoRAs, each with whether it is on the block's last output.
+        self._loras = [
+            {
+                getattr(site, CHILD): path == paths[-1]
+                for path in paths
+                if hasattr(site := engine.model.get_submodule(path), CHILD)
+            }
+            for paths in engine.trunk.anatomy.writers()
+        ]
         # In BERT and its kind, the residual stream itself goes through each block's norms.
         norms = [module for module in engine.blocks.modules() if is_norm(module)]
         self._stream_norms = norms[:-1] if norms[-1:] == [readout.inner[0]] else []
 
-    def measure(self, examples: Sequence[Example], loss: ScoreSlopes) -> Slopes:
+    def measure(
+        self, examples: Sequence[Example], loss: ScoreSlopes, feedback: Feedback | None = None
+    ) -> Slopes:
         """One pass."""
         batch, readout = self.engine.pack(examples), self.engine.readout
         with self.engine.swapped():
-            inputs, last_state, features = self._forward(batch)
+            with probing(list(self.engine.blocks), examples, batch, feedback):
+                inputs, last_state, features = self._forward(batch)
             states = [last_state]  # what each link reads
             for link in readout.inner[:-1]:
                 states.append(link(states[-1]))
@@ -120,7 +133,7 @@ class SlopeEngine:
                 [*readout.inner, *readout.outer][::-1], states[::-1], strict=True
             ):
                 slopes = _through(link, state, slopes)
-            own_slopes = self._own_slopes(inputs, slopes)
+            own_slopes = self._own_slopes(inputs, slopes, feedback)
 
         # Among a choice of single tokens, half of the slopes' sum is the misplaced probability.
         misplaced = -values.expm1() if batch.normalized else 0.5
@@ -137,21 +150,33 @@ class SlopeEngine:
             score_slopes=score_slopes,
         )
 
-    def _own_slopes(
-        self, inputs: dict[nn.Module, Tensor], slopes: Tensor
+    def _in_the_stream(
+        self, inputs: dict[nn.Module, Tensor], slopes: Tensor, feedback: Feedback | None
     ) -> dict[nn.Module, Tensor]:
-        """For LoRAs with norms between them and the stream's end. Their inputs are used up."""
-        found = {
-            lora: _worth_as_much(_through_norm(norm, inputs.pop(norm), slopes), slopes)
-            for lora, norm in self._site_norms.items()
-        }
-        inner = slopes
-        for module in reversed(list(inputs)) if self._stream_norms else ():  # as they were called
-            if is_norm(module):
-                inner = _through_norm(module, inputs.pop(module), inner)
-            else:
-                found[module] = _worth_as_much(inner, slopes)
+        """For each LoRA, the slopes where its layer's output joins the residual stream."""
+        found: dict[nn.Module, Tensor] = {}
+        if self._stream_norms:
+            for module in reversed(list(inputs)):  # they are in the order of their calls
+                if is_norm(module):
+                    slopes = _through_norm(module, inputs.pop(module), slopes)
+                else:
+                    found[module] = slopes
+        elif feedback is not None:
+            for block in range(-1, -len(feedback.known.changes) - 1, -1):
+                after, slopes = slopes, feedback.known.before(block, slopes)
+                found |= {
+                    lora: after if last else slopes for lora, last in self._loras[block].items()
+                }
         return found
+
+    def _own_slopes(
+        self, inputs: dict[nn.Module, Tensor], slopes: Tensor, feedback: Feedback | None
+    ) -> dict[nn.Module, Tensor]:
+        """For the LoRAs whose slopes are known better than as the head's. Uses up norms' inputs."""
+        found = self._in_the_stream(inputs, slopes, feedback)
+        for lora, norm in self._site_norms.items():
+            found[lora] = _through_norm(norm, inputs.pop(norm), found.get(lora, slopes))
+        return {lora: _worth_as_much(own, slopes) for lora, own in found.items()}
 
     def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
         """What the LoRAs and sites' norms read, the residual stream's end, the trunk's output."""

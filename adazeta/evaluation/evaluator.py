@@ -101,7 +101,7 @@ class Evaluator:
         answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
         if task.kind != "regression":
             return answers
-        values = (task.center + task.spread * estimates(scores).double()).tolist()
+        values = (task.center + task.spread * estimates(scores).cpu().double()).tolist()
         return [replace(a, value=value) for a, value in zip(answers, values, strict=True)]
 
     @torch.no_grad()

@@ -39,9 +39,10 @@ class FastOptimizer(SlopeOptimizer):
             for path in default_heads(model)
             for module in model.get_submodule(path).modules()
         ]
-        last = [module for module in heads if isinstance(module, nn.Linear)][-1:] or [None]
-        super().__init__(model, last[0], lr, weight_decay, seed)
-        self._ranks, self._sums = ranks, self.empty_sums()
+        last = [module for module in heads if isinstance(module, nn.Linear)][-1:]
+        super().__init__(model, last[0] if last else None, lr, weight_decay, seed)
+        self._ranks = ranks
+        self._sums: Tensor | None = None  # of the coming step
         self.param_groups[0]["skipped_steps"] = 0
 
     @property
@@ -51,16 +52,18 @@ class FastOptimizer(SlopeOptimizer):
     @torch.no_grad()
     def measure(self, engine: LaneEngine, examples: Sequence[Example]) -> Tensor:
         """Add the examples to the coming step. Returns their losses."""
+        self._sums = self.empty_sums() if self._sums is None else self._sums
         slopes, losses = SlopeEngine(engine), self._sums.new_zeros(len(examples))
         for places in slope_passes(engine, examples):
             some = [examples[place] for place in places]
-            found = slopes.measure(some, partial(loss_and_slopes, some))
+            found = slopes.measure(some, partial(loss_and_slopes, some), self.feedback(self._sums))
             self.accumulate(self._sums, found)
             losses[list(places)] = found.losses
         return losses
 
     def step(self, closure: Any = None) -> Any:
-        sums, self._sums = self._ranks.total(self._sums), self.empty_sums()
+        sums = self._ranks.total(self.empty_sums() if self._sums is None else self._sums)
+        self._sums = None
         if not sums.isfinite().all():
             self.param_groups[0]["skipped_steps"] += 1
         elif sums.any():

@@ -59,6 +59,18 @@ class Budget:
         tokens = min(_MOST_TOKENS[kind], max(_MOST_BYTES[kind] // costs.in_pass, 1))
         return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512))
 
+    @classmethod
+    def beside_weights(cls, config: Any, device: torch.device) -> Budget:
+        """For a model that is loaded. On a GPU, a pass and the cache each get up to a quarter of
+        the free memory: a power of two, so that a resumed run will seldom cut its passes otherwise.
+        """
+        budget = cls.default(config, device)
+        if device.type != "cuda":
+            return budget
+        share = 1 << max(torch.cuda.mem_get_info(device)[0].bit_length() - 3, 0)
+        tokens = min(share // Costs.of(config).in_pass, _MOST_TOKENS["cuda"])
+        return cls(max(budget.tokens, tokens), max(budget.cache_bytes, share))
+
     def halve(self) -> bool:
         """False if there is nothing left to give."""
         if self.tokens == 1:

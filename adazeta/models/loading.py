@@ -210,5 +210,5 @@ def load_model(
         tokenizer.added_tokens_decoder
     ):
         raise InputError("The tokenizer has more tokens than the model: it is another model's.")
-    budget = budget or Budget.default(model.config, device_of(model))
+    budget = budget or Budget.beside_weights(model.config, device_of(model))
     return Loaded(model, tokenizer, head, row_limit(settings, model.config), budget)

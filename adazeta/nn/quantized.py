@@ -5,6 +5,7 @@ They are read a slab of rows at a time, so that no layer is ever whole in floati
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adazeta.errors import InputError, first_line
+from adazeta.kernels.layout import Codes
+from adazeta.ops.dequantize import dequantize
 from adazeta.ops.matmul import PackedWeight, slabs
 
 BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
@@ -27,31 +30,34 @@ def library() -> Any:
     return functional
 
 
-class _Int8(PackedWeight):
-    def __init__(self, data: Tensor, largest: Tensor) -> None:
-        super().__init__(len(data), data.shape[1])
-        self.data, self.largest = data, largest
-
-    def rows(self, span: slice) -> Tensor:
-        return self.data[span].float().mul_(self.largest[span, None] / 127)
-
-
-class _Blocks(PackedWeight):
-    def __init__(self, data: Tensor, largest: Tensor, block: int, kind: str, shape: Any) -> None:
+class _Coded(PackedWeight):
+    def __init__(self, shape: Sequence[int], codes: Codes) -> None:
         super().__init__(shape[0], shape[1])
-        self.data, self.largest = data.view(-1).view(torch.uint8), largest
-        self.block, self.kind = block, kind
+        self.codes = codes
 
-    def rows(self, span: slice) -> Tensor:
-        start, stop = (self.shape[1] * row for row in span.indices(self.shape[0])[:2])
-        first, last = start // self.block, -(-stop // self.block)
-        count = min(last * self.block, self.shape[0] * self.shape[1]) - first * self.block
-        data = self.data[first * self.block // 2 :][: -(-count // 2), None]
-        # The library's CPU kernel takes a flat run of whole blocks, whatever the rows' width.
-        values: Tensor = torch.ops.bitsandbytes.dequantize_4bit(
-            data, self.largest[first:last], self.block, self.kind, (1, count), torch.float32
-        )
-        return values.view(-1)[start - first * self.block :][: stop - start].view(-1, self.shape[1])
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
+        start, stop, _ = span.indices(self.shape[0])
+        out = self.codes.scales.new_empty(stop - start, self.shape[1], dtype=dtype)
+        return dequantize(self.codes, start * self.shape[1], out, backend)
+
+
+def _in_8_bits(shape: Sequence[int], data: Tensor, scales: Tensor) -> PackedWeight:
+    return _Coded(shape, Codes(data.view(-1).view(torch.uint8), scales.float(), shape[1]))
+
+
+@functools.cache
+def _table(kind: str, device: torch.device) -> Tensor:
+    values: Tensor = library().get_4bit_type(kind, device="cpu")
+    return values.to(device, torch.float32)
+
+
+def _in_4_bits(
+    shape: Sequence[int], data: Tensor, scales: Tensor, block: int, kind: str
+) -> PackedWeight:
+    codes = Codes(data.view(-1).view(torch.uint8), scales.float(), block, _table(kind, data.device))
+    return _Coded(shape, codes)
 
 
 class _Subclass(PackedWeight):
@@ -61,9 +67,11 @@ class _Subclass(PackedWeight):
         super().__init__(weight.shape[0], weight.shape[1])
         self.weight = weight
 
-    def rows(self, span: slice) -> Tensor:
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
         start, stop, _ = span.indices(self.shape[0])
-        return self.weight[start:stop].dequantize().float()
+        return self.weight[start:stop].dequantize().to(dtype)
 
 
 class _PackedProduct(torch.autograd.Function):
@@ -73,14 +81,14 @@ class _PackedProduct(torch.autograd.Function):
     def forward(context: Any, x: Tensor, weight: PackedWeight) -> Tensor:
         context.weight = weight
         spans = slabs(weight.shape, x.device)
-        return torch.cat([F.linear(x, weight.rows(span).to(x.dtype)) for span in spans], -1)
+        return torch.cat([F.linear(x, weight.rows(span, x.dtype)) for span in spans], -1)
 
     @staticmethod
     def backward(context: Any, grad: Tensor) -> tuple[Tensor, None]:
         weight = context.weight
         total = grad.new_zeros(*grad.shape[:-1], weight.shape[1])
         for span in slabs(weight.shape, grad.device):
-            total += grad[..., span] @ weight.rows(span).to(grad.dtype)
+            total += grad[..., span] @ weight.rows(span, grad.dtype)
         return total, None
 
 
@@ -109,8 +117,8 @@ def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, T
 
 def _packed(shape: Sequence[int], kind: str, data: Tensor, scales: Tensor) -> PackedWeight:
     if kind == "int8":
-        return _Int8(data.view(torch.int8).view(tuple(shape)), scales)
-    return _Blocks(data, scales, _BLOCK, "nf4", shape)
+        return _in_8_bits(shape, data, scales)
+    return _in_4_bits(shape, data, scales, _BLOCK, "nf4")
 
 
 class QuantizedLinear(nn.Module):
@@ -166,13 +174,12 @@ def _bnb_4bit(layer: Any) -> PackedWeight | None:
     largest = state.absmax
     if state.nested:
         largest = library().dequantize_blockwise(largest, state.state2) + state.offset
-    fields = state.blocksize, state.quant_type, state.shape
-    return _Blocks(layer.weight.data, largest.float(), *fields)
+    return _in_4_bits(state.shape, layer.weight.data, largest, state.blocksize, state.quant_type)
 
 
 def _bnb_8bit(layer: Any) -> PackedWeight | None:
     largest = layer.state.SCB if layer.weight.SCB is None else layer.weight.SCB
-    return None if largest is None else _Int8(layer.weight.data, largest)
+    return None if largest is None else _in_8_bits(layer.weight.shape, layer.weight.data, largest)
 
 
 def _torchao(layer: Any) -> PackedWeight | None:

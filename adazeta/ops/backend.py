@@ -16,7 +16,7 @@ from adazeta.settings import BACKENDS
 
 Kernel = Callable[..., None]
 
-OPS = ("adapter", "noise", "rowwise", "rotary", "attention")
+OPS = ("adapter", "noise", "rowwise", "rotary", "attention", "dequantize")
 _PREFERENCE = {"cpu": ("native",), "cuda": ("triton", "native")}
 
 logger = logging.getLogger(__name__)
@@ -67,6 +67,7 @@ def resolve(op: str, backend: str, device: torch.device) -> tuple[str, Kernel]:
     with the reference, and is passed over with a warning if it does not.
     """
     from adazeta.ops.selfcheck import disagreement
+    from adazeta.ops.variants import checking_variants
 
     automatic = check_backend(backend) == "auto"
     for name in _PREFERENCE.get(device.type, ()) if automatic else (backend,):
@@ -88,6 +89,7 @@ def resolve(op: str, backend: str, device: torch.device) -> tuple[str, Kernel]:
             if problem:
                 _warn_once(f"Not using the {name} {op} kernel on {device}: {problem}.")
                 continue
+            kernel = checking_variants(op, kernel, load(op, "reference", device), _warn_once)
         return name, kernel
     return "reference", load(op, "reference", device)
 

@@ -33,8 +33,10 @@ class PackedWeight(ABC):
         self.shape = outputs, inputs
 
     @abstractmethod
-    def rows(self, span: slice) -> Tensor:
-        """Dequantized, in fp32."""
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
+        """Dequantized."""
 
 
 class Matmul:
@@ -111,7 +113,10 @@ class OneDnnMatmul(Matmul):
 class DequantizingMatmul(Matmul):
     """Another matmul, on a slab of the weights at a time."""
 
-    def __init__(self, weights: Sequence[PackedWeight], kind: type[Matmul], dtype: torch.dtype):
+    def __init__(
+        self, weights: Sequence[PackedWeight], kind: type[Matmul], dtype: torch.dtype, backend: str
+    ):
+        self.backend = backend
         self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
         self.outputs, self.dtype = sum(self.sizes), kind.operand_dtype(dtype)
         self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
@@ -119,7 +124,7 @@ class DequantizingMatmul(Matmul):
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         for weight, part in zip(self.packed, out.split_with_sizes(self.sizes, 1), strict=True):
             for span in slabs(weight.shape, x.device):
-                self._inner.multiply(x, weight.rows(span).to(self.dtype), part[:, span])
+                self._inner.multiply(x, weight.rows(span, self.dtype, self.backend), part[:, span])
         return out
 
 

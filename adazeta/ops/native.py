@@ -15,6 +15,7 @@ from adazeta.errors import InputError
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
     AdapterWeights,
+    Codes,
     Draw,
     RowOp,
     Rows,
@@ -22,7 +23,7 @@ from adazeta.kernels.layout import (
     TensorTable,
 )
 
-ABI = 2
+ABI = 3
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3}
@@ -143,6 +144,11 @@ class CpuKernels:
             *(scale, softcap, torch.get_num_threads()),
         )
         self._library.az_attention(arguments)
+
+    def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
+        addresses = map(_address, (codes.data, codes.scales, codes.table, out))
+        rest = codes.block, first, out.numel(), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
+        self._library.az_dequantize(struct.pack("9q", *addresses, *rest))
 
     def matmul(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
         arguments = struct.pack(

@@ -8,7 +8,15 @@ from itertools import cycle
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Draw, Rows, Segments, TensorTable
+from adazeta.kernels.layout import (
+    KERNEL_DTYPES,
+    AdapterWeights,
+    Codes,
+    Draw,
+    Rows,
+    Segments,
+    TensorTable,
+)
 from adazeta.ops.contraction import core_shapes
 
 # Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
@@ -79,6 +87,15 @@ class _Problems:
             segments = Segments.of(rows, self.device, copies)
             out, (k, v) = self.blank(2, 45, 4, 24), self.random(2, 2, 2, 45, 24)
             self.kernel(self.random(2, 4, 45, 24), k, v, segments, True, window, 0.2, 0.0, out)
+            yield out
+
+    def dequantize(self) -> Iterator[Tensor]:
+        data = self.random(400).view(torch.uint8)
+        for dtype, table, block in zip(
+            KERNEL_DTYPES, (None, *self.random(2, 16)), (67, 64, 64), strict=True
+        ):
+            out = self.blank(1203, dtype=dtype)
+            self.kernel(Codes(data, self.random(30), block, table), 131, out)
             yield out
 
 

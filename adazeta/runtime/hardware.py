@@ -17,7 +17,8 @@ from adazeta.runtime.launcher import launched
 
 def pick_device(name: str) -> torch.device:
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        has_mps = torch.backends.mps.is_available() and launched()[1] == 1  # it has no collectives
+        name = "cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu"
     if name == "cuda" and launched()[1] > 1:
         name = f"cuda:{launched()[2]}"
     try:

@@ -19,7 +19,8 @@ from triton.backends.compiler import GPUTarget
 
 from adazeta.kernels.adapter import adapter
 from adazeta.kernels.attention import attention
-from adazeta.kernels.layout import AdapterWeights, Draw, Rows, Segments, TensorTable
+from adazeta.kernels.dequantize import dequantize
+from adazeta.kernels.layout import AdapterWeights, Codes, Draw, Rows, Segments, TensorTable
 from adazeta.kernels.noise import noise
 from adazeta.kernels.rotary import rotary
 from adazeta.kernels.rowwise import rowwise
@@ -69,6 +70,9 @@ def launches():
     ]:
         weight = torch.empty(8192) if op == "rms_norm" else None
         yield f"rowwise {op}", rowwise, (op, x, out, weight, 1e-5)
+    for name, table, block in (("int8", None, 8192), ("nf4", torch.empty(16), 64)):
+        codes = Codes(torch.empty(64, dtype=torch.uint8), torch.empty(1), block, table)
+        yield f"dequantize {name}", dequantize, (codes, 0, torch.empty(64, dtype=BF16))
     angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))

@@ -3,10 +3,13 @@ import torch
 
 from adazeta import FusedTTAdapter, ZOOptimizer
 from adazeta.cli.main import main
+from adazeta.engine.plain import PlainEngine
+from adazeta.engine.selection import open_engine
 from adazeta.errors import InputError
 from adazeta.ops import backend as backends
 from adazeta.ops import native
 from adazeta.ops.selfcheck import disagreement
+from tests.support import random_examples, tiny_model
 
 CPU = torch.device("cpu")
 pytestmark = pytest.mark.usefixtures("fresh_backends")
@@ -65,3 +68,23 @@ def test_unknown_names_are_refused(monkeypatch):
     monkeypatch.setenv("ADAZETA_CPU", "sse9")
     with pytest.raises(InputError, match="this host runs portable"):
         FusedTTAdapter(12)(torch.ones(12))
+
+
+def test_a_kernel_is_checked_on_the_shapes_that_a_run_gives_it(monkeypatch, caplog):
+    right, calls = native.CpuKernels.rowwise, []
+
+    def wrong_at_one_width(self, op, x, out, weight, eps):
+        right(self, op, x, out, weight, eps)
+        calls.append(out.data.shape[1])
+        out.data.mul_(2 if calls[-1] == 48 and op == "rms_norm" else 1)
+
+    model, examples = tiny_model(), random_examples([(2, 1)] * 3)
+    expected = PlainEngine(model).scores(examples)
+    monkeypatch.setattr(backends, "_needs_check", lambda device: True)
+    monkeypatch.setattr(native.CpuKernels, "rowwise", wrong_at_one_width)
+    with open_engine(model) as engine:
+        assert engine.level == "fused"
+        calls.clear()
+        torch.testing.assert_close(engine.scores(examples), expected.detach())
+    assert caplog.text.count("Not using the rowwise kernel on this model's shapes") == 1
+    assert calls.count(60) == 2  # a variant that passed runs once for each block, unchecked

@@ -46,13 +46,14 @@ def _interleaved(up: Tensor, heads: int) -> Tensor:
 
 
 def _tensors(tuned: Tuned, config: Any, architecture: gguf.MODEL_ARCH) -> dict[str, Tensor]:
-    names, found = gguf.get_tensor_name_map(architecture, config.num_hidden_layers), {}
+    names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
+    found: dict[str, Tensor] = {}
     heads = {"attn_q": "num_attention_heads", "attn_k": "num_key_value_heads"}
     for site, lora in tuned.loras.items():
         name = names.get_name(site.replace("language_model.", ""))
         if name is None or not name.startswith("blk."):
             raise InputError(f"llama.cpp has no place for an adapter on {site}. Use --format peft.")
-        up, count = lora.up, heads.get(name.rpartition(".")[2])
+        up, count = lora.up.data, heads.get(name.rpartition(".")[2])
         if count and architecture in _INTERLEAVING:
             up = _interleaved(up, getattr(config, count))
         found |= {f"{name}.weight.lora_a": lora.down, f"{name}.weight.lora_b": up}

@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from adazeta.models.pretrained import is_encoder
+from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.config import LoraConfig
-from adazeta.nn.inject import ensure_adapters, set_window
+from adazeta.nn.inject import ensure_adapters, has_adapters, set_window
 from adazeta.nn.lora import LoRA
 from adazeta.nn.sites import default_sites
 
@@ -30,7 +32,8 @@ class Form:
 # The head's slope is less true in lower blocks. The few directions that tell classes apart survive
 # that better than a whole vocabulary's do. On SmolLM2-135M, the upper half against the upper
 # quarter gave a loss of 0.88 against 0.94 on SNLI, and 1.14 against 1.08 on GSM8K.
-FOR_CLASSES, FOR_TEXT = Form(share=0.5, rank=16), Form(share=0.25, rank=32)
+FOR_CLASSES, FOR_TEXT = Form(share=0.5, rank=16), Form(share=0.5, rank=32)
+MOST_JACOBIAN_BYTES = 64 << 20
 WINDOW = 1  # of a causal model's prompt positions, the last so many are adapted
 
 
@@ -53,3 +56,21 @@ def is_factored(model: nn.Module) -> bool:
 
 def loras_of(model: nn.Module) -> list[LoRA]:
     return [module for module in model.modules() if isinstance(module, LoRA)]
+
+
+def can_probe(model: Any, blocks: int) -> bool:
+    """Whether the mean Jacobians of so many of its blocks can be measured, and held."""
+    config = model.config.get_text_config()
+    several_streams = hasattr(config, "altup_num_inputs")  # Gemma 3n
+    fits = 4 * blocks * config.hidden_size**2 <= MOST_JACOBIAN_BYTES
+    return fits and not several_streams and not is_encoder(model.config)
+
+
+def probed_blocks(model: Any) -> int:
+    """How many of the uppermost blocks have their mean Jacobian measured: all from the lowest
+    with an adapter, or none.
+    """
+    anatomy = anatomy_of(model)
+    adapted = list(map(has_adapters, anatomy.blocks)) if anatomy else []
+    count = len(adapted) - adapted.index(True)
+    return count if can_probe(model, count) else 0

@@ -97,7 +97,7 @@ class SlopeLearner(SelfTuningLearner):
             loss = partial(loss_and_slopes, run)
             if costs is not None:
                 loss = partial(_expected_cost, [costs[row] for row in places])
-            found = self.slopes.measure(run, loss)
+            found = self.slopes.measure(run, loss, self.optimizer.feedback(sums))
             self.optimizer.accumulate(sums, found)
             choices[upload(torch.tensor(places), choices.device)] = found.choices.float()
         return sums, choices

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from adazeta.engine.jacobians import Feedback, Samples
 from adazeta.engine.slopes import Slopes
-from adazeta.methods.fast.adapters import loras_of
+from adazeta.methods.fast.adapters import loras_of, probed_blocks
 from adazeta.methods.fast.factors import Factors, Products
 from adazeta.methods.fast.whitening import DAMPING, Whitening
 from adazeta.nn.lora import LoRA
@@ -28,6 +29,7 @@ SHARED_GAIN = 8.0
 _WARM_UP = 3  # steps, while the whitening has seen few rows
 _COOLING = 64  # steps until the rate has fallen by the square root of 2
 _LAST_PACE = 0.05
+FIRST_SAMPLES, ENOUGH_SAMPLES, PROBE_EVERY = 8, 32, 4
 _SLOWEST_AVERAGE = 0.03  # the least share that a step has in a running mean
 _TINY = 1e-30
 
@@ -98,6 +100,13 @@ class SlopeOptimizer(torch.optim.Optimizer):
         if head is not None:
             self._shapes.append((1, head.in_features + 1, head.out_features))
             self._add_whitening(head.weight, 1, head.in_features + 1, generator)
+        if blocks := probed_blocks(model):
+            zeros = loras[0].up.new_zeros
+            self.state[loras[0].up] = {
+                "changes": zeros(blocks, width, width),
+                "counts": zeros(width),
+            }
+            self.param_groups[0]["probed"] = 0.0  # samples for each unit, on average
 
     def _add_whitening(
         self, owner: Tensor, layers: int, width: int, generator: torch.Generator
@@ -130,12 +139,38 @@ class SlopeOptimizer(torch.optim.Optimizer):
             pace *= max(min(time_left, 1.0), _LAST_PACE) / math.sqrt(1 + self.steps / _COOLING)
         return pace
 
+    def _known(self) -> Samples | None:
+        state = self.state[self._loras[0].up]
+        return Samples(state["changes"], state["counts"]) if "changes" in state else None
+
+    def _probes(self) -> bool:
+        """Whether the coming step does: each at first, and then a few, until there are enough."""
+        probed = self.param_groups[0].get("probed", ENOUGH_SAMPLES)
+        return bool(probed < (FIRST_SAMPLES if self.steps % PROBE_EVERY else ENOUGH_SAMPLES))
+
+    def stop_probing(self) -> None:
+        """As if there were enough samples: for timing the steps that most of a run consists of."""
+        self.param_groups[0]["probed"] = ENOUGH_SAMPLES
+
+    def _layout(self) -> list[Sequence[int]]:
+        known = self._known() if self._probes() else None
+        return [*self._shapes, *([known.changes.shape, known.counts.shape] if known else [])]
+
     def empty_sums(self) -> Tensor:
-        return self._loras[0].down.new_zeros(sum(torch.Size(s).numel() for s in self._shapes))
+        return self._loras[0].down.new_zeros(sum(math.prod(shape) for shape in self._layout()))
 
     def _views(self, sums: Tensor) -> list[Tensor]:
-        parts = sums.split([torch.Size(shape).numel() for shape in self._shapes])
-        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        shapes = self._layout()
+        parts = sums.split([math.prod(shape) for shape in shapes])
+        return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def feedback(self, sums: Tensor) -> Feedback | None:
+        """For the coming step's passes, which add their probes' findings to `sums`."""
+        if (known := self._known()) is None:
+            return None
+        return Feedback(
+            known, Samples(*self._views(sums)[-2:]) if self._probes() else None, self.steps
+        )
 
     @torch.no_grad()
     def accumulate(self, sums: Tensor, found: Slopes) -> None:
@@ -161,7 +196,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
             inputs = nn.functional.pad(found.features, (0, 1), value=constant)[None]
             moments = self._whitening(self._head.weight).measure(inputs, found.weights)
             terms += HeadProducts(inputs.mT @ found.score_slopes, *moments)
-        torch._foreach_add_(self._views(sums), terms)
+        torch._foreach_add_(self._views(sums)[: len(terms)], terms)
 
     @torch.no_grad()
     def update(self, sums: Tensor, pace: float) -> Tensor:
@@ -183,7 +218,16 @@ class SlopeOptimizer(torch.optim.Optimizer):
                 decay = pace * options["lr"] * options["weight_decay"]
                 moved_squared += factors.descend(products, whitened, rate, decay)
         if self._head is not None:
-            self._update_head(self._head, HeadProducts(*views), totals, strength, share)
+            self._update_head(
+                self._head,
+                HeadProducts(*islice(views, len(HeadProducts._fields))),
+                totals,
+                strength,
+                share,
+            )
+        if (known := self._known()) and self._probes():
+            known.changes.add_(next(views))
+            options["probed"] = float(known.counts.add_(next(views)).mean())
         options["steps"] += 1
         return torch.stack([totals.loss, moved_squared])
 

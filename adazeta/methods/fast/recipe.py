@@ -39,11 +39,11 @@ def _why_no_slopes(setup: Setup, paths: list[str] | None = None) -> str | None:
 
 
 def _window(task: Task) -> int | None:
-    """Written answers learn as well from adapters on every position, which any server can take,
-    and which treat a conversation's earlier turns alike in training and in use.
+    """Adapters on every position learn as well, and any server takes them. A multiple choice keeps
+    a window, so that its validation need not read a prompt again for each answer.
     """
-    everywhere = task.head != "causal" or (task.writes and task.reading > 1)
-    return None if everywhere else WINDOW
+    windowed = task.kind == "choice" or task.reading == 1
+    return WINDOW if windowed and task.head == "causal" else None
 
 
 def _add_low_rank(setup: Setup, config: LoraConfig) -> None:

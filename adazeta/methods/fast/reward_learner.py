@@ -5,7 +5,7 @@ head's slope makes those that beat the others likelier.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from statistics import fmean, pstdev
@@ -13,9 +13,11 @@ from statistics import fmean, pstdev
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row
+from adazeta.engine.base import split_by_cost
 from adazeta.engine.lanes import LaneEngine
 from adazeta.kernels.layout import upload
 from adazeta.methods.base import Attempts, Setup, StepReport, Weights
@@ -23,11 +25,13 @@ from adazeta.methods.fast.learner import SlopeLearner, slope_passes
 from adazeta.runtime.ranks import CHECK_EVERY
 
 ATTEMPTS = 4  # for each prompt
+_TOKENS_TOGETHER = 256  # of answers that share their prompt's pass, which cannot be cut
 CAUTION = 1.0  # multiplies the rate that given answers are learned at
 
 
-def _weighted_answers(attempts: Attempts) -> list[tuple[Example, float]]:
-    """Each answer, and its advantage: how far its reward is above its prompt's others.
+def _weighted_answers(attempts: Attempts) -> Iterator[tuple[Example, list[float]]]:
+    """A prompt with some of its answers, and their advantages: how far each one's reward is above
+    the prompt's others.
 
     A score is a mean over tokens, and an answer's likelihood is a sum. So a long one weighs more.
     """
@@ -37,16 +41,16 @@ def _weighted_answers(attempts: Attempts) -> list[tuple[Example, float]]:
     ]
     rewards = [reward for _, reward in judged]
     if len(set(rewards)) < 2:
-        return []
-    unit = pstdev(rewards) * fmean(len(answer) for answer, _ in judged)
-    return [
-        (replace(example, answers=[answer]), (reward - fmean(rewards)) * len(answer) / unit)
-        for answer, reward in judged
-    ]
+        return
+    mean, unit = fmean(rewards), pstdev(rewards) * fmean(len(answer) for answer, _ in judged)
+    for some in split_by_cost(judged, lambda pair: len(pair[0]), _TOKENS_TOGETHER):
+        advantages = [(reward - mean) * len(answer) / unit / len(some) for answer, reward in some]
+        yield replace(example, answers=[answer for answer, _ in some]), advantages
 
 
-def _policy_slopes(advantages: Sequence[float], scores: Tensor) -> tuple[Tensor, Tensor]:
-    return -scores[:, 0], -upload(torch.tensor(advantages), scores.device)[:, None]
+def _policy_slopes(advantages: Sequence[list[float]], scores: Tensor) -> tuple[Tensor, Tensor]:
+    table = pad_sequence([torch.tensor(row) for row in advantages], batch_first=True)
+    return -scores[:, 0], -upload(table, scores.device)
 
 
 class RewardLearner(SlopeLearner):
@@ -65,7 +69,9 @@ class RewardLearner(SlopeLearner):
         sums = self.optimizer.empty_sums()
         for places in slope_passes(self.slopes.engine, [example for example, _ in weighted]):
             examples, advantages = zip(*(weighted[place] for place in places), strict=True)
-            found = self.slopes.measure(examples, partial(_policy_slopes, advantages))
+            found = self.slopes.measure(
+                examples, partial(_policy_slopes, advantages), self.optimizer.feedback(sums)
+            )
             self.optimizer.accumulate(sums, found)
         return sums
 

@@ -1,0 +1,100 @@
+"""What each block does, on average, to a small change in its input. Probes measure it.
+
+The head's slope is that of the residual stream's end. Further down it is less and less true, since
+the blocks in between answer to a change. Their mean Jacobians correct it, with a small matmul each.
+
+In a pass that probes, each block also runs on a copy of its input in which every token has one of
+its units moved. The change in that token's output is a sample of one column of the Jacobian.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from adazeta.data.example import Example
+from adazeta.engine.packing import Packed
+from adazeta.kernels.layout import upload
+
+_SIZE = 0.03  # of a probe, as a share of its token's length: well above 16-bit rounding
+_PRIOR = 1.0  # samples that say that a block changes nothing
+
+
+@dataclass(frozen=True)
+class Samples:
+    """For the uppermost blocks, from the lowest of them. Passes and ranks just add these up."""
+
+    changes: Tensor  # [blocks, moved unit, width]: summed, beside the move itself
+    counts: Tensor  # [moved unit]
+
+    def before(self, block: int, slopes: Tensor) -> Tensor:
+        """From slopes in a block's output to those in its input."""
+        return slopes + slopes @ self.changes[block].T / (self.counts + _PRIOR)
+
+
+@dataclass(frozen=True)
+class Feedback:
+    known: Samples
+    new: Samples | None = None  # if the pass is to probe: where it adds what it finds
+    step: int = 0
+
+
+def _state(output: Any) -> Tensor:
+    state: Tensor = output if isinstance(output, Tensor) else output[0]
+    return state
+
+
+class _Probe:
+    """One pass's moves. They depend on a row's own tokens, and not on what it is packed with."""
+
+    def __init__(self, examples: Sequence[Example], batch: Packed, width: int, step: int) -> None:
+        starts = [7919 * sum(e.source or e.prompt) + 104729 * step for e in examples]
+        turns = upload(torch.tensor(starts), batch.tokens.device)[batch.owners] + batch.positions
+        self.units, self.tokens = turns % width, torch.arange(len(turns), device=turns.device)
+        # A row's first token is unlike the others, and attention leans on it.
+        self.used = (batch.positions > 0).float()
+        if batch.padding is not None:
+            self.used *= batch.padding.mask.flatten()
+        self.signs = 1 - 2 * (turns // width % 2)
+
+    def watch(self, block: nn.Module, changes: Tensor, hooks: contextlib.ExitStack) -> None:
+        held: list[Tensor] = []
+
+        def run_moved(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+            moved = args[0].clone(memory_format=torch.contiguous_format)
+            rows = moved.view(len(self.tokens), -1)
+            sizes = _SIZE * self.signs * rows.norm(dim=1).clamp_min(1e-10)
+            rows[self.tokens, self.units] += sizes * self.used
+            held[:] = _state(block.forward(moved, *args[1:], **kwargs)), sizes
+
+        def compare(_: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+            moved, sizes = held
+            change = (moved - _state(output)).view(len(sizes), -1) / sizes[:, None]
+            change[self.tokens, self.units] -= 1
+            changes.index_put_((self.units,), change * self.used[:, None], accumulate=True)
+            held.clear()
+
+        hooks.enter_context(block.register_forward_pre_hook(run_moved, with_kwargs=True))
+        hooks.enter_context(block.register_forward_hook(compare))
+
+
+@contextlib.contextmanager
+def probing(
+    blocks: Sequence[nn.Module],
+    examples: Sequence[Example],
+    batch: Packed,
+    feedback: Feedback | None,
+) -> Iterator[None]:
+    """Meanwhile a pass over the batch adds to the feedback's new samples, if it wants any."""
+    with contextlib.ExitStack() as hooks:
+        if feedback is not None and (new := feedback.new) is not None:
+            probe = _Probe(examples, batch, len(new.counts), feedback.step)
+            new.counts.index_put_((probe.units,), probe.used, accumulate=True)
+            for block, changes in zip(blocks[-len(new.changes) :], new.changes, strict=True):
+                probe.watch(block, changes, hooks)
+        yield
