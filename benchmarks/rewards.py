@@ -27,8 +27,9 @@ from benchmarks.assets import movie_reviews, smollm2
 TEST_ROWS = 48
 
 
-def short(completion_ids, **_):
-    return [-abs(len(tokens) - 10) / 10 for tokens in completion_ids]
+def short(completions, **_):
+    """Forty characters are best."""
+    return [-abs(len(completion[0]["content"]) - 40) / 40 for completion in completions]
 
 
 def quoted_verdict(completions, **_):
@@ -57,7 +58,7 @@ def rows_for(name: str) -> list[dict[str, object]]:
     return [{"prompt": _asked(story.format(a, b)), "total": a + b} for a, b in pairs]
 
 
-TASKS = {"length": (short, 32), "format": (quoted_verdict, 24), "sum": (right_sum, 16)}
+TASKS = {"length": (short, 24), "format": (quoted_verdict, 24), "sum": (right_sum, 16)}
 
 
 class _Timed(transformers.TrainerCallback):

@@ -16,6 +16,7 @@ from adazeta.engine.linear import FrozenLinear
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import LossObjective
 from adazeta.methods.base import Setup
+from adazeta.methods.fast.learner import SlopeLearner
 from adazeta.methods.registry import method_of
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import dtype_name, load_model
@@ -70,12 +71,17 @@ def batch(name, tokenizer, seed=0):
 
 
 def learner(stack, loaded, name, matmul_name=None, **flags):
-    """What takes the steps of `adazeta train --task name` with these flags."""
+    """What takes the steps of `adazeta train --task name` with these flags, after its first few."""
     settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
     task = builtin_task(name)
     objective = LossObjective(Evaluator(loaded, task, None))
-    setup = Setup(settings, loaded.model, task, [], objective, loaded.budget, Ranks(), matmul_name)
-    return method_of(settings).open(setup, stack)
+    setup = Setup(
+        settings, loaded.model, task, [], objective, loaded.budget, Ranks(), 1, matmul_name
+    )
+    opened = method_of(settings).open(setup, stack)
+    if isinstance(opened, SlopeLearner):
+        opened.optimizer.stop_probing()
+    return opened
 
 
 def frozen_matmuls(step, dtype, device, monkeypatch):

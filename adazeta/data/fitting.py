@@ -42,6 +42,16 @@ def _size(row: Row, longest_word: str) -> int:
     return len(f"{row.prompt}{row.after_mask}{answer}".encode())
 
 
+def check_first_rows(encoder: Encoder, name: str, rows: Sequence[Row]) -> None:
+    """If a template refuses every row, the error should name the file's first."""
+    for row in chain.from_iterable(map(_turns, rows)):
+        if encoder.template and isinstance(row.prompt, Conversation):
+            try:
+                encoder.template.check(row.prompt)
+            except RowError as error:
+                raise InputError(f"{name}, row {row.number}: {error}") from None
+
+
 def check_rows(encoder: Encoder, name: str, rows: Sequence[Row]) -> int:
     """Raise for a row that cannot be used; report and return how many lose context."""
     if encoder.task.kind == "text" and rows[0].answers:

@@ -36,6 +36,7 @@ from adazeta.training.results import StepLine, ValidationLine
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
+_FEW_ROWS = 32
 _SAMPLING = 0.01  # of --max-seconds, for writing sample answers, before and after
 
 
@@ -62,7 +63,9 @@ class Loop:
         task = self.evaluator.task
         metric = objective_metric(task, self.settings.objective)
         heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
-        self.ranking = Ranking(metric, heeds_accuracy)
+        self.ranking = Ranking(
+            metric, heeds_accuracy, self.plan.heeds_accuracy and task.kind == "regression"
+        )
 
     @property
     def total_steps(self) -> int | None:
@@ -188,7 +191,10 @@ class Loop:
             answers += part
             if self.stopping:
                 return None
-            if limit and self.now() - started > limit and len(answers) < len(rows):
+            # A row of classes or scores says little, so a few more are worth their time.
+            too_few = not self.evaluator.task.writes and len(answers) < _FEW_ROWS
+            spent = (self.now() - started) / (2 if too_few and self.plan.by_clock else 1)
+            if limit and spent > limit and len(answers) < len(rows):
                 logger.warning(
                     "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
                 )

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from adazeta.data.chat_template import with_date
-from adazeta.data.fitting import check_rows
+from adazeta.data.fitting import check_first_rows, check_rows
 from adazeta.data.overview import Overview, in_words, overview
 from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import for_head
@@ -90,6 +90,7 @@ def fit_data(
         task = replace(task, one_position=method.one_position)
     encoder = Encoder(model.tokenizer, task, row_limit(settings, model.config))
     splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length))
+    check_first_rows(encoder, splits.train.name, [row for _, row in splits.first_rows])
     truncated = {
         name: check_rows(encoder, split.name, split.rows)
         for name, split in splits.by_name().items()

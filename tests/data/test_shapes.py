@@ -186,7 +186,7 @@ def test_tool_calls_are_learned_or_refused(content, contained):
     written = '<call>{"name": "find", "arguments": {"item": "oar"}}</call></s>'
     assert all(part in text for part in ("Finds gear.", written, "<s>tool\nbow"))
     assert target == f"{written}{FIRST_REPLY}</s>"
-    with pytest.raises(InputError, match=r"row \d+: .* does not show tool_calls"):
+    with pytest.raises(InputError, match=r"row [12]: .* does not show tool_calls"):
         read(rows)
 
 

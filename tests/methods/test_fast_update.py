@@ -18,7 +18,7 @@ def lopsided(reads, width=80):
 def whitened_by(whitening, inputs, rounds):
     weights = torch.full(inputs.shape[1:2], 1 / inputs.shape[1])
     for _ in range(rounds):
-        whitened = whitening.update(*whitening.measure(inputs, weights), 1.0)
+        whitened = whitening.update(*whitening.measure(inputs.clone(), weights), 1.0)
     return whitened
 
 
@@ -49,7 +49,7 @@ def test_factors_find_a_low_rank_map_from_random_directions():
     weights = torch.full((400,), 1 / 400)
     for _ in range(600):
         slopes = (inputs[0] @ down.T @ up.T - wanted) / 400
-        products = factors.products(inputs, slopes[None], weights, aiming=False)
+        products = factors.products(inputs.clone(), slopes[None], weights, aiming=False)
         whitened = factors.whitening.update(products.variance, products.sketch, 0.5)
         factors.descend(products, whitened, torch.tensor(0.5 / DAMPING), 0.0)
     assert relative_error(inputs[0] @ down.T @ up.T, wanted) < 0.05

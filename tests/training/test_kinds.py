@@ -206,3 +206,13 @@ def test_macro_f1_and_correlations_are_those_of_scikit_learn_and_scipy(pairs):
     assert metrics.macro_f1(ours, gold) == pytest.approx(f1_score(gold, ours, average="macro"))
     assert metrics.pearson(ours, gold) == pytest.approx(scipy.stats.pearsonr(ours, gold)[0])
     assert metrics.spearman(ours, gold) == pytest.approx(scipy.stats.spearmanr(ours, gold)[0])
+
+
+@pytest.mark.parametrize(("last", "best_step"), [(0.65, 2), (0.8, 1)])
+def test_a_regression_keeps_later_weights_within_its_noise(
+    last, best_step, llama, tmp_path, monkeypatch
+):
+    losses = [1.0, 0.6, last]
+    monkeypatch.setattr("adazeta.training.loop.summarize", lambda *_: {"loss": losses.pop(0)})
+    result = finetune(llama, tmp_path, train=SCORES, validation=SCORES, steps=2, eval_every=1)
+    assert result["best_step"] == best_step

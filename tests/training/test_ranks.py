@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 
 from adazeta.runtime.ranks import Ranks
 from tests import ranks
-from tests.support import read_log
+from tests.support import read_log, write_jsonl
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs a fork server")
 
@@ -72,8 +72,21 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
     assert sum(count > 12 for count in sizes) == 6
     if changes.get("recipe") == "paper" or "method" in changes:
         assert max(sizes) < 1000
-    else:  # a sum for each weight and each entry of the sketches, and each row's answer
-        assert max(sizes) < 4 * (many["trained_parameters"] + 33 * (48 + 60) + 16 * 48 + 30)
+    else:  # a sum for each weight, each entry of the sketches and the Jacobian, and each answer
+        assert max(sizes) < 4 * (many["trained_parameters"] + 33 * (48 + 60) + (16 + 49) * 48 + 30)
+
+
+def test_ranks_share_out_the_prompts_of_a_reward(cli, llama, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def low(completion_ids): return [-min(a) for a in completion_ids]"
+    )
+    rows = write_jsonl(tmp_path / "rows.jsonl", [{"prompt": "x" * i} for i in range(1, 11)])
+    flags = {"model": llama, "train": rows, "reward": f"{tmp_path}/mine.py:low", "steps": 3}
+    flags |= {"max_new_tokens": 3}
+    cli("train", output=tmp_path / "one", **flags)
+    job = ranks.start(2, tmp_path, ranks.command, "train", flags | {"output": tmp_path / "many"})
+    assert ranks.finish(job) == [0, 0], (tmp_path / "rank-0.txt").read_text()
+    assert_same_run(tmp_path / "many", tmp_path / "one")
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM] if os.name == "posix" else [])

@@ -16,6 +16,7 @@ from tests.models.test_gguf import write_gguf
 from tests.support import ROOT, reviews, tiny_model, tiny_tokenizer
 
 CHATS = fill({"messages": [says("user", ASK), says("assistant", REPLY)]})
+CHOICES = fill({"question": ASK, "choices": ["PLACE", "sea"], "answer": "PLACE"})
 RELEASED = ROOT / "tests/fixtures/format-1"
 IDS = torch.tensor([tiny_tokenizer().encode("a good film\nLabel:")])
 
@@ -39,12 +40,12 @@ def as_the_card_says(folder, monkeypatch):
 @pytest.mark.parametrize(
     ("format", "family", "head", "flags"),
     [
-        ("peft", "llama", None, {}),
+        ("peft", "llama", None, {"rows": CHOICES}),
         ("peft", "llama", None, {"rows": CHATS}),
         ("peft", "gpt2", None, {}),
         ("peft", "bert", "none", {"rows": [*reviews(), *[{"text": "x", "label": "odd"}] * 4]}),
         ("merged", "llama", None, {"rows": CHATS}),
-        ("merged", "gpt2", None, {"plain_lora": True}),
+        ("merged", "gpt2", None, {"rows": CHOICES, "plain_lora": True}),
         ("merged", "llama", None, {"method": "ft"}),
         ("merged", "bert", "none", {}),
     ],
@@ -77,14 +78,14 @@ def test_released_adapters_export(name, tmp_path):
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("flags", [{}, {"method": "lora", "lr": 1e-2}])
+@pytest.mark.parametrize("flags", [{"rows": CHOICES}, {"method": "lora", "lr": 1e-2}])
 def test_a_gguf_lora(flags, cli, tmp_path):
     write_gguf(base := tmp_path / "tiny.gguf")
     run, path = trained(base, tmp_path / "run", dtype="float32", **flags), tmp_path / "lora.gguf"
     printed = cli("export", model=base, adapter=run, format="gguf", output=path).out
     reader = gguf.GGUFReader(path)
     assert "blk.1.ffn_down.weight.lora_b" in [tensor.name for tensor in reader.tensors]
-    assert ("adapter.alora.invocation_tokens" in reader.fields) == (not flags)
+    assert ("adapter.alora.invocation_tokens" in reader.fields) == ("rows" in flags)
     pytest.importorskip("llama_cpp", reason="llama-cpp-python takes too long to build for CI")
     assert float(re.search(r"logits: (\S+)", printed)[1]) < 0.01  # it keeps keys in 16 bits
 
@@ -106,7 +107,7 @@ def test_what_cannot_be_exported_exactly_is_refused(name, format, message, tmp_p
 
 
 def test_a_prompt_with_no_fixed_ending_is_refused(llama, tmp_path):
-    run = trained(llama, tmp_path / "run", prompt="Judge this: {text}", steps=0)
+    run = trained(llama, tmp_path / "run", CHOICES, prompt="Answer this: {question}", steps=0)
     with pytest.raises(ValueError, match=r"no fixed ending.*--plain-lora"):
         export_adapters(llama, run, "peft", tmp_path / "out")
 

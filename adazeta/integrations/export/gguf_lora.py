@@ -96,7 +96,10 @@ class LlamaCpp:
         import llama_cpp
 
         self.library, self.window = llama_cpp, window
-        self.llama = llama_cpp.Llama(str(base), lora_path=str(lora), n_ctx=512, verbose=False)
+        threads = dict.fromkeys(("n_threads", "n_threads_batch"), torch.get_num_threads())
+        self.llama = llama_cpp.Llama(
+            str(base), lora_path=str(lora), n_ctx=512, verbose=False, **threads
+        )
 
     def _read(self, tokens: Sequence[int], scale: float) -> None:
         adapters = (self.library.llama_adapter_lora_p_ctypes * 1)(self.llama._lora_adapter)

@@ -15,26 +15,40 @@ from adazeta.nn.inject import ensure_adapters, has_adapters, set_window
 from adazeta.nn.lora import LoRA
 from adazeta.nn.sites import default_sites
 
+WINDOW = 1  # where a causal model has one: of its prompt's positions, the last so many are adapted
+# A step that probes holds the Jacobians three times. This admits models of about a billion weights.
+_MOST_JACOBIAN_BYTES = 64 << 20
+
+
+def can_probe(model: Any, blocks: int) -> bool:
+    """Whether the mean Jacobians of so many of its blocks can be measured, and held."""
+    config = model.config.get_text_config()
+    several_streams = hasattr(config, "altup_num_inputs")  # Gemma 3n
+    fits = 4 * blocks * config.hidden_size**2 <= _MOST_JACOBIAN_BYTES
+    return fits and not several_streams and not is_encoder(model.config)
+
 
 @dataclass(frozen=True)
 class Form:
-    share: float  # of the blocks, from the top
     rank: int
+    unprobed_share: float  # of the blocks, from the top, if the upper half cannot be probed
 
     def config(
         self, model: Any, rank: int | None = None, sites: list[str] | None = None
     ) -> LoraConfig:
-        rank = min(rank or self.rank, model.config.get_text_config().hidden_size)
-        sites = sites or default_sites(model, share=self.share)
-        return LoraConfig(rank=rank, alpha=rank, target_modules=sites)
+        config = model.config.get_text_config()
+        share = 0.5 if can_probe(model, config.num_hidden_layers // 2) else self.unprobed_share
+        rank = min(rank or self.rank, config.hidden_size)
+        return LoraConfig(
+            rank=rank, alpha=rank, target_modules=sites or default_sites(model, share=share)
+        )
 
 
-# The head's slope is less true in lower blocks. The few directions that tell classes apart survive
-# that better than a whole vocabulary's do. On SmolLM2-135M, the upper half against the upper
-# quarter gave a loss of 0.88 against 0.94 on SNLI, and 1.14 against 1.08 on GSM8K.
-FOR_CLASSES, FOR_TEXT = Form(share=0.5, rank=16), Form(share=0.5, rank=32)
-MOST_JACOBIAN_BYTES = 64 << 20
-WINDOW = 1  # of a causal model's prompt positions, the last so many are adapted
+# With no probes, the head's slope is less true in lower blocks. The few directions that tell
+# classes apart survive that better than a whole vocabulary's do. On SmolLM2-135M, the upper half
+# against the upper quarter then gave a loss of 0.88 against 0.94 on SNLI, and 1.14 against 1.08 on
+# GSM8K.
+FOR_CLASSES, FOR_TEXT = Form(rank=16, unprobed_share=0.5), Form(rank=32, unprobed_share=0.25)
 
 
 def add_low_rank(model: nn.Module, config: LoraConfig, seed: int, window: int | None) -> None:
@@ -56,14 +70,6 @@ def is_factored(model: nn.Module) -> bool:
 
 def loras_of(model: nn.Module) -> list[LoRA]:
     return [module for module in model.modules() if isinstance(module, LoRA)]
-
-
-def can_probe(model: Any, blocks: int) -> bool:
-    """Whether the mean Jacobians of so many of its blocks can be measured, and held."""
-    config = model.config.get_text_config()
-    several_streams = hasattr(config, "altup_num_inputs")  # Gemma 3n
-    fits = 4 * blocks * config.hidden_size**2 <= MOST_JACOBIAN_BYTES
-    return fits and not several_streams and not is_encoder(model.config)
 
 
 def probed_blocks(model: Any) -> int:

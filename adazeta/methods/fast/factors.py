@@ -48,12 +48,14 @@ class Factors:
         torch._foreach_copy_([*self.downs, *self.ups], [*down.mT, *up.mT])
 
     def products(self, inputs: Tensor, slopes: Tensor, weights: Tensor, aiming: bool) -> Products:
-        """inputs: [layers, reads, in]; slopes: [layers or 1, reads, out]; weights: [reads]."""
+        """inputs: [layers, reads, in]; slopes: [layers or 1, reads, out]; weights: [reads].
+        The inputs are used up.
+        """
         down, up = self._stacked()
         code_slopes = slopes @ up.mT
         codes = code_slopes if aiming else inputs @ down
-        moments = self.whitening.measure(inputs, weights)
-        return Products(inputs.mT @ code_slopes, codes.mT @ slopes, *moments)
+        gradients = inputs.mT @ code_slopes, codes.mT @ slopes
+        return Products(*gradients, *self.whitening.measure(inputs, weights))
 
     def aim(self, products: Products) -> None:
         """While the codes are still zero, turn the directions to where the slopes mostly point."""

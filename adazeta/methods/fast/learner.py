@@ -21,7 +21,6 @@ from adazeta.methods.base import Setup, StepReport, Weights
 from adazeta.methods.fast.adapters import loras_of
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
-from adazeta.models.budget import Costs
 from adazeta.runtime.ranks import CHECK_EVERY
 
 
@@ -39,16 +38,16 @@ def _expected_cost(costs: Sequence[Sequence[float]], scores: Tensor) -> tuple[Te
 
 
 def slope_passes(engine: LaneEngine, examples: Sequence[Example]) -> Iterator[Sequence[int]]:
-    """A pass holds its activations, and what the LoRAs have read where it is read."""
-    budget, token_bytes = engine.budget, Costs.of(engine.model.config).in_pass
-    read_bytes = 8 * sum(lora.down.shape[1] for lora in loras_of(engine.blocks))  # fp32, and a copy
-    room = budget.tokens * token_bytes + budget.cache_bytes // 2
+    """Beside its activations, a pass holds each LoRA's inputs and slopes where it is read. Those
+    get the half of the cache that validation leaves.
+    """
+    budget, room = engine.budget, engine.budget.cache_bytes // 2
+    read_bytes = 4 * sum(lora.down.shape[1] + len(lora.up) for lora in loras_of(engine.blocks))
 
     def cost(example: Example) -> int:
-        nbytes = example.tokens * token_bytes + example.reads * read_bytes
-        return max(nbytes, example.tokens * room // budget.tokens)
+        return max(example.reads * read_bytes, example.tokens * room // budget.tokens, 1)
 
-    return engine.passes(examples, cost, room)
+    return engine.passes(examples, cost, max(room, 1))
 
 
 class SlopeLearner(SelfTuningLearner):
@@ -71,12 +70,11 @@ class SlopeLearner(SelfTuningLearner):
         if self.optimizer.steps % CHECK_EVERY == 0:
             ranks.compare(self.trained)
         own = ranks.share_by_cost([example.tokens for example in examples])
-        sums, choices = self._measure(examples, own, metric.costs() if metric else None)
-        message = ranks.total(torch.cat([sums, choices]))
-        sums, choices = message.split([len(sums), len(choices)])
+        sums = ranks.total(self._measure(examples, own, metric.costs() if metric else None))
+        choices = sums[-len(examples) :]
 
         pace = self.optimizer.pace(time_left if self.tunes_rate else None)
-        if not sums.isfinite().all():
+        if not sums.sum().isfinite():
             return StepReport(math.nan, pace * self.lr)
         loss, moved_squared = self.optimizer.update(sums, pace).tolist()
         loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(examples)
@@ -87,10 +85,10 @@ class SlopeLearner(SelfTuningLearner):
         examples: Sequence[Example],
         own: Sequence[int],
         costs: Sequence[Sequence[float]] | None,
-    ) -> tuple[Tensor, Tensor]:
-        """The optimizer's sums over this rank's rows, and the answers that those rows chose."""
-        sums = self.optimizer.empty_sums()
-        choices = sums.new_zeros(len(examples))
+    ) -> Tensor:
+        """The optimizer's sums over this rank's rows, and then the answers that those chose."""
+        sums = self.optimizer.empty_sums(more=len(examples))
+        choices = sums[-len(examples) :]
         for each in slope_passes(self.slopes.engine, [examples[row] for row in own]):
             places = [own[at] for at in each]
             run = [examples[row] for row in places]
@@ -100,4 +98,4 @@ class SlopeLearner(SelfTuningLearner):
             found = self.slopes.measure(run, loss, self.optimizer.feedback(sums))
             self.optimizer.accumulate(sums, found)
             choices[upload(torch.tensor(places), choices.device)] = found.choices.float()
-        return sums, choices
+        return sums

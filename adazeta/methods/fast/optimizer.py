@@ -29,6 +29,8 @@ SHARED_GAIN = 8.0
 _WARM_UP = 3  # steps, while the whitening has seen few rows
 _COOLING = 64  # steps until the rate has fallen by the square root of 2
 _LAST_PACE = 0.05
+# Of the blocks' Jacobians, for each unit. Every step probes until there are the first samples, and
+# one in PROBE_EVERY until there are enough. Such a step runs the adapted blocks twice.
 FIRST_SAMPLES, ENOUGH_SAMPLES, PROBE_EVERY = 8, 32, 4
 _SLOWEST_AVERAGE = 0.03  # the least share that a step has in a running mean
 _TINY = 1e-30
@@ -51,7 +53,13 @@ class HeadProducts(NamedTuple):
     sketch: Tensor
 
 
-def _rate(gain: float, totals: Totals, widths: Sequence[int], agreement: Tensor | float) -> Tensor:
+def _rate(
+    gain: float,
+    totals: Totals,
+    widths: Sequence[int],
+    agreement: Tensor | float,
+    damping: float = DAMPING,
+) -> Tensor:
     """The rate at which a token's slope moves its own output by `gain` times that slope.
 
     A standardized input has a squared length of about its width. Tokens also move each other,
@@ -59,7 +67,7 @@ def _rate(gain: float, totals: Totals, widths: Sequence[int], agreement: Tensor 
     """
     typical_weight = totals.weight_squared / totals.weight
     tokens = totals.weight / typical_weight
-    shared = tokens * agreement * DAMPING * len(widths)
+    shared = tokens * agreement * damping * len(widths)
     return 1 / (typical_weight * (sum(widths) / gain + shared / SHARED_GAIN))
 
 
@@ -69,6 +77,8 @@ class SlopeOptimizer(torch.optim.Optimizer):
     A step is `empty_sums`, `accumulate` for each pass, and `update`. The sums lie in one flat
     tensor, whose size depends on neither the batch nor the number of ranks.
     """
+
+    damping = DAMPING  # of the LoRAs' whitening
 
     def __init__(
         self,
@@ -156,12 +166,14 @@ class SlopeOptimizer(torch.optim.Optimizer):
         known = self._known() if self._probes() else None
         return [*self._shapes, *([known.changes.shape, known.counts.shape] if known else [])]
 
-    def empty_sums(self) -> Tensor:
-        return self._loras[0].down.new_zeros(sum(math.prod(shape) for shape in self._layout()))
+    def empty_sums(self, more: int = 0) -> Tensor:
+        """`more` numbers at their end are the caller's, to go in the same message."""
+        return self._loras[0].down.new_zeros(sum(map(math.prod, self._layout())) + more)
 
     def _views(self, sums: Tensor) -> list[Tensor]:
         shapes = self._layout()
-        parts = sums.split([math.prod(shape) for shape in shapes])
+        sizes = list(map(math.prod, shapes))
+        parts = sums[: sum(sizes)].split(sizes)
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def feedback(self, sums: Tensor) -> Feedback | None:
@@ -189,13 +201,13 @@ class SlopeOptimizer(torch.optim.Optimizer):
             inputs = torch.stack([found.inputs.pop(lora) for lora in group])
             slopes = found.slopes[None]
             if found.own_slopes:
-                slopes = torch.stack([found.own_slopes.get(lora, found.slopes) for lora in group])
+                slopes = torch.stack([found.own_slopes.pop(lora, found.slopes) for lora in group])
             terms += self._factors(group).products(inputs, slopes, found.weights, self._aiming)
         if self._head is not None:
             constant = float(self._head.bias is not None)
             inputs = nn.functional.pad(found.features, (0, 1), value=constant)[None]
-            moments = self._whitening(self._head.weight).measure(inputs, found.weights)
-            terms += HeadProducts(inputs.mT @ found.score_slopes, *moments)
+            gradient, whitening = inputs.mT @ found.score_slopes, self._whitening(self._head.weight)
+            terms += HeadProducts(gradient, *whitening.measure(inputs, found.weights))
         torch._foreach_add_(self._views(sums)[: len(terms)], terms)
 
     @torch.no_grad()
@@ -210,7 +222,10 @@ class SlopeOptimizer(torch.optim.Optimizer):
             factors = self._factors(group)
             products = Products(*islice(views, len(Products._fields)))
             whitened = factors.whitening.update(
-                products.variance / totals.weight, products.sketch / totals.weight, share
+                products.variance / totals.weight,
+                products.sketch / totals.weight,
+                share,
+                self.damping,
             )
             if strength and self._aiming:
                 factors.aim(products)
@@ -245,7 +260,9 @@ class SlopeOptimizer(torch.optim.Optimizer):
         widths = [lora.down.shape[1] for lora in self._loras]
         agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
         head_gain_squared: Tensor = slope_squared / error_squared
-        return _rate(GAIN, totals, widths, agreement) / head_gain_squared / self._reach
+        return (
+            _rate(GAIN, totals, widths, agreement, self.damping) / head_gain_squared / self._reach
+        )
 
     def _update_head(
         self, head: nn.Linear, products: HeadProducts, totals: Totals, strength: float, share: float

@@ -97,7 +97,7 @@ class Fast(Method):
         engine = setup.open_engine(stack, in_place=isinstance(config, LoraConfig) and config.bias)
         if isinstance(engine, LaneEngine) and reason is None:
             if setup.settings.queries or setup.settings.eps:
-                logger.warning("This run makes no probes, so --queries and --eps change nothing.")
+                logger.warning("This run probes no weights, so --queries and --eps change nothing.")
             return (RewardLearner if setup.judges_answers else SlopeLearner)(setup, engine, trained)
         why = reason or "the fast engine cannot run this model"
         if setup.settings.plain_lora:

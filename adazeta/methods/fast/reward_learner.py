@@ -26,7 +26,11 @@ from adazeta.runtime.ranks import CHECK_EVERY
 
 ATTEMPTS = 4  # for each prompt
 _TOKENS_TOGETHER = 256  # of answers that share their prompt's pass, which cannot be cut
-CAUTION = 1.0  # multiplies the rate that given answers are learned at
+_TALLIES = 3  # the sum of the rewards, their number, and the answers' tokens
+# Most of a sampled token's slope is chance, and what counts is what many tokens share. So inputs
+# are whitened far less than for given answers, and the step along shared directions is longer. With
+# the usual whitening, SmolLM2 gained as much on a length reward, but by garbling its text.
+_DAMPING, _BOLDNESS = 500.0, 8.0
 
 
 def _weighted_answers(attempts: Attempts) -> Iterator[tuple[Example, list[float]]]:
@@ -56,6 +60,7 @@ def _policy_slopes(advantages: Sequence[list[float]], scores: Tensor) -> tuple[T
 class RewardLearner(SlopeLearner):
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         super().__init__(setup, engine, weights)
+        self.optimizer.damping = _DAMPING
         self.optimizer.param_groups[0]["batches"] = 0  # a batch whose answers all tie is no step
 
     def _draws(self, rows: int) -> Tensor:
@@ -66,7 +71,7 @@ class RewardLearner(SlopeLearner):
 
     def _sums(self, attempts: Sequence[Attempts]) -> Tensor:
         weighted = [pair for each in attempts for pair in _weighted_answers(each)]
-        sums = self.optimizer.empty_sums()
+        sums = self.optimizer.empty_sums(more=_TALLIES)
         for places in slope_passes(self.slopes.engine, [example for example, _ in weighted]):
             examples, advantages = zip(*(weighted[place] for place in places), strict=True)
             found = self.slopes.measure(
@@ -86,16 +91,15 @@ class RewardLearner(SlopeLearner):
         rewards = [reward for each in attempts for reward in each.rewards if reward is not None]
         tokens = sum(len(answer) for each in attempts for answer in each.example.answers)
         sums = self._sums(attempts)
-        message = ranks.total(
-            torch.cat([sums, sums.new_tensor([sum(rewards), len(rewards), tokens])])
-        )
-        sums, (total, judged, length) = message[:-3], message[-3:].tolist()
+        sums[-_TALLIES:] = sums.new_tensor([sum(rewards), len(rewards), tokens])
+        sums = ranks.total(sums)
+        total, judged, length = sums[-_TALLIES:].tolist()
 
         options["batches"] += 1
-        pace = CAUTION * self.optimizer.pace(time_left if self.tunes_rate else None)
-        if not sums.isfinite().all():
+        pace = _BOLDNESS * self.optimizer.pace(time_left if self.tunes_rate else None)
+        if not sums.sum().isfinite():
             return StepReport(math.nan, pace * self.lr)
-        moved = float(self.optimizer.update(sums, pace)[1]) if sums.any() else 0.0
+        moved = float(self.optimizer.update(sums, pace)[1]) if sums[:-_TALLIES].any() else 0.0
         reward = total / max(judged, 1)
         loss = -reward if self.setup.task.rewarded else 1 - reward
         return StepReport(loss, pace * self.lr, (), moved, reward, length / len(rows) / ATTEMPTS)

@@ -36,11 +36,16 @@ class Whitening:
         return cls(basis.new_zeros(layers, width), basis, torch.zeros_like(basis))
 
     def measure(self, inputs: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """What `update` takes, as sums over [layers, reads, width] with a weight for each read."""
-        weighted = inputs * weights[:, None]
-        return (weighted * inputs).sum(1), weighted.mT @ (inputs @ self.basis)
+        """What `update` takes, as sums over [layers, reads, width] with a weight for each read.
+        The inputs are used up: they are the largest thing that a pass holds.
+        """
+        weighted = inputs.mul_(weights.sqrt()[:, None])
+        sketch = weighted.mT @ (weighted @ self.basis)
+        return weighted.square_().sum(1), sketch
 
-    def update(self, variance: Tensor, sketch: Tensor, share: float) -> Preconditioner:
+    def update(
+        self, variance: Tensor, sketch: Tensor, share: float, damping: float = DAMPING
+    ) -> Preconditioner:
         """Give a batch's means this `share` of the running ones, and turn the basis toward the
         leading directions.
         """
@@ -55,7 +60,7 @@ class Whitening:
         moment = (moment + moment.mT) / 2  # the second moment within the leading directions
         self.basis.copy_(leading / spread)
         self.sketch.copy_(leading @ moment * spread)
-        return Preconditioner(spread, leading, moment / DAMPING)
+        return Preconditioner(spread, leading, moment / damping)
 
 
 @dataclass(frozen=True)
