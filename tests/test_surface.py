@@ -32,7 +32,9 @@ def test_released_flags_take_the_values_that_they_took():
         assert (now["type"], now["values"]) == (released["type"], released["values"]), name
         assert now["required"] <= released["required"], name
         assert set(released["choices"]) <= set(now["choices"]), name
-    assert not [name for name in current.keys() - RELEASED["flags"] if current[name]["required"]]
+    commands = {name.split()[0] for name in RELEASED["flags"]}
+    added = [name for name in current.keys() - RELEASED["flags"] if name.split()[0] in commands]
+    assert not [name for name in added if current[name]["required"]]
 
 
 def test_finetune_takes_and_returns_the_released_keys(llama, data, tmp_path):

@@ -21,7 +21,7 @@ from adazeta.data.example import Example
 from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import upload
 
-_SIZE = 0.03  # of a probe, as a share of its token's length: well above 16-bit rounding
+_SIZE = 0.05  # of a probe, as a share of its token's length: well above 16-bit rounding
 _PRIOR = 1.0  # samples that say that a block changes nothing
 
 

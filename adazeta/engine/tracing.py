@@ -7,6 +7,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +19,9 @@ from adazeta.engine.readout import Link, Pooling, Readout, Scale
 from adazeta.errors import Unsupported
 from adazeta.nn.anatomy import Anatomy, is_norm, linear_shape
 from adazeta.nn.inject import window_of
+from adazeta.nn.quantized import packed_product, packed_weight
 from adazeta.nn.sites import default_heads, device_of
+from adazeta.ops.matmul import PackedWeight
 
 _PROMPT, _ANSWER = 5, 4  # tokens
 _FUNCTIONS: list[Link] = [F.gelu, torch.tanh, F.relu, F.silu]  # that a head calls with no module
@@ -85,6 +88,22 @@ def _recording(modules: Sequence[nn.Module]) -> Iterator[list[_Call]]:
         for module in modules:
             hooks.enter_context(module.register_forward_hook(note))
         yield calls
+
+
+@contextlib.contextmanager
+def _dequantizing(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """The engine quantizes only weights, where a library's own layer may round its inputs too."""
+
+    def forward(weight: PackedWeight, bias: Any, x: Tensor) -> Tensor:
+        y = packed_product(x.float(), weight)
+        return (y if bias is None else y + bias).to(x.dtype)
+
+    with contextlib.ExitStack() as undo:
+        for module in modules:
+            if (weight := packed_weight(module)) and "forward" not in vars(module):
+                vars(module)["forward"] = partial(forward, weight, module.bias)
+                undo.callback(vars(module).pop, "forward")
+        yield
 
 
 def _pooled(states: Tensor) -> dict[Pooling, Tensor]:
@@ -197,6 +216,7 @@ def trace(model: Any, anatomy: Anatomy, is_causal: bool) -> Trace:
     ]
     with contextlib.ExitStack() as stack:
         calls = stack.enter_context(_recording([*leaves, anatomy.trunk]))
+        stack.enter_context(_dequantizing(leaves))
         if window := window_of(model):
             stack.enter_context(window.prompts_end_at(torch.tensor([len(example.prompt)])))
         stack.enter_context(torch.autocast(device.type, enabled=False))

@@ -170,10 +170,10 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             return int(((labels[..., 1:] if causal else labels) != -100).sum())
         return next((len(v) for v in inputs.values() if isinstance(v, Tensor) and v.dim()), 1)
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         try:
             with self._closing:
-                return super().train(*args, **kwargs)
+                return super().train(resume_from_checkpoint, *args, **kwargs)
         finally:
             self._engine = None
 

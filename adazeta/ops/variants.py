@@ -15,7 +15,6 @@ from torch import Tensor
 
 from adazeta.errors import first_line, is_out_of_memory
 from adazeta.kernels.layout import AdapterWeights, Codes, Rows
-from adazeta.ops.rowwise import read_rows
 from adazeta.ops.selfcheck import TOLERANCE, relative_error
 
 Kernel = Callable[..., None]
@@ -52,6 +51,12 @@ def _with_own_output(arguments: Sequence[Any], at: int) -> list[Any]:
     return [*arguments[:at], out if isinstance(out, Rows) else out.clone(), *arguments[at + 1 :]]
 
 
+def _values(out: Rows | Tensor) -> Tensor:
+    if isinstance(out, Tensor):
+        return out
+    return out.data if out.scale is None else out.data * out.scale[:, None]
+
+
 def _problem(kernel: Kernel, reference: Kernel, arguments: Sequence[Any], at: int) -> str | None:
     ours, theirs = _with_own_output(arguments, at), _with_own_output(arguments, at)
     with torch.no_grad():
@@ -63,7 +68,7 @@ def _problem(kernel: Kernel, reference: Kernel, arguments: Sequence[Any], at: in
             raise
         return first_line(error)
     dtype = theirs[at].data.dtype
-    found, expected = (read_rows(t) if isinstance(t, Rows) else t for t in (ours[at], theirs[at]))
+    found, expected = _values(ours[at]), _values(theirs[at])
     difference = relative_error(found, expected)
     if expected.isfinite().all() and not difference <= _REAL_VALUES * TOLERANCE[dtype]:
         return f"it differs from the reference by {difference:.1e}"

@@ -35,9 +35,13 @@ class Progress:
 
     def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
-            # At each quarter of the time, which with the first and the last makes five.
+            # At each quarter of the time, which with the first and the last makes five. Writing
+            # answers for a reward can take so long that a short run has time for those two alone.
+            is_dear = (
+                settings.reward is not None and self.evaluation_seconds > settings.max_seconds / 25
+            )
             quarter = settings.max_seconds / 4
-            return self.evaluated_at // quarter < now // quarter < 4
+            return not is_dear and self.evaluated_at // quarter < now // quarter < 4
         return self.step % (settings.eval_every or EVAL_EVERY) == 0
 
     def time_left(self, budget: float | None, now: float) -> float:

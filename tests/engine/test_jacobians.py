@@ -27,21 +27,22 @@ def measure(engine, examples, feedback):
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2", "lfm2"])
-def test_probes_bring_a_lower_layers_slope_nearer_to_autograds(family):
+def test_on_one_token_the_probes_find_autograds_slope(family):
+    """A row's first token is not probed, so the mean Jacobian is that of this row's second."""
     model = (miniature if family in FAMILIES else tiny_model)(family)
     site, width = model.get_submodule(default_sites(model)[1]), model.config.hidden_size
     add_adapters(model, LoraConfig(target_modules=default_sites(model)))
-    examples, outputs = random_examples([(1,)] * 16, [12] * 16), []
+    examples, outputs, known = random_examples([(1,)], [2]), [], blank(width)
     with site.register_forward_hook(lambda _, args, y: outputs.append(y.requires_grad_())):
         loss = stock_loss.__wrapped__(model, examples)
-    true = torch.stack([slope[0, -1] for slope in torch.autograd.grad(loss, outputs)])
+    true = torch.autograd.grad(loss, outputs)[0][0, -1:]
     with open_engine(model) as engine:
-        known, rows = blank(width), random_examples([(1,)] * 200, [12] * 200)
-        probed = measure(engine, rows, Feedback(blank(width), known))
-        assert probed.losses.equal(measure(engine, rows, None).losses)
-        found = measure(engine, examples, Feedback(known))
-    with_probes = cosine_similarity(found.own_slopes[getattr(site, CHILD)], true).mean()
-    assert with_probes > cosine_similarity(found.slopes, true).mean() + 0.03
+        for step in range(2 * width):
+            probed = measure(engine, examples, Feedback(blank(width), known, step))
+        assert probed.losses.equal(measure(engine, examples, None).losses)
+        found = measure(engine, examples, Feedback(Samples(99 * known.changes, 99 * known.counts)))
+    assert cosine_similarity(found.slopes, true) < 0.9
+    assert cosine_similarity(found.own_slopes[getattr(site, CHILD)], true) > 0.99
 
 
 def test_what_probes_find_does_not_depend_on_the_passes():

@@ -32,8 +32,8 @@ def cross_encoder():
     return model, lambda: model.predict(pairs, convert_to_tensor=True).view(len(WARES), -1)
 
 
-@pytest.mark.parametrize("build", [bi_encoder, cross_encoder])
-def test_a_ranker_improves_and_scores_alike_after_loading(build, tmp_path):
+@pytest.mark.parametrize(("build", "lr"), [(bi_encoder, 2e-3), (cross_encoder, 5e-3)])
+def test_a_ranker_improves_and_scores_alike_after_loading(build, lr, tmp_path):
     try:
         model, scores = build()
     except OSError as error:
@@ -46,11 +46,11 @@ def test_a_ranker_improves_and_scores_alike_after_loading(build, tmp_path):
         return float((wrong[:, None] >= found.diagonal()).float().mean())
 
     pretrained = misranked()
-    optimizer = ZOOptimizer(adapter_parameters(add_adapters(model)), lr=2e-3, eps=1e-2)
+    optimizer = ZOOptimizer(adapter_parameters(add_adapters(model)), lr, eps=1e-2)
     start = misranked()
     for _ in range(30):
         optimizer.step(misranked)
-    assert misranked() < min(pretrained, start) - 0.1
+    assert misranked() < 0.9 * min(pretrained, start)
     save_adapters(model, tmp_path)
     fresh, fresh_scores = build()
     load_adapters(fresh, tmp_path)

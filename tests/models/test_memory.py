@@ -48,6 +48,7 @@ def test_the_heap_is_trimmed_for_quantized_layers_alone(quantize, monkeypatch):
     streaming.convert(model, torch.float32, CPU, quantize)
     monkeypatch.setattr(state, "trim_heap", lambda: calls.append(memory.trim_heap()))
     with open_engine(add_adapters(model)) as engine:
+        calls.clear()
         engine.scores(random_examples([(1, 1)] * 3))
     assert len(calls) == bool(quantize)
 
@@ -116,7 +117,7 @@ def test_a_checkpoint_that_is_quantized_already(packed_folder, cli, data, tmp_pa
     )
     rows = [{"input_ids": [5, 6, 7], "labels": [5, 6, 7]}]
     ids, before = torch.tensor([[5, 6, 7]]), bits(adapter_parameters(model))
-    expected = model(ids, labels=ids).loss.item()
+    expected = plain(ids, labels=ids).loss.item()
     loss = ZOTrainer(model, arguments, train_dataset=rows).train().training_loss
     assert loss == pytest.approx(expected, abs=0.05)
     assert bits(adapter_parameters(model)) != before

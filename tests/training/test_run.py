@@ -161,7 +161,7 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     monkeypatch.setattr(Evaluator, "_answer", slow(answer))
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=60)
     assert 57 <= result["train_seconds"] <= 60
-    assert result["rows"]["validation"] == 16
+    assert result["rows"]["validation"] == 32
     rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
     paces = [rate / 3e-3 * (1 + step / 64) ** 0.5 for step, rate in enumerate(rates)]
     assert (paces[len(paces) // 2], paces[-1] < 0.2) == (pytest.approx(0.5, abs=0.1), True)

@@ -62,7 +62,9 @@ class Factors:
         down, up = self._stacked()
         size = products.up.flatten(1).norm(dim=1)[:, None, None] + _TINY
         # A little of the old directions stays, for slopes that span fewer than there are.
-        self._store(down, _orthonormal(products.up / size + 0.01 * up)[1])
+        # These rows are nearly dependent, and a Cholesky factor would square their condition.
+        basis, triangle = torch.linalg.qr((products.up / size + 0.01 * up).mT)
+        self._store(down, (basis * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT)
 
     def descend(
         self, products: Products, whitened: Preconditioner, rate: Tensor, decay: float

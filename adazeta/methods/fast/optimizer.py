@@ -138,7 +138,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
         return int(self.param_groups[0]["steps"])
 
     @property
-    def _aiming(self) -> bool:
+    def aiming(self) -> bool:
         """The first step of new adapters only chooses their directions."""
         return self._untrained and self.steps == 0
 
@@ -202,7 +202,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
             slopes = found.slopes[None]
             if found.own_slopes:
                 slopes = torch.stack([found.own_slopes.pop(lora, found.slopes) for lora in group])
-            terms += self._factors(group).products(inputs, slopes, found.weights, self._aiming)
+            terms += self._factors(group).products(inputs, slopes, found.weights, self.aiming)
         if self._head is not None:
             constant = float(self._head.bias is not None)
             inputs = nn.functional.pad(found.features, (0, 1), value=constant)[None]
@@ -227,7 +227,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
                 share,
                 self.damping,
             )
-            if strength and self._aiming:
+            if strength and self.aiming:
                 factors.aim(products)
             elif strength:
                 decay = pace * options["lr"] * options["weight_decay"]

@@ -20,7 +20,7 @@ from adazeta.data.task import Row
 from adazeta.engine.base import split_by_cost
 from adazeta.engine.lanes import LaneEngine
 from adazeta.kernels.layout import upload
-from adazeta.methods.base import Attempts, Setup, StepReport, Weights
+from adazeta.methods.base import Attempts, Setup, StepReport, Weights, cool_down
 from adazeta.methods.fast.learner import SlopeLearner, slope_passes
 from adazeta.runtime.ranks import CHECK_EVERY
 
@@ -28,9 +28,9 @@ ATTEMPTS = 4  # for each prompt
 _TOKENS_TOGETHER = 256  # of answers that share their prompt's pass, which cannot be cut
 _TALLIES = 3  # the sum of the rewards, their number, and the answers' tokens
 # Most of a sampled token's slope is chance, and what counts is what many tokens share. So inputs
-# are whitened far less than for given answers, and the step along shared directions is longer. With
-# the usual whitening, SmolLM2 gained as much on a length reward, but by garbling its text.
-_DAMPING, _BOLDNESS = 500.0, 8.0
+# are whitened less than for given answers, and the step is longer. On SmolLM2, 5 and 1 hardly moved
+# a reward in a dozen steps; 5 and 5, or 50 and 4, garbled the text; and 500 and 8 was slow.
+_DAMPING, _BOLDNESS = 20.0, 3.0
 
 
 def _weighted_answers(attempts: Attempts) -> Iterator[tuple[Example, list[float]]]:
@@ -96,7 +96,12 @@ class RewardLearner(SlopeLearner):
         total, judged, length = sums[-_TALLIES:].tolist()
 
         options["batches"] += 1
-        pace = _BOLDNESS * self.optimizer.pace(time_left if self.tunes_rate else None)
+        if self.optimizer.aiming and sums[:-_TALLIES].any() and sums.sum().isfinite():
+            self.optimizer.update(sums, 1.0)  # samples are too dear to spend on aiming alone
+            sums = ranks.total(self._sums(attempts))
+        # Its steps are few, so the rate stays up until near the end of the time.
+        cooling = cool_down(time_left) * self.optimizer.pace(1.0)
+        pace = _BOLDNESS * (cooling if self.tunes_rate else self.optimizer.pace(None))
         if not sums.sum().isfinite():
             return StepReport(math.nan, pace * self.lr)
         moved = float(self.optimizer.update(sums, pace)[1]) if sums[:-_TALLIES].any() else 0.0
