@@ -81,7 +81,7 @@ def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("model", "task", "train", "validation", "test"):
+    for name in ("model", "task", "labels", "train", "validation", "test"):
         parser.add_argument(f"--{name}", required=name == "model")
     for name in ("train-rows", "test-rows", "validation-rows", "max-length"):
         parser.add_argument(f"--{name}", type=int)
