@@ -84,10 +84,13 @@ def _kernel_rows(width: int, device: torch.device) -> Iterator[tuple[str, bool]]
 
 def _step_rows(width: int, device: torch.device) -> Iterator[str]:
     sizes = {"hidden_size": width, "intermediate_size": 11 * width // 4, "vocab_size": 4096}
-    options: dict[str, Any] = {"num_hidden_layers": 4, "num_attention_heads": width // _HEAD}
+    options: dict[str, Any] = sizes | {
+        "num_hidden_layers": 4,
+        "num_attention_heads": width // _HEAD,
+    }
     dtype = fast_dtype(torch.float32, device, "auto")
     with device:
-        model: Any = transformers.LlamaForCausalLM(transformers.LlamaConfig(**sizes | options))
+        model: Any = transformers.LlamaForCausalLM(transformers.LlamaConfig(**options))
     prompts = torch.randint(3, 4096, (_ROWS, _LENGTH)).tolist()
     examples = [Example(prompt, [[3], [4]], i % 2) for i, prompt in enumerate(prompts)]
     ids = torch.tensor(prompts, device=device)
