@@ -8,6 +8,7 @@ import torch
 
 from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.plain import PlainEngine
+from adazeta.methods.base import awaited
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
@@ -40,7 +41,7 @@ def test_against_the_usual_step_and_peft(load, stack, race, figure):
     usual = make_usual(workloads.smollm2(assets.smollm2(), torch.float32)[0])
     peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
     expected = stock_loss(peft.engine.model, examples)
-    assert default.step(rows, 1.0).loss == pytest.approx(expected, abs=1e-4)
+    assert awaited(default.step(rows, 1.0)).loss == pytest.approx(expected, abs=1e-4)
     rivals = {
         "the usual step": lambda: usual_step(usual, examples, LR),
         "peft's LoRA": lambda: peft.step(examples),
@@ -60,7 +61,7 @@ def test_share_of_frozen_matmuls(
     expected = stock_loss(loaded.model, workloads.batch(task, loaded.tokenizer)[:1])
     default = workloads.learner(stack, loaded, task, lr=LR)
     tolerance = 1e-4 if dtype == "fp32" else 0.1  # stock bf16 rounds its logits to 0.06
-    assert default.step(rows[:1], 1.0).loss == pytest.approx(expected, abs=tolerance)
+    assert awaited(default.step(rows[:1], 1.0)).loss == pytest.approx(expected, abs=tolerance)
     step = functools.partial(default.step, rows, 1.0)
     replays, _ = workloads.frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
     times = race(step, replays, rounds, warm=True)

@@ -19,6 +19,7 @@ from adazeta.ops import backend, native
 from benchmarks import workloads
 
 EXAMPLES = [Example(range(3, 9), [[1], [2]])] * 16
+MATMULS = {"mm", "bmm", "addmm", "baddbmm_"}
 
 
 class Launches(TorchDispatchMode):
@@ -31,7 +32,7 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
         if not func.is_view and "empty" not in name and name != "_unsafe_view":
-            self.counts["matmul" if name == "mm" else "other"] += 1
+            self.counts["matmul" if name in MATMULS else "other"] += 1
         return func(*args, **(kwargs or {}))
 
 
@@ -81,14 +82,21 @@ def test_the_papers_step(launches, figure):
 def test_the_default_step(launches, figure, monkeypatch):
     monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
     monkeypatch.setattr(workloads, "Evaluator", lambda *args: None)
-    found = {}
+    steps, updates = {}, {}
     for blocks in (16, 32):
         model = llama(blocks)
         loaded = Loaded(model, None, "causal", 2048, Budget.default(model.config, model.device))
         with contextlib.ExitStack() as stack:
             learner = workloads.learner(stack, loaded, "sst2", "torch")
-            found[blocks] = count(launches, partial(learner.step, EXAMPLES, 1.0))
+            steps[blocks] = count(launches, partial(learner.step, EXAMPLES, 1.0))
             assert any(lora.any() for lora in learner.trained[::2])
-    figure("default: launches in a step of 32 bf16 blocks", found[32].total(), "", dict(found[32]))
-    per_block = (found[32].total() - found[16].total()) / 16
-    figure("default: launches for each further block", per_block, "", most=25)
+            sums = learner._measure(EXAMPLES, range(len(EXAMPLES)), None)
+            updates[blocks] = count(launches, partial(learner.optimizer.update, sums, 1.0)).total()
+    figure("default: launches in a step of 32 bf16 blocks", steps[32].total(), "", dict(steps[32]))
+    per_block = (steps[32].total() - steps[16].total()) / 16
+    figure("default: launches for each further block", per_block, "", most=20)
+    growth = updates[32] - updates[16]
+    figure("default: the update's launches for 16 more blocks", growth, "", updates[32], most=0)
+    reason = "the update is small-matrix algebra in torch, and no kernel fuses it"
+    label = "default: torch calls besides matmuls, views and fused kernels"
+    figure(label, steps[32]["other"], "", most=200, known_miss=reason)

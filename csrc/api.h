@@ -3,11 +3,11 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 3
+#define AZ_ABI 4
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
-enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3 };
+enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4 };
 
 // See Rows in kernels/layout.py.
 struct AzRows {
@@ -71,7 +71,7 @@ struct AzAttention {
   AzHeads q, k, v;
   float* out;               // [lanes, tokens, heads, dim]
   const int32_t* segments;  // [n_segments, 4]; see Segments in kernels/layout.py
-  int64_t n_segments, copies, lanes, tokens, heads, kv_heads, dim, causal, window;
+  int64_t n_segments, opening, lanes, tokens, heads, kv_heads, dim, causal, window;
   double scale, softcap;
   int64_t threads;
 };

@@ -96,7 +96,9 @@ void attend(const AzAttention& a, Tile& t, const Sight& sight, const float* k, c
 void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, int64_t kv_head) {
   const int64_t start = segment[0], length = segment[1], prefix = segment[2], before = segment[3];
   const int64_t group = a.heads / a.kv_heads, queries = length * group;
-  const int64_t period = length / a.copies, reach = a.window ? a.window : before + period;
+  const int64_t opening = start < a.opening ? 0 : a.opening;
+  const int64_t reach = a.window ? a.window : opening + before + length;
+  const int64_t runs[3] = {0, prefix, start};  // where the keys of each sight start
   const int64_t dim = a.dim, padded = round_up(dim, 16);
   const float* k = a.k.data + lane * a.k.lane_stride + kv_head * a.k.head_stride;
   const float* v = a.v.data + lane * a.v.lane_stride + kv_head * a.v.head_stride;
@@ -108,19 +110,18 @@ void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, 
   for (int64_t base = 0; base < queries; base += kQueries) {
     const float* q[kQueries];
     float* out[kQueries];
-    Sight sights[2];  // into the prefix, and into the segment
-    int64_t token = base / group, member = base % group, place = token % period;
+    Sight sights[3];  // into the opening, the prefix, and the segment
+    int64_t token = base / group, member = base % group;
     for (int64_t i = 0; i < kQueries; ++i) {  // past the end, the last query repeats
       const int64_t head = kv_head * group + member;
       q[i] = a.q.data + lane * a.q.lane_stride + head * a.q.head_stride +
              (start + token) * a.q.token_stride;
       out[i] = a.out + ((lane * a.tokens + start + token) * a.heads + head) * dim;
-      sights[0].set(i, std::max<int64_t>(before + place + 1 - reach, 0), before);
-      sights[1].set(i, token - std::min(place, reach - 1), token + (a.causal ? 1 : period - place));
-      if (base + i + 1 < queries && ++member == group) {
-        member = 0, ++token;
-        if (++place == period) place = 0;
-      }
+      const int64_t earliest = token + 1 - reach;  // counted from the segment's start
+      sights[0].set(i, std::max<int64_t>(opening + before + earliest, 0), opening);
+      sights[1].set(i, std::max<int64_t>(before + earliest, 0), before);
+      sights[2].set(i, std::max<int64_t>(earliest, 0), a.causal ? token + 1 : length);
+      if (base + i + 1 < queries && ++member == group) member = 0, ++token;
     }
 
     for (int h = 0; h < 2; ++h) {
@@ -133,10 +134,10 @@ void attend_segment(const AzAttention& a, const int32_t* segment, int64_t lane, 
       });
     }
 
-    for (int run = 0; run < 2; ++run) {
+    for (int run = 0; run < 3; ++run) {
       const Sight& sight = sights[run];
       for (int64_t at = sight.any_low; at < sight.any_high; at += kKeys) {
-        const int64_t row = (run ? start : prefix) + at;
+        const int64_t row = runs[run] + at;
         attend(a, t, sight, k + row * a.k.token_stride, v + row * a.v.token_stride, at,
                std::min(kKeys, sight.any_high - at));
       }

@@ -1,4 +1,4 @@
-// What stands between two matmuls, in one pass: unpair, RMS norm or a gate, pair.
+// What stands between two matmuls, in one pass: unpair, RMS norm, a gate or a sum, pair.
 #include "parallel.h"
 #include "rows.h"
 
@@ -9,7 +9,9 @@ const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result
   if (a.op == AZ_COPY) return read_row(a.x, row, result);
   const int64_t width = a.out.width;
   const float* x = read_row(a.x, row, buffer);
-  if (a.op == AZ_RMS_NORM) {
+  if (a.op == AZ_ADD) {  // `result` is the output's own row
+    for_vectors(width, AZ_BODY(c, n) { store(result + c, load(result + c, n) + load(x + c, n), n); });
+  } else if (a.op == AZ_RMS_NORM) {
     const float factor = inverse_rms(x, width, a.eps);
     const float* weight = a.weight;
     for_vectors(width, AZ_BODY(c, n) {

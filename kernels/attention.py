@@ -11,7 +11,15 @@ from adazeta.kernels.common import dot_precision
 from adazeta.kernels.layout import Segments
 
 
-@triton.jit(do_not_specialize=["tokens", "blocks", "copies", "window"])
+@triton.jit
+def _operand(x: tl.tensor, ROUGH: tl.constexpr) -> tl.tensor:
+    """fp16 takes one pass through any GPU's tensor cores, and fp32 accuracy three slower ones."""
+    if ROUGH:
+        x = tl.clamp(x, -65504.0, 65504.0, tl.PropagateNan.ALL).to(tl.float16)
+    return x
+
+
+@triton.jit(do_not_specialize=["tokens", "blocks", "opening", "window"])
 def attention_kernel(
     q: tl.tensor,
     k: tl.tensor,
@@ -23,7 +31,7 @@ def attention_kernel(
     v_strides: tl.tuple,
     tokens: tl.tensor,
     blocks: tl.tensor,
-    copies: tl.tensor,
+    opening: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
     HEADS: tl.constexpr,
@@ -32,6 +40,7 @@ def attention_kernel(
     CAUSAL: tl.constexpr,
     CAP: tl.constexpr,
     PRECISION: tl.constexpr,
+    ROUGH: tl.constexpr,
     QUERIES: tl.constexpr,
     KEYS: tl.constexpr,
     DIMS: tl.constexpr,
@@ -53,36 +62,34 @@ def attention_kernel(
 
     top, total = tl.full((QUERIES,), -1e30, tl.float32), tl.zeros((QUERIES,), tl.float32)
     result = tl.zeros((QUERIES, DIMS), tl.float32)
-    # Keys are counted through the prefix, and on from the first copy that this block is in.
-    period = length // copies
-    skipped, last = first - first % period, tl.minimum(first + QUERIES, length) - 1
-    end = before - skipped + (last + 1 if CAUSAL else last - last % period + period)
-    place = local % period
-    copy = (before - skipped + local - place)[:, None]  # where each query's own keys start
-    nearest = tl.where(last - skipped < period, first - skipped, 0)
-    for at in range(tl.maximum(before + nearest - window + 1, 0), end, KEYS):
+    # Keys are counted through the opening and the prefix, and on into the segment.
+    opening = tl.where(start < opening, 0, opening)
+    before += opening
+    end = before + (tl.minimum(first + QUERIES, length) if CAUSAL else length)
+    for at in range(tl.maximum(before + first - window + 1, 0), end, KEYS):
         position = at + tl.arange(0, KEYS)
-        row = tl.where(position < before, prefix + position, start + skipped + position - before)
+        row = position + tl.where(position < before, prefix - opening, start - before)
+        row = tl.where(position < opening, position, row)
         row, present = row.to(tl.int64)[:, None], position[:, None] < end
         scores = tl.zeros((QUERIES, KEYS), tl.float32)
         for part in range(0, DIM, DIMS):
             c = part + d
             queries = tl.load(q + own * q_strides[2] + c, mask & (c < DIM), other=0.0) * scale
             keys = tl.load(k + row * k_strides[2] + c, present & (c < DIM), other=0.0)
+            queries, keys = _operand(queries, ROUGH), _operand(keys, ROUGH)
             scores = tl.dot(queries, tl.trans(keys), scores, input_precision=PRECISION)
         if CAP != 0:
             scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
-        key, shared = position[None, :], position[None, :] < before
-        distance = place[:, None] + tl.where(shared, before, copy) - key
-        seen = shared | ((key >= copy) & (key < copy + period))
-        seen &= (key < end) & (distance < window)
+        distance = before + local[:, None] - position[None, :]
+        seen = (position[None, :] < end) & (distance < window)
         if CAUSAL:
             seen &= distance >= 0
         scores = tl.where(seen, scores, -2e30)
         new_top = tl.maximum(top, tl.max(scores, 1))
         weights, correction = tl.exp2(scores - new_top[:, None]), tl.exp2(top - new_top)
         values = tl.load(v + row * v_strides[2] + e, present & (e < DIM), other=0.0)
-        result = tl.dot(weights, values, result * correction[:, None], input_precision=PRECISION)
+        operands = _operand(weights, ROUGH), _operand(values, ROUGH)
+        result = tl.dot(*operands, result * correction[:, None], input_precision=PRECISION)
         top, total = new_top, total * correction + tl.sum(weights, 1)
     result /= tl.where(local < length, total, 1.0)[:, None]
     tl.store(out + ((lane * tokens + own) * HEADS + head) * DIM + e, result, mask & (e < DIM))
@@ -98,25 +105,26 @@ def attention(
     scale: float,
     softcap: float,
     out: Tensor,
+    rough: bool = False,
 ) -> None:
     lanes, heads, tokens, dim = q.shape
-    dims = min(
-        max(16, triton.next_power_of_2(dim)), 128
-    )  # a wider head would spill, so it is split
-    queries = 32 if dims <= 64 else 16
+    # A wider head would spill, so it is split.
+    dims = min(max(16, triton.next_power_of_2(dim)), 128)
+    queries, keys = (64, 32) if rough else (32 if dims <= 64 else 16, 16)
     blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), queries)
     with torch.cuda.device_of(out):
         attention_kernel[len(segments.rows) * blocks, heads * triton.cdiv(dim, dims), lanes](
             *(q, k, v, out, segments.table, q.stride()[:3], k.stride()[:3], v.stride()[:3]),
-            *(tokens, blocks, segments.copies, window or k.shape[2], scale / math.log(2)),
+            *(tokens, blocks, segments.opening, window or k.shape[2], scale / math.log(2)),
             HEADS=heads,
             GROUP=heads // k.shape[1],
             DIM=dim,
             CAUSAL=causal,
             CAP=softcap / math.log(2),
-            PRECISION=dot_precision(),
+            PRECISION="ieee" if rough else dot_precision(),
+            ROUGH=rough,
             QUERIES=queries,
-            KEYS=16,
+            KEYS=keys,
             DIMS=dims,
             num_warps=max(4, dims // 16),
             enable_fp_fusion=True,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
-RowOp = Literal["copy", "rms_norm", "swiglu", "geglu"]
+RowOp = Literal["copy", "rms_norm", "swiglu", "geglu", "add"]
 
 # Noise stream 1; csrc/philox.h has the same numbers. Polynomials run from the highest power.
 NOISE_VERSION = 1
@@ -65,19 +65,19 @@ class Segments:
     """Which packed tokens attend to which.
 
     A row of `table` is (start, length, prefix start, prefix length). The segment's tokens see each
-    other and the prefix, and their positions continue from the prefix's. With `copies`, a segment
-    is that many runs of equal length, which share the prefix and do not see each other.
+    other and the prefix, and their positions continue from the prefix's. The first `opening` tokens
+    are a segment that comes before the prefix of every other one.
     """
 
     table: Tensor  # [segments, 4], int32, on the device
     rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
-    copies: int = 1
+    opening: int = 0
 
     @classmethod
     def of(
-        cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, copies: int = 1
+        cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, opening: int = 0
     ) -> Segments:
-        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), copies)
+        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), opening)
 
 
 @dataclass(frozen=True)

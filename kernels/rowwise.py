@@ -81,6 +81,8 @@ def rowwise_kernel(
         for at in range(0, WIDTH, BLOCK):
             c = at + tl.arange(0, BLOCK)
             a = _values(x, scale, bias, weight, row, c, half, factor, WIDTH, OP, PAIRED)
+            if OP == "add":
+                a += tl.load(out + row * WIDTH + c, c < WIDTH, other=0.0)
             b = a
             if PAIR:
                 b = _values(x, scale, bias, weight, twin, c, half, twin_factor, WIDTH, OP, PAIRED)

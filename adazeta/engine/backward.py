@@ -94,7 +94,7 @@ class Backward:
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         if self.packed is None:
             return self.plain.scores_in_one_pass(examples)
-        readout, batch = self.packed.readout, self.packed.pack(examples)
+        readout, batch = self.packed.readout, self.packed.pack(examples, opening=0)
         self.state.begin(batch, None, trim=False, room=1.0)
         hidden = batch.gather(self.packed.trunk(self.state))
         if readout.classifies:

@@ -118,12 +118,14 @@ class Decoder:
     def _read(self, groups: Sequence[Sequence[Request]]) -> Tensor:
         examples = [group[0].so_far() for group in groups]
         tokens, slots = list[range](), list[range]()
-        for group, runs in zip(groups, token_places(examples, self.engine.window), strict=True):
+        batch = self.engine.pack(examples)
+        places = token_places(examples, self.engine.window, batch.segments.opening)
+        for group, runs in zip(groups, places, strict=True):
             for request in group:
                 tokens += runs
                 slots.append(range(request.slot, request.slot + request.length))
         tap = Filling(self.cache, self.cache.index(tokens), self.cache.index(slots))
-        return self.engine.hidden(self.engine.pack(examples), tap=tap)[0]
+        return self.engine.hidden(batch, tap=tap)[0]
 
     def _is_finished(self, request: Request) -> bool:
         full = len(request.answer) == self.limits.tokens or time.monotonic() > self._deadline

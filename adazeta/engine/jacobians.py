@@ -32,9 +32,13 @@ class Samples:
     changes: Tensor  # [blocks, moved unit, width]: summed, beside the move itself
     counts: Tensor  # [moved unit]
 
-    def before(self, block: int, slopes: Tensor) -> Tensor:
-        """From slopes in a block's output to those in its input."""
-        return slopes + slopes @ self.changes[block].T / (self.counts + _PRIOR)
+    def carried_down(self, slopes: Tensor) -> list[Tensor]:
+        """From slopes in the last block's output to those in each block's input, from the top."""
+        shares, found = 1 / (self.counts + _PRIOR), []
+        for changes in reversed(self.changes.unbind()):
+            slopes = torch.addcmul(slopes, slopes @ changes.T, shares)
+            found.append(slopes)
+        return found
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Feedback:
     known: Samples
     new: Samples | None = None  # if the pass is to probe: where it adds what it finds
     step: int = 0
+    opening: int = 0  # tokens that all the step's rows start with, which are not probed
 
 
 def _state(output: Any) -> Tensor:
@@ -57,7 +62,7 @@ class _Probe:
         turns = upload(torch.tensor(starts), batch.tokens.device)[batch.owners] + batch.positions
         self.units, self.tokens = turns % width, torch.arange(len(turns), device=turns.device)
         # A row's first token is unlike the others, and attention leans on it.
-        self.used = (batch.positions > 0).float()
+        self.used = (batch.positions >= max(batch.segments.opening, 1)).float()
         if batch.padding is not None:
             self.used *= batch.padding.mask.flatten()
         self.signs = 1 - 2 * (turns // width % 2)

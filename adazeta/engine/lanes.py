@@ -16,6 +16,7 @@ from adazeta.engine.losses import Loss, row_losses
 from adazeta.engine.packing import (
     MOST_PADDING,
     Packed,
+    common_opening,
     of_similar_length,
     pack,
     pack_suffixes,
@@ -28,6 +29,7 @@ from adazeta.engine.state import Lanes, Tap
 from adazeta.engine.swapping import Level, SwappedModel
 from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
+from adazeta.models.pretrained import is_encoder
 from adazeta.nn.anatomy import Anatomy
 from adazeta.nn.inject import adapter_parameters, has_adapters, installation, window_of
 from adazeta.ops.noise import LaneClosure, Probes
@@ -71,6 +73,9 @@ class LaneEngine(SwappedModel):
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
         self.window = rule.size if (rule := window_of(model)) else None
+        self._is_causal = not is_encoder(model.config) and all(
+            getattr(module, "is_causal", True) for module in self.blocks.modules()
+        )
         self.vocabulary = None if readout.classifies else Vocabulary(readout, self.state)
         self.encode: Callable[..., tuple[Tensor, Tensor]] = self.trunk.encode  # or a cache's
         self._lanes: Lanes | None = None
@@ -104,7 +109,7 @@ class LaneEngine(SwappedModel):
         """[lanes, reads, width]. The modules must be swapped."""
         self.state.begin(batch, tap, trim, self.budget.tokens / (lanes * len(batch.tokens)))
         hidden = self.trunk(self.state, lanes, self._encoded(batch))
-        return hidden if self.level == "fused" and trim else batch.gather(hidden)
+        return hidden if self.state.trimmed else batch.gather(hidden)
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
@@ -114,7 +119,13 @@ class LaneEngine(SwappedModel):
         last = self._head_stand_ins.get(self.readout.last, self.readout.last)
         return last(features)[:, batch.target_read, batch.target]
 
-    def pack(self, examples: Sequence[Example]) -> Packed:
+    def opening(self, examples: Sequence[Example]) -> int:
+        """How many tokens at the start of all these prompts a pass need compute only once."""
+        shares = self._is_causal and self.level != "padded" and not self.window
+        return common_opening(examples) if shares and self.readout.pooling != "mean" else 0
+
+    def pack(self, examples: Sequence[Example], opening: int | None = None) -> Packed:
+        """`opening` is for a caller that needs a shorter one than these examples have."""
         device, window, pooling = self.state.device, self.window, self.readout.pooling
         if pooling == "last":
             examples = [replace(example, read_at=-1) for example in examples]
@@ -122,8 +133,10 @@ class LaneEngine(SwappedModel):
             batch = pad(
                 examples, device, window, getattr(self.trunk.config, "pad_token_id", 0) or 0
             )
+        elif window:
+            batch = pack_suffixes(examples, device, window)
         else:
-            batch = pack_suffixes(examples, device, window) if window else pack(examples, device)
+            batch = pack(examples, device, self.opening(examples) if opening is None else opening)
         return reading_means(batch) if pooling == "mean" else batch
 
     def passes(

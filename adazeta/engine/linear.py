@@ -16,7 +16,8 @@ from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
-from adazeta.ops.matmul import DequantizingMatmul, Matmul
+from adazeta.ops.matmul import DequantizingMatmul, Matmul, NativeMatmul, exact
+from adazeta.ops.native import THIN_ROWS
 from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
 
@@ -33,6 +34,7 @@ class FrozenLinear:
         self, layers: Sequence[Any], kind: type[Matmul], dtype: torch.dtype, state: PassState
     ) -> None:
         self.layers, self.state = layers, state
+        self._thin: Matmul | None = None  # for the few rows of decoding
         self.biased = any(layer.bias is not None for layer in layers)
         if packed := [weight for weight in map(packed_weight, layers) if weight]:
             self.inputs = packed[0].shape[1]
@@ -42,6 +44,10 @@ class FrozenLinear:
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
         self.matmul = kind(weights)
+        lie_by_output = all(weight.is_contiguous() for weight in weights)
+        in_fp32 = not kind.owns_weights and self.matmul.dtype == torch.float32
+        if in_fp32 and lie_by_output and exact(state.device, state.backend) == "native":
+            self._thin = NativeMatmul(weights)
         if kind.owns_weights:
             for layer in layers:
                 if getattr(layer.weight, "adazeta_unshared", False):
@@ -62,7 +68,7 @@ class FrozenLinear:
         if self.matmul.owns_weights:
             for layer, weight in zip(self.layers, self.matmul.unpack(), strict=True):
                 layer.weight.data = _out_by_in(layer, weight).contiguous()
-        del self.matmul
+        del self.matmul, self._thin
 
     def __call__(
         self, x: Rows, op: RowOp = "copy", weight: Tensor | None = None, eps: float = 0.0
@@ -77,7 +83,8 @@ class FrozenLinear:
             )
             x = rowwise(op, x, operand, weight, eps, state.backend)
         product = state.buffer("product", count, self.matmul.outputs, dtype=dtype)
-        return Rows(self.matmul(x.data, product), x.scale, self._bias(), x.paired)
+        matmul = self._thin if self._thin and count <= THIN_ROWS else self.matmul
+        return Rows(matmul(x.data, product), x.scale, self._bias(), x.paired)
 
 
 def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate: bool) -> None:
@@ -91,10 +98,7 @@ def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate:
         out = out.view(y.data.shape)
         adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
         y, out = y[live:], out[live:]
-    target = state.buffer("decoded", *y.data.shape) if accumulate else out.view(y.data.shape)
-    rowwise("copy", y, Rows(target), backend=state.backend)
-    if accumulate:
-        out += target.view_as(out)
+    rowwise("add" if accumulate else "copy", y, Rows(out.view(y.data.shape)), backend=state.backend)
 
 
 def add_lora(x: Rows, layer: nn.Module, state: PassState, out: Tensor) -> None:
@@ -133,8 +137,7 @@ class LaneLinear(StandIn):
     def forward(self, x: Tensor) -> Tensor:
         layer, state = self.frozen.layers[0], self.frozen.state
         inputs = Rows(x.float().contiguous().view(-1, x.shape[-1]))
-        y = self.frozen(inputs)
-        out = y.data.new_empty(*x.shape[:-1], y.data.shape[1], dtype=torch.float32)
-        finish(y, layer, state, out, accumulate=False)
+        out = inputs.data.new_empty(*x.shape[:-1], self.frozen.matmul.outputs)
+        finish(self.frozen(inputs), layer, state, out, accumulate=False)
         add_lora(inputs, layer, state, out)
         return out

@@ -110,11 +110,13 @@ class LlamaBlock(StandIn):
             scale=self.scale,
             window=self.window,
             out=state.buffer("mixed", lanes, tokens, self.heads, self.dim),
+            rough=state.rough,
             backend=backend,
         )
         state.attentions += 1
         if self.last and state.trim:  # nothing reads the other tokens any more
             hidden, mixed = (t.index_select(1, state.batch.read) for t in (hidden, mixed))
+            state.trimmed = True
         self._write(self.output, Rows(mixed.view(-1, self.heads * self.dim)), "copy", 0, hidden)
         gain = self._gain(self.norms[1])
         gated = self.gate_up(Rows(hidden.view(-1, width)), "rms_norm", gain, self.eps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.kernels.layout import Segments, upload
 
+_SHORTEST_OPENING = 4  # a shorter one saves less than its own turn in attention costs
 MOST_PADDING = 1.6  # a smaller one makes passes too small for a matmul to reach its rate
 
 
@@ -50,6 +52,7 @@ class Packed:
 
 class _Packer:
     def __init__(self) -> None:
+        self.opening = 0  # how many of the first tokens every later segment follows
         self.tokens: list[int] = []
         self.positions: list[int] = []
         self.segments: list[tuple[int, int, int, int]] = []
@@ -67,7 +70,7 @@ class _Packer:
             self.segments.append((start, len(tokens), prefix, before))
             self.tokens += tokens
             self.owners += [self.owner] * len(tokens)
-            self.positions += range(before, before + len(tokens))
+            self.positions += range(self.opening + before, self.opening + before + len(tokens))
         return start
 
     def note_pair(self, example: Example, start: int) -> None:
@@ -97,7 +100,7 @@ class _Packer:
         return Packed(
             send(self.tokens),
             send(self.positions),
-            Segments.of(self.segments, device),
+            Segments.of(self.segments, device, self.opening),
             live,
             send(list(self.reads)),
             send(self.target),
@@ -112,15 +115,29 @@ class _Packer:
         )
 
 
-def pack(examples: Sequence[Example], device: torch.device) -> Packed:
-    """Each prompt, and after it its answers, which attend to it."""
+def common_opening(examples: Sequence[Example]) -> int:
+    """How many tokens all the prompts start with, such as a system message. No read is in them."""
+    if len(examples) < 2 or any(example.second_text for example in examples):
+        return 0
+    most = min(example.read_at % len(example.prompt) for example in examples)
+    columns = zip(*(example.prompt[:most] for example in examples), strict=True)
+    length = next((at for at, column in enumerate(columns) if len(set(column)) > 1), most)
+    return length if length >= _SHORTEST_OPENING else 0
+
+
+def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) -> Packed:
+    """The prompts' `opening` once. Then each prompt's rest, and its answers, which attend to it."""
     packer = _Packer()
+    packer.segment(examples[0].prompt[:opening])
+    packer.opening = opening
     for packer.owner, example in enumerate(examples):
-        start, length = packer.segment(example.prompt), len(example.prompt)
+        length = len(example.prompt)
+        start = packer.segment(example.prompt[opening:])
         packer.note_pair(example, start)
+        first = start - opening + example.read_at % length
         for answer in example.answers:
-            rest = packer.segment(example.read_back(answer), start, length)
-            packer.answer(example.targets(answer), start + example.read_at % length, rest)
+            rest = packer.segment(example.read_back(answer), start, length - opening)
+            packer.answer(example.targets(answer), first, rest)
     return packer.done(examples, device, None)
 
 
@@ -159,8 +176,13 @@ def pack_suffixes(
     return packer.done(examples, device, live)
 
 
-def token_places(examples: Sequence[Example], window: int | None) -> list[list[range]]:
+def token_places(
+    examples: Sequence[Example], window: int | None, opening: int
+) -> list[list[range]]:
     """Where packing puts the tokens of examples with one answer: each one's runs, in its order."""
+    if window is None:
+        ends = list(accumulate((e.tokens - opening for e in examples), initial=opening))
+        return [[range(opening), range(start, end)] for start, end in pairwise(ends)]
     prefixes = [split_prompt(example, window)[0] for example in examples]
     suffix_at, prefix_at = 0, sum(example.tokens for example in examples) - sum(prefixes)
     places = []

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,8 @@ from adazeta.engine.stand_ins import StandIn
 from adazeta.engine.state import Tap
 from adazeta.models.budget import Costs
 from adazeta.nn.inject import has_adapters
+
+Held = TypeVar("Held")
 
 
 @dataclass(frozen=True)
@@ -66,21 +68,16 @@ class _KnownOutput(StandIn):
         return self.hidden
 
 
-class CachingEngine(Engine):
-    """Keeps the first passes that it is given, as many as the budget has room for.
+class _Enough(Exception):
+    """Ends a pass that has given all that is wanted of it."""
 
-    A row's scores may round differently from the cache than without it. So a pass that is kept is
-    always scored from the cache, and a resumed run, which keeps the same passes, rounds alike.
-    """
+
+class _Cache(Engine, Generic[Held]):
+    """An engine behind what it has kept of its earlier passes."""
 
     def __init__(self, inner: LaneEngine) -> None:
         self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
-        adapted = [has_adapters(block) for block in inner.blocks]
-        self.frozen_blocks = adapted.index(True)
-        costs = Costs.of(inner.model.config)
-        self._prefix_bytes = 2 * costs.keys * (len(adapted) - self.frozen_blocks)  # in fp32
-        self._suffix_bytes = 4 * costs.width
-        self._held: dict[object, _Recorded] = {}
+        self._held: dict[object, Held] = {}
         self.nbytes = 0
 
     @property
@@ -91,6 +88,25 @@ class CachingEngine(Engine):
         self.inner.release()
         self._held.clear()
         self.nbytes = 0
+
+    def _has_room(self, nbytes: int) -> bool:
+        return self.nbytes + nbytes <= self.inner.budget.cache_bytes // 2  # a step has the rest
+
+
+class CachingEngine(_Cache[_Recorded]):
+    """Keeps the first passes that it is given, as many as the budget has room for.
+
+    A row's scores may round differently from the cache than without it. So a pass that is kept is
+    always scored from the cache, and a resumed run, which keeps the same passes, rounds alike.
+    """
+
+    def __init__(self, inner: LaneEngine) -> None:
+        super().__init__(inner)
+        adapted = [has_adapters(block) for block in inner.blocks]
+        self.frozen_blocks = adapted.index(True)
+        costs = Costs.of(inner.model.config)
+        self._prefix_bytes = 2 * costs.keys * (len(adapted) - self.frozen_blocks)  # in fp32
+        self._suffix_bytes = 4 * costs.width
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
         if self.inner.readout.pooling == "last":
@@ -103,24 +119,32 @@ class CachingEngine(Engine):
         if recorded is None:
             return self.inner.scores(examples)
         with self.inner.swapped(), self._starting_from(recorded.hidden.clone()):
-            hidden = self.inner.hidden(recorded.batch, tap=_Recalling(recorded.keys))
+            tap = _Recalling(recorded.keys) if recorded.keys else None
+            hidden = self.inner.hidden(recorded.batch, tap=tap)
             return answer_scores(self.inner.values(hidden, recorded.batch), recorded.batch)[0]
 
     def _record(self, key: object, examples: Sequence[Example]) -> _Recorded | None:
         """None if there is no room."""
         engine, device = self.inner, self.inner.state.device
-        whole = pack_suffixes(examples, device, engine.window)
-        suffixes = pack_suffixes(examples, device, engine.window, prefixes=False)
+        whole = suffixes = engine.pack(examples)
+        if engine.window:
+            suffixes = pack_suffixes(examples, device, engine.window, prefixes=False)
         own, before = len(suffixes.tokens), len(whole.tokens) - len(suffixes.tokens)
         nbytes = own * self._suffix_bytes + before * self._prefix_bytes
-        if self.nbytes + nbytes > engine.budget.cache_bytes // 2:  # a step has the other half
+        if not self._has_room(nbytes):
             return None
         tap, entering = _Recording(own, self.frozen_blocks), list[Tensor]()
 
         def keep(block: nn.Module, inputs: tuple[Tensor, ...]) -> None:
             entering.append(inputs[0][:, :own].clone())
+            if not before:  # no keys are needed of the blocks from here on
+                raise _Enough
 
-        with engine.swapped(), engine.blocks[self.frozen_blocks].register_forward_pre_hook(keep):
+        with (
+            contextlib.suppress(_Enough),
+            engine.swapped(),
+            engine.blocks[self.frozen_blocks].register_forward_pre_hook(keep),
+        ):
             engine.hidden(whole, tap=tap)
         self.nbytes += nbytes
         recorded = self._held[key] = _Recorded(suffixes, entering[0], tap.keys)
@@ -139,22 +163,8 @@ class CachingEngine(Engine):
             blocks.update(originals)
 
 
-class EncoderCachingEngine(Engine):
+class EncoderCachingEngine(_Cache[tuple[Tensor, Tensor]]):
     """For an encoder-decoder whose encoder has no adapters: keeps the first passes' encodings."""
-
-    def __init__(self, inner: LaneEngine) -> None:
-        self.inner, self.description, self.matmul = inner, inner.description, inner.matmul
-        self._held: dict[object, tuple[Tensor, Tensor]] = {}
-        self.nbytes = 0
-
-    @property
-    def uncached(self) -> Engine:
-        return self.inner
-
-    def release(self) -> None:
-        self.inner.release()
-        self._held.clear()
-        self.nbytes = 0
 
     def _encode(
         self, sources: Sequence[Sequence[int]], device: torch.device
@@ -162,7 +172,7 @@ class EncoderCachingEngine(Engine):
         if (key := tuple(sources)) in self._held:
             return self._held[key]
         encoded = self.inner.trunk.encode(sources, device)
-        if self.nbytes + encoded[0].nbytes <= self.inner.budget.cache_bytes // 2:
+        if self._has_room(encoded[0].nbytes):
             self._held[key] = encoded
             self.nbytes += encoded[0].nbytes
         return encoded

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -21,36 +22,35 @@ from adazeta.engine.jacobians import Feedback, probing
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed
 from adazeta.engine.readout import Link
-from adazeta.engine.state import Tap
+from adazeta.engine.state import PassState, Tap
 from adazeta.nn.anatomy import is_norm
 from adazeta.nn.inject import CHILD
 
 # From scores, [rows, answers], to each row's loss and the slope of that loss in the scores.
 ScoreSlopes = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-
-def _through_norm(norm: Any, x: Tensor, slope: Tensor) -> Tensor:
-    # Families store the gain in different ways, so ask for it: these signs have mean 0 and RMS 1.
-    signs = 1 - 2 * (torch.arange(x.shape[-1], device=x.device) % 2).to(x)
-    slope = slope * (norm(signs) - norm(-signs)) * signs / 2
-    centres = (norm(signs + 1) - norm(signs)).abs().max() < 1e-3  # then it cannot see a shift
-    x, slope = (t - centres * t.mean(-1, keepdim=True) for t in (x, slope))
-    eps = getattr(norm, "variance_epsilon", None) or getattr(norm, "eps", None) or 0.0
-    size = (x.square().mean(-1, keepdim=True) + eps).sqrt()
-    unit = x / size
-    along_unit: Tensor = unit * (slope * unit).mean(-1, keepdim=True)  # the norm undoes such a move
-    inner: Tensor = (slope - along_unit) / size
-    return inner
+# A slope that has faded below this share of the head's is on a path that hardly matters, as at an
+# encoder's first token. To move the answer along it would take a step that wrecks the state.
+_FAINTEST = 0.2
 
 
-def _through(link: Link, x: Tensor, slope: Tensor) -> Tensor:
-    """From the slope in a link's output to the slope in its input, x."""
-    if isinstance(link, nn.Linear):
-        return slope @ link.weight
-    if is_norm(link):
-        return _through_norm(link, x, slope)
-    step = 1e-2  # an activation acts on each number alone, so one difference serves them all
-    return slope * (link(x + step) - link(x - step)) / (2 * step)
+class _NormSlope:
+    """From the slope in a frozen norm's output to the slope in its input."""
+
+    def __init__(self, norm: Any, like: Tensor) -> None:
+        # Families store the gain in different ways, so ask for it: the signs have mean 0 and RMS 1.
+        signs = 1 - 2 * (torch.arange(like.shape[-1], device=like.device) % 2).to(like)
+        self.gain = (norm(signs) - norm(-signs)) * signs / 2
+        self.centres = bool((norm(signs + 1) - norm(signs)).abs().max() < 1e-3)
+        self.eps = getattr(norm, "variance_epsilon", None) or getattr(norm, "eps", None) or 0.0
+
+    def __call__(self, x: Tensor, slope: Tensor) -> Tensor:
+        slope = slope * self.gain
+        if self.centres:  # then it cannot see a shift
+            x, slope = (t - t.mean(-1, keepdim=True) for t in (x, slope))
+        squares = x.square().mean(-1, keepdim=True) + self.eps
+        along_x = (slope * x).mean(-1, keepdim=True) / squares  # the norm undoes such a move
+        return slope.addcmul_(x, along_x, value=-1).mul_(squares.rsqrt_())
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ class Slopes:
     weights: Tensor  # [reads]: those of a row sum to 1
     errors: Tensor  # [reads]: how much probability each has misplaced, times its weight
     inputs: dict[nn.Module, Tensor]  # for each LoRA, [reads, in]
-    own_slopes: dict[nn.Module, Tensor]  # for a LoRA that a norm follows, in place of `slopes`
+    own_slopes: dict[nn.Module, Tensor]  # for the LoRAs that have better ones than `slopes`
+    lengths: Tensor  # [reads]: of their last states
     features: Tensor  # [reads, in]: what the last linear layer has read
     score_slopes: Tensor  # [rows, answers]
 
@@ -71,20 +72,27 @@ class Slopes:
 class _Reading(Tap):
     """Keeps what LoRAs and norms read at the reads."""
 
-    def __init__(self, batch: Packed) -> None:
-        self.batch, self.inputs = batch, dict[nn.Module, Tensor]()
+    def __init__(self, state: PassState) -> None:
+        self.state, self.inputs = state, dict[nn.Module, Tensor]()
 
     def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
-        self.inputs[lora] = self.batch.gather(inputs.flatten(0, -2))
+        rows, state = inputs.flatten(0, -2), self.state
+        self.inputs[lora] = rows.clone() if state.trimmed else state.batch.gather(rows)
 
     def watching(self, norm: nn.Module) -> RemovableHandle:
         return norm.register_forward_pre_hook(lambda _, args: self.adapted(norm, args[0]))
 
 
-def _worth_as_much(inner: Tensor, slopes: Tensor) -> Tensor:
+def _worth_as_much(
+    found: dict[nn.Module, Tensor], slopes: Tensor, faintest: float
+) -> dict[nn.Module, Tensor]:
     """Slopes further inside, scaled so that a step along them is worth one along `slopes`."""
-    worth = slopes.square().sum(1) / inner.square().sum(1).clamp_min(1e-30)
-    return inner * worth[:, None]
+    if not found:
+        return {}
+    loras = list(found)
+    inner, lengths = torch.stack([found.pop(lora) for lora in loras]), slopes.norm(dim=1)
+    worth = (lengths / inner.norm(dim=2).maximum(faintest * lengths + 1e-15)).square_()
+    return dict(zip(loras, inner.mul_(worth[..., None]), strict=True))
 
 
 class SlopeEngine:
@@ -108,15 +116,29 @@ class SlopeEngine:
         # In BERT and its kind, the residual stream itself goes through each block's norms.
         norms = [module for module in engine.blocks.modules() if is_norm(module)]
         self._stream_norms = norms[:-1] if norms[-1:] == [readout.inner[0]] else []
+        self._norm_slopes: dict[Link, _NormSlope] = {}
+
+    def _through(self, link: Link, x: Tensor, slope: Tensor) -> Tensor:
+        """From the slope in a link's output to the slope in its input, x."""
+        if isinstance(link, nn.Linear):
+            return slope @ link.weight
+        if is_norm(link):
+            if link not in self._norm_slopes:
+                self._norm_slopes[link] = _NormSlope(link, x)
+            return self._norm_slopes[link](x, slope)
+        step = 1e-2  # an activation acts on each number alone, so one difference serves them all
+        return slope * (link(x + step) - link(x - step)) / (2 * step)
 
     def measure(
         self, examples: Sequence[Example], loss: ScoreSlopes, feedback: Feedback | None = None
     ) -> Slopes:
         """One pass."""
-        batch, readout = self.engine.pack(examples), self.engine.readout
+        # What probes find must not depend on which of the step's rows share a pass.
+        opening = feedback.opening if feedback and feedback.new else None
+        batch, readout = self.engine.pack(examples, opening), self.engine.readout
         with self.engine.swapped():
             with probing(list(self.engine.blocks), examples, batch, feedback):
-                inputs, last_state, features = self._forward(batch)
+                inputs, last_state, features = self._forward(batch, trim=opening is None)
             states = [last_state]  # what each link reads
             for link in readout.inner[:-1]:
                 states.append(link(states[-1]))
@@ -132,7 +154,7 @@ class SlopeEngine:
             for link, state in zip(
                 [*readout.inner, *readout.outer][::-1], states[::-1], strict=True
             ):
-                slopes = _through(link, state, slopes)
+                slopes = self._through(link, state, slopes)
             own_slopes = self._own_slopes(inputs, slopes, feedback)
 
         # Among a choice of single tokens, half of the slopes' sum is the misplaced probability.
@@ -146,6 +168,7 @@ class SlopeEngine:
             errors=_sum_by_read(target_slopes.abs() * misplaced, batch),
             inputs=inputs,
             own_slopes=own_slopes,
+            lengths=last_state.norm(dim=1),
             features=features,
             score_slopes=score_slopes,
         )
@@ -158,15 +181,13 @@ class SlopeEngine:
         if self._stream_norms:
             for module in reversed(list(inputs)):  # they are in the order of their calls
                 if is_norm(module):
-                    slopes = _through_norm(module, inputs.pop(module), slopes)
+                    slopes = self._through(module, inputs.pop(module), slopes)
                 else:
                     found[module] = slopes
         elif feedback is not None:
-            for block in range(-1, -len(feedback.known.changes) - 1, -1):
-                after, slopes = slopes, feedback.known.before(block, slopes)
-                found |= {
-                    lora: after if last else slopes for lora, last in self._loras[block].items()
-                }
+            levels = pairwise([slopes, *feedback.known.carried_down(slopes)])
+            for loras, (after, before) in zip(reversed(self._loras), levels, strict=False):
+                found |= {lora: after if last else before for lora, last in loras.items()}
         return found
 
     def _own_slopes(
@@ -174,18 +195,20 @@ class SlopeEngine:
     ) -> dict[nn.Module, Tensor]:
         """For the LoRAs whose slopes are known better than as the head's. Uses up norms' inputs."""
         found = self._in_the_stream(inputs, slopes, feedback)
-        for lora, norm in self._site_norms.items():
-            found[lora] = _through_norm(norm, inputs.pop(norm), found.get(lora, slopes))
-        return {lora: _worth_as_much(own, slopes) for lora, own in found.items()}
+        behind_norms = {  # a norm's gain is arbitrary, so none of these is too faint
+            lora: self._through(norm, inputs.pop(norm), found.pop(lora, slopes))
+            for lora, norm in self._site_norms.items()
+        }
+        return _worth_as_much(found, slopes, _FAINTEST) | _worth_as_much(behind_norms, slopes, 0.0)
 
-    def _forward(self, batch: Packed) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
+    def _forward(self, batch: Packed, trim: bool) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
         """What the LoRAs and sites' norms read, the residual stream's end, the trunk's output."""
-        tap = _Reading(batch)
+        tap = _Reading(self.engine.state)
         last_norm: Any = self.engine.readout.inner[0]
         with ExitStack() as hooks:
             for norm in (last_norm, *self._site_norms.values(), *self._stream_norms):
                 hooks.enter_context(tap.watching(norm))
-            output = self.engine.hidden(batch, tap=tap, trim=False)[0]
+            output = self.engine.hidden(batch, tap=tap, trim=trim)[0]
         return tap.inputs, tap.inputs.pop(last_norm), output
 
     def _values(self, features: Tensor, batch: Packed) -> tuple[Tensor, Tensor]:

@@ -70,12 +70,14 @@ class PassState:
     batch: Packed
     tap: Tap
     trim: bool  # whether a fused last block drops the tokens that are not read
+    trimmed: bool  # whether it has dropped them by now
 
     def __init__(self, device: torch.device, backend: str) -> None:
         self.device, self.backend = device, backend
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
         self._room = 1.0
+        self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
         self.attentions = 0  # how often the pass has gone through packed attention
         self.trims_heap = False  # before each pass, for layers that cannot use the buffers
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
@@ -87,9 +89,14 @@ class PassState:
         # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
         self._room = room if 1 < room <= _NEARLY_FULL else 1.0
         self._views.clear()
-        self.attentions = 0
+        self.attentions, self.trimmed = 0, False
         if self.trims_heap:
             trim_heap()
+
+    @property
+    def rough(self) -> bool:
+        """Whether attention may round as the matmuls do: no difference of lanes depends on it."""
+        return self.narrow and self.lanes is None
 
     def release(self) -> None:
         self._buffers.clear()

@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import torch
 from torch import nn
+from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.base import Engine
@@ -60,6 +61,7 @@ class SwappedModel(Engine):
         self.matmul: str = matmul or matmuls.fastest(
             self._dtype, self.state.device, backend, in_place
         )
+        self.state.narrow = matmuls.MATMULS[self.matmul].operand_dtype(self._dtype).itemsize < 4
         self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
         for parent in model.modules():
             for name, child in parent.named_children():
@@ -107,11 +109,15 @@ class SwappedModel(Engine):
         self._narrow = [
             t for t in tensors if t.is_floating_point() and t.itemsize < 4 and t not in large
         ]
+        self._wide = [torch.empty_like(tensor, dtype=torch.float32) for tensor in self._narrow]
 
     def _swap_blocks(self, layers: Sequence[nn.Module]) -> None:
         if self.level != "fused":
             for layer in filter(is_swappable, layers):
                 self._swap(layer, LaneLinear(self._freeze([layer])))
+            for module in self.blocks.modules():
+                if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
+                    self._swap(module, nn.GELU("tanh"))
             return
         for block in self.blocks:
             self._swap(block, LlamaBlock(block, self._freeze, self.state, block is self.blocks[-1]))
@@ -122,8 +128,10 @@ class SwappedModel(Engine):
         originals = [(parent, name, parent._modules[name]) for parent, name, _ in self._swaps]
         narrow = [(tensor, tensor.data) for tensor in self._narrow]
         try:
-            for tensor, data in narrow:
-                tensor.data = data.float()
+            if narrow:  # each time, since a method that trains all weights changes them
+                torch._foreach_copy_(self._wide, [data for _, data in narrow])
+            for tensor, wide in zip(self._narrow, self._wide, strict=True):
+                tensor.data = wide
             for parent, name, stand_in in self._swaps:
                 parent._modules[name] = stand_in
             full_precision = torch.autocast(self.state.device.type, enabled=False)

@@ -50,6 +50,7 @@ def _packed_attention(
         scale=q.shape[-1] ** -0.5 if scale is None else scale,
         window=window,
         softcap=options.get("softcap") or 0.0,
+        rough=adazeta.rough,
         backend=adazeta.backend,
     )
     return mixed.to(q.dtype), None

@@ -43,6 +43,7 @@ class FastOptimizer(SlopeOptimizer):
         super().__init__(model, last[0] if last else None, lr, weight_decay, seed)
         self._ranks = ranks
         self._sums: Tensor | None = None  # of the coming step
+        self._slopes: SlopeEngine | None = None
         self.param_groups[0]["skipped_steps"] = 0
 
     @property
@@ -53,7 +54,9 @@ class FastOptimizer(SlopeOptimizer):
     def measure(self, engine: LaneEngine, examples: Sequence[Example]) -> Tensor:
         """Add the examples to the coming step. Returns their losses."""
         self._sums = self.empty_sums() if self._sums is None else self._sums
-        slopes, losses = SlopeEngine(engine), self._sums.new_zeros(len(examples))
+        if self._slopes is None or self._slopes.engine is not engine:
+            self._slopes = SlopeEngine(engine)
+        slopes, losses = self._slopes, self._sums.new_zeros(len(examples))
         for places in slope_passes(engine, examples):
             some = [examples[place] for place in places]
             found = slopes.measure(some, partial(loss_and_slopes, some), self.feedback(self._sums))

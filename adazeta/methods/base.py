@@ -6,7 +6,7 @@ A `Method` says what is trained and with which defaults. It opens a `Learner`, w
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +26,7 @@ from adazeta.models.budget import Budget
 from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import copy_strictly
 from adazeta.optim.zo import Closure, tensors_of
+from adazeta.runtime.download import Download
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import BATCH_SIZE, TrainSettings
 
@@ -136,6 +137,29 @@ class StepReport:
 
 
 @dataclass(frozen=True)
+class LateReport:
+    """Of a step that a GPU is still taking. The host can queue the next one before it waits."""
+
+    figures: Download
+    finish: Callable[[list[float]], StepReport]
+
+    def wait(self) -> StepReport:
+        return self.finish(self.figures.wait())
+
+
+def report_on(
+    figures: Tensor, finish: Callable[[list[float]], StepReport]
+) -> StepReport | LateReport:
+    if figures.device.type == "cpu":
+        return finish(figures.tolist())
+    return LateReport(Download(figures), finish)
+
+
+def awaited(report: StepReport | LateReport) -> StepReport:
+    return report.wait() if isinstance(report, LateReport) else report
+
+
+@dataclass(frozen=True)
 class Weights:
     tensors: dict[str, Tensor]  # all that is saved; the model's own, not copies
     record: AdapterRecord
@@ -164,7 +188,7 @@ class Learner(ABC):
         return batch_at(self.setup.rows, settings.rows_per_step, settings.seed, step)
 
     @abstractmethod
-    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         """`time_left` is the share of --max-seconds that remains, or 1 if there is no limit.
 
         A step that runs out of memory must have changed nothing, so that it can be taken again.

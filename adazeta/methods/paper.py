@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from statistics import fmean
 
+import torch
+
 from adazeta.data.sampling import steps_per_epoch
 from adazeta.data.task import Row
 from adazeta.methods import weights
-from adazeta.methods.base import Learner, Method, Setup, StepReport
+from adazeta.methods.base import LateReport, Learner, Method, Setup, StepReport, report_on
 from adazeta.nn.config import AdapterConfig
 from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.schedule import QuerySchedule
@@ -43,13 +45,18 @@ class ZerothOrderLearner(Learner):
         own = self.optimizer._share_out(self.setup.ranks, len(rows), by_rows)
         return rows[own.start : own.stop]
 
-    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         own = self._own_rows(rows)
         closure = self.setup.objective.closure(self.engine, own) if own else lambda: 0.0
-        loss = float(self.optimizer.step(closure))
-        grads = self.optimizer.projected_grads.tolist()
-        moves = [self.lr * grad for grad in grads]
-        return StepReport(loss, self.lr, grads, fmean(move * move for move in moves) / len(moves))
+        loss, lr = torch.as_tensor(self.optimizer.step(closure)), self.lr
+
+        def finish(figures: list[float]) -> StepReport:
+            grads = figures[1:]
+            moved_squared = fmean(lr * grad * lr * grad for grad in grads) / len(grads)
+            return StepReport(figures[0], lr, grads, moved_squared)
+
+        grads = self.optimizer.projected_grads
+        return report_on(torch.cat([loss.to(grads).view(1), grads]), finish)
 
 
 @dataclass(frozen=True, kw_only=True)

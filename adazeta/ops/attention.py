@@ -21,12 +21,14 @@ def attention(
     window: int = 0,
     softcap: float = 0.0,
     out: Tensor | None = None,
+    rough: bool = False,
     backend: str = "auto",
 ) -> Tensor:
     """q: [lanes, heads, tokens, dim]; k, v: [lanes, kv heads, tokens or more, dim]; all fp32.
 
     Returns [lanes, tokens, heads, dim]. A token sees fewer than `window` positions back, and
-    scores are squashed into +-`softcap`; 0 turns either off.
+    scores are squashed into +-`softcap`; 0 turns either off. With `rough`, a kernel may round its
+    matmuls' operands to fp16.
     """
     lanes, heads, tokens, dim = q.shape
     wanted = lanes, k.shape[1], max(k.shape[2], tokens), dim
@@ -35,7 +37,7 @@ def attention(
     q, k, v = (t.float() if t.stride(-1) == 1 else t.float().contiguous() for t in (q, k, v))
     out = q.new_empty(lanes, tokens, heads, dim) if out is None else out
     kernel = kernel_for("attention", backend, q.device)
-    kernel(q, k, v, segments, causal, window, scale, softcap, out)
+    kernel(q, k, v, segments, causal, window, scale, softcap, out, rough)
     return out
 
 
@@ -49,18 +51,16 @@ def attention_reference(
     scale: float,
     softcap: float,
     out: Tensor,
+    rough: bool = False,
 ) -> None:
     group = q.shape[1] // k.shape[1]
     for start, length, prefix, before in segments.rows:
-        own = slice(start, start + length)
-        keys, values = (
-            torch.cat([t[:, :, prefix : prefix + before], t[:, :, own]], dim=2) for t in (k, v)
-        )
-        index, period = torch.arange(-before, length, device=q.device), length // segments.copies
-        positions, copy = torch.where(index < 0, index, index % period), index // period
-        distance = positions[before:, None] - positions
+        own, opening = slice(start, start + length), segments.opening * (start >= segments.opening)
+        runs = slice(opening), slice(prefix, prefix + before), own
+        keys, values = (torch.cat([t[:, :, run] for run in runs], dim=2) for t in (k, v))
+        positions = torch.arange(opening + before + length, device=q.device)
+        distance = positions[-length:, None] - positions
         seen = (distance >= (0 if causal else -length)) & (distance < (window or len(positions)))
-        seen &= (index < 0) | (copy[before:, None] == copy)
         if softcap:
             scores = q[:, :, own] @ keys.repeat_interleave(group, dim=1).mT * scale
             scores = (softcap * torch.tanh(scores / softcap)).masked_fill(~seen, -torch.inf)

@@ -23,10 +23,11 @@ from adazeta.kernels.layout import (
     TensorTable,
 )
 
-ABI = 3
+ABI = 4
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
-_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3}
+_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
+THIN_ROWS = 24  # up to so many, csrc/thin_matmul.cpp beats the other fp32 matmuls
 
 
 class Unavailable(Exception):
@@ -134,12 +135,13 @@ class CpuKernels:
         scale: float,
         softcap: float,
         out: Tensor,
+        rough: bool = False,
     ) -> None:
         lanes, heads, tokens, dim = q.shape
         arguments = struct.pack(
             "23q2dq",
             *(field for t in (q, k, v) for field in (t.data_ptr(), *t.stride()[:3])),
-            *(out.data_ptr(), segments.table.data_ptr(), len(segments.rows), segments.copies),
+            *(out.data_ptr(), segments.table.data_ptr(), len(segments.rows), segments.opening),
             *(lanes, tokens, heads, k.shape[1], dim, causal, window),
             *(scale, softcap, torch.get_num_threads()),
         )
@@ -157,7 +159,8 @@ class CpuKernels:
             *(out.stride(0), KERNEL_DTYPES[weight.dtype], not weight.is_contiguous()),
             torch.get_num_threads(),
         )
-        self._library.az_matmul(arguments)
+        is_thin = len(x) <= THIN_ROWS and weight.is_contiguous()
+        (self._library.az_thin_matmul if is_thin else self._library.az_matmul)(arguments)
 
 
 class CudaKernels:

@@ -1,4 +1,4 @@
-"""What stands between two matmuls: unpairing, an RMS norm or a gate, and pairing."""
+"""What stands between two matmuls: unpairing, an RMS norm, a gate or a sum, and pairing."""
 
 from __future__ import annotations
 
@@ -18,10 +18,15 @@ def rowwise(
     eps: float = 0.0,
     backend: str = "auto",
 ) -> Rows:
-    """Write op(x) into `out`, in its form. For a gate, a row of x is the gate, then the value."""
+    """Write op(x) into `out`, in its form. For a gate, a row of x is the gate, then the value.
+
+    "add" adds x to an `out` of plain fp32.
+    """
     count, width = out.data.shape
     check_rows(x, count, 2 * width if op.endswith("glu") else width)
     check_rows(out, count, width)
+    if op == "add" and not (out.is_plain and out.data.dtype == torch.float32):
+        raise ValueError("Only plain fp32 rows can be added to.")
     if count:
         kernel_for("rowwise", backend, out.data.device)(op, x, out, weight, eps)
     return out
@@ -49,6 +54,8 @@ def rowwise_reference(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps:
     values = read_rows(x)
     if op == "rms_norm":
         values = F.rms_norm(values, values.shape[-1:], weight, eps)
+    elif op == "add":
+        values = out.data + values
     elif op != "copy":
         gate, value = values.chunk(2, dim=-1)
         values = (F.silu(gate) if op == "swiglu" else F.gelu(gate, approximate="tanh")) * value

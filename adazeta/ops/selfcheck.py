@@ -75,6 +75,9 @@ class _Problems:
             x = self.paired(6, 120 if op.endswith("glu") else 60)
             self.kernel(op, x, out, self.random(60) if op == "rms_norm" else None, 1e-5)
             yield from (out.data, out.data if scale is None else scale)
+        out = Rows(self.random(6, 60))
+        self.kernel("add", self.paired(6, 60), out, None, 0.0)
+        yield out.data
 
     def rotary(self) -> Iterator[Tensor]:
         out, norms = self.blank(2, 8, 5, 24), (self.random(24), self.random(24))
@@ -82,9 +85,9 @@ class _Problems:
         yield out
 
     def attention(self) -> Iterator[Tensor]:
-        rows = [(0, 36, 0, 0), (36, 3, 0, 36), (39, 6, 0, 0)]
-        for window, copies in ((0, 1), (7, 1), (7, 3)):
-            segments = Segments.of(rows, self.device, copies)
+        rows = [(0, 6, 0, 0), (6, 36, 0, 0), (42, 3, 6, 36)]
+        for window, opening in ((0, 0), (7, 0), (9, 6)):
+            segments = Segments.of(rows, self.device, opening)
             out, (k, v) = self.blank(2, 45, 4, 24), self.random(2, 2, 2, 45, 24)
             self.kernel(self.random(2, 4, 45, 24), k, v, segments, True, window, 0.2, 0.0, out)
             yield out

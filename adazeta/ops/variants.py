@@ -36,7 +36,7 @@ def _variant(argument: Any) -> object:
             argument.paired,
         )
     if isinstance(argument, AdapterWeights):
-        return argument.bottleneck, argument.rank
+        return argument.bottleneck, argument.rank, argument.lanes is None
     if isinstance(argument, Codes):
         return argument.block, argument.table is None
     return argument if isinstance(argument, bool | str | float) else type(argument)
@@ -67,7 +67,8 @@ def _problem(kernel: Kernel, reference: Kernel, arguments: Sequence[Any], at: in
         if is_out_of_memory(error):
             raise
         return first_line(error)
-    dtype = theirs[at].data.dtype
+    is_rough = arguments[-1] is True and at == _OUTPUT["attention"]
+    dtype = torch.float16 if is_rough else theirs[at].data.dtype
     found, expected = _values(ours[at]), _values(theirs[at])
     difference = relative_error(found, expected)
     if expected.isfinite().all() and not difference <= _REAL_VALUES * TOLERANCE[dtype]:

@@ -20,7 +20,7 @@ from adazeta.errors import RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.findings import confusion, scored_samples, written_samples
 from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize
-from adazeta.methods.base import Learner, ValidationPlan
+from adazeta.methods.base import LateReport, Learner, StepReport, ValidationPlan
 from adazeta.models.budget import retrying
 from adazeta.runtime.ranks import Ranks
 from adazeta.runtime.signals import Interrupts
@@ -60,6 +60,8 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.setup_seconds = self.elapsed()
+        self._unread: LateReport | None = None  # of the last step
+        self._last_loss = math.nan
         task = self.evaluator.task
         metric = objective_metric(task, self.settings.objective)
         heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
@@ -104,6 +106,7 @@ class Loop:
         bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=hidden)
         with bar, self.interrupts.held():
             self._train(bar)
+            self._catch_up()
             if not progress.diverged:
                 self._save()
         if self.stopping and not progress.diverged:
@@ -117,30 +120,58 @@ class Loop:
             done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
             done |= self.total_steps is not None and progress.step >= self.total_steps
             scheduled = progress.is_due(settings, self.plan, self.now())
-            if (done or scheduled) and progress.evaluated_step < progress.step:
+            if (done or scheduled) and self._unread:
+                self._catch_up()
+            elif (done or scheduled) and progress.evaluated_step < progress.step:
                 self._validate(scheduled)
             elif done:
                 return
             else:
                 before = self.now()
-                bar.set_postfix(loss=f"{self._step():.4f}", refresh=False)
-                bar.update()
+                self._step()
+                bar.set_postfix(loss=f"{self._last_loss:.4f}", refresh=False)
+                bar.update(progress.step - bar.n)
                 recent_seconds.append(self.now() - before)
-                if progress.step % settings.save_every == 0 and not progress.diverged:
-                    self._save()
+                if progress.step % settings.save_every == 0:
+                    self._catch_up()
+                    if not progress.diverged:
+                        self._save()
 
-    def _step(self) -> float:
-        progress, learner = self.progress, self.learner
+    def _launch(self) -> StepReport | LateReport:
+        learner, progress = self.learner, self.progress
         rows = learner.batch_at(progress.step)
         time_left = progress.time_left(self.settings.max_seconds, self.now())
-        report = retrying(
+        return retrying(
             lambda: learner.step(rows, time_left), self.evaluator.budget, learner.release
         )
+
+    def _step(self) -> None:
+        """A GPU's report is read only once the next step is queued, so that it never idles."""
+        progress, report = self.progress, self._launch()
+        earlier, self._unread = self._unread, None
+        if earlier and (divergence := self._read(earlier.wait())):
+            self._back_off_or_stop(divergence)  # which undoes the step that was just queued
+            return
         progress.step += 1
-        progress.first_lr = progress.first_lr or learner.lr
+        progress.first_lr = progress.first_lr or self.learner.lr
+        if isinstance(report, LateReport):
+            self._unread = report
+        elif divergence := self._read(report):
+            self._back_off_or_stop(divergence)
+
+    def _catch_up(self) -> None:
+        """Read the last step's report, if that is still to be done."""
+        earlier, self._unread = self._unread, None
+        if earlier and (divergence := self._read(earlier.wait())):
+            self._launch()  # as `_step` would have, so that the run goes on alike after any pause
+            self._back_off_or_stop(divergence)
+
+    def _read(self, report: StepReport) -> str | None:
+        """Log the last step. Returns why the run has diverged, if it has."""
+        self._last_loss = report.loss
         self.folder.log(
             StepLine(
-                step=progress.step,
+                step=self.progress.step,
                 loss=report.loss,
                 projected_grads=report.projected_grads,
                 lr=report.lr,
@@ -149,9 +180,7 @@ class Loop:
                 seconds=round(self.elapsed(), 4),
             )
         )
-        if divergence := self.health.after_step(progress.step, report):
-            self._back_off_or_stop(divergence)
-        return report.loss
+        return self.health.after_step(self.progress.step, report)
 
     def _back_off_or_stop(self, divergence: str) -> None:
         progress = self.progress

@@ -51,9 +51,7 @@ def launches():
         )
     for width, bottleneck, rank, count, dtype, paired in [
         (576, 64, 5, 64, F32, False),
-        (769, 8, 8, 64, F16, False),
-        (4096, 64, 5, 64, BF16, True),
-        (8192, 64, 16, 64, BF16, False),
+        (8192, 64, 16, 8192, BF16, False),
         (8192, 64, 16, 8192, F16, True),
     ]:
         shapes = [*core_shapes(width, bottleneck, rank), (bottleneck,)]
@@ -64,6 +62,7 @@ def launches():
         yield name, adapter, (rows(count, width, dtype, paired), weights, out, paired)
     for op, x, out in [
         ("copy", rows(8, 8192, F32), rows(8, 8192, BF16, True)),
+        ("add", rows(8, 8192, BF16), rows(8, 8192, F32)),
         ("rms_norm", rows(8, 8192, F32), rows(8, 8192, F16, True)),
         ("swiglu", rows(8, 57344, F16, True), rows(8, 28672, F16, True)),
         ("geglu", rows(8, 20480, F16, True), rows(8, 10240, F16, True)),
@@ -76,9 +75,10 @@ def launches():
     angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))
-    for dim, softcap in [(64, 0.0), (128, 0.0), (256, 50.0)]:
+    for dim, softcap, rough in [(64, 0.0, False), (128, 0.0, True), (256, 50.0, False)]:
         q, k = torch.empty(2, 8, 32, dim), torch.empty(2, 2, 32, dim)
-        yield f"attention dim {dim}", attention, (q, k, k, segments, True, 0, 0.1, softcap, q)
+        arguments = q, k, k, segments, True, 0, 0.1, softcap, q, rough
+        yield f"attention dim {dim}{' rough' * rough}", attention, arguments
 
 
 def resources(kernel, target):
@@ -101,6 +101,7 @@ def resources(kernel, target):
         "registers": int(re.search(r"Used (\d+) registers", text)[1]),
         "spills": int(re.search(r"(\d+) bytes spill stores", text)[1]),
         "fused_multiply_adds": ptx.count("fma.rn.f32"),
+        "fp16_tensor_cores": "f32.f16.f16" in ptx,
     }
 
 
@@ -119,9 +120,10 @@ def main(name):
     )
     for label, launcher, arguments in launches():
         launcher(*arguments)
-        kernel = compiled.pop()
-        found = resources(kernel, target)
-        print(json.dumps({"launch": label, **found, "shared": kernel.metadata.shared}), flush=True)
+        for kernel in compiled:
+            found = {"launch": label, "kernel": kernel.name, **resources(kernel, target)}
+            print(json.dumps(found | {"shared": kernel.metadata.shared}), flush=True)
+        compiled.clear()
 
 
 if __name__ == "__main__":

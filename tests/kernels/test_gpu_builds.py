@@ -39,6 +39,8 @@ def test_triton_kernels_compile_with_no_spills(target, compilers):
     for launch in launches:
         assert launch["spills"] == 0, launch
         assert launch["shared"] <= SHARED_MEMORY[target], launch
+        if launch["launch"].endswith("rough") and target.startswith("sm_"):
+            assert launch["fp16_tensor_cores"], launch
         if launch["launch"].startswith("noise"):
             assert not launch.get("fused_multiply_adds"), launch
 

@@ -93,21 +93,33 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
         assert relative_error(found, expected[:, :, before:]) < TOLERANCE[torch.float32]
 
 
-@pytest.mark.parametrize(("causal", "window"), [(True, 0), (True, 9), (False, 0)])
-def test_copies_share_a_prefix_and_not_each_other(causal, window, backend, device):
-    rows = [(0, 5, 100, 70), (5, 85, 170, 3), (90, 10, 0, 0)]
-    apart = [(s + i * n // 5, n // 5, *prefix) for s, n, *prefix in rows for i in range(5)]
-    q, (k, v) = torch.randn(1, 3, 100, 8), torch.randn(2, 1, 1, 173, 8)
-    options = {"causal": causal, "scale": 0.3, "window": window}
-    expected = attention(q, k, v, Segments.of(apart, q.device), backend="reference", **options)
-    on_device = q.to(device), k.to(device), v.to(device), Segments.of(rows, device, copies=5)
-    out = blank(1, 100, 3, 8, device=device)
-    found = attention(*on_device, out=out, backend=backend, **options)
-    assert relative_error(found, expected) < TOLERANCE[torch.float32]
+@pytest.mark.parametrize(("window", "rough"), [(0, False), (9, False), (40, True)])
+def test_an_opening_is_seen_as_if_each_row_had_its_own(window, rough, backend, device):
+    rows = [(0, 70, 0, 0), (70, 5, 0, 0), (75, 3, 70, 5), (78, 20, 0, 0)]
+    q, (k, v) = torch.randn(1, 3, 98, 8), torch.randn(2, 1, 1, 98, 8)
+    options = {"causal": True, "scale": 0.3, "window": window}
+    on_device = q.to(device), k.to(device), v.to(device), Segments.of(rows, device, opening=70)
+    out = blank(1, 98, 3, 8, device=device)
+    found = attention(*on_device, out=out, rough=rough, backend=backend, **options)
+    for index in ([*range(78)], [*range(70), *range(78, 98)]):
+        alone = *(t[:, :, index] for t in (q, k, v)), Segments.of([(0, len(index), 0, 0)], q.device)
+        expected = attention(*alone, backend="reference", **options)
+        dtype = torch.float16 if rough else torch.float32
+        assert relative_error(found[:, index], expected) < TOLERANCE[dtype]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("rows", "inputs", "outputs"), [(1, 1, 1), (25, 63, 60), (130, 1201, 421)])
+def test_adding_rows(dtype, backend, device):
+    x = Rows(torch.randn(4, 1063).to(device, dtype), bias=torch.randn(1063).to(device), paired=True)
+    before = torch.randn(4, 1063).to(device)
+    found = rowwise("add", x, Rows(before.clone()), backend=backend)
+    assert relative_error(found.data, before + read_rows(x)) < 1e-6
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("rows", "inputs", "outputs"), [(1, 1, 1), (25, 63, 60), (23, 401, 35), (130, 1201, 421)]
+)
 def test_matmuls_agree_with_fp64(rows, inputs, outputs, dtype, backend):
     if backend == "triton":
         pytest.skip("on a GPU the matmul is torch's")

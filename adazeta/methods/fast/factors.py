@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adazeta.methods.fast.bases import orthonormal
 from adazeta.methods.fast.whitening import Preconditioner, Whitening
 
 _TINY = 1e-30
@@ -22,12 +23,6 @@ class Products(NamedTuple):
     up: Tensor  # [layers, rank, out]: the gradient, as the layers' codes see it
     variance: Tensor  # these two are Whitening's
     sketch: Tensor
-
-
-def _orthonormal(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """(lower, basis), such that rows = lower @ basis."""
-    lower = torch.linalg.cholesky_ex(rows @ rows.mT)[0]
-    return lower, torch.linalg.solve_triangular(lower, rows, upper=False)
 
 
 class Factors:
@@ -62,22 +57,20 @@ class Factors:
         down, up = self._stacked()
         size = products.up.flatten(1).norm(dim=1)[:, None, None] + _TINY
         # A little of the old directions stays, for slopes that span fewer than there are.
-        # These rows are nearly dependent, and a Cholesky factor would square their condition.
-        basis, triangle = torch.linalg.qr((products.up / size + 0.01 * up).mT)
-        self._store(down, (basis * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT)
+        self._store(down, orthonormal((products.up / size + 0.01 * up).mT)[0].mT)
 
     def descend(
         self, products: Products, whitened: Preconditioner, rate: Tensor, decay: float
     ) -> Tensor:
         """Take a whitened step, as nearly as a map of this rank can. Returns its mean square."""
         down, up = self._stacked()
-        step = -rate * whitened(products.down)
-        down = (1 - decay) * down + step
+        step = whitened(products.down).mul_(-rate)
+        down = torch.add(step, down, alpha=1 - decay)
         # The rest of the gradient points away from the directions, so they turn toward it. Those
         # with large codes need turn only a little, and the damping steadies those with none.
         aside = products.up - products.up @ up.mT @ up
         damping = whitened.gram(step).diagonal(dim1=1, dim2=2).mean(1)[:, None, None] + _TINY
         code_sizes = whitened.gram(down) + damping * torch.eye(len(up[0]), device=up.device)
-        lower, up = _orthonormal(up - rate * torch.linalg.solve_ex(code_sizes, aside)[0])
-        self._store(down @ lower, up)
+        basis, triangle = orthonormal((up - rate * torch.linalg.solve_ex(code_sizes, aside)[0]).mT)
+        self._store(down @ triangle.mT, basis.mT)
         return step.square().mean()

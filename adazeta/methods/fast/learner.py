@@ -17,7 +17,7 @@ from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.prefix_cache import with_cache
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
-from adazeta.methods.base import Setup, StepReport, Weights
+from adazeta.methods.base import LateReport, Setup, StepReport, Weights, report_on
 from adazeta.methods.fast.adapters import loras_of
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
@@ -64,21 +64,25 @@ class SlopeLearner(SelfTuningLearner):
         )
         super().__init__(setup, with_cache(engine), weights, optimizer)
 
-    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         ranks, objective = self.setup.ranks, self.setup.objective
         examples, metric = objective.examples(rows), objective.metric(rows)
         if self.optimizer.steps % CHECK_EVERY == 0:
             ranks.compare(self.trained)
         own = ranks.share_by_cost([example.tokens for example in examples])
         sums = ranks.total(self._measure(examples, own, metric.costs() if metric else None))
-        choices = sums[-len(examples) :]
-
         pace = self.optimizer.pace(time_left if self.tunes_rate else None)
-        if not sums.sum().isfinite():
-            return StepReport(math.nan, pace * self.lr)
-        loss, moved_squared = self.optimizer.update(sums, pace).tolist()
-        loss = metric.of_choices(choices.long().tolist()) if metric else loss / len(examples)
-        return StepReport(loss, pace * self.lr, moved_squared=moved_squared)
+        rate = pace * self.lr
+
+        def finish(figures: list[float]) -> StepReport:
+            loss, moved_squared, *choices = figures
+            if math.isnan(loss):
+                return StepReport(loss, rate)
+            loss = metric.of_choices(list(map(int, choices))) if metric else loss / len(examples)
+            return StepReport(loss, rate, moved_squared=moved_squared)
+
+        figures = self.optimizer.update(sums, pace)
+        return report_on(torch.cat([figures, sums[-len(examples) :]]), finish)
 
     def _measure(
         self,
@@ -89,13 +93,14 @@ class SlopeLearner(SelfTuningLearner):
         """The optimizer's sums over this rank's rows, and then the answers that those chose."""
         sums = self.optimizer.empty_sums(more=len(examples))
         choices = sums[-len(examples) :]
+        feedback = self.optimizer.feedback(sums, self.slopes.engine.opening(examples))
         for each in slope_passes(self.slopes.engine, [examples[row] for row in own]):
             places = [own[at] for at in each]
             run = [examples[row] for row in places]
             loss = partial(loss_and_slopes, run)
             if costs is not None:
                 loss = partial(_expected_cost, [costs[row] for row in places])
-            found = self.slopes.measure(run, loss, self.optimizer.feedback(sums))
+            found = self.slopes.measure(run, loss, feedback)
             self.optimizer.accumulate(sums, found)
             choices[upload(torch.tensor(places), choices.device)] = found.choices.float()
         return sums

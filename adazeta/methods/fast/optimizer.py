@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -26,6 +27,9 @@ HEAD_GAIN = 4.0  # the same for a classification head, whose moves arrive whole
 # The most that a whole batch may ask along a direction that its tokens share. A cross-entropy's
 # curvature is 1/4 at most, and descent is stable while the product of the two is under 2.
 SHARED_GAIN = 8.0
+# A trained head's margin moves by about 100 when the state moves by its own length, and a new one's
+# by 1 to 3. Under a weaker head than this, a step moves the state only as far as under this one.
+_WEAKEST_HEAD = 60.0
 _WARM_UP = 3  # steps, while the whitening has seen few rows
 _COOLING = 64  # steps until the rate has fallen by the square root of 2
 _LAST_PACE = 0.05
@@ -44,6 +48,7 @@ class Totals(NamedTuple):
     weight_squared: Tensor
     slope_squared: Tensor
     error_squared: Tensor
+    length_squared: Tensor  # of the last states, each times its weight squared
     slope_moment: Tensor  # [rank, out]: the slopes' second moment, along one LoRA's directions
 
 
@@ -102,7 +107,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
 
         generator = torch.Generator().manual_seed(seed)
         width, rank = loras[0].up.shape
-        self._shapes: list[Sequence[int]] = [(), (), (), (), (), (rank, width)]  # of Totals
+        self._shapes: list[Sequence[int]] = [(), (), (), (), (), (), (rank, width)]  # of Totals
         for group in self._groups:
             layers, inputs = len(group), group[0].down.shape[1]
             self._shapes += [(layers, inputs, rank), (layers, rank, width)]
@@ -110,9 +115,10 @@ class SlopeOptimizer(torch.optim.Optimizer):
         if head is not None:
             self._shapes.append((1, head.in_features + 1, head.out_features))
             self._add_whitening(head.weight, 1, head.in_features + 1, generator)
+        zeros = loras[0].up.new_zeros
+        self.state[loras[0].up] = {"means": zeros(4)}  # that the rate is set by
         if blocks := probed_blocks(model):
-            zeros = loras[0].up.new_zeros
-            self.state[loras[0].up] = {
+            self.state[loras[0].up] |= {
                 "changes": zeros(blocks, width, width),
                 "counts": zeros(width),
             }
@@ -176,13 +182,12 @@ class SlopeOptimizer(torch.optim.Optimizer):
         parts = sums[: sum(sizes)].split(sizes)
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
 
-    def feedback(self, sums: Tensor) -> Feedback | None:
+    def feedback(self, sums: Tensor, opening: int = 0) -> Feedback | None:
         """For the coming step's passes, which add their probes' findings to `sums`."""
         if (known := self._known()) is None:
             return None
-        return Feedback(
-            known, Samples(*self._views(sums)[-2:]) if self._probes() else None, self.steps
-        )
+        new = Samples(*self._views(sums)[-2:]) if self._probes() else None
+        return Feedback(known, new, self.steps, opening)
 
     @torch.no_grad()
     def accumulate(self, sums: Tensor, found: Slopes) -> None:
@@ -194,6 +199,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
                 weight_squared=found.weights.square().sum(),
                 slope_squared=found.slopes.square().sum(),
                 error_squared=found.errors.square().sum(),
+                length_squared=(found.lengths * found.weights).square().sum(),
                 slope_moment=(found.slopes @ self._loras[-1].up).T @ found.slopes,
             )
         )
@@ -212,7 +218,35 @@ class SlopeOptimizer(torch.optim.Optimizer):
 
     @torch.no_grad()
     def update(self, sums: Tensor, pace: float) -> Tensor:
-        """Step at `pace` times the rate. Returns the summed loss, and the move's mean square."""
+        """Step at `pace` times the rate. Returns the summed loss, and the move's mean square.
+
+        The sums are used up. If they are not finite no tensor changes, and the loss is NaN.
+        """
+        is_finite, skipped = sums.sum().isfinite(), sums.new_full((2,), math.nan)
+        if sums.device.type == "cpu" and not is_finite:
+            return skipped
+        probed = self._probes()
+        with self._undone_unless(is_finite):
+            figures = self._update(sums, pace)
+        if probed and (known := self._known()):
+            self.param_groups[0]["probed"] = float(known.counts.mean())
+        self.param_groups[0]["steps"] += 1
+        return torch.where(is_finite, figures, skipped)
+
+    @contextlib.contextmanager
+    def _undone_unless(self, condition: Tensor) -> Iterator[None]:
+        """On a GPU, where to ask for the condition would make the host wait for the step."""
+        if condition.device.type == "cpu":
+            yield
+            return
+        held = [t for state in self.state.values() for name, t in state.items() if name != "best"]
+        tensors = [t.view(-1) for t in (*self.param_groups[0]["params"], *held)]
+        before = torch.cat(tensors)
+        yield
+        kept = torch.where(condition, torch.cat(tensors), before, out=before)
+        torch._foreach_copy_(tensors, kept.split([len(tensor) for tensor in tensors]))
+
+    def _update(self, sums: Tensor, pace: float) -> Tensor:
         options, views = self.param_groups[0], iter(self._views(sums))
         totals = Totals(*islice(views, len(Totals._fields)))
         share = max(1 / (self.steps + 1), _SLOWEST_AVERAGE)
@@ -222,8 +256,8 @@ class SlopeOptimizer(torch.optim.Optimizer):
             factors = self._factors(group)
             products = Products(*islice(views, len(Products._fields)))
             whitened = factors.whitening.update(
-                products.variance / totals.weight,
-                products.sketch / totals.weight,
+                products.variance.div_(totals.weight),
+                products.sketch.div_(totals.weight),
                 share,
                 self.damping,
             )
@@ -242,24 +276,21 @@ class SlopeOptimizer(torch.optim.Optimizer):
             )
         if (known := self._known()) and self._probes():
             known.changes.add_(next(views))
-            options["probed"] = float(known.counts.add_(next(views)).mean())
-        options["steps"] += 1
+            known.counts.add_(next(views))
         return torch.stack([totals.loss, moved_squared])
 
     def _lora_rate(self, totals: Totals, share: float) -> Tensor:
         """The head's own gain, margin for each unit of state, is its slopes over their errors. It
         is divided out, so the rate does not depend on the model's scale or on how sure it is.
         """
-        state = self.state[self._loras[0].up]
-        current = torch.stack(
-            [totals.slope_squared, totals.error_squared, totals.slope_moment.norm()]
-        )
-        current = current / totals.weight_squared
-        means = state["means"] = state.get("means", current).lerp(current, share)
-        slope_squared, error_squared, moment = means.clamp_min(_TINY)
+        sums = totals.slope_squared, totals.error_squared, totals.length_squared
+        current = torch.stack([*sums, totals.slope_moment.norm()]) / totals.weight_squared
+        means = self.state[self._loras[0].up]["means"].lerp_(current, share)
+        slope_squared, error_squared, length_squared, moment = means.clamp_min(_TINY)
         widths = [lora.down.shape[1] for lora in self._loras]
         agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
-        head_gain_squared: Tensor = slope_squared / error_squared
+        head_gain = (slope_squared / error_squared).sqrt()
+        head_gain_squared = head_gain * head_gain.maximum(_WEAKEST_HEAD / length_squared.sqrt())
         return (
             _rate(GAIN, totals, widths, agreement, self.damping) / head_gain_squared / self._reach
         )

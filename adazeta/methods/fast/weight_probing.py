@@ -10,7 +10,7 @@ from torch import Tensor
 
 from adazeta.data.task import Row
 from adazeta.engine.base import Engine
-from adazeta.methods.base import Setup, StepReport, Weights, cool_down
+from adazeta.methods.base import Setup, StepReport, Weights, awaited, cool_down
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
 from adazeta.methods.paper import ZerothOrderLearner, probe_size, query_plan
 from adazeta.nn.inject import adapter_parameters
@@ -81,7 +81,7 @@ class ProbingLearner(SelfTuningLearner, ZerothOrderLearner):
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
         pace = self.optimizer.pace = cool_down(time_left) if self.tunes_rate else 1.0
-        report, rms = super().step(rows, time_left), self.optimizer.rms or 1.0
+        report, rms = awaited(super().step(rows, time_left)), self.optimizer.rms or 1.0
         return replace(report, lr=pace * report.lr, moved_squared=report.moved_squared / rms / rms)
 
     def back_off(self) -> bool:

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adazeta.methods.fast.bases import orthonormal
+
 DIRECTIONS = 32  # that are tracked
 DAMPING = 5.0  # a direction is shrunk if it varies more than this many standardized units do
 _QUIET_UNIT = 0.1  # of the mean variance: no unit is amplified as if it varied less
@@ -53,13 +55,13 @@ class Whitening:
         floor = _QUIET_UNIT * self.variance.mean(1, keepdim=True) + torch.finfo(torch.float32).eps
         spread = (self.variance + floor).sqrt()[..., None]
         # From here on, the units are standardized.
-        basis = self.basis * spread
-        sketch = (self.sketch / spread).lerp(sketch / spread + _SHIFT * basis, share)
-        leading, triangle = torch.linalg.qr(sketch)
+        basis = self.basis.mul_(spread)
+        sketch = self.sketch.lerp_(sketch, share).div_(spread).add_(basis, alpha=share * _SHIFT)
+        leading, triangle = orthonormal(sketch)
         moment = triangle @ torch.linalg.solve_ex(basis.mT @ sketch, triangle.mT)[0]
         moment = (moment + moment.mT) / 2  # the second moment within the leading directions
-        self.basis.copy_(leading / spread)
-        self.sketch.copy_(leading @ moment * spread)
+        torch.div(leading, spread, out=self.basis)
+        torch.mul(leading @ moment, spread, out=self.sketch)
         return Preconditioner(spread, leading, moment / damping)
 
 
@@ -76,7 +78,7 @@ class Preconditioner:
         along = self.leading.mT @ standardized
         identity = torch.eye(self.excess.shape[-1], device=gradient.device)
         shrunk: Tensor = torch.linalg.solve_ex(identity + self.excess, along)[0]
-        return (standardized + self.leading @ (shrunk - along)) / self.spread
+        return standardized.baddbmm_(self.leading, shrunk - along).div_(self.spread)
 
     def gram(self, weights: Tensor) -> Tensor:
         """[layers, columns, columns]: inner products in the metric that this inverts."""

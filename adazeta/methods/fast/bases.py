@@ -1,0 +1,20 @@
+"""Orthonormal bases for many thin matrices at once."""
+
+import torch
+from torch import Tensor
+
+_WITHOUT_FP64 = ("mps",)
+
+
+def orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """[layers, width, count] as basis @ triangle.
+
+    A GPU's QR loops over the layers, and a Cholesky factor does not. That squares the columns'
+    condition, so it is taken in fp64, which Apple's GPUs leave to the host.
+    """
+    wide = (columns.cpu() if columns.device.type in _WITHOUT_FP64 else columns).double()
+    gram = wide.mT @ wide
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13)  # so that rounding cannot make it indefinite
+    triangle = torch.linalg.cholesky_ex(gram, upper=True)[0]
+    basis = torch.linalg.solve_triangular(triangle, wide, upper=True, left=False)
+    return basis.to(columns), triangle.to(columns)
