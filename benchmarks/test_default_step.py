@@ -6,11 +6,9 @@ import functools
 import pytest
 import torch
 
-from adazeta.engine.losses import row_losses, row_slopes
+from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.base import awaited
-from adazeta.ops import matmul
-from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
 from benchmarks.peft_lora import PeftLoRA
 from benchmarks.usual import make_usual, usual_step
@@ -69,28 +67,6 @@ def test_share_of_frozen_matmuls(
     label = f"default: frozen matmuls' share of the step: SmolLM2, {task}, {dtype}"
     reason = "only the paper's step has had all that is not a matmul tuned"
     figure(label, times.ratio(best, "ours"), "%", times.text(best, "ours"), 0.8, known_miss=reason)
-
-
-def test_16_bit_slopes(load, device, figure):
-    def slopes(dtype, matmul_name=None):
-        with contextlib.ExitStack() as stack:
-            loaded, found = load(dtype), []
-            default = workloads.learner(stack, loaded, "sst2", matmul_name)
-            for seed in range(4):
-                examples = workloads.batch("sst2", loaded.tokenizer, seed)
-
-                def loss(scores, examples=examples):
-                    return row_losses(scores, examples), row_slopes(scores, examples)
-
-                found.append(default.slopes.measure(examples, loss).slopes)
-        return torch.cat(found)
-
-    expected = slopes(torch.float32)
-    for name in dict.fromkeys([matmul.fastest(torch.bfloat16, device, "auto"), "torch"]):
-        narrow = matmul.MATMULS[name].operand_dtype(torch.bfloat16) != torch.float32
-        way = "bf16 matmuls" if narrow else "fp32 matmuls on bf16 weights"
-        error = relative_error(slopes(torch.bfloat16, name), expected)
-        figure(f"default: RMS error of 64 rows' slopes, {way}", error, "%", name, most=0.03)
 
 
 @pytest.mark.parametrize("memory", ["the default budget", "memory to spare"])

@@ -1,6 +1,5 @@
 """A real run's exports, in the tools that serve them."""
 
-import ctypes
 import json
 
 import pytest
@@ -32,11 +31,9 @@ def test_logits(format, run, figure, tmp_path):
 
 
 def test_labels_in_llama_cpp(run, figure, tmp_path):
-    llama_cpp = pytest.importorskip("llama_cpp")
-    model, wide, lora = str(assets.smollm2()), tmp_path / "f16.gguf", tmp_path / "lora.gguf"
-    options = llama_cpp.llama_model_quantize_default_params()
-    options.ftype, options.allow_requantize = llama_cpp.LLAMA_FTYPE_MOSTLY_F16, True
-    assert not llama_cpp.llama_model_quantize(model.encode(), bytes(wide), ctypes.byref(options))
+    pytest.importorskip("llama_cpp")
+    model, lora = str(assets.smollm2()), tmp_path / "lora.gguf"
+    wide = workloads.gguf_as(assets.smollm2(), "F16", tmp_path)
     difference = export_adapters(model, run, "gguf", lora)["difference"]
     figure("export, gguf: largest difference of a logit, on the 4-bit file", difference, "")
 

@@ -80,6 +80,41 @@ def test_7b(kind, task, llama_7b, tmp_path, figure):
 
 
 @pytest.mark.slow
+def test_a_second_4_bit_load_of_7b(llama_7b, race, figure):
+    settings = CommonSettings(model=llama_7b, quantize="int4", dtype="bfloat16", device="cpu")
+
+    def read():
+        buffer = bytearray(1 << 24)
+        for path in llama_7b.glob("*.safetensors"):
+            with path.open("rb", buffering=0) as file:
+                while file.readinto(buffer):
+                    pass
+
+    def load():  # mapped weights are not read until they are used
+        model = load_model(settings).model
+        for tensor in (*model.parameters(), *model.buffers()):
+            tensor.flatten()[::1024].sum()
+
+    times = race(load, {"reading": read}, rounds=2)
+    label = "a second 4-bit load of 7B, over reading its files"
+    figure(label, times.ratio("ours", "reading"), "x", times.text("ours", "reading"), most=2)
+
+
+@pytest.mark.slow
+def test_merging_beside_training(smollm2, tmp_path, figure):
+    training = peak(smollm2, "sst2", tmp_path / "run", steps=2, dtype="float32")
+    script = (
+        "import sys, torch, adazeta; from adazeta.runtime.memory import peak_memory;"
+        "adazeta.export_adapters(sys.argv[1], sys.argv[2], 'merged', sys.argv[3]);"
+        "print(peak_memory(torch.device('cpu')))"
+    )
+    command = [sys.executable, "-c", script, smollm2, tmp_path / "run", tmp_path / "merged"]
+    merging = int(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout) / GB
+    detail = f"{merging:.2f} against {training:.2f} GB"
+    figure("peak memory, a merged export over training", merging / training, "x", detail, most=1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_flat_in_batch_size_and_queries(recipe, smollm2, tmp_path, figure):
     def run(batch_size, queries):

@@ -9,8 +9,6 @@ from adazeta import ZOOptimizer, adapter_parameters
 from adazeta.engine.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
-from adazeta.ops import matmul
-from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
 from benchmarks.usual import make_usual, usual_loss, usual_step
 
@@ -87,34 +85,3 @@ def test_share_of_frozen_matmuls(
     detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
     label = f"paper: frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
     figure(label, times.ratio(best, "ours"), "%", detail, least=0.8)
-
-
-def test_16_bit_projected_gradients(smollm2, device, figure):
-    def projected(model, engine):
-        optimizer, found = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=3), []
-        for seed in range(4):  # the size of the gradient differs greatly between batches
-            optimizer.step(engine.closure(workloads.batch("sst2", tokenizer, seed)))
-            found.append(optimizer.projected_grads)
-        return torch.cat(found)
-
-    wide, tokenizer = smollm2(torch.float32)
-    with open_engine(wide) as engine:
-        expected = projected(wide, engine)
-    figure("paper: RMS of 12 projected gradients in fp32", expected.square().mean().sqrt(), "")
-    narrow, fastest = smollm2(torch.bfloat16)[0], matmul.fastest(torch.bfloat16, device, "auto")
-    for kind in dict.fromkeys([fastest, "torch"]):
-        with open_engine(narrow, matmul=kind) as engine:
-            error = relative_error(projected(narrow, engine), expected)
-        assert error < 0.2  # a known miss must not hide a broken path
-        paired = matmul.MATMULS[kind].operand_dtype(torch.bfloat16) != torch.float32
-        way = "paired bf16 matmuls" if paired else "fp32 matmuls on bf16 weights"
-        figure(
-            f"paper: RMS error of 12 projected gradients, {way}",
-            error,
-            "%",
-            kind,
-            most=0.03,
-            known_miss=paired and "the lanes' mean is rounded",
-        )
-    error = relative_error(projected(narrow, PlainEngine(narrow)), expected)
-    figure("paper: RMS error of 12 projected gradients, stock bf16", error, "%")

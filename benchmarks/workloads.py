@@ -1,6 +1,9 @@
 """The models and batches that steps are timed on."""
 
+import contextlib
+import ctypes
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -21,6 +24,7 @@ from adazeta.methods.registry import method_of
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import dtype_name, load_model
 from adazeta.ops import matmul
+from adazeta.ops.matmul import Matmul
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import CommonSettings, TrainSettings
 from benchmarks import assets
@@ -38,6 +42,17 @@ def smollm2(path, dtype):
     loaded = loaded_smollm2(path, dtype)
     torch.manual_seed(0)
     return add_adapters(loaded.model), loaded.tokenizer
+
+
+def gguf_as(source, kind, folder):
+    """The file in another of llama.cpp's types, such as F16."""
+    import llama_cpp
+
+    options, path = llama_cpp.llama_model_quantize_default_params(), folder / f"{kind}.gguf"
+    options.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_{'ALL' if kind == 'F32' else 'MOSTLY'}_{kind}")
+    options.allow_requantize = True
+    assert not llama_cpp.llama_model_quantize(bytes(source), bytes(path), ctypes.byref(options))
+    return path
 
 
 def llama_7b_blocks(dtype, device):
@@ -113,3 +128,19 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
 
         replays[name] = replay
     return replays, sum(2 * rows * layer.inputs * layer.matmul.outputs for layer, rows in calls)
+
+
+@contextlib.contextmanager
+def timing_matmuls():
+    """Gives a list that gets the seconds and the FLOPs of each frozen matmul on a CPU."""
+    calls, original = [], Matmul.__call__
+
+    def timed(self, x, out):
+        start = time.perf_counter()
+        result = original(self, x, out)
+        calls.append((time.perf_counter() - start, 2 * x.numel() * self.outputs))
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Matmul, "__call__", timed)
+        yield calls

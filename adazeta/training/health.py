@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from statistics import fmean, pstdev
 
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.base import StepReport
@@ -29,9 +30,22 @@ class Health:
     evaluations_since_best: int = 0
     distance_squared: float = 0.0
     is_rewarded: bool = False
+    recent_rewards: list[float] = field(default_factory=list)  # of the last steps
+    best_reward: float | None = None  # the highest mean of those so far
+    reward_spread: float = 0.0  # their standard deviation at that time
 
     def restart(self) -> None:
         self.bad_in_a_row, self.distance_squared = 0, 0.0
+        self.recent_rewards, self.best_reward = [], None
+
+    def _reward_has_fallen(self, reward: float) -> bool:
+        """By more than chance: a run may go a long way between two validations."""
+        recent = self.recent_rewards = [*self.recent_rewards, reward][-PATIENCE:]
+        if len(recent) < PATIENCE:
+            return False
+        if self.best_reward is None or fmean(recent) > self.best_reward:
+            self.best_reward, self.reward_spread = fmean(recent), pstdev(recent)
+        return max(recent) < self.best_reward - 2 * self.reward_spread
 
     def _too_high(self, loss: float) -> bool:
         if self.is_rewarded:  # a reward has no scale to judge it by
@@ -62,6 +76,8 @@ class Health:
             self.distance_squared += report.moved_squared
         if self.distance_squared > _FARTHEST**2:
             return "the weights have blown up"
+        if report.reward is not None and self._reward_has_fallen(report.reward) and report.lr:
+            return f"the reward has been far below its best for {PATIENCE} steps"
         if self.bad_in_a_row >= PATIENCE and report.lr:
             return (
                 f"the loss has been {'very high' if finite else 'not finite'} for {PATIENCE} steps"

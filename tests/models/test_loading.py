@@ -1,5 +1,6 @@
 """Quantizing a mixture, keeping what was quantized, and checkpoints that cannot be used."""
 
+import base64
 import json
 import os
 import shlex
@@ -9,6 +10,7 @@ import pytest
 import torch
 import transformers
 
+from adazeta import finetune
 from adazeta.engine.losses import row_losses
 from adazeta.engine.selection import open_engine
 from adazeta.models import estimates, streaming
@@ -78,3 +80,20 @@ def test_the_command_that_is_given_for_pickled_weights_converts_them(tmp_path, m
     monkeypatch.setattr(sys, "argv", ["-c", *arguments])
     exec(code)
     assert bits(load(arguments[-1]).parameters()) == bits(tiny_model().parameters())
+
+
+def test_a_tekken_vocabulary_trains_where_mistrals_own_tokenizer_is_installed(data, tmp_path):
+    pytest.importorskip("mistral_common")
+    tiny_model("mistral").save_pretrained(folder := tmp_path / "model")
+    vocabulary = [
+        {"rank": byte, "token_bytes": base64.b64encode(bytes([byte])).decode(), "token_str": None}
+        for byte in range(256)
+    ]
+    sizes = {"num_vocab_tokens": 256, "default_vocab_size": 320, "default_num_special_tokens": 64}
+    config = {"pattern": r" ?\w+|\W", "version": "v3", **sizes}
+    (folder / "tekken.json").write_text(json.dumps({"config": config, "vocab": vocabulary}))
+    stock = transformers.AutoTokenizer.from_pretrained(folder)
+    assert type(stock).__name__ == "MistralCommonBackend"  # which refuses the options that we need
+    ours = load_model(CommonSettings(model=folder)).tokenizer
+    assert ours.encode("a good film") == stock.encode("a good film")
+    assert finetune(folder, tmp_path / "out", train=data, steps=2)["steps"] == 2

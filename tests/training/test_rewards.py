@@ -4,6 +4,7 @@ import json
 import math
 
 import pytest
+import torch
 import trl.rewards
 
 from adazeta import finetune
@@ -125,3 +126,17 @@ def test_a_collapse_is_a_divergence_and_a_low_reward_is_not():
     assert not any(health.after_step(step, StepReport(100.0, 1e-3)) for step in range(2, 30))
     assert health.after_validation(30, {"reward": 2.0, "loss": -2.0, "drift": 5.0}, best) is None
     assert "drifted" in health.after_validation(40, {"loss": 0.0, "drift": 5.0}, best)
+
+
+def test_a_reward_that_collapses_between_validations_is_noticed_and_noise_is_not():
+    def verdicts(rewards):
+        health = Health(is_rewarded=True)
+        reports = (StepReport(-reward, 1.0, reward=reward) for reward in rewards)
+        return [health.after_step(step, report) for step, report in enumerate(reports, 1)]
+
+    noisy = (0.5 + 0.1 * torch.randn(2000)).tolist()
+    assert not any(verdicts(noisy))
+    assert not any(verdicts([1.0] * 20 + [1.0, 0.9] * 20))
+    *before, last = verdicts(noisy[:30] + [0.0] * 10)
+    assert not any(before)
+    assert "far below its best" in last

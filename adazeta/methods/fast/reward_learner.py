@@ -28,9 +28,10 @@ ATTEMPTS = 4  # for each prompt
 _TOKENS_TOGETHER = 256  # of answers that share their prompt's pass, which cannot be cut
 _TALLIES = 3  # the sum of the rewards, their number, and the answers' tokens
 # Most of a sampled token's slope is chance, and what counts is what many tokens share. So inputs
-# are whitened less than for given answers, and the step is longer. On SmolLM2, 5 and 1 hardly moved
-# a reward in a dozen steps; 5 and 5, or 50 and 4, garbled the text; and 500 and 8 was slow.
-_DAMPING, _BOLDNESS = 20.0, 3.0
+# are whitened less than for given answers, and the step is longer. On SmolLM2, 20 and 2 did not
+# learn a format in a dozen steps, and 200 and 5 did. Discounting rare tokens slowed that down, and
+# sampling at a lower temperature led to answers that repeat one word.
+_DAMPING, _BOLDNESS = 200.0, 4.0
 
 
 def _weighted_answers(attempts: Attempts) -> Iterator[tuple[Example, list[float]]]:
@@ -60,7 +61,8 @@ def _policy_slopes(advantages: Sequence[list[float]], scores: Tensor) -> tuple[T
 class RewardLearner(SlopeLearner):
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         super().__init__(setup, engine, weights)
-        self.optimizer.damping = _DAMPING
+        width = setup.model.config.get_text_config().hidden_size
+        self.optimizer.damping = min(_DAMPING, width / 2)  # no direction varies more than all do
         self.optimizer.param_groups[0]["batches"] = 0  # a batch whose answers all tie is no step
 
     def _draws(self, rows: int) -> Tensor:
@@ -69,14 +71,13 @@ class RewardLearner(SlopeLearner):
         stream = np.random.RandomState([seed % 2**32, seed >> 32, 2, batch])
         return torch.from_numpy(stream.random_sample((rows, ATTEMPTS, self.setup.max_new_tokens)))
 
-    def _sums(self, attempts: Sequence[Attempts]) -> Tensor:
+    def _sums(self, attempts: Sequence[Attempts], opening: int) -> Tensor:
         weighted = [pair for each in attempts for pair in _weighted_answers(each)]
         sums = self.optimizer.empty_sums(more=_TALLIES)
+        feedback = self.optimizer.feedback(sums, opening)
         for places in slope_passes(self.slopes.engine, [example for example, _ in weighted]):
             examples, advantages = zip(*(weighted[place] for place in places), strict=True)
-            found = self.slopes.measure(
-                examples, partial(_policy_slopes, advantages), self.optimizer.feedback(sums)
-            )
+            found = self.slopes.measure(examples, partial(_policy_slopes, advantages), feedback)
             self.optimizer.accumulate(sums, found)
         return sums
 
@@ -90,7 +91,8 @@ class RewardLearner(SlopeLearner):
             attempts = self.setup.objective.attempts(self.engine, [rows[i] for i in own], draws)
         rewards = [reward for each in attempts for reward in each.rewards if reward is not None]
         tokens = sum(len(answer) for each in attempts for answer in each.example.answers)
-        sums = self._sums(attempts)
+        opening = self.slopes.engine.opening(self.setup.objective.examples(rows))
+        sums = self._sums(attempts, opening)
         sums[-_TALLIES:] = sums.new_tensor([sum(rewards), len(rewards), tokens])
         sums = ranks.total(sums)
         total, judged, length = sums[-_TALLIES:].tolist()
@@ -98,7 +100,7 @@ class RewardLearner(SlopeLearner):
         options["batches"] += 1
         if self.optimizer.aiming and sums[:-_TALLIES].any() and sums.sum().isfinite():
             self.optimizer.update(sums, 1.0)  # samples are too dear to spend on aiming alone
-            sums = ranks.total(self._sums(attempts))
+            sums = ranks.total(self._sums(attempts, opening))
         # Its steps are few, so the rate stays up until near the end of the time.
         cooling = cool_down(time_left) * self.optimizer.pace(1.0)
         pace = _BOLDNESS * (cooling if self.tunes_rate else self.optimizer.pace(None))
