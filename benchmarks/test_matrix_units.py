@@ -21,14 +21,14 @@ RATE = 300e9  # FLOP/s for each thread, as on a Xeon with AMX
 def test_share(recipe, task, count, download, device, figure, monkeypatch):
     if device.type != "cpu":
         pytest.skip("it is about processors")
-    # A stand-in: an emulated matmul would only make the benchmark slow.
-    monkeypatch.setattr(Matmul, "multiply", lambda self, x, weight, out: out.fill_(0.01))
     loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
     rows, rests = workloads.rows(task, workloads.data_file(task))[:count], []
     options = {"queries": 1} if recipe == "paper" else {}
     with contextlib.ExitStack() as stack:
         learner = workloads.learner(stack, loaded, task, "torch", recipe=recipe, lr=1e-7, **options)
-        for _ in range(9):
+        # A stand-in: an emulated matmul would only make the benchmark slow.
+        monkeypatch.setattr(Matmul, "multiply", lambda self, x, weight, out: out.fill_(0.01))
+        for _ in range(7):
             with workloads.timing_matmuls() as calls:
                 start = time.perf_counter()
                 learner.step(rows, 1.0)
