@@ -21,6 +21,8 @@ from adazeta.models.heads import Head
 
 logger = logging.getLogger(__name__)
 
+_MOST_ODDITIES = 5  # kinds of them that a file is warned of
+
 
 def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Task:
     spec = BUILTINS[name]
@@ -147,7 +149,9 @@ def rows_of(
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
     empty: list[tuple[int, EmptyCell]] = []
+    odd: dict[str, list[int]] = defaultdict(list)
     for number, source in table:
+        shape.oddities.clear()
         try:
             for record in BUILTINS[task.name].prepare(source) if task.name else [source]:
                 value = record.get(task.label_column)
@@ -158,6 +162,8 @@ def rows_of(
                     rows += [replace(row, columns=columns) for row in shape.rows(number, record)]
                 else:
                     rows += list(shape.rows(number, record))
+            for oddity in shape.oddities:
+                odd[oddity].append(number)
         except EmptyCell as error:
             empty.append((number, error.with_traceback(None)))
         except RowError as error:
@@ -175,6 +181,9 @@ def rows_of(
         _settle_empty_rows(table, empty, skip_empty)
     if not rows:
         raise InputError(f"{table.name} has no labelled rows.")
+    for oddity, numbers in sorted(odd.items())[: 0 if quietly else _MOST_ODDITIES]:
+        more = f" and {len(numbers) - 1:,} more" if numbers[1:] else ""
+        logger.warning("%s, row %d%s: %s.", table.name, numbers[0], more, oddity)
     if left_out and not quietly:
         logger.warning("%s: left out %d rows that are labelled -1.", table.name, left_out)
     return rows, left_out

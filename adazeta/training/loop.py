@@ -37,7 +37,8 @@ logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
 _FEW_ROWS = 32
-_SAMPLING = 0.01  # of --max-seconds, for writing sample answers, before and after
+# Writing sample answers, before and after, takes these seconds, within these shares of a limit.
+_SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
 
 
 def describe(metrics: Metrics) -> str:
@@ -203,8 +204,10 @@ class Loop:
 
     def write_samples(self) -> list[str]:
         limit = self.settings.max_seconds
-        rows, seconds = self.validation_rows(), limit and _SAMPLING * limit
-        return written_samples(self.evaluator, self.learner.engine, rows, seconds)
+        seconds = limit and min(
+            max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
+        )
+        return written_samples(self.evaluator, self.learner.engine, self.validation_rows(), seconds)
 
     def _validation_answers(self, rows: Sequence[Row]) -> list[Answer] | None:
         """None if interrupted. Under a time limit, the first one settles how many rows fit."""

@@ -333,3 +333,32 @@ def test_a_run_says_what_it_has_inferred_before_step_0(cli, llama, tmp_path):
         *("task: classification", "columns read: text", "column learned: label"),
         *("columns unused: id", "labels: down (5), up (5)", "row 1, target: 'up'"),
     } <= set(lines)
+
+
+@pytest.mark.parametrize("between", ["\r", " ", ""])
+def test_conversations_on_one_line_stay_apart(between, tmp_path):
+    rows = fill({"messages": [says("user", ASK), says("assistant", REPLY)]})
+    (path := tmp_path / "chats.jsonl").write_bytes(between.join(map(json.dumps, rows)).encode())
+    assert read(path) == read(rows)
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        (
+            fill({"messages": [says("human.", ASK), says("gpt", REPLY)]}),
+            'row 1 and 11 more: the role "human." is none of the usual ones',
+        ),
+        (fill({"messages": [says("user", None), says("gpt", REPLY)]}), "a user's message is empty"),
+        (
+            [
+                *labelled({"text1": ASK, "text2": FACT}, [0.5, 1.25, 3.5], "score"),
+                {"text1": "Total", "text2": "", "score": 21.0},
+            ],
+            "row 13: text2 is empty.",
+        ),
+    ],
+)
+def test_what_is_odd_but_may_be_meant_gets_one_warning(rows, warning, caplog):
+    read(rows)
+    assert caplog.text.count(warning) == 1

@@ -29,6 +29,8 @@ class Shape(ABC):
 
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         self.task, self.labelled = task, labelled
+        # What is odd in the record that was last read, and yet may be meant.
+        self.oddities: set[str] = set()
 
     @classmethod
     @abstractmethod
@@ -66,4 +68,6 @@ class PromptedShape(Shape):
     def prompt_of(self, record: Record, trimmed: str | None = None) -> str:
         if self.task.name and (missing := [c for c in self.columns if c not in record]):
             raise KeyError(missing[0])
+        if len(self.columns) > 1:
+            self.oddities.update(f"{c} is empty" for c in self.columns if is_blank(record.get(c)))
         return self.before.fill(record, trimmed)

@@ -11,7 +11,7 @@ from adazeta.data.shapes.answer_column import (
     find_answer_column,
 )
 from adazeta.data.shapes.base import Given, Shape
-from adazeta.data.shapes.messages import Surroundings, holds_messages, messages_in
+from adazeta.data.shapes.messages import KNOWN_ROLES, Surroundings, holds_messages, messages_in
 from adazeta.data.sources.table import (
     EmptyCell,
     Record,
@@ -102,6 +102,13 @@ class Chat(Shape):
             prompt = [*self.surroundings.opening(record, [*prompt, *rest]), *prompt]
             options = self.surroundings.options(record)
         messages = [*prompt, *rest]
+        for message in messages:
+            if (role := message["role"]) not in KNOWN_ROLES:
+                self.oddities.add(
+                    f'the role "{role}" is none of the usual ones, and is not learned'
+                )
+            elif role == "user" and not message["content"].strip():
+                self.oddities.add("a user's message is empty")
         weights = [message.pop("weight", 1) for message in messages]
         turns = [i for i in range(len(prompt) or 1, len(messages)) if _is_reply(messages[i])]
         if not self.labelled and messages:

@@ -28,6 +28,7 @@ _ROLES = {
     "function_call": "assistant",  # ShareGPT's call, whose text is the call in JSON
 }
 _ROLE_KEYS, _CONTENT_KEYS = ("role", "from", "speaker"), ("content", "value", "text")
+KNOWN_ROLES = frozenset(_ROLES.values())
 REASONING = ("reasoning_content", "reasoning", "thinking")
 
 

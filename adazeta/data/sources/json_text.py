@@ -16,9 +16,12 @@ from adazeta.errors import InputError, first_line
 
 
 def _json_values(name: str, text: str) -> Iterator[tuple[int, Any]]:
-    """Each value in the text, with its line. JSON Lines has many, and a JSON document one."""
+    """Each value in the text, with its line. JSON Lines has many, and a JSON document one.
+
+    A row is known by its number, so values on one line are counted as if each had its own.
+    """
     decoder, space = json.JSONDecoder(), re.compile(r"[\s\ufeff]*")
-    at, counted, line = 0, 0, 1
+    at, counted, line, number = 0, 0, 1, 0
     while (gap := space.match(text, at)) and gap.end() < len(text):
         line, counted = line + text.count("\n", counted, gap.end()), gap.end()
         try:
@@ -28,7 +31,8 @@ def _json_values(name: str, text: str) -> Iterator[tuple[int, Any]]:
             row = line if one_per_line else getattr(error, "lineno", line)
             cause = getattr(error, "msg", first_line(error))
             raise InputError(f"{name}, row {row}: this is not valid JSON ({cause}).") from None
-        yield line, value
+        number = max(line, number + 1)
+        yield number, value
 
 
 def read_json(name: str, text: str) -> Table:
