@@ -1,8 +1,10 @@
 import functools
+import gc
 import os
 import tempfile
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # on a miniature, a second one only costs time
 os.environ["ADAZETA_CACHE"] = (_cache := tempfile.TemporaryDirectory()).name
 
 import pytest
@@ -21,6 +23,10 @@ from tests.support import ENCODERS, reviews, tiny_model, tiny_tokenizer, write_j
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection goes over all of torch and transformers
 
 
 def forget_backends():
@@ -58,6 +64,8 @@ def fresh_backends():
 @pytest.fixture(params=["reference", *native.CPU_BUILDS, "triton"])
 def backend(request, monkeypatch, fresh_backends):
     """Each backend in turn, and each build of the native one. Tensors go to its device."""
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)  # so that the kernels share out their work
     name = request.param
     if name in native.CPU_BUILDS:
         if name not in native.runnable_builds():

@@ -52,3 +52,14 @@ def test_the_losses_before_and_after_training_are_the_stock_models(name, auto, c
     assert after == pytest.approx(stock_loss(load_adapters(model, out), tokenizer), abs=1e-4)
     scored = json.loads(cli("eval", model=name, adapter=out, data=rows, json=True).out)
     assert scored["metrics"]["loss"] == pytest.approx(after, abs=1e-4)
+
+
+def test_a_new_head_on_a_real_encoder_is_learned_with_no_back_off(tmp_path):
+    """Its first token has huge units, and a new head is far less sensitive than a trained one."""
+    options = {"train": ROWS, "validation": ROWS, "dtype": "float32", "new_head": True}
+    try:
+        transformers.AutoConfig.from_pretrained(name := "FacebookAI/roberta-base")
+    except OSError as error:
+        pytest.skip(f"{name} cannot be downloaded: {error}")
+    result = finetune(name, tmp_path, steps=8, **options)
+    assert (result["back_offs"], result["metrics"]["accuracy"]) == (0, 1)

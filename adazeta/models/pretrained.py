@@ -115,7 +115,9 @@ def _language_model(config: Any) -> Any:
 
 def load_tokenizer(source: object, **options: Any) -> Any:
     """A Tekken vocabulary is converted: Mistral's own tokenizer has no chat template to read."""
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source, mistral_format=False, **options)
+    tokenizer: Any = transformers.AutoTokenizer.from_pretrained(
+        source, mistral_format=False, **options
+    )
     if str(tokenizer.init_kwargs.get("vocab_file")).endswith("tekken.json"):
         # The conversion leaves out what Mistral's own tokenizer does with these two.
         tokenizer.bos_token, tokenizer.eos_token, tokenizer.add_bos_token = "<s>", "</s>", True

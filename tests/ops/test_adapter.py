@@ -112,3 +112,9 @@ def test_cores_that_do_not_chain_are_refused():
     tensors[2] = torch.zeros(4, 5, 5)
     with pytest.raises(ValueError, match="not a TT adapter"):
         AdapterWeights(tensors)
+
+
+def test_a_few_rows_are_spread_over_a_gpu_and_many_are_not_cut():
+    lane_adapter = pytest.importorskip("adazeta.kernels.lane_adapter")
+    assert lane_adapter.grid_and_span(4096, lanes=2, lane_rows=16) == ((1, 16, 2), 256)
+    assert lane_adapter.grid_and_span(4096, lanes=2, lane_rows=4096) == ((256, 1, 2), 4096)

@@ -16,20 +16,11 @@ from adazeta.engine.jacobians import Feedback, Samples
 from adazeta.engine.slopes import Slopes
 from adazeta.methods.fast.adapters import loras_of, probed_blocks
 from adazeta.methods.fast.factors import Factors, Products
+from adazeta.methods.fast.rates import MEANS, Totals, head_rate, lora_rate
 from adazeta.methods.fast.whitening import DAMPING, Whitening
 from adazeta.nn.lora import LoRA
 
 DEFAULT_LR = 3e-3
-# At the default rate a step asks each token's own margin to move by this many times its error.
-# Far less arrives: the whitening shrinks the inputs, and the later blocks absorb much of a move.
-GAIN = 60.0
-HEAD_GAIN = 4.0  # the same for a classification head, whose moves arrive whole
-# The most that a whole batch may ask along a direction that its tokens share. A cross-entropy's
-# curvature is 1/4 at most, and descent is stable while the product of the two is under 2.
-SHARED_GAIN = 8.0
-# A trained head's margin moves by about 100 when the state moves by its own length, and a new one's
-# by 1 to 3. Under a weaker head than this, a step moves the state only as far as under this one.
-_WEAKEST_HEAD = 60.0
 _WARM_UP = 3  # steps, while the whitening has seen few rows
 _COOLING = 64  # steps until the rate has fallen by the square root of 2
 _LAST_PACE = 0.05
@@ -37,43 +28,12 @@ _LAST_PACE = 0.05
 # one in PROBE_EVERY until there are enough. Such a step runs the adapted blocks twice.
 FIRST_SAMPLES, ENOUGH_SAMPLES, PROBE_EVERY = 8, 32, 4
 _SLOWEST_AVERAGE = 0.03  # the least share that a step has in a running mean
-_TINY = 1e-30
-
-
-class Totals(NamedTuple):
-    """Sums over a step's rows or reads."""
-
-    loss: Tensor
-    weight: Tensor
-    weight_squared: Tensor
-    slope_squared: Tensor
-    error_squared: Tensor
-    length_squared: Tensor  # of the last states, each times its weight squared
-    slope_moment: Tensor  # [rank, out]: the slopes' second moment, along one LoRA's directions
 
 
 class HeadProducts(NamedTuple):
     gradient: Tensor  # [1, in + 1, classes]; the last input is the bias's
     variance: Tensor
     sketch: Tensor
-
-
-def _rate(
-    gain: float,
-    totals: Totals,
-    widths: Sequence[int],
-    agreement: Tensor | float,
-    damping: float = DAMPING,
-) -> Tensor:
-    """The rate at which a token's slope moves its own output by `gain` times that slope.
-
-    A standardized input has a squared length of about its width. Tokens also move each other,
-    along the inputs that they share and as far as their slopes agree, which bounds a large batch.
-    """
-    typical_weight = totals.weight_squared / totals.weight
-    tokens = totals.weight / typical_weight
-    shared = tokens * agreement * damping * len(widths)
-    return 1 / (typical_weight * (sum(widths) / gain + shared / SHARED_GAIN))
 
 
 class SlopeOptimizer(torch.optim.Optimizer):
@@ -116,7 +76,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
             self._shapes.append((1, head.in_features + 1, head.out_features))
             self._add_whitening(head.weight, 1, head.in_features + 1, generator)
         zeros = loras[0].up.new_zeros
-        self.state[loras[0].up] = {"means": zeros(4)}  # that the rate is set by
+        self.state[loras[0].up] = {"means": zeros(MEANS)}  # that the rate is set by
         if blocks := probed_blocks(model):
             self.state[loras[0].up] |= {
                 "changes": zeros(blocks, width, width),
@@ -241,17 +201,22 @@ class SlopeOptimizer(torch.optim.Optimizer):
             return
         held = [t for state in self.state.values() for name, t in state.items() if name != "best"]
         tensors = [t.view(-1) for t in (*self.param_groups[0]["params"], *held)]
-        before = torch.cat(tensors)
-        yield
-        kept = torch.where(condition, torch.cat(tensors), before, out=before)
-        torch._foreach_copy_(tensors, kept.split([len(tensor) for tensor in tensors]))
+        kept = torch.cat(tensors)
+        try:
+            yield
+            torch.where(condition, torch.cat(tensors), kept, out=kept)
+        finally:  # so an update that runs out of memory is undone too
+            torch._foreach_copy_(tensors, kept.split([len(tensor) for tensor in tensors]))
 
     def _update(self, sums: Tensor, pace: float) -> Tensor:
         options, views = self.param_groups[0], iter(self._views(sums))
         totals = Totals(*islice(views, len(Totals._fields)))
         share = max(1 / (self.steps + 1), _SLOWEST_AVERAGE)
         strength = pace * options["lr"] / DEFAULT_LR
-        rate, moved_squared = strength * self._lora_rate(totals, share), sums.new_zeros(())
+        means = self.state[self._loras[0].up]["means"]
+        widths = [lora.down.shape[1] for lora in self._loras]
+        rate = strength / self._reach * lora_rate(totals, means, share, widths, self.damping)
+        moved_squared = sums.new_zeros(())
         for group in self._groups:
             factors = self._factors(group)
             products = Products(*islice(views, len(Products._fields)))
@@ -279,30 +244,13 @@ class SlopeOptimizer(torch.optim.Optimizer):
             known.counts.add_(next(views))
         return torch.stack([totals.loss, moved_squared])
 
-    def _lora_rate(self, totals: Totals, share: float) -> Tensor:
-        """The head's own gain, margin for each unit of state, is its slopes over their errors. It
-        is divided out, so the rate does not depend on the model's scale or on how sure it is.
-        """
-        sums = totals.slope_squared, totals.error_squared, totals.length_squared
-        current = torch.stack([*sums, totals.slope_moment.norm()]) / totals.weight_squared
-        means = self.state[self._loras[0].up]["means"].lerp_(current, share)
-        slope_squared, error_squared, length_squared, moment = means.clamp_min(_TINY)
-        widths = [lora.down.shape[1] for lora in self._loras]
-        agreement = moment / slope_squared  # 1 if all slopes lie on one line, as with two classes
-        head_gain = (slope_squared / error_squared).sqrt()
-        head_gain_squared = head_gain * head_gain.maximum(_WEAKEST_HEAD / length_squared.sqrt())
-        return (
-            _rate(GAIN, totals, widths, agreement, self.damping) / head_gain_squared / self._reach
-        )
-
     def _update_head(
         self, head: nn.Linear, products: HeadProducts, totals: Totals, strength: float, share: float
     ) -> None:
         whitened = self._whitening(head.weight).update(
             products.variance / totals.weight, products.sketch / totals.weight, share
         )
-        # A margin is the difference of two outputs, and both move.
-        rate = strength * _rate(HEAD_GAIN, totals, [head.in_features], 1.0) / 2
+        rate = strength * head_rate(totals, head.in_features)
         step = -rate * whitened(products.gradient)[0].T
         head.weight.add_(step[:, :-1])
         if head.bias is not None:
