@@ -4,6 +4,8 @@ VENV ?= .venv
 # The torch that the project is tested with. For another build: make test TORCH='torch --index-url ...'
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# Nothing is compiled at install, so with this set each test process would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: test lint demo bench
 

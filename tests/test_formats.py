@@ -45,9 +45,11 @@ def test_format_1_fast_checkpoints_go_on_from_their_weights(method, cli, tmp_pat
     flags = {"model": BASE, "train": DATA, "validation": DATA, "output": out, "resume": True}
     flags |= EXPECTED[method]["flags"]
     assert "earlier release" in cli("train", steps=6, **flags).err
-    assert "earlier release" not in cli("train", steps=12, **flags).err
+    # The fixture's random head is weak, so the rule takes short steps.
+    assert "earlier release" not in cli("train", steps=100, **flags).err
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses[:3] == pytest.approx(EXPECTED[method]["losses"][:3], abs=1e-4)
+    assert losses[2:] == sorted(losses[2:], reverse=True)  # nothing that it had learned is lost
     scored = json.loads(cli("eval", model=BASE, adapter=out, data=DATA, json=True).out)
     assert scored["metrics"]["loss"] < 0.9 * EXPECTED[method]["metrics"]["loss"]
 

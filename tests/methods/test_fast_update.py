@@ -2,6 +2,7 @@
 
 import torch
 
+from adazeta.methods.fast import bases
 from adazeta.methods.fast.factors import Factors
 from adazeta.methods.fast.whitening import DAMPING, Whitening
 from adazeta.ops.selfcheck import relative_error
@@ -63,3 +64,11 @@ def test_aiming_turns_the_directions_to_the_slopes_and_changes_no_output():
     factors.aim(factors.products(lopsided(6), torch.randn(1, 6, 1) * line, torch.ones(6), True))
     assert (line @ up).norm() > 0.999 and not down.any()
     torch.testing.assert_close(up.T @ up, torch.eye(3), atol=1e-3, rtol=0)
+
+
+def test_bases_of_badly_conditioned_columns_in_several_parts(monkeypatch):
+    monkeypatch.setattr(bases, "_AT_ONCE", 700)
+    columns = torch.randn(5, 80, 1) + 1e-4 * torch.randn(5, 80, 4)
+    basis, triangle = bases.orthonormal(columns)
+    torch.testing.assert_close(basis @ triangle, columns)
+    torch.testing.assert_close(basis.mT @ basis, torch.eye(4).expand(5, 4, 4), atol=1e-4, rtol=0)

@@ -17,7 +17,7 @@ from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.prefix_cache import with_cache
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
-from adazeta.methods.base import LateReport, Setup, StepReport, Weights, report_on
+from adazeta.methods.base import LateReport, Saved, Setup, StepReport, Weights, report_on
 from adazeta.methods.fast.adapters import loras_of
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
@@ -63,6 +63,10 @@ class SlopeLearner(SelfTuningLearner):
             settings.seed,
         )
         super().__init__(setup, with_cache(engine), weights, optimizer)
+
+    def restore(self, saved: Saved) -> None:
+        super().restore(saved)
+        self.optimizer.look_at_weights()
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         ranks, objective = self.setup.ranks, self.setup.objective

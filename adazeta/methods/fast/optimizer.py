@@ -63,7 +63,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
         for lora in loras:
             by_shape[lora.down.shape].append(lora)
         self._loras, self._groups, self._head = loras, list(by_shape.values()), head
-        self._untrained = not any(lora.down.any() for lora in loras)
+        self.look_at_weights()
 
         generator = torch.Generator().manual_seed(seed)
         width, rank = loras[0].up.shape
@@ -102,6 +102,10 @@ class SlopeOptimizer(torch.optim.Optimizer):
     @property
     def steps(self) -> int:
         return int(self.param_groups[0]["steps"])
+
+    def look_at_weights(self) -> None:
+        """Call it again if they are replaced. A step cannot look, as a GPU would make it wait."""
+        self._untrained = not any(lora.down.any() for lora in self._loras)
 
     @property
     def aiming(self) -> bool:
