@@ -5,6 +5,7 @@ the blocks in between answer to a change. Their mean Jacobians correct it, with 
 
 In a pass that probes, each block also runs on a copy of its input in which every token has one of
 its units moved. The change in that token's output is a sample of one column of the Jacobian.
+A fused block has a better way: see `mean_block.py`.
 """
 
 from __future__ import annotations
@@ -12,12 +13,14 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
+from adazeta.engine.mean_block import add_mean_jacobian, has_mean_form
 from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import upload
 
@@ -25,6 +28,7 @@ from adazeta.kernels.layout import upload
 # lowest slopes, and at this 2%. Runs learn alike at both.
 _SIZE = 0.25
 _PRIOR = 1.0  # samples that say that a block changes nothing
+_READ = 1 / 8  # what a read of a fused block is worth, in samples for every unit
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,12 @@ class _Probe:
         hooks.enter_context(block.register_forward_hook(compare))
 
 
+def _add_mean(
+    weights: Tensor, changes: Tensor, block: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> None:
+    add_mean_jacobian(block, args[0], kwargs["position_embeddings"], weights, changes)
+
+
 @contextlib.contextmanager
 def probing(
     blocks: Sequence[nn.Module],
@@ -98,10 +108,20 @@ def probing(
     feedback: Feedback | None,
 ) -> Iterator[None]:
     """Meanwhile a pass over the batch adds to the feedback's new samples, if it wants any."""
+    if feedback is None or (new := feedback.new) is None:
+        yield
+        return
+    measured = zip(blocks[-len(new.changes) :], new.changes, strict=True)
     with contextlib.ExitStack() as hooks:
-        if feedback is not None and (new := feedback.new) is not None:
+        if has_mean_form(blocks[-1]):
+            weights = _READ * (batch.positions[batch.read] > 0)  # as in a probe, not the first
+            new.counts.add_(weights.sum())
+            for block, changes in measured:
+                hook = partial(_add_mean, weights, changes)
+                hooks.enter_context(block.register_forward_pre_hook(hook, with_kwargs=True))
+        else:
             probe = _Probe(examples, batch, len(new.counts), feedback.step)
             new.counts.index_put_((probe.units,), probe.used, accumulate=True)
-            for block, changes in zip(blocks[-len(new.changes) :], new.changes, strict=True):
+            for block, changes in measured:
                 probe.watch(block, changes, hooks)
         yield

@@ -87,9 +87,10 @@ class LlamaBlock(StandIn):
         weight: Tensor = norm.weight
         return 1 + weight if self.gemma else weight
 
-    def forward(self, hidden: Tensor, position_embeddings: Sequence[Tensor], **_: Any) -> Tensor:
-        """hidden: [lanes, tokens, width], fp32; updated in place."""
-        state, backend = self.state, self.state.backend
+    def split_heads(
+        self, hidden: Tensor, position_embeddings: Sequence[Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Queries, keys and values, each [lanes, its heads, tokens, dim]."""
         lanes, tokens, width = hidden.shape
         cos, sin = position_embeddings
         if not self.rotates:
@@ -100,27 +101,42 @@ class LlamaBlock(StandIn):
         qkv = self.qkv(
             Rows(hidden.view(-1, width)), "rms_norm", self._gain(self.norms[0]), self.eps
         )
-        split = state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
-        q, k, v = rotary(qkv, cos[0], sin[0], self.kv_heads, head_gains, self.eps, split, backend)
-        mixed = attention(
+        split = self.state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
+        backend = self.state.backend
+        return rotary(qkv, cos[0], sin[0], self.kv_heads, head_gains, self.eps, split, backend)
+
+    def attend(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        """[lanes, tokens, heads, dim]"""
+        state = self.state
+        return attention(
             q,
-            *state.tap.attended(k, v),
+            k,
+            v,
             state.batch.segments,
             causal=True,
             scale=self.scale,
             window=self.window,
-            out=state.buffer("mixed", lanes, tokens, self.heads, self.dim),
+            out=state.buffer("mixed", len(q), q.shape[2], self.heads, self.dim),
             rough=state.rough,
-            backend=backend,
+            backend=state.backend,
         )
+
+    def gates(self, hidden: Tensor) -> Rows:
+        """For each token, the feed-forward network's gates, and then its values."""
+        rows = Rows(hidden.view(-1, hidden.shape[-1]))
+        return self.gate_up(rows, "rms_norm", self._gain(self.norms[1]), self.eps)
+
+    def forward(self, hidden: Tensor, position_embeddings: Sequence[Tensor], **_: Any) -> Tensor:
+        """hidden: [lanes, tokens, width], fp32; updated in place."""
+        state = self.state
+        q, k, v = self.split_heads(hidden, position_embeddings)
+        mixed = self.attend(q, *state.tap.attended(k, v))
         state.attentions += 1
         if self.last and state.trim:  # nothing reads the other tokens any more
             hidden, mixed = (t.index_select(1, state.batch.read) for t in (hidden, mixed))
             state.trimmed = True
         self._write(self.output, Rows(mixed.view(-1, self.heads * self.dim)), "copy", 0, hidden)
-        gain = self._gain(self.norms[1])
-        gated = self.gate_up(Rows(hidden.view(-1, width)), "rms_norm", gain, self.eps)
-        self._write(self.down, gated, self.gate, 1, hidden)
+        self._write(self.down, self.gates(hidden), self.gate, 1, hidden)
         return hidden
 
     def _write(self, frozen: FrozenLinear, x: Rows, op: RowOp, site: int, hidden: Tensor) -> None:

@@ -60,15 +60,17 @@ def test_slopes_and_cached_scores():
         torch.testing.assert_close(CachingEngine(engine).scores(examples), expected)
 
 
-def test_what_probes_find_does_not_depend_on_the_passes():
-    model, examples = tiny_model(), opened(random_examples(UNEQUAL))
+@pytest.mark.parametrize("family", ["llama", "gemma3_text"])
+def test_what_probes_find_does_not_depend_on_the_passes(family):
+    model, examples = tiny_model(family), opened(random_examples(UNEQUAL))
     add_adapters(model, LoraConfig(target_modules=default_sites(model)))
     whole, parts = blank(48), blank(48)
     with open_engine(model) as engine:
         measure(engine, examples, Feedback(blank(48), whole, 3, len(OPENING)))
         for example in examples:
             measure(engine, [example], Feedback(blank(48), parts, 3, len(OPENING)))
-    assert whole.counts.sum() == sum(example.tokens - len(OPENING) for example in examples)
+    if family == "gemma3_text":  # whose tokens are probed one by one
+        assert whole.counts.sum() == sum(example.tokens - len(OPENING) for example in examples)
     torch.testing.assert_close(whole.changes, parts.changes, atol=1e-4, rtol=0)
 
 
