@@ -1,36 +1,52 @@
-"""The README's plot: test accuracy against peak memory, for runs of equal time.
+"""The README's plot, from the first table of docs/results.md.
 
-python -m benchmarks.accuracy_plot docs/accuracy.svg NAME=RUN_FOLDER ...
+python -m benchmarks.accuracy_plot
 """
 
 from __future__ import annotations
 
-import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from adazeta.reports.plots import COLORS
-from adazeta.training.results import read_run
+
+DOCS = Path(__file__).parents[1] / "docs"
+# By the table's name for the task.
+TITLES = {
+    "SST-2, SmolLM2": "Classification\nSST-2, SmolLM2",
+    "SST-2, RoBERTa": "An encoder\nSST-2, RoBERTa",
+    "GSM8K, SmolLM2": "Written answers\nGSM8K, SmolLM2",
+}
 
 
-def main(path: str, *named: str) -> None:
-    figure = Figure(figsize=(7.2, 3.2), layout="constrained")
-    axes = figure.subplots()
-    for color, marker, item in zip(COLORS, "osD^vPX*", named, strict=False):
-        name, _, folder = item.partition("=")
-        result = read_run(Path(folder)).result
-        if result is None or result.test_metrics is None:
-            sys.exit(f"{folder} is not a finished run with --test.")
-        memory, accuracy = result.peak_memory_bytes / 1e9, 100 * result.test_metrics["accuracy"]
-        axes.scatter(memory, accuracy, 60, color, marker=marker, label=f"{name}, {accuracy:.1f}%")
-    axes.set(xlabel="peak memory, GB", ylabel="test accuracy, %")
-    axes.margins(0.15)
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path, metadata={"Date": None, "Creator": None} if path.endswith("svg") else None)
+def table() -> dict[str, dict[str, str]]:
+    """By task, and then by column."""
+    text = (DOCS / "results.md").read_text(encoding="utf-8")
+    lines = text[text.index("| Task |") :].split("\n\n")[0].splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+
+
+def main() -> None:
+    figure, rows = Figure(figsize=(7.2, 3.6), layout="constrained"), table()
+    panels = figure.subplots(2, len(TITLES))
+    for (task, title), (quality, memory) in zip(TITLES.items(), panels.T, strict=True):
+        row = rows[task]
+        quality.set_title(f"{title}, {row['Time']}", fontsize=10)
+        scores, peaks = [row["Default"], row["LoRA"]], row["Peak GB"].split(" and ")
+        is_loss = "%" not in scores[0]
+        measure = f"loss, from {row['Before']}; lower is better" if is_loss else "accuracy"
+        for axes, shown, name in ((quality, scores, measure), (memory, peaks, "peak memory, GB")):
+            values = [float(text.rstrip("%")) for text in shown]
+            axes.bar_label(
+                axes.barh(["adazeta", "LoRA"], values, color=COLORS[:2]), shown, padding=3
+            )
+            axes.set(xlabel=name, xticks=[], xlim=(0, 1.35 * max(values)))
+            axes.invert_yaxis()
+            axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(DOCS / "accuracy.svg", metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()
