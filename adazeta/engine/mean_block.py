@@ -26,7 +26,7 @@ def has_mean_form(block: Any) -> TypeGuard[LlamaBlock]:
 
 
 def _norm_scale(block: LlamaBlock, states: Tensor) -> Tensor:
-    return (states.square().mean(-1, keepdim=True) + block.eps).rsqrt()
+    return torch.rsqrt(states.square().mean(-1, keepdim=True) + block.eps)
 
 
 def _attention_on_reads(block: LlamaBlock, q: Tensor, k: Tensor, counted: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def _attention_on_reads(block: LlamaBlock, q: Tensor, k: Tensor, counted: Tensor
     marks = torch.zeros_like(k)  # as values, so that attention sums its weights by channel
     marks[0, :, batch.read] = own
     seen = block.attend(q, k, marks)[0, batch.read]
-    return (seen * (1 + own[:, None])).sum(-1) / 2
+    return torch.sum(seen * (1 + own[:, None]), -1) / 2
 
 
 def _change(layer: FrozenLinear, changes: Tensor) -> Tensor:
