@@ -19,10 +19,8 @@ _SPECIAL_TOKENS = 16  # at most, around a row's text
 
 
 def _turns(row: Row) -> Iterator[Row]:
-    if isinstance(whole := row.prompt, Conversation):
-        for i in whole.earlier_replies:
-            turn = Conversation(whole.messages[:i], whole.messages[i], whole.options)
-            yield replace(row, prompt=turn)
+    if isinstance(row.prompt, Conversation):
+        yield from (replace(row, prompt=turn) for turn in row.prompt.earlier_turns())
     yield row
 
 

@@ -89,6 +89,11 @@ class Conversation:
     def __str__(self) -> str:
         return f"{self.messages}{self.options or ''}"
 
+    def earlier_turns(self) -> list[Conversation]:
+        """One for each of the earlier replies, with the messages before it."""
+        messages = self.messages
+        return [Conversation(messages[:i], messages[i], self.options) for i in self.earlier_replies]
+
 
 @dataclass(frozen=True, slots=True)
 class Passage:

@@ -167,12 +167,8 @@ class Encoder:
         whole = row.prompt
         if not (isinstance(whole, Conversation) and whole.earlier_replies and self.template):
             return [self(row)]
-        earlier = [
-            Conversation(whole.messages[:i], whole.messages[i], whole.options)
-            for i in whole.earlier_replies
-        ]
         examples, so_far = list[Example](), None
-        for turn in map(self.template.turn, [*earlier, whole]):
+        for turn in map(self.template.turn, [*whole.earlier_turns(), whole]):
             longer = None
             if so_far is not None and turn.prompt.startswith(so_far):
                 longer = self._extended(examples[-1], so_far, turn)
