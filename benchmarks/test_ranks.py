@@ -5,29 +5,34 @@ import os
 import statistics
 import subprocess
 import sys
-from itertools import pairwise
 
 import pytest
 
+from adazeta.methods.fast.optimizer import PROBE_EVERY
 from benchmarks import assets, workloads
 
-STEPS = 24  # the later half do not probe
+STEPS, WARM_UP = 32, 8  # after that, at most one step in PROBE_EVERY probes
 
 
-def step_seconds(ranks, model, folder):
+def step_seconds(ranks, model, batch, folder):
+    """Of the steps that do not probe: all but about 16 of a run's."""
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
     flags = ["--model", model, "--task", "sst2", "--train", workloads.data_file("sst2")]
     flags += ["--steps", STEPS, "--validation-rows", 2, "--device", "cpu", "--output", folder]
+    flags += ["--batch-size", batch]
     command = [sys.executable, *launcher, "-m", "adazeta", "train", *map(str, flags)]
     subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     lines = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
-    ends = [line["seconds"] for line in lines if "loss" in line][STEPS // 2 :]
-    return statistics.fmean(later - earlier for earlier, later in pairwise(ends))
+    ends = [line["seconds"] for line in lines if "loss" in line]
+    return statistics.median(
+        ends[step] - ends[step - 1] for step in range(WARM_UP, STEPS) if step % PROBE_EVERY
+    )
 
 
 @pytest.mark.slow
-def test_two_ranks(download, figure, tmp_path):
+@pytest.mark.parametrize("batch", [16, 48])
+def test_two_ranks(batch, download, figure, tmp_path):
     model = download(assets.smollm2)
-    one, two = (step_seconds(ranks, model, tmp_path / str(ranks)) for ranks in (1, 2))
-    detail = f"a step takes {two:.2f} against {one:.2f} s"
-    figure("default: rows a second on two ranks, over one", one / two, "x", detail, least=1.7)
+    one, two = (step_seconds(ranks, model, batch, tmp_path / str(ranks)) for ranks in (1, 2))
+    label = f"default: rows a second on two ranks, over one, batch {batch}"
+    figure(label, one / two, "x", f"a step takes {two:.2f} against {one:.2f} s", least=1.7)
