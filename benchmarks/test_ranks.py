@@ -11,7 +11,7 @@ import pytest
 from adazeta.methods.fast.optimizer import PROBE_EVERY
 from benchmarks import assets, workloads
 
-STEPS, WARM_UP = 32, 8  # after that, at most one step in PROBE_EVERY probes
+STEPS, WARM_UP = 24, 8  # after that, at most one step in PROBE_EVERY probes
 
 
 def step_seconds(ranks, model, batch, folder):

@@ -4,6 +4,7 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import core  # Triton 3.5, which torch 2.9 takes, has mul only there
 
 from adazeta.kernels import layout
 from adazeta.kernels.common import narrow
@@ -52,8 +53,8 @@ def _normals(
     m0, m1 = tl.full((), _MULTIPLIERS[0], tl.uint32), tl.full((), _MULTIPLIERS[1], tl.uint32)
     for _ in tl.static_range(10):
         low0, low1 = (
-            tl.mul(c0, m0, sanitize_overflow=False),
-            tl.mul(c2, m1, sanitize_overflow=False),
+            core.mul(c0, m0, sanitize_overflow=False),
+            core.mul(c2, m1, sanitize_overflow=False),
         )
         c0, c2 = tl.umulhi(c2, m1) ^ c1 ^ k0, tl.umulhi(c0, m0) ^ c3 ^ k1
         c1, c3 = low1, low0
@@ -108,7 +109,7 @@ def noise_kernel(
         change = tl.where(shrink != 0, delta + shrink * w, delta)
         new = w + change
         if DROPPED:
-            hashed = tl.mul(change.to(tl.uint32, bitcast=True), _HASH, sanitize_overflow=False)
+            hashed = core.mul(change.to(tl.uint32, bitcast=True), _HASH, sanitize_overflow=False)
             bits = new.to(tl.uint32, bitcast=True) + (hashed >> (32 - DROPPED))
             new = (bits >> DROPPED << DROPPED).to(tl.float32, bitcast=True)
         result = tl.where(used > 0, narrow(new, DTYPE), old)

@@ -40,7 +40,8 @@ def processor_name() -> str:
 
 def versions() -> dict[str, str]:
     found = {"adazeta": adazeta.__version__, "python": platform.python_version()}
-    for package in ("torch", "triton", "transformers", "datasets", "safetensors"):
+    found["torch"] = str(torch.__version__)  # unlike its metadata, this always names the build
+    for package in ("triton", "transformers", "datasets", "safetensors"):
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:

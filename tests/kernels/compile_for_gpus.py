@@ -86,14 +86,12 @@ def resources(kernel, target):
         text = kernel.asm["amdgcn"]
         count = lambda field: int(re.search(rf"\.{field}:\s+(\d+)", text)[1])  # noqa: E731
         return {"registers": count("vgpr_count"), "spills": count("vgpr_spill_count")}
-    from triton.backends.nvidia.compiler import get_ptxas
-
     ptx = kernel.asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:
         with open(f"{folder}/kernel.ptx", "w") as file:
             file.write(ptx)
         arch = re.search(r"\.target (\w+)", ptx)[1]
-        command = [get_ptxas(target.arch).path, "-v", f"--gpu-name={arch}", "kernel.ptx"]
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={arch}", "kernel.ptx"]
         text = subprocess.run(
             command, cwd=folder, capture_output=True, text=True, check=True
         ).stderr
