@@ -14,9 +14,9 @@ from adazeta.reports.plots import COLORS
 DOCS = Path(__file__).parents[1] / "docs"
 # By the table's name for the task.
 TITLES = {
-    "SST-2, SmolLM2": "Classification\nSST-2, SmolLM2",
-    "SST-2, RoBERTa": "An encoder\nSST-2, RoBERTa",
-    "GSM8K, SmolLM2": "Written answers\nGSM8K, SmolLM2",
+    "SST-2, RoBERTa": "Classification\nSST-2, RoBERTa",
+    "GSM8K, SmolLM2": "Long answers\nGSM8K, SmolLM2",
+    "One-sentence answers, SmolLM2": "Short answers\nCOPA, SmolLM2",
 }
 
 
@@ -36,7 +36,7 @@ def main() -> None:
         quality.set_title(f"{title}, {row['Time']}", fontsize=10)
         scores, peaks = [row["Default"], row["LoRA"]], row["Peak GB"].split(" and ")
         is_loss = "%" not in scores[0]
-        measure = f"loss, from {row['Before']}; lower is better" if is_loss else "accuracy"
+        measure = f"{'loss' if is_loss else 'accuracy'}, from {row['Before']}"
         for axes, shown, name in ((quality, scores, measure), (memory, peaks, "peak memory, GB")):
             values = [float(text.rstrip("%")) for text in shown]
             axes.bar_label(
