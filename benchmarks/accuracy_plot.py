@@ -29,14 +29,14 @@ def table() -> dict[str, dict[str, str]]:
 
 
 def main() -> None:
-    figure, rows = Figure(figsize=(7.2, 3.6), layout="constrained"), table()
+    figure, rows = Figure(figsize=(7.2, 3.8), layout="constrained"), table()
     panels = figure.subplots(2, len(TITLES))
     for (task, title), (quality, memory) in zip(TITLES.items(), panels.T, strict=True):
         row = rows[task]
         quality.set_title(f"{title}, {row['Time']}", fontsize=10)
         scores, peaks = [row["Default"], row["LoRA"]], row["Peak GB"].split(" and ")
-        is_loss = "%" not in scores[0]
-        measure = f"{'loss' if is_loss else 'accuracy'}, from {row['Before']}"
+        name, better = ("accuracy", "higher") if "%" in scores[0] else ("loss", "lower")
+        measure = f"{name}, from {row['Before']}\n({better} is better)"
         for axes, shown, name in ((quality, scores, measure), (memory, peaks, "peak memory, GB")):
             values = [float(text.rstrip("%")) for text in shown]
             axes.bar_label(
