@@ -6,6 +6,7 @@ prints a JSON line per launch, with its registers, spills and shared memory. It 
 its own, because Triton is either an interpreter or a compiler from the moment it is imported.
 """
 
+import inspect
 import json
 import re
 import subprocess
@@ -81,6 +82,14 @@ def launches():
         yield f"attention dim {dim}{' rough' * rough}", attention, arguments
 
 
+def ptxas_path(target):
+    """The assembler that Triton itself uses: newer versions choose one by the architecture."""
+    from triton.backends.nvidia.compiler import get_ptxas
+
+    by_architecture = bool(inspect.signature(get_ptxas).parameters)
+    return (get_ptxas(target.arch) if by_architecture else get_ptxas()).path
+
+
 def resources(kernel, target):
     if target.backend == "hip":
         text = kernel.asm["amdgcn"]
@@ -91,7 +100,7 @@ def resources(kernel, target):
         with open(f"{folder}/kernel.ptx", "w") as file:
             file.write(ptx)
         arch = re.search(r"\.target (\w+)", ptx)[1]
-        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={arch}", "kernel.ptx"]
+        command = [ptxas_path(target), "-v", f"--gpu-name={arch}", "kernel.ptx"]
         text = subprocess.run(
             command, cwd=folder, capture_output=True, text=True, check=True
         ).stderr
