@@ -2,7 +2,8 @@
 
     python -m benchmarks.peft_lora --model M --task mr --train FILE [--test FILE] --lr 1e-3
 
-It prints the metrics on --test or, without that, on the rows that `adazeta train` would hold out.
+It prints the metrics on the rows that `adazeta train` would hold out, by which to choose the rate,
+and those on --test.
 """
 
 from __future__ import annotations
@@ -72,11 +73,14 @@ def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[st
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
         lora.step([example for row in rows for example in evaluator.encoder.passes(row)])
         step += 1
-    peak, rows = peak_memory(run.loaded.model.device), (splits.test or splits.validation).rows
+    result = {"steps": step, "peak_memory_bytes": peak_memory(run.loaded.model.device)}
     with open_engine(lora.tuned.float().merge_and_unload(), in_place=True) as engine:
-        parts = evaluator.answers(engine, rows, generate=bool(settings.task))
-        metrics = summarize(evaluator.task, rows, [answer for part in parts for answer in part])
-    return {"steps": step, "peak_memory_bytes": peak, "metrics": metrics}
+        for name, split in (("validation", splits.validation), ("test", splits.test)):
+            if split is not None:
+                parts = evaluator.answers(engine, split.rows, generate=bool(settings.task))
+                answers = [answer for part in parts for answer in part]
+                result[name] = summarize(evaluator.task, split.rows, answers)
+    return result
 
 
 def main() -> None:
@@ -90,6 +94,7 @@ def main() -> None:
     parser.add_argument("--batch-size", type=int, default=16)
     parser.add_argument("--max-seconds", type=float, default=300)
     parser.add_argument("--dtype", default="float32", help="take the host's faster type")
+    parser.add_argument("--new-head", action="store_true", help="train a new classification head")
     parser.add_argument("--all-linear", action="store_true", help="adapt every linear layer")
     parser.add_argument("--gold-only", action="store_true", help="learn the right answer's tokens")
     options = vars(parser.parse_args())
