@@ -51,9 +51,9 @@ def finetune(
     return as_json(train(chosen, tokenizer))
 
 
-def train(settings: TrainSettings, tokenizer: Any = None) -> Result:
+def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None = None) -> Result:
     """The stages of a run. What is cheap to check comes before the model loads."""
-    method, device = method_of(settings), _device(settings)
+    method, device = method or method_of(settings), _device(settings)
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
