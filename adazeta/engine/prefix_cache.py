@@ -8,9 +8,9 @@ run only the suffixes, and only through the adapted blocks.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +20,8 @@ from adazeta.engine.base import Engine
 from adazeta.engine.head import answer_scores
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.packing import Packed, pack_suffixes
-from adazeta.engine.stand_ins import StandIn
 from adazeta.engine.state import Tap
+from adazeta.engine.upper_blocks import Recalling, starting_at
 from adazeta.models.budget import Costs
 from adazeta.nn.inject import has_adapters
 
@@ -46,26 +46,6 @@ class _Recording(Tap):
             self.keys.append(torch.cat([t[:, :, self.suffix_tokens :] for t in (k, v)]))
         self._block += 1
         return k, v
-
-
-class _Recalling(Tap):
-    def __init__(self, keys: Sequence[Tensor]) -> None:
-        self._keys = iter(keys)
-
-    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        prefix = next(self._keys)
-        return torch.cat([k, prefix[:1]], 2), torch.cat([v, prefix[1:]], 2)
-
-
-class _KnownOutput(StandIn):
-    """Stands in for a block whose output is known."""
-
-    def __init__(self, block: nn.Module, hidden: Tensor) -> None:
-        super().__init__(block)
-        self.hidden = hidden
-
-    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self.hidden
 
 
 class _Enough(Exception):
@@ -118,8 +98,9 @@ class CachingEngine(_Cache[_Recorded]):
         recorded = self._held.get(key) or self._record(key, examples)
         if recorded is None:
             return self.inner.scores(examples)
-        with self.inner.swapped(), self._starting_from(recorded.hidden.clone()):
-            tap = _Recalling(recorded.keys) if recorded.keys else None
+        upper_blocks = starting_at(self.inner.blocks, self.frozen_blocks, recorded.hidden.clone())
+        with self.inner.swapped(), upper_blocks:
+            tap = Recalling(recorded.keys) if recorded.keys else None
             hidden = self.inner.hidden(recorded.batch, tap=tap)
             return answer_scores(self.inner.values(hidden, recorded.batch), recorded.batch)[0]
 
@@ -149,18 +130,6 @@ class CachingEngine(_Cache[_Recorded]):
         self.nbytes += nbytes
         recorded = self._held[key] = _Recorded(suffixes, entering[0], tap.keys)
         return recorded
-
-    @contextlib.contextmanager
-    def _starting_from(self, hidden: Tensor) -> Iterator[None]:
-        blocks = self.inner.blocks._modules
-        originals = dict(blocks)
-        for name, block in list(originals.items())[: self.frozen_blocks]:
-            assert block is not None
-            blocks[name] = _KnownOutput(block, hidden)
-        try:
-            yield
-        finally:
-            blocks.update(originals)
 
 
 class EncoderCachingEngine(_Cache[tuple[Tensor, Tensor]]):
