@@ -38,13 +38,9 @@ class Samples:
     changes: Tensor  # [blocks, moved unit, width]: summed, beside the move itself
     counts: Tensor  # [moved unit]
 
-    def carried_down(self, slopes: Tensor) -> list[Tensor]:
-        """From slopes in the last block's output to those in each block's input, from the top."""
-        shares, found = 1 / (self.counts + _PRIOR), []
-        for changes in reversed(self.changes.unbind()):
-            slopes = torch.addcmul(slopes, slopes @ changes.T, shares)
-            found.append(slopes)
-        return found
+    def carried_down(self, block: int, slopes: Tensor) -> Tensor:
+        """From slopes in a block's output to those in its input. The last block is -1."""
+        return torch.addcdiv(slopes, slopes @ self.changes[block].T, self.counts + _PRIOR)
 
 
 @dataclass(frozen=True)
@@ -53,6 +49,12 @@ class Feedback:
     new: Samples | None = None  # if the pass is to probe: where it adds what it finds
     step: int = 0
     opening: int = 0  # tokens that all the step's rows start with, which are not probed
+    branches: bool = False  # whether rows that gain by it have them: see `branches.py`
+
+
+def first_turn(example: Example, step: int) -> int:
+    """Where a row starts among the units, which are moved in turn."""
+    return 7919 * sum(example.source or example.prompt) + 104729 * step
 
 
 def _state(output: Any) -> Tensor:
@@ -64,7 +66,7 @@ class _Probe:
     """One pass's moves. They depend on a row's own tokens, and not on what it is packed with."""
 
     def __init__(self, examples: Sequence[Example], batch: Packed, width: int, step: int) -> None:
-        starts = [7919 * sum(e.source or e.prompt) + 104729 * step for e in examples]
+        starts = [first_turn(example, step) for example in examples]
         turns = upload(torch.tensor(starts), batch.tokens.device)[batch.owners] + batch.positions
         self.units, self.tokens = turns % width, torch.arange(len(turns), device=turns.device)
         # A row's first token is unlike the others, and attention leans on it.

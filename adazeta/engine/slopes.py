@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from adazeta.data.example import Example
+from adazeta.engine.branches import Branches, Measured
 from adazeta.engine.head import answer_scores
 from adazeta.engine.jacobians import Feedback, probing
 from adazeta.engine.lanes import LaneEngine
@@ -70,10 +71,15 @@ class Slopes:
 
 
 class _Reading(Tap):
-    """Keeps what LoRAs and norms read at the reads."""
+    """Keeps what LoRAs and norms read at the reads, and shows the keys to any branches."""
 
-    def __init__(self, state: PassState) -> None:
-        self.state, self.inputs = state, dict[nn.Module, Tensor]()
+    def __init__(self, state: PassState, branches: Branches | None) -> None:
+        self.state, self.branches, self.inputs = state, branches, dict[nn.Module, Tensor]()
+
+    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        if self.branches:
+            self.branches.attended(k, v)
+        return k, v
 
     def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
         rows, state = inputs.flatten(0, -2), self.state
@@ -136,9 +142,10 @@ class SlopeEngine:
         # What probes find must not depend on which of the step's rows share a pass.
         opening = feedback.opening if feedback and feedback.new else None
         batch, readout = self.engine.pack(examples, opening), self.engine.readout
+        branches = Branches.if_any(self.engine, examples, batch, feedback)
         with self.engine.swapped():
             with probing(list(self.engine.blocks), examples, batch, feedback):
-                inputs, last_state, features = self._forward(batch, trim=opening is None)
+                inputs, last_state, features = self._forward(batch, opening is None, branches)
             states = [last_state]  # what each link reads
             for link in readout.inner[:-1]:
                 states.append(link(states[-1]))
@@ -155,7 +162,8 @@ class SlopeEngine:
                 [*readout.inner, *readout.outer][::-1], states[::-1], strict=True
             ):
                 slopes = self._through(link, state, slopes)
-            own_slopes = self._own_slopes(inputs, slopes, feedback)
+            measured = branches.measure(last_state, slopes) if branches else None
+            own_slopes = self._own_slopes(inputs, slopes, feedback, measured)
 
         # Among a choice of single tokens, half of the slopes' sum is the misplaced probability.
         misplaced = -values.expm1() if batch.normalized else 0.5
@@ -174,7 +182,11 @@ class SlopeEngine:
         )
 
     def _in_the_stream(
-        self, inputs: dict[nn.Module, Tensor], slopes: Tensor, feedback: Feedback | None
+        self,
+        inputs: dict[nn.Module, Tensor],
+        slopes: Tensor,
+        feedback: Feedback | None,
+        measured: Measured | None,
     ) -> dict[nn.Module, Tensor]:
         """For each LoRA, the slopes where its layer's output joins the residual stream."""
         found: dict[nn.Module, Tensor] = {}
@@ -185,29 +197,44 @@ class SlopeEngine:
                 else:
                     found[module] = slopes
         elif feedback is not None:
-            levels = pairwise([slopes, *feedback.known.carried_down(slopes)])
-            for loras, (after, before) in zip(reversed(self._loras), levels, strict=False):
-                found |= {lora: after if last else before for lora, last in loras.items()}
+            for block in range(-1, -len(feedback.known.changes) - 1, -1):
+                after, slopes = slopes, feedback.known.carried_down(block, slopes)
+                if measured and block == measured.block:
+                    slopes = measured.put_into(slopes)
+                loras = self._loras[block].items()
+                found |= {lora: after if last else slopes for lora, last in loras}
         return found
 
     def _own_slopes(
-        self, inputs: dict[nn.Module, Tensor], slopes: Tensor, feedback: Feedback | None
+        self,
+        inputs: dict[nn.Module, Tensor],
+        slopes: Tensor,
+        feedback: Feedback | None,
+        measured: Measured | None,
     ) -> dict[nn.Module, Tensor]:
         """For the LoRAs whose slopes are known better than as the head's. Uses up norms' inputs."""
-        found = self._in_the_stream(inputs, slopes, feedback)
+        found = self._in_the_stream(inputs, slopes, feedback, measured)
         behind_norms = {  # a norm's gain is arbitrary, so none of these is too faint
             lora: self._through(norm, inputs.pop(norm), found.pop(lora, slopes))
             for lora, norm in self._site_norms.items()
         }
-        return _worth_as_much(found, slopes, _FAINTEST) | _worth_as_much(behind_norms, slopes, 0.0)
+        own = _worth_as_much(found, slopes, _FAINTEST) | _worth_as_much(behind_norms, slopes, 0.0)
+        if measured:
+            for lora in chain(*self._loras[: measured.block]):
+                own[lora] *= measured.gains
+        return own
 
-    def _forward(self, batch: Packed, trim: bool) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
+    def _forward(
+        self, batch: Packed, trim: bool, branches: Branches | None
+    ) -> tuple[dict[nn.Module, Tensor], Tensor, Tensor]:
         """What the LoRAs and sites' norms read, the residual stream's end, the trunk's output."""
-        tap = _Reading(self.engine.state)
+        tap = _Reading(self.engine.state, branches)
         last_norm: Any = self.engine.readout.inner[0]
         with ExitStack() as hooks:
             for norm in (last_norm, *self._site_norms.values(), *self._stream_norms):
                 hooks.enter_context(tap.watching(norm))
+            if branches:
+                branches.watch(hooks)
             output = self.engine.hidden(batch, tap=tap, trim=trim)[0]
         return tap.inputs, tap.inputs.pop(last_norm), output
 

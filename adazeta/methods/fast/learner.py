@@ -12,15 +12,17 @@ from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row
+from adazeta.engine.branches import branch_count, branched_blocks
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.losses import row_losses, row_slopes
 from adazeta.engine.prefix_cache import with_cache
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
 from adazeta.methods.base import LateReport, Saved, Setup, StepReport, Weights, report_on
-from adazeta.methods.fast.adapters import loras_of
+from adazeta.methods.fast.adapters import loras_of, probed_blocks
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
 from adazeta.methods.fast.self_tuning import SelfTuningLearner
+from adazeta.models.budget import Costs
 from adazeta.runtime.ranks import CHECK_EVERY
 
 
@@ -38,14 +40,19 @@ def _expected_cost(costs: Sequence[Sequence[float]], scores: Tensor) -> tuple[Te
 
 
 def slope_passes(engine: LaneEngine, examples: Sequence[Example]) -> Iterator[Sequence[int]]:
-    """Beside its activations, a pass holds each LoRA's inputs and slopes where it is read. Those
-    get the half of the cache that validation leaves.
+    """Beside its activations, a pass holds each LoRA's inputs and slopes where it is read, and
+    the keys that branches attend to. Those get the half of the cache that validation leaves.
     """
     budget, room = engine.budget, engine.budget.cache_bytes // 2
     read_bytes = 4 * sum(lora.down.shape[1] + len(lora.up) for lora in loras_of(engine.blocks))
+    key_bytes = 0  # for each token, in fp32
+    if any(map(branch_count, examples)):
+        blocks = branched_blocks(engine, probed_blocks(engine.model))
+        key_bytes = 2 * Costs.of(engine.model.config).keys * blocks
 
     def cost(example: Example) -> int:
-        return max(example.reads * read_bytes, example.tokens * room // budget.tokens, 1)
+        keys = example.tokens * key_bytes if branch_count(example) else 0
+        return max(example.reads * read_bytes + keys, example.tokens * room // budget.tokens, 1)
 
     return engine.passes(examples, cost, max(room, 1))
 

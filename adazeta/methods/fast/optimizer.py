@@ -44,6 +44,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
     """
 
     damping = DAMPING  # of the LoRAs' whitening
+    branches = True  # see engine/branches.py
 
     def __init__(
         self,
@@ -151,7 +152,7 @@ class SlopeOptimizer(torch.optim.Optimizer):
         if (known := self._known()) is None:
             return None
         new = Samples(*self._views(sums)[-2:]) if self._probes() else None
-        return Feedback(known, new, self.steps, opening)
+        return Feedback(known, new, self.steps, opening, self.branches)
 
     @torch.no_grad()
     def accumulate(self, sums: Tensor, found: Slopes) -> None:

@@ -63,6 +63,7 @@ class RewardLearner(SlopeLearner):
         super().__init__(setup, engine, weights)
         width = setup.model.config.get_text_config().hidden_size
         self.optimizer.damping = min(_DAMPING, width / 2)  # no direction varies more than all do
+        self.optimizer.branches = False  # a prompt's many answers would each need their own
         self.optimizer.param_groups[0]["batches"] = 0  # a batch whose answers all tie is no step
 
     def _draws(self, rows: int) -> Tensor:
