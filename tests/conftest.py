@@ -107,6 +107,17 @@ def data(tmp_path):
 
 
 @pytest.fixture
+def branching(model_folder, tmp_path):
+    """The flags of a run with branches: enough blocks, and short answers to long prompts."""
+    rows = [
+        {"prompt": " ".join([row["text"]] * 20), "completion": f" {row['label']}"}
+        for row in reviews(10)
+    ]
+    model, train = model_folder(num_hidden_layers=4), write_jsonl(tmp_path / "long.jsonl", rows)
+    return {"model": model, "train": train, "batch_size": 3, "max_new_tokens": 1}
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs a command, checks its exit code, and returns what it printed."""
 

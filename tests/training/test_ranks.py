@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file
 
+from adazeta.methods.fast.optimizer import SlopeOptimizer
 from adazeta.runtime.ranks import Ranks
 from tests import ranks
 from tests.support import read_log, write_jsonl
@@ -74,6 +75,23 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
         assert max(sizes) < 1000
     else:  # a sum for each weight, each entry of the sketches and the Jacobian, and each answer
         assert max(sizes) < 4 * (many["trained_parameters"] + 33 * (48 + 60) + (16 + 49) * 48 + 30)
+
+
+def test_branches_are_the_same_on_ranks_and_after_a_resume(branching, cli, tmp_path, monkeypatch):
+    flags = branching | {"steps": 4, "eval_every": 2}
+    cli("train", output=tmp_path / "one", **flags)
+    job = ranks.start(
+        2, tmp_path, ranks.counting_bytes, "train", flags | {"output": tmp_path / "two"}
+    )
+    assert ranks.finish(job) == [0, 0], (tmp_path / "rank-0.txt").read_text()
+    assert_same_run(tmp_path / "two", tmp_path / "one")
+
+    cli("train", output=tmp_path / "resumed", **flags | {"steps": 2})
+    cli("train", output=tmp_path / "resumed", resume=True, **flags)
+    monkeypatch.setattr(SlopeOptimizer, "branches", False)
+    cli("train", output=tmp_path / "without", **flags)
+    assert read_log(tmp_path / "resumed") == read_log(tmp_path / "one")
+    assert read_log(tmp_path / "without") != read_log(tmp_path / "one")
 
 
 def test_ranks_share_out_the_prompts_of_a_reward(cli, llama, tmp_path):
