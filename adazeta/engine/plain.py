@@ -16,6 +16,7 @@ from adazeta.engine.base import Engine, join_scores, split_by_cost
 from adazeta.models.budget import Budget
 from adazeta.nn.inject import window_of
 from adazeta.nn.sites import default_heads, device_of
+from adazeta.runtime.memory import HeapWatch
 
 
 class PlainEngine(Engine):
@@ -27,6 +28,7 @@ class PlainEngine(Engine):
         accepted = inspect.signature(model.forward).parameters
         self.options = {"use_cache": False} if "use_cache" in accepted else {}
         self.picks_logits = "logits_to_keep" in accepted
+        self._heap = HeapWatch()
 
     @staticmethod
     def tokens(example: Example) -> int:
@@ -54,6 +56,8 @@ class PlainEngine(Engine):
                 picks += [(row, first + i, token) for i, token in example.targets(answer)]
                 second_texts[row] = example.second_text or ends[row]
         device = device_of(self.model)
+        if device.type == "cpu":
+            self._heap.before_pass()
         pad = getattr(self.model.config, "pad_token_id", None) or 0
         ids = pad_sequence([torch.tensor(row[1:]) for row in rows], True, pad).to(device)
         mask = torch.arange(ids.shape[1]) < torch.tensor([len(row) - 1 for row in rows])[:, None]

@@ -12,7 +12,7 @@ from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
-from adazeta.runtime.memory import trim_heap
+from adazeta.runtime.memory import HeapWatch, trim_heap
 
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
@@ -80,6 +80,7 @@ class PassState:
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
         self.attentions = 0  # how often the pass has gone through packed attention
         self.trims_heap = False  # before each pass, for layers that cannot use the buffers
+        self._heap = HeapWatch()
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
 
@@ -92,6 +93,8 @@ class PassState:
         self.attentions, self.trimmed = 0, False
         if self.trims_heap:
             trim_heap()
+        elif self.device.type == "cpu":
+            self._heap.before_pass()
 
     @property
     def rough(self) -> bool:

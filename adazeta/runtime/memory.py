@@ -10,6 +10,8 @@ import psutil
 import torch
 from torch import Tensor
 
+_HEAP_SLACK = 64 << 20
+
 
 def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
@@ -46,3 +48,20 @@ def trim_heap() -> None:
     """glibc often cannot reuse the hole that a large tensor leaves, and keeps it resident."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
+
+
+class HeapWatch:
+    """Keeps a long run's memory level. Passes of ever new sizes leave ever more holes in the heap,
+    but trimming it before each would have each fault all of its pages in again.
+    """
+
+    def __init__(self) -> None:
+        self._usual: int | None = None  # resident bytes, one pass after the last trim
+
+    def before_pass(self) -> None:
+        resident = resident_memory()
+        if self._usual is None:
+            self._usual = resident
+        elif resident > self._usual + _HEAP_SLACK:
+            trim_heap()
+            self._usual = None

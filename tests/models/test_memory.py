@@ -1,6 +1,7 @@
 """Quantized and offloaded models, streamed loading, and the memory budget."""
 
 import json
+from contextlib import nullcontext
 
 import bitsandbytes.functional as bnb
 import pytest
@@ -10,6 +11,7 @@ import transformers
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters, finetune
 from adazeta.engine import state
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.plain import PlainEngine
 from adazeta.engine.selection import open_engine
 from adazeta.errors import InputError
 from adazeta.models import estimates, streaming
@@ -43,7 +45,7 @@ def test_slabs_hold_what_the_library_makes_of_the_whole(shape):
 
 
 @pytest.mark.parametrize("quantize", [None, "int4"])
-def test_the_heap_is_trimmed_for_quantized_layers_alone(quantize, monkeypatch):
+def test_the_heap_is_trimmed_before_each_pass_for_quantized_layers_alone(quantize, monkeypatch):
     model, calls = tiny_model(), []
     streaming.convert(model, torch.float32, CPU, quantize)
     monkeypatch.setattr(state, "trim_heap", lambda: calls.append(memory.trim_heap()))
@@ -51,6 +53,20 @@ def test_the_heap_is_trimmed_for_quantized_layers_alone(quantize, monkeypatch):
         calls.clear()
         engine.scores(random_examples([(1, 1)] * 3))
     assert len(calls) == bool(quantize)
+
+
+@pytest.mark.parametrize("opened", [open_engine, lambda model: nullcontext(PlainEngine(model))])
+def test_the_heap_is_trimmed_once_it_has_grown_and_not_for_pages_that_come_back(
+    opened, monkeypatch
+):
+    trimmed_at, examples = [], random_examples([(1, 1)] * 3)
+    monkeypatch.setattr(memory, "resident_memory", lambda: mebibytes << 20)
+    monkeypatch.setattr(memory, "trim_heap", lambda: trimmed_at.append(mebibytes))
+    mebibytes = 1000
+    with opened(add_adapters(tiny_model())) as engine:
+        for mebibytes in (1000, 1040, 1080, 1010, 1011, 1050, 1090):  # noqa: B007
+            engine.scores(examples)
+    assert trimmed_at == [1080, 1090]
 
 
 def dequantized(model, family):
