@@ -14,7 +14,8 @@ from adazeta.reports.plots import COLORS
 DOCS = Path(__file__).parents[1] / "docs"
 # By the table's name for the task.
 TITLES = {
-    "SST-2, RoBERTa": "Classification\nSST-2, RoBERTa",
+    "SST-2, SmolLM2": "Classification\nSST-2, SmolLM2",
+    "SST-2, RoBERTa": "An encoder\nSST-2, RoBERTa",
     "GSM8K, SmolLM2": "Long answers\nGSM8K, SmolLM2",
     "One-sentence answers, SmolLM2": "Short answers\nCOPA, SmolLM2",
 }
@@ -29,7 +30,7 @@ def table() -> dict[str, dict[str, str]]:
 
 
 def main() -> None:
-    figure, rows = Figure(figsize=(7.2, 3.8), layout="constrained"), table()
+    figure, rows = Figure(figsize=(9.6, 3.8), layout="constrained"), table()
     panels = figure.subplots(2, len(TITLES))
     for (task, title), (quality, memory) in zip(TITLES.items(), panels.T, strict=True):
         row = rows[task]
