@@ -10,7 +10,7 @@ import logging
 from contextlib import ExitStack
 
 from adazeta.data.sampling import steps_per_epoch
-from adazeta.methods.base import Learner, Setup
+from adazeta.methods.learner import Learner, Setup
 from adazeta.methods.paper import Paper
 from adazeta.methods.registry import METHODS
 from adazeta.optim.schedule import QuerySchedule

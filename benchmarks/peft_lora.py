@@ -20,11 +20,13 @@ import torch
 from adazeta.data.example import Example
 from adazeta.data.sampling import batch_at
 from adazeta.data.splits import TrainingData
-from adazeta.engine.losses import row_losses
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.evaluation.scoring import summarize
 from adazeta.methods.registry import method_of
+from adazeta.nn.config import LoraConfig
+from adazeta.nn.inject import CHILD, add_adapters
 from adazeta.nn.sites import block_layers, default_heads
 from adazeta.runtime.memory import peak_memory
 from adazeta.runtime.ranks import Ranks
@@ -59,27 +61,52 @@ class PeftLoRA:
         self.optimizer.step()
         self.optimizer.zero_grad()
 
+    def unmerged(self):
+        """The model with these LoRAs as our own layers. Merging into 16 bits would round them."""
+        layers = {
+            path: (layer.lora_A["default"].weight, layer.lora_B["default"].weight)
+            for path, layer in self.tuned.get_base_model().named_modules()
+            if hasattr(layer, "lora_A")
+        }
+        model = add_adapters(self.tuned.unload(), LoraConfig(target_modules=list(layers)))
+        for path, (down, up) in layers.items():
+            own = model.get_submodule(f"{path}.{CHILD}")
+            own.down.copy_(down.detach())
+            own.up.copy_(up.detach())
+        return model
 
-def train(settings: TrainSettings, all_linear: bool, gold_only: bool) -> dict[str, object]:
+
+def train(
+    settings: TrainSettings,
+    all_linear: bool = True,
+    gold_only: bool = False,
+    validates: bool = True,
+) -> dict[str, object]:
     run = prepare(settings, method_of(settings), TrainingData(settings), Ranks())
     evaluator, splits = run.evaluator, run.splits
     torch.manual_seed(settings.seed)
     lora = PeftLoRA(run.loaded.model, settings.lr, all_linear)
-    started, step = time.monotonic(), 0
+    started, step, tokens = time.monotonic(), 0, 0
     while (spent := (time.monotonic() - started) / settings.max_seconds) < 1:
         lora.optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
         rows = batch_at(splits.train.rows, settings.rows_per_step, settings.seed, step)
         if gold_only:
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
-        lora.step([example for row in rows for example in evaluator.encoder.passes(row)])
-        step += 1
-    result = {"steps": step, "peak_memory_bytes": peak_memory(run.loaded.model.device)}
-    with open_engine(lora.tuned.float().merge_and_unload(), in_place=True) as engine:
-        for name, split in (("validation", splits.validation), ("test", splits.test)):
+        examples = [example for row in rows for example in evaluator.encoder.passes(row)]
+        lora.step(examples)
+        step, tokens = step + 1, tokens + sum(example.tokens for example in examples)
+    result = {"steps": step, "tokens": tokens}
+    result["peak_memory_bytes"] = peak_memory(run.loaded.model.device)
+    scored = {"validation": splits.validation if validates else None, "test": splits.test}
+    with open_engine(lora.unmerged(), in_place=True) as engine:
+        for name, split in scored.items():
             if split is not None:
-                parts = evaluator.answers(engine, split.rows, generate=bool(settings.task))
+                writes = name == "test" and evaluator.generator.max_new_tokens > 1
+                parts = evaluator.answers(engine, split.rows, generate=writes)
                 answers = [answer for part in parts for answer in part]
                 result[name] = summarize(evaluator.task, split.rows, answers)
+                if writes and evaluator.task.generates:
+                    result["first_answers"] = [answer.text for answer in answers[:8]]
     return result
 
 

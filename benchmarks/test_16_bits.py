@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.methods.fast.learner import loss_and_slopes
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error

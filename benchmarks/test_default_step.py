@@ -6,9 +6,9 @@ import functools
 import pytest
 import torch
 
-from adazeta.engine.losses import row_losses
+from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.plain import PlainEngine
-from adazeta.methods.base import awaited
+from adazeta.methods.learner import awaited
 from benchmarks import assets, workloads
 from benchmarks.peft_lora import PeftLoRA
 from benchmarks.usual import make_usual, usual_step

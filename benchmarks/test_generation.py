@@ -3,9 +3,9 @@
 import torch
 
 from adazeta.data.example import Example
-from adazeta.engine.decoding import Request
-from adazeta.engine.generation import Generator
-from adazeta.engine.selection import open_engine
+from adazeta.engine.generate.decoder import Request
+from adazeta.engine.generate.generator import Generator
+from adazeta.engine.open import open_engine
 from benchmarks import assets, workloads
 
 ROWS, NEW_TOKENS = 16, 24

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
 from adazeta.data.example import Example
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.evaluation.objectives import LossObjective
 from adazeta.models.budget import Budget
 from adazeta.models.loading import Loaded

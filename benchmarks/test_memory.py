@@ -12,7 +12,7 @@ import transformers
 from safetensors.torch import save_file
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import load_model
 from adazeta.nn.quantized import packed_weight

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
-from adazeta.engine.losses import row_losses
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from benchmarks import assets, workloads
 from benchmarks.usual import make_usual, usual_loss, usual_step
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adazeta.data.example import Example
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import load_model
 from adazeta.settings import CommonSettings

@@ -15,11 +15,11 @@ from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.sources.reading import read_table
 from adazeta.data.tokens import Encoder
-from adazeta.engine.linear import FrozenLinear
+from adazeta.engine.layers.linear import FrozenLinear
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import LossObjective
-from adazeta.methods.base import Setup
 from adazeta.methods.fast.learner import SlopeLearner
+from adazeta.methods.learner import Setup
 from adazeta.methods.registry import method_of
 from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import dtype_name, load_model

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
 from adazeta.kernels.layout import AdapterWeights, Codes, Draw, Rows, Segments, TensorTable
 from adazeta.models.loading import dtype_name, fast_dtype

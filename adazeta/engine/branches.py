@@ -18,9 +18,9 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
+from adazeta.engine.batch.packing import Packed, token_places
 from adazeta.engine.jacobians import Feedback, first_turn
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.packing import Packed, token_places
 from adazeta.engine.upper_blocks import Recalling, starting_at
 from adazeta.kernels.layout import Segments, upload
 

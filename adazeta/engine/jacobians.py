@@ -20,8 +20,8 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
+from adazeta.engine.batch.packing import Packed
 from adazeta.engine.mean_block import add_mean_jacobian, has_mean_form
-from adazeta.engine.packing import Packed
 from adazeta.kernels.layout import upload
 
 # Of a probe, as a share of its token's length. At 0.05, bf16's rounding put 8% of error into the

@@ -10,23 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
-from adazeta.engine.base import join_scores, split_by_cost
-from adazeta.engine.head import TrainedLinear, Vocabulary, answer_scores
-from adazeta.engine.losses import Loss, row_losses
-from adazeta.engine.packing import (
-    MOST_PADDING,
-    Packed,
-    common_opening,
-    of_similar_length,
-    pack,
-    pack_suffixes,
-    pad,
-    padded_rows,
-    reading_means,
-)
-from adazeta.engine.readout import Link, Readout
-from adazeta.engine.state import Lanes, Tap
-from adazeta.engine.swapping import Level, SwappedModel
+from adazeta.engine.batch.packing import Packed, common_opening, pack, pack_suffixes, reading_means
+from adazeta.engine.batch.padding import MOST_PADDING, of_similar_length, pad, padded_rows
+from adazeta.engine.batch.passes import join_scores, split_by_cost
+from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
+from adazeta.engine.layers.losses import Loss, row_losses
+from adazeta.engine.model.readout import Link, Readout
+from adazeta.engine.model.state import Lanes, Tap
+from adazeta.engine.model.swapping import Level, SwappedModel
 from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
 from adazeta.models.pretrained import is_encoder

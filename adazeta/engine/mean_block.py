@@ -12,8 +12,8 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from adazeta.engine.linear import FrozenLinear
-from adazeta.engine.llama_block import LlamaBlock
+from adazeta.engine.layers.fused_block import LlamaBlock
+from adazeta.engine.layers.linear import FrozenLinear
 from adazeta.kernels.layout import Rows
 from adazeta.ops.rowwise import read_rows
 

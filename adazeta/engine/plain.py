@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Engine, join_scores, split_by_cost
+from adazeta.engine.batch.passes import join_scores, split_by_cost
+from adazeta.engine.engine import Engine
 from adazeta.models.budget import Budget
 from adazeta.nn.inject import window_of
 from adazeta.nn.sites import default_heads, device_of

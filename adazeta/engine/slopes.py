@@ -17,13 +17,13 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from adazeta.data.example import Example
+from adazeta.engine.batch.packing import Packed
 from adazeta.engine.branches import Branches, Measured
-from adazeta.engine.head import answer_scores
 from adazeta.engine.jacobians import Feedback, probing
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.packing import Packed
-from adazeta.engine.readout import Link
-from adazeta.engine.state import PassState, Tap
+from adazeta.engine.layers.head import answer_scores
+from adazeta.engine.model.readout import Link
+from adazeta.engine.model.state import PassState, Tap
 from adazeta.nn.anatomy import is_norm
 from adazeta.nn.inject import CHILD
 

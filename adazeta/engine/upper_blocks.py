@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.stand_ins import StandIn
-from adazeta.engine.state import Tap
+from adazeta.engine.model.stand_ins import StandIn
+from adazeta.engine.model.state import Tap
 
 
 class Recalling(Tap):

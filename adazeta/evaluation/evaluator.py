@@ -11,10 +11,10 @@ import torch
 from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
 from adazeta.data.tokens import Encoder
-from adazeta.engine.base import Engine
-from adazeta.engine.decoding import Request
-from adazeta.engine.generation import Generator, without_thoughts
-from adazeta.engine.losses import estimates, row_losses
+from adazeta.engine.engine import Engine
+from adazeta.engine.generate.decoder import Request
+from adazeta.engine.generate.generator import Generator, without_thoughts
+from adazeta.engine.layers.losses import estimates, row_losses
 from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
 from adazeta.models.budget import retrying

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from adazeta.data.task import Conversation, Row
-from adazeta.engine.base import Engine
+from adazeta.engine.engine import Engine
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer
 

@@ -19,12 +19,12 @@ from adazeta.data.shapes.input_columns import default_prompt
 from adazeta.data.sources.table import Table, fold
 from adazeta.data.task import Row, Task
 from adazeta.data.writing import check_writable, write_records
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
-from adazeta.methods.linear_probe import ProbeEngine
+from adazeta.methods.baselines.linear_probe import ProbeEngine
 from adazeta.models.loading import Loaded, load_model
 from adazeta.models.preview import head_outputs
 from adazeta.nn import storage

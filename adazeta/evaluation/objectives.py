@@ -10,11 +10,11 @@ from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
-from adazeta.engine.base import Engine
-from adazeta.engine.decoding import Request
+from adazeta.engine.engine import Engine
+from adazeta.engine.generate.decoder import Request
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer, objective_metric, summarize
-from adazeta.methods.base import Attempts, ChoiceMetric, Objective
+from adazeta.methods.objective import Attempts, ChoiceMetric, Objective
 from adazeta.optim.zo import Closure
 
 

@@ -14,10 +14,10 @@ import transformers
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Engine
+from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.losses import row_losses
-from adazeta.engine.selection import open_engine
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, Unsupported
 from adazeta.integrations.trainer_batches import examples_of, terms
 from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters

@@ -12,7 +12,8 @@ import torch
 from adazeta.data.sampling import steps_per_epoch
 from adazeta.data.task import Row
 from adazeta.methods import weights
-from adazeta.methods.base import LateReport, Learner, Method, Setup, StepReport, report_on
+from adazeta.methods.learner import LateReport, Learner, Setup, StepReport, report_on
+from adazeta.methods.method import Method
 from adazeta.nn.config import AdapterConfig
 from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.schedule import QuerySchedule

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from adazeta.methods.base import Method, ValidationPlan
+from adazeta.methods.baselines.full import FullFineTuning
+from adazeta.methods.baselines.linear_probe import LinearProbe
+from adazeta.methods.baselines.lora import LoRA
+from adazeta.methods.baselines.mezo import MeZO
 from adazeta.methods.fast.recipe import Fast
-from adazeta.methods.first_order import FullFineTuning, LoRA
-from adazeta.methods.linear_probe import LinearProbe
-from adazeta.methods.mezo import MeZO
+from adazeta.methods.method import Method, ValidationPlan
 from adazeta.methods.paper import Paper
 from adazeta.methods.weights import lora_config, tt_config
 from adazeta.settings import TrainSettings

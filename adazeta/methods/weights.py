@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from adazeta.errors import InputError
-from adazeta.methods.base import Setup, Weights
+from adazeta.methods.learner import Setup, Weights
 from adazeta.nn import sites, storage
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.identity import fingerprint

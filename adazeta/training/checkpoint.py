@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from adazeta.errors import InputError
-from adazeta.methods.base import Saved
+from adazeta.methods.learner import Saved
 from adazeta.nn import storage
 from adazeta.nn.record import check_format
 from adazeta.training.health import Health

@@ -14,7 +14,7 @@ import filelock
 
 from adazeta.data.task import Task
 from adazeta.errors import InputError
-from adazeta.methods.base import Learner, Saved, Weights
+from adazeta.methods.learner import Learner, Saved, Weights
 from adazeta.nn import storage
 from adazeta.nn.record import RECORD_FILE, read_record
 from adazeta.training.checkpoint import (

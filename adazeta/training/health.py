@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from statistics import fmean, pstdev
 
 from adazeta.evaluation.scoring import Metrics
-from adazeta.methods.base import StepReport
+from adazeta.methods.learner import StepReport
 
 logger = logging.getLogger(__name__)
 

@@ -20,7 +20,8 @@ from adazeta.errors import RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.findings import confusion, scored_samples, written_samples
 from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize
-from adazeta.methods.base import LateReport, Learner, StepReport, ValidationPlan
+from adazeta.methods.learner import LateReport, Learner, StepReport
+from adazeta.methods.method import ValidationPlan
 from adazeta.models.budget import retrying
 from adazeta.runtime.ranks import Ranks
 from adazeta.runtime.signals import Interrupts

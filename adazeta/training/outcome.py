@@ -8,7 +8,7 @@ import statistics
 from adazeta.errors import RunError
 from adazeta.evaluation.findings import Findings, samples
 from adazeta.evaluation.scoring import Metrics
-from adazeta.methods.base import Method
+from adazeta.methods.method import Method
 from adazeta.nn import storage
 from adazeta.nn.sites import device_of
 from adazeta.ops.backend import resolve

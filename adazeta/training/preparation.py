@@ -24,7 +24,8 @@ from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
 from adazeta.evaluation.rewards import Rewards
-from adazeta.methods.base import Method, Setup
+from adazeta.methods.learner import Setup
+from adazeta.methods.method import Method
 from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, dtype_name, load_model, row_limit
 from adazeta.models.preview import Preview, head_outputs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from adazeta.evaluation.scoring import Metrics
-from adazeta.methods.base import ValidationPlan
+from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
 
 

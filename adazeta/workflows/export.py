@@ -12,13 +12,13 @@ from typing import Any
 
 from torch import Tensor
 
+from adazeta.compat import fast_format_1
 from adazeta.data.task import Task
 from adazeta.errors import InputError, RunError
 from adazeta.integrations.export import gguf_lora, merged, peft_folder
 from adazeta.integrations.export.placing import check_place, placed
 from adazeta.integrations.export.prompts import fixed_ending, sample_prompts
 from adazeta.integrations.export.tuned import Tuned, logits_of
-from adazeta.methods.fast import migration
 from adazeta.models.loading import Loaded, dtype_name, load_model
 from adazeta.models.preview import head_outputs
 from adazeta.nn import storage
@@ -67,7 +67,7 @@ def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: st
         raise InputError("A linear probe cannot be exported. Train with --method adazeta or lora.")
     if record.kind == "full" and format != "merged":
         raise InputError("This run changed all the weights, and has no LoRA. Use --format merged.")
-    if record.kind == "tt" and not migration.in_linear_range(stored):
+    if record.kind == "tt" and not fast_format_1.in_linear_range(stored):
         raise InputError(
             "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
             "them. Train with --recipe fast, or with --method mezo-lora."
@@ -99,8 +99,8 @@ def _load_base(
 def _as_lora(model: Any, record: AdapterRecord, path: Path) -> None:
     """Tensor trains in their linear range become the LoRAs that they equal."""
     stored = dict(storage.adapter_state(model))
-    converted = migration.as_low_rank(remove_adapters(model), stored)
-    add_adapters(model, migration.low_rank_config(stored))
+    converted = fast_format_1.as_low_rank(remove_adapters(model), stored)
+    add_adapters(model, fast_format_1.low_rank_config(stored))
     storage.copy_strictly(converted, storage.adapter_state(model), path)
     set_window(model, record.window)
 

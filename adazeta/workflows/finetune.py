@@ -14,7 +14,7 @@ from adazeta.config_files import train_settings
 from adazeta.data.splits import TrainingData
 from adazeta.integrations.export import peft_folder
 from adazeta.integrations.export.tuned import Tuned
-from adazeta.methods.base import Method
+from adazeta.methods.method import Method
 from adazeta.methods.registry import method_of
 from adazeta.nn.record import AdapterRecord
 from adazeta.nn.sites import device_of

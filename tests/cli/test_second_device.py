@@ -6,8 +6,8 @@ import json
 import pytest
 import torch
 
-from adazeta.methods.base import LateReport
 from adazeta.methods.fast.learner import SlopeLearner
+from adazeta.methods.learner import LateReport
 from adazeta.training.loop import Loop
 from tests.pretend import PretendDevice
 from tests.support import read_log, reviews, write_jsonl

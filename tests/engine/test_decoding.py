@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from adazeta.data.example import Example
-from adazeta.engine import decoding
-from adazeta.engine.decoding import Request, next_tokens
-from adazeta.engine.generation import Generator
+from adazeta.engine.generate import decoder
+from adazeta.engine.generate.decoder import Request, next_tokens
+from adazeta.engine.generate.generator import Generator
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.models.budget import Budget
 from adazeta.nn.inject import set_window
 from tests.engine.test_families import with_trained_loras
@@ -40,7 +40,7 @@ def generator(model, budget):
     ],
 )
 def test_greedy_text_is_transformers(family, window, budget, monkeypatch):
-    monkeypatch.setattr(decoding, "_ROUND", 3)
+    monkeypatch.setattr(decoder, "_ROUND", 3)
     model, examples = (miniature if family in FAMILIES else tiny_model)(family), prompts()
     with_trained_loras(model)
     set_window(model, window)

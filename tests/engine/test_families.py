@@ -9,9 +9,9 @@ import pytest
 
 from adazeta import add_adapters, finetune
 from adazeta.data.example import Example
-from adazeta.engine.losses import row_losses
-from adazeta.engine.prefix_cache import with_cache
-from adazeta.engine.selection import open_engine
+from adazeta.engine.caching.lower_blocks import with_cache
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.nn import families
 from adazeta.nn.config import LoraConfig

@@ -9,7 +9,7 @@ from torch.nn.functional import cosine_similarity
 
 from adazeta import add_adapters
 from adazeta.engine.jacobians import Feedback, Samples
-from adazeta.engine.selection import open_engine
+from adazeta.engine.open import open_engine
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD

@@ -5,11 +5,11 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, disable_adapters
+from adazeta.engine.batch.packing import pack
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.losses import row_losses
-from adazeta.engine.packing import pack
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.models.loading import load_model
 from adazeta.nn.precision import Widening
 from adazeta.ops import matmul
@@ -207,7 +207,7 @@ class Recorder(TorchDispatchMode):
 def test_a_step_reads_no_value_back_and_its_calls_do_not_grow_with_queries(family, monkeypatch):
     model = add_adapters(tiny_model(family))
     examples = random_examples(ONE_TOKEN, masked=family in ENCODERS)
-    monkeypatch.setattr("adazeta.engine.linear.THIN_ROWS", 0)  # a GPU has no such matmul
+    monkeypatch.setattr("adazeta.engine.layers.linear.THIN_ROWS", 0)  # a GPU has no such matmul
     counts = []
     with open_engine(model, matmul="torch") as engine:
         for queries in (1, 5):

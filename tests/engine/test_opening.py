@@ -7,12 +7,12 @@ import torch
 
 from adazeta import add_adapters
 from adazeta.data.example import Example
-from adazeta.engine.decoding import Request
+from adazeta.engine.batch.packing import common_opening
+from adazeta.engine.caching.lower_blocks import CachingEngine
+from adazeta.engine.generate.decoder import Request
 from adazeta.engine.jacobians import Feedback
-from adazeta.engine.packing import common_opening
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.prefix_cache import CachingEngine
-from adazeta.engine.selection import open_engine
 from adazeta.models.budget import Budget
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import set_window

@@ -7,10 +7,10 @@ import torch
 
 from adazeta import add_adapters
 from adazeta.data.example import Example
-from adazeta.engine.losses import row_losses, row_slopes
+from adazeta.engine.caching.lower_blocks import CachingEngine
+from adazeta.engine.layers.losses import row_losses, row_slopes
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.prefix_cache import CachingEngine
-from adazeta.engine.selection import open_engine
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, set_window

@@ -11,8 +11,8 @@ import torch
 import transformers
 
 from adazeta import finetune
-from adazeta.engine.losses import row_losses
-from adazeta.engine.selection import open_engine
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.models import estimates, streaming
 from adazeta.models.loading import load_model
 from adazeta.settings import CommonSettings

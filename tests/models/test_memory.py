@@ -9,10 +9,10 @@ import torch
 import transformers
 
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters, finetune
-from adazeta.engine import state
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.model import state
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.errors import InputError
 from adazeta.models import estimates, streaming
 from adazeta.models.budget import Budget

@@ -3,8 +3,8 @@ import torch
 
 from adazeta import FusedTTAdapter, ZOOptimizer
 from adazeta.cli.main import main
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.errors import InputError
 from adazeta.ops import backend as backends
 from adazeta.ops import native

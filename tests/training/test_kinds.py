@@ -14,11 +14,11 @@ from sklearn.metrics import f1_score
 
 from adazeta import finetune
 from adazeta.data.example import Example
-from adazeta.engine.decoding import Request
-from adazeta.engine.generation import Generator
-from adazeta.engine.losses import row_losses
+from adazeta.engine.generate.decoder import Request
+from adazeta.engine.generate.generator import Generator
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.selection import open_engine
 from adazeta.evaluation import metrics
 from adazeta.models.budget import Budget
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says

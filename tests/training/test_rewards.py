@@ -8,7 +8,7 @@ import torch
 import trl.rewards
 
 from adazeta import finetune
-from adazeta.methods.base import StepReport
+from adazeta.methods.learner import StepReport
 from adazeta.training.health import Health
 from tests.data.samples import ASK, fill, says, write_csv
 from tests.support import read_log

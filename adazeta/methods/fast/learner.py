@@ -13,15 +13,15 @@ from torch.nn.utils.rnn import pad_sequence
 from adazeta.data.example import Example
 from adazeta.data.task import Row
 from adazeta.engine.branches import branch_count, branched_blocks
+from adazeta.engine.caching.lower_blocks import with_cache
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.losses import row_losses, row_slopes
-from adazeta.engine.prefix_cache import with_cache
+from adazeta.engine.layers.losses import row_losses, row_slopes
 from adazeta.engine.slopes import SlopeEngine
 from adazeta.kernels.layout import upload
-from adazeta.methods.base import LateReport, Saved, Setup, StepReport, Weights, report_on
 from adazeta.methods.fast.adapters import loras_of, probed_blocks
 from adazeta.methods.fast.optimizer import DEFAULT_LR, SlopeOptimizer
-from adazeta.methods.fast.self_tuning import SelfTuningLearner
+from adazeta.methods.learner import LateReport, Saved, Setup, StepReport, Weights, report_on
+from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.models.budget import Costs
 from adazeta.runtime.ranks import CHECK_EVERY
 

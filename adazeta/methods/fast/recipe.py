@@ -7,16 +7,17 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from adazeta.compat import fast_format_1
 from adazeta.data.task import Task
 from adazeta.engine.lanes import LaneEngine
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.base import Learner, Method, Setup
-from adazeta.methods.fast import migration
 from adazeta.methods.fast.adapters import FOR_CLASSES, FOR_TEXT, WINDOW, add_low_rank, is_factored
 from adazeta.methods.fast.learner import SlopeLearner
 from adazeta.methods.fast.reward_learner import RewardLearner
-from adazeta.methods.fast.weight_probing import ProbingLearner
+from adazeta.methods.forward.weight_probing import ProbingLearner
+from adazeta.methods.learner import Learner, Setup
+from adazeta.methods.method import Method
 from adazeta.nn import sites, storage
 from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
@@ -67,15 +68,15 @@ def _add_new_adapters(setup: Setup) -> None:
 def _choose_adapters(setup: Setup) -> AdapterConfig:
     """Give the model the adapters that the run goes on from, or new ones. Returns their config."""
     model, saved = setup.model, setup.saved
-    if installation(model) and migration.in_linear_range(held := storage.adapter_state(model)):
-        converted = migration.as_low_rank(remove_adapters(model), held)
-        _add_low_rank(setup, migration.low_rank_config(held))
+    if installation(model) and fast_format_1.in_linear_range(held := storage.adapter_state(model)):
+        converted = fast_format_1.as_low_rank(remove_adapters(model), held)
+        _add_low_rank(setup, fast_format_1.low_rank_config(held))
         storage.copy_strictly(converted, storage.adapter_state(model), Path("the model"))
     elif installation(model) is None:
         if saved is None:
             _add_new_adapters(setup)
-        elif migration.probed_codes(saved):
-            _add_low_rank(setup, migration.low_rank_config(saved.weights))
+        elif fast_format_1.probed_codes(saved.optimizer):
+            _add_low_rank(setup, fast_format_1.low_rank_config(saved.weights))
         elif config := weights.saved_lora_config(setup):
             _add_low_rank(setup, config)
     held_now = installation(model)

@@ -17,11 +17,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row
-from adazeta.engine.base import split_by_cost
+from adazeta.engine.batch.passes import split_by_cost
 from adazeta.engine.lanes import LaneEngine
 from adazeta.kernels.layout import upload
-from adazeta.methods.base import Attempts, Setup, StepReport, Weights, cool_down
 from adazeta.methods.fast.learner import SlopeLearner, slope_passes
+from adazeta.methods.learner import Setup, StepReport, Weights, cool_down
+from adazeta.methods.objective import Attempts
 from adazeta.runtime.ranks import CHECK_EVERY
 
 ATTEMPTS = 4  # for each prompt

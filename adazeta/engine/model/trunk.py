@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AttentionInterface
 
-from adazeta.engine.state import PassState
+from adazeta.engine.model.state import PassState
 from adazeta.errors import Unsupported
 from adazeta.kernels.layout import upload
 from adazeta.nn.anatomy import Anatomy

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adazeta.engine.state import Tap
+from adazeta.engine.model.state import Tap
 from adazeta.kernels.layout import upload
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import GenerationConfig, LogitsProcessor, LogitsProcessorList
 
-from adazeta.engine.base import Engine
-from adazeta.engine.decoding import Decoder, Limits, Request, next_tokens
+from adazeta.engine.engine import Engine
+from adazeta.engine.generate.decoder import Decoder, Limits, Request, next_tokens
 from adazeta.engine.lanes import LaneEngine
 from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of

@@ -9,10 +9,10 @@ from dataclasses import replace
 from torch import Tensor
 
 from adazeta.data.task import Row
-from adazeta.engine.base import Engine
-from adazeta.methods.base import Setup, StepReport, Weights, awaited, cool_down
-from adazeta.methods.fast.self_tuning import SelfTuningLearner
+from adazeta.engine.engine import Engine
+from adazeta.methods.learner import Setup, StepReport, Weights, awaited, cool_down
 from adazeta.methods.paper import ZerothOrderLearner, probe_size, query_plan
+from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.zo import ZOOptimizer, decay_groups
 

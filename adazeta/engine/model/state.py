@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.packing import Packed
+from adazeta.engine.batch.packing import Packed
 from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise

@@ -13,7 +13,6 @@ from adazeta.data.example import Example
 from adazeta.kernels.layout import Segments, upload
 
 _SHORTEST_OPENING = 4  # a shorter one saves less than its own turn in attention costs
-MOST_PADDING = 1.6  # a smaller one makes passes too small for a matmul to reach its rate
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Packed:
         return states.index_select(-2, self.read)
 
 
-class _Packer:
+class Packer:
     def __init__(self) -> None:
         self.opening = 0  # how many of the first tokens every later segment follows
         self.tokens: list[int] = []
@@ -127,7 +126,7 @@ def common_opening(examples: Sequence[Example]) -> int:
 
 def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) -> Packed:
     """The prompts' `opening` once. Then each prompt's rest, and its answers, which attend to it."""
-    packer = _Packer()
+    packer = Packer()
     packer.segment(examples[0].prompt[:opening])
     packer.opening = opening
     for packer.owner, example in enumerate(examples):
@@ -141,7 +140,7 @@ def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) ->
     return packer.done(examples, device, None)
 
 
-def _endings(example: Example) -> list[tuple[int, ...]]:
+def endings_of(example: Example) -> list[tuple[int, ...]]:
     """The different runs of tokens that its answers read back, or else an empty one."""
     endings = (tuple(example.read_back(answer)) for answer in example.answers)
     return list(dict.fromkeys(filter(None, endings))) or [()]
@@ -153,14 +152,14 @@ def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[
     A suffix is the window and the tokens that an answer feeds back. With no window it is the row.
     """
     before = 0 if window is None else max(len(example.prompt) - window, 0)
-    return before, [(*example.prompt[before:], *ending) for ending in _endings(example)]
+    return before, [(*example.prompt[before:], *ending) for ending in endings_of(example)]
 
 
 def pack_suffixes(
     examples: Sequence[Example], device: torch.device, window: int | None, prefixes: bool = True
 ) -> Packed:
     """All the suffixes, then all the prefixes. Those may be left out, if their keys are known."""
-    packer, parts = _Packer(), [split_prompt(example, window) for example in examples]
+    packer, parts = Packer(), [split_prompt(example, window) for example in examples]
     live = prefix = sum(len(suffix) for _, suffixes in parts for suffix in suffixes)
     for packer.owner, example in enumerate(examples):
         before, suffixes = parts[packer.owner]
@@ -191,52 +190,6 @@ def token_places(
         places.append([range(prefix_at, prefix_at + before), range(suffix_at, suffix_at + own)])
         suffix_at, prefix_at = suffix_at + own, prefix_at + before
     return places
-
-
-def padded_length(example: Example) -> int:
-    return len(example.prompt) + max(len(example.read_back(answer)) for answer in example.answers)
-
-
-def padded_rows(example: Example) -> int:
-    return len(_endings(example))
-
-
-def of_similar_length(examples: Sequence[Example]) -> list[list[int]]:
-    """The examples' places, in groups that padding makes at most MOST_PADDING times as long."""
-    lengths = [padded_length(example) + len(example.source) for example in examples]
-    groups: list[list[int]] = []
-    for place in sorted(range(len(examples)), key=lambda place: -lengths[place]):
-        if not groups or lengths[groups[-1][0]] > MOST_PADDING * lengths[place]:
-            groups.append([])
-        groups[-1].append(place)
-    return groups
-
-
-def pad(
-    examples: Sequence[Example], device: torch.device, window: int | None, filler: int
-) -> Packed:
-    """A row for each prompt with each answer that it reads back, padded on the right."""
-    packer, length = _Packer(), max(map(padded_length, examples))
-    sources = {
-        source: i for i, source in enumerate(dict.fromkeys(tuple(e.source) for e in examples))
-    }
-    rows = []  # each one's length, its first adapted token, and its source
-    for packer.owner, example in enumerate(examples):
-        prompt, starts = example.prompt, {}
-        for ending in _endings(example):
-            row = [*prompt, *ending]
-            starts[ending] = packer.segment(row + [filler] * (length - len(row)))
-            rows.append((len(row), len(prompt) - (window or 0), sources[tuple(example.source)]))
-        for answer in example.answers:
-            start = starts.get(tuple(example.read_back(answer)), min(starts.values()))
-            first = start + example.read_at % len(prompt)
-            packer.answer(example.targets(answer), first, start + len(prompt))
-        packer.note_pair(example, start)
-    lengths, first_adapted, source_of = upload(torch.tensor(rows), device).unbind(1)
-    columns = torch.arange(length, device=device)
-    adapted = (columns >= first_adapted[:, None]).flatten().float() if window else None
-    padding = Padding((columns < lengths[:, None]).long(), adapted, list(sources), source_of)
-    return replace(packer.done(examples, device, None), padding=padding)
 
 
 def reading_means(batch: Packed) -> Packed:

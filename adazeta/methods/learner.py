@@ -1,7 +1,4 @@
-"""The interfaces between the training loop and a method.
-
-A `Method` says what is trained and with which defaults. It opens a `Learner`, which takes steps.
-"""
+"""What takes a run's steps, what it is given, and what it reports."""
 
 from __future__ import annotations
 
@@ -10,71 +7,25 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adazeta.data.example import Example
 from adazeta.data.sampling import batch_at
 from adazeta.data.task import Row, Task
-from adazeta.engine.base import Engine
-from adazeta.engine.selection import open_engine
-from adazeta.errors import InputError
+from adazeta.engine.engine import Engine
+from adazeta.engine.open import open_engine
+from adazeta.methods.objective import Objective
 from adazeta.models.budget import Budget
 from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import copy_strictly
-from adazeta.optim.zo import Closure, tensors_of
+from adazeta.optim.zo import tensors_of
 from adazeta.runtime.download import Download
 from adazeta.runtime.ranks import Ranks
-from adazeta.settings import BATCH_SIZE, TrainSettings
+from adazeta.settings import TrainSettings
 
 OptimizerState = dict[str, Any]  # as torch's state_dict gives it
-
-_GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
-_SMALLEST_BATCH = 4
-
-
-class ChoiceMetric(ABC):
-    """One minus a metric of a batch whose rows each choose among their answers."""
-
-    @abstractmethod
-    def of_choices(self, choices: Sequence[int]) -> float: ...
-
-    @abstractmethod
-    def costs(self) -> list[list[float]]:
-        """For each row and answer: the batch's size times what the batch would lose, if that row
-        gave that answer and all the others were right.
-        """
-
-
-@dataclass(frozen=True)
-class Attempts:
-    """Answers that were sampled for one row."""
-
-    example: Example  # its prompt, and those answers
-    rewards: Sequence[float | None]  # None leaves an answer out
-
-
-class Objective(ABC):
-    """What a run descends on."""
-
-    @abstractmethod
-    def examples(self, rows: Sequence[Row]) -> list[Example]:
-        """The rows' tokens, as they are trained on."""
-
-    @abstractmethod
-    def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
-        """The batch's loss at the current weights."""
-
-    @abstractmethod
-    def metric(self, rows: Sequence[Row]) -> ChoiceMetric | None:
-        """What stands in for the batch's cross-entropy, if anything does."""
-
-    def attempts(self, engine: Engine, rows: Sequence[Row], draws: Tensor) -> list[Attempts]:
-        """Where written answers are judged. draws: [rows, answers, most tokens], uniform."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -215,65 +166,6 @@ class Learner(ABC):
     def back_off(self) -> bool:
         """After a divergence, go on from the best weights at a lower rate. False if it cannot."""
         return False
-
-
-@dataclass(frozen=True)
-class ValidationPlan:
-    """How a method's runs validate."""
-
-    time_share: float = 0.1  # of --max-seconds, the most that one validation may take
-    by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
-    heeds_accuracy: bool = False  # else the loss alone chooses the best weights
-
-
-@dataclass(frozen=True, kw_only=True)
-class Method(ABC):
-    lr: float | None  # the default; None if the learner finds it
-    weight_decay: float = 0.0
-    recipe: str = "paper"
-    validation: ValidationPlan = ValidationPlan()
-    step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
-    one_position: bool = False  # whether it tells classes apart by one position's logits
-    earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
-
-    def check(self, settings: TrainSettings, task: Task) -> None:
-        """Raise InputError for what the method cannot do. No model has been loaded yet."""
-        if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
-            raise InputError("A multiple choice has no F1. Use --objective accuracy.")
-        if settings.objective != "loss" and task.kind in ("regression", "text"):
-            raise InputError(
-                f"A {task.kind} task has no {settings.objective}. Leave out --objective."
-            )
-
-    def dtype(self, device: torch.device) -> str | None:
-        """What --dtype auto means, if not the type that the engine runs fastest."""
-        return None
-
-    def batch_size(self, examples: Sequence[Example], device: torch.device) -> int:
-        """The default, for rows like these. In a short run, more steps beat larger ones."""
-        if not examples[0].answers and self.step_tokens:  # each prompt gets several
-            return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
-        if self.step_tokens is None:
-            return BATCH_SIZE
-        tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
-        fitting = round(tokens / fmean(example.tokens for example in examples))
-        # A long text is a batch in itself.
-        enough = round(tokens / fmean(example.reads for example in examples))
-        return min(max(fitting, min(enough, _SMALLEST_BATCH), 1), BATCH_SIZE)
-
-    def rate(self, settings: TrainSettings) -> float | None:
-        return self.lr if settings.lr is None else settings.lr
-
-    def decay(self, settings: TrainSettings) -> float:
-        return self.weight_decay if settings.weight_decay is None else settings.weight_decay
-
-    def advice(self, lr: float) -> str:
-        """Which rate to try, after a run at `lr` has diverged."""
-        return "or with none" if self.lr is None else f"such as {min(lr / 10, self.lr):g}"
-
-    @abstractmethod
-    def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        """The learner lasts until `stack` is closed, which gives the model back."""
 
 
 def cool_down(time_left: float) -> float:

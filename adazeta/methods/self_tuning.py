@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from adazeta.methods.base import Learner, Saved
-from adazeta.methods.fast import migration
+from adazeta.compat import fast_format_1
+from adazeta.methods.learner import Learner, Saved
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class SelfTuningLearner(Learner):
         return self.setup.settings.lr is None
 
     def restore(self, saved: Saved) -> None:
-        if not migration.probed_codes(saved):
+        if not fast_format_1.probed_codes(saved.optimizer):
             super().restore(saved)
             return
         logger.warning(
@@ -38,7 +38,7 @@ class SelfTuningLearner(Learner):
 
     def load_weights(self, stored: Mapping[str, Tensor], path: Path) -> None:
         if self.weights.record.kind == "lora":
-            stored = migration.as_low_rank(self.setup.model, stored)
+            stored = fast_format_1.as_low_rank(self.setup.model, stored)
         super().load_weights(stored, path)
 
     def validated(self, improved: bool) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.stand_ins import StandIn
-from adazeta.engine.state import PassState
+from adazeta.engine.model.stand_ins import StandIn
+from adazeta.engine.model.state import PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.inject import CHILD
 from adazeta.nn.lora import LoRA

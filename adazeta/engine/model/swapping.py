@@ -15,13 +15,13 @@ from torch import nn
 from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
-from adazeta.engine.base import Engine
-from adazeta.engine.linear import FrozenLinear, LaneLinear
-from adazeta.engine.llama_block import LlamaBlock
-from adazeta.engine.readout import Readout
-from adazeta.engine.stand_ins import InOwnType, experts_in_fp32
-from adazeta.engine.state import Lanes, PassState
-from adazeta.engine.trunk import Trunk
+from adazeta.engine.engine import Engine
+from adazeta.engine.layers.fused_block import LlamaBlock
+from adazeta.engine.layers.linear import FrozenLinear, LaneLinear
+from adazeta.engine.model.readout import Readout
+from adazeta.engine.model.stand_ins import InOwnType, experts_in_fp32
+from adazeta.engine.model.state import Lanes, PassState
+from adazeta.engine.model.trunk import Trunk
 from adazeta.nn.anatomy import Anatomy, is_experts, linear_layers, takes_one_expert_at_a_time
 from adazeta.nn.quantized import QuantizedStack, packed_weight
 from adazeta.nn.sites import device_of

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from adazeta.data.task import Task
 from adazeta.methods import weights
-from adazeta.methods.base import Learner, Method, Setup
+from adazeta.methods.learner import Learner, Setup
+from adazeta.methods.method import Method
 from adazeta.methods.paper import ZerothOrderLearner, probe_size
 from adazeta.optim.in_place import InPlaceZOOptimizer
 from adazeta.optim.zo import decay_groups

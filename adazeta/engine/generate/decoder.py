@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
-from adazeta.engine.base import split_by_cost
-from adazeta.engine.kv_cache import Extending, Filling, KVCache
+from adazeta.engine.batch.packing import Packed, token_places
+from adazeta.engine.batch.passes import split_by_cost
+from adazeta.engine.generate.kv_cache import Extending, Filling, KVCache
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.packing import Packed, token_places
 from adazeta.kernels.layout import Segments, upload
 from adazeta.models.budget import Costs
 

@@ -3,41 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
 
-import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
-from adazeta.engine.losses import Loss, row_losses
+from adazeta.engine.layers.losses import Loss, row_losses
 from adazeta.ops.noise import LaneClosure
-
-Item = TypeVar("Item")
-
-
-def split_by_cost(
-    examples: Sequence[Item], cost: Callable[[Item], int], budget: int
-) -> Iterator[Sequence[Item]]:
-    """Runs of examples that fit the budget, or single ones that do not; about equal in cost."""
-    costs = [cost(example) for example in examples]
-    total = sum(costs)
-    share = total / max(-(-total // budget), 1)
-    start = held = 0
-    for index, amount in enumerate(costs):
-        if held and (held + amount > budget or held >= share):
-            yield examples[start:index]
-            start, held = index, 0
-        held += amount
-    if held:
-        yield examples[start:]
-
-
-def join_scores(parts: Sequence[Tensor]) -> Tensor:
-    """Concatenate [..., examples, answers], where an answer that an example lacks scores -inf."""
-    most = max(part.shape[-1] for part in parts)
-    pad = torch.nn.functional.pad
-    return torch.cat([pad(p, (0, most - p.shape[-1]), value=-torch.inf) for p in parts], dim=-2)
 
 
 class Engine(ABC):

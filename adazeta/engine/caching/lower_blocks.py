@@ -16,11 +16,11 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Engine
-from adazeta.engine.head import answer_scores
+from adazeta.engine.batch.packing import Packed, pack_suffixes
+from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.packing import Packed, pack_suffixes
-from adazeta.engine.state import Tap
+from adazeta.engine.layers.head import answer_scores
+from adazeta.engine.model.state import Tap
 from adazeta.engine.upper_blocks import Recalling, starting_at
 from adazeta.models.budget import Costs
 from adazeta.nn.inject import has_adapters

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adazeta.data.example import Example
-from adazeta.engine.readout import Link, Pooling, Readout, Scale
+from adazeta.engine.model.readout import Link, Pooling, Readout, Scale
 from adazeta.errors import Unsupported
 from adazeta.nn.anatomy import Anatomy, is_norm, linear_shape
 from adazeta.nn.inject import window_of

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.packing import Packed
-from adazeta.engine.readout import Readout
-from adazeta.engine.state import PassState
+from adazeta.engine.batch.packing import Packed
+from adazeta.engine.model.readout import Readout
+from adazeta.engine.model.state import PassState
 from adazeta.ops.matmul import MATMULS, exact
 
 _LOGITS_AT_ONCE = 1 << 22

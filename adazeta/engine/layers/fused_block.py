@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.linear import FrozenLinear, add_lora, finish
-from adazeta.engine.stand_ins import StandIn
-from adazeta.engine.state import PassState
+from adazeta.engine.layers.linear import FrozenLinear, add_lora, finish
+from adazeta.engine.model.stand_ins import StandIn
+from adazeta.engine.model.state import PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.anatomy import linear_layers
 from adazeta.nn.families import FUSIONS

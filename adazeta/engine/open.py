@@ -11,13 +11,13 @@ from torch import nn
 from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
-from adazeta.engine.base import Engine
+from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.llama_block import can_fuse
+from adazeta.engine.layers.fused_block import can_fuse
+from adazeta.engine.model.readout import Readout
+from adazeta.engine.model.swapping import DESCRIPTIONS, Level, is_swappable
+from adazeta.engine.model.tracing import Trace, difference, trace
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.readout import Readout
-from adazeta.engine.swapping import DESCRIPTIONS, Level, is_swappable
-from adazeta.engine.tracing import Trace, difference, trace
 from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.models.budget import Budget

@@ -19,13 +19,14 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from adazeta.data.example import Example
-from adazeta.engine.base import Engine, split_by_cost
-from adazeta.engine.head import Vocabulary, answer_scores
+from adazeta.engine.batch.passes import split_by_cost
+from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.losses import row_losses
+from adazeta.engine.layers.head import Vocabulary, answer_scores
+from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.model.readout import Link
+from adazeta.engine.model.state import PassState
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.readout import Link
-from adazeta.engine.state import PassState
 from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of
 from adazeta.runtime.memory import trim_heap

@@ -12,12 +12,12 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.data.sampling import sample
 from adazeta.data.task import Task
-from adazeta.engine.base import Engine
-from adazeta.engine.losses import row_losses
+from adazeta.engine.engine import Engine
+from adazeta.engine.layers.losses import row_losses
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.base import Learner, Setup, Weights
-from adazeta.methods.first_order import AdamWLearner, FirstOrder
+from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder
+from adazeta.methods.learner import Learner, Setup, Weights
 from adazeta.nn.identity import fingerprint
 from adazeta.nn.record import AdapterRecord
 from adazeta.settings import TrainSettings

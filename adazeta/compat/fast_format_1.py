@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.methods.base import Saved
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
 from adazeta.nn.quantized import packed_weight
@@ -21,9 +20,9 @@ from adazeta.ops.contraction import merge
 _MARK = f".{CHILD}.down.bias"  # only a tensor train has this key
 
 
-def probed_codes(saved: Saved) -> bool:
+def probed_codes(optimizer: Mapping[str, Any]) -> bool:
     """Whether the checkpoint is of that recipe, whose optimizer alone has these keys."""
-    groups, states = saved.optimizer["param_groups"], saved.optimizer["state"].values()
+    groups, states = optimizer["param_groups"], optimizer["state"].values()
     return "aimed" in groups[0] or any("spread" in state for state in states)
 
 

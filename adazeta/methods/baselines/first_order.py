@@ -1,30 +1,27 @@
-"""The methods that have a backward pass: LoRA and full fine-tuning, under AdamW."""
+"""What the baselines that use plain AdamW share."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
-from adazeta.engine.backward import Backward
-from adazeta.engine.base import Engine
+from adazeta.engine.engine import Engine
 from adazeta.errors import InputError
-from adazeta.methods import weights
-from adazeta.methods.base import Learner, Method, Setup, StepReport, Weights, cool_down
-from adazeta.nn.inject import adapter_parameters
-from adazeta.nn.sites import block_layers
+from adazeta.methods.learner import Learner, Setup, StepReport, Weights, cool_down
+from adazeta.methods.method import Method
 from adazeta.optim.zo import decay_groups
 from adazeta.runtime.launcher import launched
 from adazeta.settings import TrainSettings
 
-# Adds the gradient of the examples' mean loss to each tensor's `grad`, and returns that loss.
 Gradient = Callable[[Sequence[Example]], Tensor]
+
 
 _LARGEST_NORM = 1.0
 
@@ -86,39 +83,3 @@ class FirstOrder(Method):
             tensor.requires_grad_(True)
         groups = decay_groups(tensors, self.decay(setup.settings))
         return torch.optim.AdamW(groups, self.rate(setup.settings) or 0.0)
-
-
-@dataclass(frozen=True, kw_only=True)
-class LoRA(FirstOrder):
-    def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        config = weights.lora_config(setup.settings)
-        if config.target_modules is None:
-            sites = weights.saved_sites(setup) or block_layers(setup.model)
-            config = replace(config, target_modules=sites or None)
-        trained = weights.adapters(setup, config)
-        engine = setup.open_engine(stack, in_place=True)
-        optimizer = self.adamw(setup, adapter_parameters(setup.model), stack)
-        gradient = Backward(setup.model, setup.budget, engine)
-        return AdamWLearner(setup, engine, trained, optimizer, gradient, setup.settings.lr is None)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FullFineTuning(FirstOrder):
-    def check(self, settings: TrainSettings, task: Task) -> None:
-        super().check(settings, task)
-        weights.check_all_weights(settings)
-        if settings.max_memory:
-            raise InputError("--method ft does not take --max-memory. Use --method lora.")
-        if settings.dtype not in ("auto", "float32"):
-            raise InputError("--method ft needs --dtype float32: AdamW's steps would round away.")
-
-    def dtype(self, device: torch.device) -> str:
-        return "float32"
-
-    def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        trained = weights.all_weights(setup)
-        engine = setup.open_engine(stack, in_place=True)
-        optimizer = self.adamw(setup, list(trained.tensors.values()), stack)
-        return AdamWLearner(
-            setup, engine, trained, optimizer, Backward(setup.model, setup.budget, engine)
-        )

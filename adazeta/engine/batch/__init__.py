@@ -1,0 +1,1 @@
+"""Examples as tensors: packed or padded, and cut into passes."""

@@ -1,0 +1,1 @@
+"""What validation keeps, since no adapter can change it."""

@@ -1,0 +1,1 @@
+"""What a pass computes, each with its backward pass beside it."""

@@ -1,0 +1,1 @@
+"""The methods that AdaZeta is compared with."""

@@ -1,0 +1,1 @@
+"""Learning from forward passes alone, with no rate to tune."""

@@ -1,0 +1,82 @@
+"""A `Method` says what is trained and with which defaults. It opens a `Learner`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from statistics import fmean
+
+import torch
+
+from adazeta.data.example import Example
+from adazeta.data.task import Task
+from adazeta.errors import InputError
+from adazeta.methods.learner import (
+    Learner,
+    Setup,
+)
+from adazeta.settings import BATCH_SIZE, TrainSettings
+
+_GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
+_SMALLEST_BATCH = 4
+
+
+@dataclass(frozen=True)
+class ValidationPlan:
+    """How a method's runs validate."""
+
+    time_share: float = 0.1  # of --max-seconds, the most that one validation may take
+    by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
+    heeds_accuracy: bool = False  # else the loss alone chooses the best weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(ABC):
+    lr: float | None  # the default; None if the learner finds it
+    weight_decay: float = 0.0
+    recipe: str = "paper"
+    validation: ValidationPlan = ValidationPlan()
+    step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
+    one_position: bool = False  # whether it tells classes apart by one position's logits
+    earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
+
+    def check(self, settings: TrainSettings, task: Task) -> None:
+        """Raise InputError for what the method cannot do. No model has been loaded yet."""
+        if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
+            raise InputError("A multiple choice has no F1. Use --objective accuracy.")
+        if settings.objective != "loss" and task.kind in ("regression", "text"):
+            raise InputError(
+                f"A {task.kind} task has no {settings.objective}. Leave out --objective."
+            )
+
+    def dtype(self, device: torch.device) -> str | None:
+        """What --dtype auto means, if not the type that the engine runs fastest."""
+        return None
+
+    def batch_size(self, examples: Sequence[Example], device: torch.device) -> int:
+        """The default, for rows like these. In a short run, more steps beat larger ones."""
+        if not examples[0].answers and self.step_tokens:  # each prompt gets several
+            return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
+        if self.step_tokens is None:
+            return BATCH_SIZE
+        tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
+        fitting = round(tokens / fmean(example.tokens for example in examples))
+        # A long text is a batch in itself.
+        enough = round(tokens / fmean(example.reads for example in examples))
+        return min(max(fitting, min(enough, _SMALLEST_BATCH), 1), BATCH_SIZE)
+
+    def rate(self, settings: TrainSettings) -> float | None:
+        return self.lr if settings.lr is None else settings.lr
+
+    def decay(self, settings: TrainSettings) -> float:
+        return self.weight_decay if settings.weight_decay is None else settings.weight_decay
+
+    def advice(self, lr: float) -> str:
+        """Which rate to try, after a run at `lr` has diverged."""
+        return "or with none" if self.lr is None else f"such as {min(lr / 10, self.lr):g}"
+
+    @abstractmethod
+    def open(self, setup: Setup, stack: ExitStack) -> Learner:
+        """The learner lasts until `stack` is closed, which gives the model back."""
