@@ -3,7 +3,8 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 4
+#define AZ_ABI 5
+#define AZ_MOST_LORAS 3
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
@@ -53,27 +54,69 @@ struct AzRowwise {
   int64_t threads;
 };
 
+struct AzRowwiseBackward {
+  AzRows x, grad, out;
+  const float* weight;
+  int64_t op, accumulate;
+  double eps;
+  int64_t threads;
+};
+
+// See LowRank in kernels/layout.py.
+struct AzLowRank {
+  const float *down, *up;
+  float *down_grad, *up_grad;
+  int64_t rank, column, width;
+  double scale;
+};
+
+struct AzLora {
+  AzRows x, y, x_grad;  // backward, y is the gradient in the output, and x_grad may have no data
+  int64_t n_loras, threads;
+  AzLowRank loras[AZ_MOST_LORAS];
+};
+
+struct AzHeads {
+  float* data;
+  int64_t lane_stride, head_stride, token_stride;
+
+  float* at(int64_t lane, int64_t head, int64_t token) const {
+    return data + lane * lane_stride + head * head_stride + token * token_stride;
+  }
+};
+
 struct AzRotary {
   AzRows x;  // [lanes * tokens, (heads + 2 * kv_heads) * dim]
-  float* out;
+  AzHeads out;
   const float *cos, *sin, *q_norm, *k_norm;
   int64_t tokens, heads, kv_heads, dim;
   double eps;
   int64_t threads;
 };
 
-struct AzHeads {
-  const float* data;
-  int64_t lane_stride, head_stride, token_stride;
+struct AzRotaryBackward {
+  AzRows x, out;  // x has data only if there are norms
+  AzHeads q, k, v;  // the gradients in them
+  const float *cos, *sin, *q_norm, *k_norm;
+  int64_t heads, kv_heads, dim;
+  double eps;
+  int64_t threads;
 };
 
 struct AzAttention {
   AzHeads q, k, v;
   float* out;               // [lanes, tokens, heads, dim]
+  float* log_sums;          // [lanes, heads, tokens], or null
   const int32_t* segments;  // [n_segments, 4]; see Segments in kernels/layout.py
   int64_t n_segments, opening, lanes, tokens, heads, kv_heads, dim, causal, window;
   double scale, softcap;
   int64_t threads;
+};
+
+struct AzAttentionBackward {
+  AzAttention forward;
+  const float* grad;  // as `out`
+  AzHeads q_grad, k_grad, v_grad;
 };
 
 // See Codes in kernels/layout.py.
@@ -85,8 +128,8 @@ struct AzDequantize {
 };
 
 struct AzMatmul {
-  const float* x;      // [rows, inputs]
+  const float* x;      // [rows, inputs], rows `x_stride` apart
   const void* weight;  // [outputs, inputs], or if `transposed` [inputs, outputs]
   float* out;          // [rows, outputs], rows `out_stride` apart
-  int64_t rows, inputs, outputs, out_stride, dtype, transposed, threads;
+  int64_t rows, inputs, outputs, x_stride, out_stride, dtype, transposed, accumulate, threads;
 };

@@ -82,16 +82,16 @@ void multiply(const AzMatmul& a, int64_t row_begin, int64_t row_end, int64_t beg
     for (int64_t row = row_begin; row < row_end; row += kRows) {
       const int64_t rows = std::min<int64_t>(kRows, row_end - row);
       for (int64_t i = 0; i < rows; ++i) {
-        const float* from = a.x + (row + i) * a.inputs + k;
+        const float* from = a.x + (row + i) * a.x_stride + k;
         for_vectors(depth, AZ_BODY(c, n) { store(x + i * kStride + c, load(from + c, n)); });
       }
       const auto run = tile_for(rows, std::make_index_sequence<kRows>{});
       for (int64_t p = begin; p < end; ++p) {
         float* w = wide + (p - begin) * size;
         if (row == row_begin) widen_panel<T>(a, p, k, depth, w);
-        const float* next = a.x + (row + kRows + (p - begin) * 2 % kRows) * a.inputs + k;
+        const float* next = a.x + (row + kRows + (p - begin) * 2 % kRows) * a.x_stride + k;
         run(x, w, depth, a.out + row * a.out_stride + p * kPanel, a.out_stride,
-            a.outputs - p * kPanel, k > 0, reinterpret_cast<const char*>(next));
+            a.outputs - p * kPanel, k > 0 || a.accumulate, reinterpret_cast<const char*>(next));
       }
     }
   }

@@ -46,6 +46,18 @@ AZ_INLINE void write_row(const AzRows& out, int64_t row, Values values) {
   });
 }
 
+// Fills `result` with the gradient in x of y = gain * u, u = x / rms(x). Scaling x leaves u as it is,
+// so the part of the gradient along u drops out. `result` may be `grad`.
+AZ_INLINE void rms_norm_backward(const float* x, const float* grad, const float* gain, int64_t width,
+                                 float factor, float* result) {
+  vf dot{};
+  for_vectors(width, AZ_BODY(c, n) { dot += load(grad + c, n) * load(gain + c, n) * load(x + c, n); });
+  const float along = sum(dot) * factor * factor / width;
+  for_vectors(width, AZ_BODY(c, n) {
+    store(result + c, (load(grad + c, n) * load(gain + c, n) - load(x + c, n) * along) * factor, n);
+  });
+}
+
 // What an RMS norm multiplies a row by.
 AZ_INLINE float inverse_rms(const float* x, int64_t width, float eps) {
   vf squares{};

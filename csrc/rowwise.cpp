@@ -4,6 +4,17 @@
 
 namespace {
 
+// Both gates are x * sigmoid(linear * x + cubic * x^3). GELU's is its tanh form.
+struct Gate {
+  float linear, cubic;
+
+  explicit Gate(int64_t op)
+      : linear(op == AZ_GEGLU ? 1.5957691216f : 1.0f), cubic((op == AZ_GEGLU) * linear * 0.044715f) {}
+  AZ_INLINE vf inverse_sigmoid(vf x) const {
+    return 1.0f + power_of_two(x * (-kLog2E * linear - kLog2E * cubic * x * x));
+  }
+};
+
 // Applies the op to one row. Returns where the result is: `result`, or for a copy maybe elsewhere.
 const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result) {
   if (a.op == AZ_COPY) return read_row(a.x, row, result);
@@ -18,18 +29,26 @@ const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result
       store(result + c, load(x + c, n) * factor * load(weight + c, n), n);
     });
   } else {
-    // Both gates are x * sigmoid(linear * x + cubic * x^3). GELU's is its tanh form.
-    const bool gelu = a.op == AZ_GEGLU;
-    const float linear = -kLog2E * (gelu ? 1.5957691216f : 1.0f), cubic = gelu * linear * 0.044715f;
+    const Gate form(a.op);
     for_vectors(width, AZ_BODY(c, n) {
       __builtin_prefetch(x + 2 * width + c);
       __builtin_prefetch(x + 3 * width + c);
       const vf gate = load(x + c, n), up = load(x + width + c, n);
-      const vf exponent = gate * (linear + cubic * gate * gate);
-      store(result + c, gate * up / (1.0f + power_of_two(exponent)), n);
+      store(result + c, gate * up / form.inverse_sigmoid(gate), n);
     });
   }
   return result;
+}
+
+// y = gate * s * up, where s is the sigmoid, whose own slope is s (1 - s).
+void gate_backward(Gate form, const float* x, const float* grad, int64_t width, float* result) {
+  for_vectors(width, AZ_BODY(c, n) {
+    const vf gate = load(x + c, n), up = load(x + width + c, n);
+    const vf s = 1.0f / form.inverse_sigmoid(gate), scaled = load(grad + c, n) * s;
+    const vf inner = form.linear + 3 * form.cubic * gate * gate;
+    store(result + c, scaled * up * (1.0f + gate * (1.0f - s) * inner), n);
+    store(result + width + c, scaled * gate, n);
+  });
 }
 
 }  // namespace
@@ -54,6 +73,28 @@ AZ_EXPORT void az_rowwise(const AzRowwise* args) {
         });
       } else if (!direct || plus != target) {
         write_row(a.out, row, AZ_BODY(c, n) { return load(plus + c, n); });
+      }
+    }
+  });
+}
+
+AZ_EXPORT void az_rowwise_backward(const AzRowwiseBackward* args) {
+  const AzRowwiseBackward& a = *args;
+  const int64_t width = a.x.width, padded = round_up(width, 16);
+  parallel_runs(a.x.count, kGrain / width, a.threads, [&](int64_t begin, int64_t end) {
+    float *result = scratch(3 * padded), *first = result + padded, *second = first + padded;
+    for (int64_t row = begin; row < end; ++row) {
+      const float *x = read_row(a.x, row, first), *grad = read_row(a.grad, row, second);
+      if (a.op == AZ_RMS_NORM) {
+        rms_norm_backward(x, grad, a.weight, width, inverse_rms(x, width, a.eps), result);
+      } else {
+        gate_backward(Gate(a.op), x, grad, a.grad.width, result);
+      }
+      if (a.accumulate) {
+        const float* held = static_cast<float*>(a.out.data) + row * width;
+        write_row(a.out, row, AZ_BODY(c, n) { return load(held + c, n) + load(result + c, n); });
+      } else {
+        write_row(a.out, row, AZ_BODY(c, n) { return load(result + c, n); });
       }
     }
   });

@@ -60,3 +60,10 @@ def read_rows(
         difference = _load_scaled(data, scale, first + half, columns, mask, width)
         values += tl.where(rows < half, difference, -difference)
     return values
+
+
+@triton.jit
+def power_of_two(top: tl.tensor) -> tl.tensor:
+    """The scale of a row of Rows, from its largest values."""
+    exponent = tl.max(top, 0).to(tl.int32, bitcast=True) & 0x7F800000
+    return tl.maximum(exponent, 27 << 23).to(tl.float32, bitcast=True)  # 2^-100 at least

@@ -13,6 +13,9 @@ from torch import Tensor
 KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
 RowOp = Literal["copy", "rms_norm", "swiglu", "geglu", "add"]
+GATE_TERMS = {"swiglu": (1.0, 0.0), "geglu": (1.5957691216, 1.5957691216 * 0.044715)}
+Heads = tuple[Tensor, Tensor, Tensor]  # queries, keys and values: [lanes, its heads, tokens, dim]
+MOST_LORAS = 3  # on one matmul; csrc/api.h has the same number
 
 # Noise stream 1; csrc/philox.h has the same numbers. Polynomials run from the highest power.
 NOISE_VERSION = 1
@@ -78,6 +81,32 @@ class Segments:
         cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, opening: int = 0
     ) -> Segments:
         return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), opening)
+
+
+@dataclass(frozen=True, slots=True)
+class Attending:
+    """Which keys a query sees, and how it scores them."""
+
+    segments: Segments
+    causal: bool
+    scale: float
+    window: int = 0  # a token sees fewer positions back than this, if it is not 0
+    softcap: float = 0.0  # scores are squashed into +- this, if it is not 0
+    rough: bool = False  # whether a kernel may round its matmuls' operands to 11 bits
+
+
+@dataclass(frozen=True, slots=True)
+class LowRank:
+    """A LoRA on one layer of a matmul. It adds `scale * x @ down.T @ up.T` from `column` on."""
+
+    down: Tensor  # [rank, in], fp32, contiguous
+    up: Tensor  # [out, rank], the same
+    scale: float
+    column: int = 0
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.column, self.column + len(self.up))
 
 
 @dataclass(frozen=True)

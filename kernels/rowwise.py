@@ -1,12 +1,12 @@
-"""The kernel between two matmuls: a program takes one row, or one row of each sign."""
+"""The kernels between two matmuls: a program takes one row, or one row of each sign."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from adazeta.kernels.common import narrow, read_rows
-from adazeta.kernels.layout import RowOp, Rows
+from adazeta.kernels.common import narrow, power_of_two, read_rows
+from adazeta.kernels.layout import GATE_TERMS, RowOp, Rows
 
 
 @triton.jit
@@ -35,12 +35,6 @@ def _values(
         if OP == "rms_norm":
             values = values * factor * tl.load(weight + c, c < WIDTH, other=0.0)
     return values
-
-
-@triton.jit
-def _power_of_two(top: tl.tensor) -> tl.tensor:
-    exponent = tl.max(top, 0).to(tl.int32, bitcast=True) & 0x7F800000
-    return tl.maximum(exponent, 27 << 23).to(tl.float32, bitcast=True)  # 2^-100 at least
 
 
 @triton.jit(do_not_specialize=["half"])
@@ -97,7 +91,7 @@ def rowwise_kernel(
                     narrowed = narrow(b * twin_inverse, out.dtype.element_ty)
                     tl.store(out + twin * WIDTH + c, narrowed, c < WIDTH)
         if sweep == 0:
-            power, twin_power = _power_of_two(top), _power_of_two(twin_top)
+            power, twin_power = power_of_two(top), power_of_two(twin_top)
             inverse, twin_inverse = tl.div_rn(1.0, power), tl.div_rn(1.0, twin_power)
             tl.store(out_scale + row, power)
             if PAIR:
@@ -113,6 +107,85 @@ def rowwise(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) ->
             OP=op,
             PAIRED=x.paired,
             PAIR=out.paired,
+            BLOCK=min(triton.next_power_of_2(width), 1024),
+            num_warps=4,
+            enable_fp_fusion=True,
+        )
+
+
+@triton.jit
+def rowwise_backward_kernel(
+    x: tl.tensor,
+    scale: tl.tensor,
+    bias: tl.tensor,
+    grad: tl.tensor,
+    grad_scale: tl.tensor,
+    weight: tl.tensor,
+    out: tl.tensor,
+    out_scale: tl.tensor,
+    eps: tl.tensor,
+    WIDTH: tl.constexpr,
+    LINEAR: tl.constexpr,
+    CUBIC: tl.constexpr,
+    ACCUMULATE: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A norm, if there is a weight. Else a gate: g * sigmoid(LINEAR * g + CUBIC * g^3)."""
+    INNER: tl.constexpr = WIDTH // 2
+    row = tl.program_id(0).to(tl.int64)
+    if weight is not None:
+        squares, products = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+        for at in range(0, WIDTH, BLOCK):
+            c = at + tl.arange(0, BLOCK)
+            a = read_rows(x, scale, bias, row, c, c < WIDTH, 0, WIDTH, False)
+            g = read_rows(grad, grad_scale, None, row, c, c < WIDTH, 0, WIDTH, False)
+            squares += a * a
+            products += a * g * tl.load(weight + c, c < WIDTH, other=0.0)
+        factor = 1.0 / tl.sqrt_rn(tl.sum(squares, 0) / WIDTH + eps)
+        along = tl.sum(products, 0) / WIDTH * factor * factor
+
+    top, inverse = tl.zeros((BLOCK,), tl.float32), 1.0
+    for sweep in tl.static_range(1 if out_scale is None else 0, 2):
+        for at in range(0, WIDTH, BLOCK):
+            c = at + tl.arange(0, BLOCK)
+            inside = c < WIDTH
+            if weight is not None:
+                a = read_rows(x, scale, bias, row, c, inside, 0, WIDTH, False)
+                g = read_rows(grad, grad_scale, None, row, c, inside, 0, WIDTH, False)
+                slope = factor * (g * tl.load(weight + c, inside, other=0.0) - a * along)
+            else:
+                unit = tl.where(c < INNER, c, c - INNER)
+                a = read_rows(x, scale, bias, row, unit, inside, 0, WIDTH, False)
+                value = read_rows(x, scale, bias, row, INNER + unit, inside, 0, WIDTH, False)
+                g = read_rows(grad, grad_scale, None, row, unit, inside, 0, INNER, False)
+                opening = tl.sigmoid(a * (LINEAR + CUBIC * a * a))
+                steepness = 1 + a * (1 - opening) * (LINEAR + 3 * CUBIC * a * a)
+                slope = g * opening * tl.where(c < INNER, value * steepness, a)
+            if ACCUMULATE:
+                slope += tl.load(out + row * WIDTH + c, inside, other=0.0)
+            if sweep == 0:
+                top = tl.maximum(top, tl.abs(slope))
+            else:
+                tl.store(out + row * WIDTH + c, narrow(slope * inverse, out.dtype.element_ty), inside)
+        if sweep == 0:
+            power = power_of_two(top)
+            inverse = tl.div_rn(1.0, power)
+            tl.store(out_scale + row, power)
+
+
+def rowwise_backward(
+    op: RowOp, x: Rows, grad: Rows, out: Rows, weight: Tensor | None, eps: float, accumulate: bool
+) -> None:
+    count, width = out.data.shape
+    linear, cubic = GATE_TERMS.get(op, (0.0, 0.0))
+    with torch.cuda.device_of(out.data):
+        rowwise_backward_kernel[(count,)](
+            *(x.data, x.scale, x.bias, grad.data, grad.scale, weight, out.data, out.scale),
+            float(eps),
+            WIDTH=width,
+            LINEAR=linear,
+            CUBIC=cubic,
+            ACCUMULATE=accumulate,
             BLOCK=min(triton.next_power_of_2(width), 1024),
             num_warps=4,
             enable_fp_fusion=True,

@@ -2,71 +2,146 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adazeta.kernels.layout import Segments
+from adazeta.kernels.layout import Attending, Heads
 from adazeta.ops.backend import kernel_for
+
+_QUERIES_AT_ONCE = 128  # in the reference, so that a long row's scores are never all there
+
+
+def _checked(heads: Heads) -> Heads:
+    q, k, v = heads
+    lanes, query_heads, tokens, dim = q.shape
+    wanted = lanes, k.shape[1], max(k.shape[2], tokens), dim
+    if k.shape != v.shape or k.shape != wanted or query_heads % k.shape[1]:
+        raise ValueError(f"Queries {q.shape} do not match keys {k.shape} and values {v.shape}.")
+    q, k, v = (t.float() if t.stride(-1) == 1 else t.float().contiguous() for t in heads)
+    return q, k, v
 
 
 def attention(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    segments: Segments,
-    *,
-    causal: bool,
-    scale: float,
-    window: int = 0,
-    softcap: float = 0.0,
+    heads: Heads,
+    rule: Attending,
     out: Tensor | None = None,
-    rough: bool = False,
+    log_sums: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """q: [lanes, heads, tokens, dim]; k, v: [lanes, kv heads, tokens or more, dim]; all fp32.
+    """There may be more keys than queries. Returns [lanes, tokens, heads, dim], fp32.
 
-    Returns [lanes, tokens, heads, dim]. A token sees fewer than `window` positions back, and
-    scores are squashed into +-`softcap`; 0 turns either off. With `rough`, a kernel may round its
-    matmuls' operands to fp16.
+    `log_sums`, [lanes, heads, tokens], gets the base-2 log of each softmax's denominator.
     """
-    lanes, heads, tokens, dim = q.shape
-    wanted = lanes, k.shape[1], max(k.shape[2], tokens), dim
-    if k.shape != v.shape or k.shape != wanted or heads % k.shape[1]:
-        raise ValueError(f"Queries {q.shape} do not match keys {k.shape} and values {v.shape}.")
-    q, k, v = (t.float() if t.stride(-1) == 1 else t.float().contiguous() for t in (q, k, v))
-    out = q.new_empty(lanes, tokens, heads, dim) if out is None else out
-    kernel = kernel_for("attention", backend, q.device)
-    kernel(q, k, v, segments, causal, window, scale, softcap, out, rough)
+    q, k, v = _checked(heads)
+    lanes, query_heads, tokens, dim = q.shape
+    out = q.new_empty(lanes, tokens, query_heads, dim) if out is None else out
+    kernel_for("attention", backend, q.device)((q, k, v), rule, out, log_sums)
     return out
 
 
+def attention_backward(
+    heads: Heads,
+    rule: Attending,
+    mixed: Tensor,
+    log_sums: Tensor,
+    grad: Tensor,
+    out: Heads,
+    backend: str = "auto",
+) -> Heads:
+    """From the gradient in attention's result `mixed`, write those in one lane's heads to `out`.
+
+    The queries' gradient may take the memory of `mixed`, and the others that of their own heads.
+    """
+    q, k, v = _checked(heads)
+    if len(q) != 1 or k.shape[2] != q.shape[2]:
+        raise ValueError("Attention goes backward on one lane, with a query for each key.")
+    if any(t.dtype != torch.float32 or not t.is_contiguous() for t in (mixed, log_sums, grad)):
+        raise ValueError("Attention's result and its gradient must be contiguous fp32.")
+    kernel = kernel_for("attention_backward", backend, q.device)
+    kernel((q, k, v), rule, mixed, log_sums, grad, out)
+    return out
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """Some of a segment's queries, and the keys that they may see."""
+
+    queries: slice
+    runs: tuple[slice, ...]  # of keys, in their order
+    seen: Tensor  # [queries, keys]
+
+    def keys(self, heads: Tensor, group: int = 1) -> Tensor:
+        keys = torch.cat([heads[:, :, run] for run in self.runs], dim=2)
+        return keys if group == 1 else keys.repeat_interleave(group, dim=1)
+
+    def scores(self, q: Tensor, keys: Tensor, rule: Attending) -> Tensor:
+        """Before the mask."""
+        scores = q[:, :, self.queries] @ keys.mT * rule.scale
+        return rule.softcap * torch.tanh(scores / rule.softcap) if rule.softcap else scores
+
+    def add(self, grad: Tensor, to: Tensor) -> None:
+        """grad: [1, query heads, keys, dim]"""
+        grad = grad.unflatten(1, (to.shape[1], -1)).sum(2)
+        parts = grad.split([run.stop - run.start for run in self.runs], dim=2)
+        for run, part in zip(self.runs, parts, strict=True):
+            to[:, :, run] += part
+
+
+def _tiles(rule: Attending, device: torch.device) -> Iterator[_Tile]:
+    for start, length, prefix, before in rule.segments.rows:
+        opening = rule.segments.opening * (start >= rule.segments.opening)
+        for first in range(0, length, _QUERIES_AT_ONCE):
+            last = min(first + _QUERIES_AT_ONCE, length)
+            own = last if rule.causal else length
+            positions = torch.arange(-opening - before, own, device=device)
+            distance = torch.arange(first, last, device=device)[:, None] - positions
+            seen = distance >= (0 if rule.causal else -length)
+            seen &= distance < (rule.window or len(positions))
+            runs = slice(0, opening), slice(prefix, prefix + before), slice(start, start + own)
+            yield _Tile(slice(start + first, start + last), runs, seen)
+
+
 def attention_reference(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    segments: Segments,
-    causal: bool,
-    window: int,
-    scale: float,
-    softcap: float,
-    out: Tensor,
-    rough: bool = False,
+    heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None
 ) -> None:
+    q, k, v = heads
     group = q.shape[1] // k.shape[1]
-    for start, length, prefix, before in segments.rows:
-        own, opening = slice(start, start + length), segments.opening * (start >= segments.opening)
-        runs = slice(opening), slice(prefix, prefix + before), own
-        keys, values = (torch.cat([t[:, :, run] for run in runs], dim=2) for t in (k, v))
-        positions = torch.arange(opening + before + length, device=q.device)
-        distance = positions[-length:, None] - positions
-        seen = (distance >= (0 if causal else -length)) & (distance < (window or len(positions)))
-        if softcap:
-            scores = q[:, :, own] @ keys.repeat_interleave(group, dim=1).mT * scale
-            scores = (softcap * torch.tanh(scores / softcap)).masked_fill(~seen, -torch.inf)
-            result = scores.softmax(-1) @ values.repeat_interleave(group, dim=1)
+    for tile in _tiles(rule, q.device):
+        if rule.softcap or log_sums is not None:
+            scores = tile.scores(q, tile.keys(k, group), rule).masked_fill(~tile.seen, -torch.inf)
+            result = scores.softmax(-1) @ tile.keys(v, group)
+            if log_sums is not None:
+                log_sums[:, :, tile.queries] = scores.logsumexp(-1) / math.log(2)
         else:
             result = F.scaled_dot_product_attention(
-                q[:, :, own], keys, values, seen, scale=scale, enable_gqa=True
+                *(q[:, :, tile.queries], tile.keys(k), tile.keys(v), tile.seen),
+                scale=rule.scale,
+                enable_gqa=True,
             )
-        out[:, own] = result.transpose(1, 2)
+        out[:, tile.queries] = result.transpose(1, 2)
+
+
+def attention_backward_reference(
+    heads: Heads, rule: Attending, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
+) -> None:
+    q, k, v = heads
+    group, k_grad, v_grad = q.shape[1] // k.shape[1], torch.zeros_like(k), torch.zeros_like(v)
+    for tile in _tiles(rule, q.device):
+        keys, above = tile.keys(k, group), grad[:, tile.queries].transpose(1, 2)
+        scores = tile.scores(q, keys, rule)
+        weights = (scores - log_sums[:, :, tile.queries, None] * math.log(2)).exp()
+        weights = weights.masked_fill(~tile.seen, 0.0)
+        mean = (above * mixed[:, tile.queries].transpose(1, 2)).sum(-1, keepdim=True)
+        slopes = weights * (above @ tile.keys(v, group).mT - mean) * rule.scale
+        if rule.softcap:
+            slopes *= 1 - (scores / rule.softcap).square()
+        tile.add(slopes.mT @ q[:, :, tile.queries], k_grad)
+        tile.add(weights.mT @ above, v_grad)
+        out[0][:, :, tile.queries] = slopes @ keys
+    out[1].copy_(k_grad)
+    out[2].copy_(v_grad)

@@ -16,7 +16,10 @@ from adazeta.settings import BACKENDS
 
 Kernel = Callable[..., None]
 
-OPS = ("adapter", "noise", "rowwise", "rotary", "attention", "dequantize")
+OPS = (
+    *("adapter", "noise", "rowwise", "rotary", "attention", "dequantize", "lora"),
+    *("rowwise_backward", "rotary_backward", "attention_backward", "lora_backward"),
+)
 _PREFERENCE = {"cpu": ("native",), "cuda": ("triton", "native")}
 
 logger = logging.getLogger(__name__)
@@ -31,8 +34,9 @@ def check_backend(backend: str) -> str:
 def load(op: str, backend: str, device: torch.device) -> Kernel:
     """One backend's kernel for an op, unchecked. Raises Unavailable."""
     kernel: Kernel
+    module = op.removesuffix("_backward")
     if backend == "reference":
-        kernel = getattr(importlib.import_module(f"adazeta.ops.{op}"), f"{op}_reference")
+        kernel = getattr(importlib.import_module(f"adazeta.ops.{module}"), f"{op}_reference")
     elif backend == "triton":
         try:
             import triton
@@ -40,7 +44,7 @@ def load(op: str, backend: str, device: torch.device) -> Kernel:
             raise Unavailable("Triton is not installed") from error
         if device.type != ("cpu" if triton.knobs.runtime.interpret else "cuda"):
             raise Unavailable("Triton runs on a GPU, or on the CPU with TRITON_INTERPRET=1")
-        kernel = getattr(importlib.import_module(f"adazeta.kernels.{op}"), op)
+        kernel = getattr(importlib.import_module(f"adazeta.kernels.{module}"), op)
     elif device.type == "cpu":
         kernel = getattr(native.cpu_kernels(), op)
     elif device.type == "cuda" and op == "noise" and not torch.version.hip:

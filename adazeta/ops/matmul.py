@@ -56,13 +56,25 @@ class Matmul:
 
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         """x: [rows, in], contiguous. The result is `out`, unless the library makes its own."""
-        parts = out.split_with_sizes(self.sizes, 1) if len(self.sizes) > 1 else [out]
-        for weight, part in zip(self.weights, parts, strict=True):
+        for weight, part in zip(self.weights, self._parts(out), strict=True):
             self.multiply(x, weight, part)
         return out
 
-    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
-        torch.mm(x, weight.t(), out=out)
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        """grad @ cat(weights), into `out`: from the gradient in the result to that in x."""
+        for i, part in enumerate(self._parts(grad)):
+            self.multiply(part, self.weights[i].t(), out, accumulate=i > 0)
+        return out
+
+    def _parts(self, y: Tensor) -> Sequence[Tensor]:
+        return y.split_with_sizes(self.sizes, 1) if len(self.sizes) > 1 else [y]
+
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
+        """Write or add x @ weight.T."""
+        if accumulate:
+            out.addmm_(x, weight.t())
+        else:
+            torch.mm(x, weight.t(), out=out)
 
     def unpack(self) -> Sequence[Tensor]:
         return self.weights
@@ -75,21 +87,22 @@ class WidenedMatmul(Matmul):
     def operand_dtype(weight_dtype: torch.dtype) -> torch.dtype:
         return torch.float32
 
-    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         for span in slabs(weight.shape, x.device):
-            torch.mm(x, weight[span].float().t(), out=out[:, span])
+            super().multiply(x, weight[span].float(), out[:, span], accumulate)
 
 
 class NativeMatmul(WidenedMatmul):
     """fp32 arithmetic on weights of any type, by csrc/matmul.cpp."""
 
-    def multiply(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+    def multiply(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         if x.shape != (out.shape[0], weight.shape[1]) or x.dtype != torch.float32:
             raise ValueError(f"Expected fp32 [{len(out)}, {weight.shape[1]}], not {x.shape}.")
         if weight.is_contiguous() or weight.t().is_contiguous():
-            native.cpu_kernels().matmul(x.contiguous(), weight, out)
+            x = x if x.stride(1) == 1 else x.contiguous()
+            native.cpu_kernels().matmul(x, weight, out, accumulate)
         else:
-            super().multiply(x, weight, out)
+            super().multiply(x, weight, out, accumulate)
 
 
 class OneDnnMatmul(Matmul):
@@ -105,6 +118,10 @@ class OneDnnMatmul(Matmul):
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         result: Tensor = torch.ops.mkldnn._linear_pointwise(x, self.packed, None, "none", [], "")
         return result
+
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        """Slow, since the layout goes one way. Whoever wants gradients keeps weights in place."""
+        return torch.mm(grad, self.packed.to_dense(), out=out)
 
     def unpack(self) -> Sequence[Tensor]:
         return [part.clone() for part in self.packed.to_dense().split(self.sizes)]
@@ -122,10 +139,22 @@ class DequantizingMatmul(Matmul):
         self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
 
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
-        for weight, part in zip(self.packed, out.split_with_sizes(self.sizes, 1), strict=True):
+        for weight, part in zip(self.packed, self._parts(out), strict=True):
             for span in slabs(weight.shape, x.device):
                 self._inner.multiply(x, weight.rows(span, self.dtype, self.backend), part[:, span])
         return out
+
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        """The slabs' products are summed in fp32: there may be hundreds."""
+        is_wide = out.dtype == torch.float32
+        total = out.zero_() if is_wide else torch.zeros_like(out, dtype=torch.float32)
+        for weight, part in zip(self.packed, self._parts(grad), strict=True):
+            for span in slabs(weight.shape, grad.device):
+                slab = weight.rows(span, self.dtype, self.backend)
+                self._inner.multiply(part[:, span], slab.t(), out, accumulate=is_wide)
+                if not is_wide:
+                    total += out
+        return out if is_wide else out.copy_(total)
 
 
 MATMULS = {

@@ -6,6 +6,7 @@ import ctypes
 import functools
 import os
 import struct
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -14,16 +15,19 @@ from torch import Tensor
 from adazeta.errors import InputError
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
+    MOST_LORAS,
     AdapterWeights,
+    Attending,
     Codes,
     Draw,
+    Heads,
+    LowRank,
     RowOp,
     Rows,
-    Segments,
     TensorTable,
 )
 
-ABI = 4
+ABI = 5
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
@@ -58,10 +62,43 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def _rows(x: Rows) -> tuple[int, ...]:
+def _rows(x: Rows | None) -> tuple[int, ...]:
+    if x is None:
+        return (0,) * 7
     data = x.data
     addresses = data.data_ptr(), _address(x.scale), _address(x.bias)
     return *addresses, *data.shape, KERNEL_DTYPES[data.dtype], x.paired
+
+
+def _heads(*tensors: Tensor) -> list[int]:
+    return [field for t in tensors for field in (t.data_ptr(), *t.stride()[:3])]
+
+
+def _lora_arguments(
+    x: Rows,
+    loras: Sequence[LowRank],
+    y: Rows,
+    grads: Sequence[tuple[Tensor | None, Tensor | None]],
+    x_grad: Rows | None,
+) -> bytes:
+    rest = len(loras), torch.get_num_threads()
+    parts = [struct.pack("23q", *_rows(x), *_rows(y), *_rows(x_grad), *rest)]
+    for lora, own in zip(loras, grads, strict=True):
+        addresses = map(_address, (lora.down, lora.up, *own))
+        sizes = len(lora.down), lora.column, len(lora.up)
+        parts.append(struct.pack("7qd", *addresses, *sizes, lora.scale))
+    return b"".join(parts) + bytes(struct.calcsize("7qd") * (MOST_LORAS - len(loras)))
+
+
+def _attention_arguments(heads: Heads, rule: Attending, out: Tensor, sums: Tensor | None) -> bytes:
+    (lanes, query_heads, tokens, dim), segments = heads[0].shape, rule.segments
+    return struct.pack(
+        "24q2dq",
+        *(*_heads(*heads), out.data_ptr(), _address(sums)),
+        *(segments.table.data_ptr(), len(segments.rows), segments.opening),
+        *(lanes, tokens, query_heads, heads[1].shape[1], dim, rule.causal, rule.window),
+        *(rule.scale, rule.softcap, torch.get_num_threads()),
+    )
 
 
 def noise_arguments(
@@ -109,6 +146,33 @@ class CpuKernels:
         rest = _address(weight), _ROW_OPS[op], eps, torch.get_num_threads()
         self._library.az_rowwise(struct.pack("16qdq", *_rows(x), *_rows(out), *rest))
 
+    def rowwise_backward(
+        self,
+        op: RowOp,
+        x: Rows,
+        grad: Rows,
+        out: Rows,
+        weight: Tensor | None,
+        eps: float,
+        accumulate: bool,
+    ) -> None:
+        rows = *_rows(x), *_rows(grad), *_rows(out)
+        rest = _address(weight), _ROW_OPS[op], accumulate, eps, torch.get_num_threads()
+        self._library.az_rowwise_backward(struct.pack("24qdq", *rows, *rest))
+
+    def lora(self, x: Rows, loras: Sequence[LowRank], y: Rows) -> None:
+        self._library.az_lora(_lora_arguments(x, loras, y, [(None, None)] * len(loras), None))
+
+    def lora_backward(
+        self,
+        x: Rows,
+        loras: Sequence[LowRank],
+        grad: Rows,
+        grads: Sequence[tuple[Tensor, Tensor]],
+        out: Rows | None,
+    ) -> None:
+        self._library.az_lora_backward(_lora_arguments(x, loras, grad, grads, out))
+
     def rotary(
         self,
         x: Rows,
@@ -120,46 +184,60 @@ class CpuKernels:
         out: Tensor,
     ) -> None:
         _, all_heads, tokens, dim = out.shape
-        addresses = map(_address, (out, cos, sin, *(norms or (None, None))))
+        addresses = map(_address, (cos, sin, *(norms or (None, None))))
         rest = tokens, all_heads - 2 * kv_heads, kv_heads, dim, eps, torch.get_num_threads()
-        self._library.az_rotary(struct.pack("16qdq", *_rows(x), *addresses, *rest))
+        self._library.az_rotary(struct.pack("19qdq", *_rows(x), *_heads(out), *addresses, *rest))
+
+    def rotary_backward(
+        self,
+        x: Rows | None,
+        cos: Tensor,
+        sin: Tensor,
+        norms: tuple[Tensor, Tensor] | None,
+        eps: float,
+        grads: Heads,
+        out: Rows,
+    ) -> None:
+        arguments = struct.pack(
+            "33qdq",
+            *(*_rows(x), *_rows(out), *_heads(*grads)),
+            *map(_address, (cos, sin, *(norms or (None, None)))),
+            *(grads[0].shape[1], grads[1].shape[1], cos.shape[1], eps, torch.get_num_threads()),
+        )
+        self._library.az_rotary_backward(arguments)
 
     def attention(
-        self,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
-        segments: Segments,
-        causal: bool,
-        window: int,
-        scale: float,
-        softcap: float,
-        out: Tensor,
-        rough: bool = False,
+        self, heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None
     ) -> None:
-        lanes, heads, tokens, dim = q.shape
-        arguments = struct.pack(
-            "23q2dq",
-            *(field for t in (q, k, v) for field in (t.data_ptr(), *t.stride()[:3])),
-            *(out.data_ptr(), segments.table.data_ptr(), len(segments.rows), segments.opening),
-            *(lanes, tokens, heads, k.shape[1], dim, causal, window),
-            *(scale, softcap, torch.get_num_threads()),
-        )
-        self._library.az_attention(arguments)
+        self._library.az_attention(_attention_arguments(heads, rule, out, log_sums))
+
+    def attention_backward(
+        self,
+        heads: Heads,
+        rule: Attending,
+        mixed: Tensor,
+        log_sums: Tensor,
+        grad: Tensor,
+        out: Heads,
+    ) -> None:
+        forward = _attention_arguments(heads, rule, mixed, log_sums)
+        backward = struct.pack("13q", grad.data_ptr(), *_heads(*out))
+        self._library.az_attention_backward(forward + backward)
 
     def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
         addresses = map(_address, (codes.data, codes.scales, codes.table, out))
         rest = codes.block, first, out.numel(), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
         self._library.az_dequantize(struct.pack("9q", *addresses, *rest))
 
-    def matmul(self, x: Tensor, weight: Tensor, out: Tensor) -> None:
+    def matmul(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         arguments = struct.pack(
-            "10q",
+            "12q",
             *(x.data_ptr(), weight.data_ptr(), out.data_ptr(), *x.shape, weight.shape[0]),
-            *(out.stride(0), KERNEL_DTYPES[weight.dtype], not weight.is_contiguous()),
-            torch.get_num_threads(),
+            *(x.stride(0), out.stride(0), KERNEL_DTYPES[weight.dtype], not weight.is_contiguous()),
+            *(accumulate, torch.get_num_threads()),
         )
-        is_thin = len(x) <= THIN_ROWS and weight.is_contiguous()
+        is_plain = weight.is_contiguous() and x.is_contiguous() and not accumulate
+        is_thin = is_plain and len(x) <= THIN_ROWS
         (self._library.az_thin_matmul if is_thin else self._library.az_matmul)(arguments)
 
 

@@ -11,12 +11,15 @@ from torch import Tensor
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
     AdapterWeights,
+    Attending,
     Codes,
     Draw,
+    LowRank,
     Rows,
     Segments,
     TensorTable,
 )
+from adazeta.ops.attention import attention_reference
 from adazeta.ops.contraction import core_shapes
 
 # Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
@@ -84,13 +87,62 @@ class _Problems:
         self.kernel(self.paired(10, 192), *self.random(2, 5, 24), 2, norms, 1e-5, out)
         yield out
 
-    def attention(self) -> Iterator[Tensor]:
+    def scaled(self, count: int, width: int, dtype: torch.dtype) -> Rows:
+        scale = 2 ** self.random(count).round() if dtype == torch.float16 else None
+        return Rows(self.random(count, width, dtype=dtype), scale)
+
+    def rowwise_backward(self) -> Iterator[Tensor]:
+        for op, dtype in zip(("rms_norm", "swiglu", "geglu"), KERNEL_DTYPES, strict=True):
+            is_norm, out = op == "rms_norm", self.scaled(6, 120, dtype)
+            x, grad = self.scaled(6, 120, dtype), self.scaled(6, 120 if is_norm else 60, dtype)
+            self.kernel(op, x, grad, out, self.random(120) if is_norm else None, 1e-5, is_norm)
+            yield from (out.data, out.data if out.scale is None else out.scale)
+
+    def rotary_backward(self) -> Iterator[Tensor]:
+        for dtype in KERNEL_DTYPES:
+            x, out = self.scaled(5, 288, dtype), self.scaled(5, 288, dtype)
+            norms = None if dtype == torch.bfloat16 else tuple(self.random(2, 24))
+            grads = self.random(1, 5, 8, 24).transpose(1, 2), *self.random(2, 1, 2, 5, 24)
+            self.kernel(x if norms else None, *self.random(2, 5, 24), norms, 1e-5, grads, out)
+            yield from (out.data, out.data if out.scale is None else out.scale)
+
+    def _rules(self) -> Iterator[Attending]:
         rows = [(0, 6, 0, 0), (6, 36, 0, 0), (42, 3, 6, 36)]
         for window, opening in ((0, 0), (7, 0), (9, 6)):
-            segments = Segments.of(rows, self.device, opening)
-            out, (k, v) = self.blank(2, 45, 4, 24), self.random(2, 2, 2, 45, 24)
-            self.kernel(self.random(2, 4, 45, 24), k, v, segments, True, window, 0.2, 0.0, out)
-            yield out
+            yield Attending(Segments.of(rows, self.device, opening), True, 0.2, window)
+
+    def attention(self) -> Iterator[Tensor]:
+        for rule in self._rules():
+            heads = self.random(2, 4, 45, 24), *self.random(2, 2, 2, 45, 24)
+            out, log_sums = self.blank(2, 45, 4, 24), self.blank(2, 4, 45)
+            self.kernel(heads, rule, out, log_sums)
+            yield from (out, log_sums)
+
+    def attention_backward(self) -> Iterator[Tensor]:
+        for rule in self._rules():
+            q, (k, v) = self.random(1, 4, 45, 24), self.random(2, 1, 2, 45, 24)
+            mixed, log_sums = self.blank(1, 45, 4, 24), self.blank(1, 4, 45)
+            attention_reference((q, k, v), rule, mixed, log_sums)
+            out = mixed.transpose(1, 2), k, v
+            self.kernel((q, k, v), rule, mixed, log_sums, self.random(1, 45, 4, 24), out)
+            yield from out
+
+    def _loras(self) -> list[LowRank]:
+        shapes = (8, 40, 0), (3, 21, 45), (17, 4, 66)
+        return [LowRank(self.random(r, 67), self.random(n, r), 0.1, at) for r, n, at in shapes]
+
+    def lora(self) -> Iterator[Tensor]:
+        for dtype in KERNEL_DTYPES:
+            y = self.scaled(19, 70, dtype)
+            self.kernel(self.scaled(19, 67, dtype), self._loras(), y)
+            yield y.data
+
+    def lora_backward(self) -> Iterator[Tensor]:
+        for dtype in KERNEL_DTYPES:
+            loras, x, out = self._loras(), self.scaled(19, 67, dtype), self.scaled(19, 67, dtype)
+            grads = [(each.down.clone(), each.up.clone()) for each in loras]
+            self.kernel(x, loras, self.scaled(19, 70, dtype), grads, out)
+            yield from (out.data, *(grad for pair in grads for grad in pair))
 
     def dequantize(self) -> Iterator[Tensor]:
         data = self.random(400).view(torch.uint8)

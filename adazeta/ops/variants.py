@@ -6,7 +6,7 @@ Triton compiles a kernel anew for other types, widths and options, so small prob
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,20 +14,40 @@ import torch
 from torch import Tensor
 
 from adazeta.errors import first_line, is_out_of_memory
-from adazeta.kernels.layout import AdapterWeights, Codes, Rows
+from adazeta.kernels.layout import AdapterWeights, Attending, Codes, LowRank, Rows
 from adazeta.ops.selfcheck import TOLERANCE, relative_error
 
 Kernel = Callable[..., None]
 
-# Which argument a kernel writes. The noise kernel's variants are all among the small problems.
-_OUTPUT = {"adapter": 2, "rowwise": 2, "rotary": 6, "attention": 8, "dequantize": 2}
+# Which arguments a kernel writes. The noise kernel's variants are all among the small problems.
+_OUTPUTS = {
+    "adapter": (2,),
+    "rowwise": (2,),
+    "rotary": (6,),
+    "attention": (2, 3),
+    "dequantize": (2,),
+    "lora": (2,),
+    "rowwise_backward": (3,),
+    "rotary_backward": (6,),
+    "attention_backward": (5,),
+    "lora_backward": (3, 4),
+}
 _REAL_VALUES = 10  # times the tolerance: a model's activations have outliers, and rows are long
 
 
 def _variant(argument: Any) -> object:
     """What of an argument a kernel may be specialized on: not how many rows or tokens there are."""
     if isinstance(argument, Tensor):
-        return argument.dtype, argument.shape[-1], argument.shape[1] if argument.dim() == 4 else 0
+        if argument.dim() == 3:  # attention's log-sums, whose last axis is the tokens
+            return Tensor
+        heads = argument.shape[1] if argument.dim() == 4 else 0
+        return argument.dtype, argument.shape[-1], heads
+    if isinstance(argument, tuple | list):
+        return tuple(map(_variant, argument))
+    if isinstance(argument, Attending):
+        return argument.causal, argument.softcap, argument.rough
+    if isinstance(argument, LowRank):
+        return argument.up.shape, argument.column
     if isinstance(argument, Rows):
         return (
             _variant(argument.data),
@@ -42,23 +62,30 @@ def _variant(argument: Any) -> object:
     return argument if isinstance(argument, bool | str | float) else type(argument)
 
 
-def _with_own_output(arguments: Sequence[Any], at: int) -> list[Any]:
-    out = arguments[at]
+def _copied(out: Any) -> Any:
     if isinstance(out, Rows):
-        out = replace(
-            out, data=out.data.clone(), scale=None if out.scale is None else out.scale.clone()
-        )
-    return [*arguments[:at], out if isinstance(out, Rows) else out.clone(), *arguments[at + 1 :]]
+        return replace(out, data=out.data.clone(), scale=_copied(out.scale))
+    if isinstance(out, tuple | list):
+        return tuple(map(_copied, out))
+    return None if out is None else out.clone()
 
 
-def _values(out: Rows | Tensor) -> Tensor:
-    if isinstance(out, Tensor):
-        return out
-    return out.data if out.scale is None else out.data * out.scale[:, None]
+def _values(out: Any) -> Iterator[tuple[Tensor, torch.dtype]]:
+    """Each tensor that was written, and the type that it was rounded to."""
+    if isinstance(out, Rows):
+        yield out.data if out.scale is None else out.data * out.scale[:, None], out.data.dtype
+    elif isinstance(out, Tensor):
+        yield out, out.dtype
+    else:
+        for each in out or ():
+            yield from _values(each)
 
 
-def _problem(kernel: Kernel, reference: Kernel, arguments: Sequence[Any], at: int) -> str | None:
-    ours, theirs = _with_own_output(arguments, at), _with_own_output(arguments, at)
+def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any]) -> str | None:
+    ours, theirs = (
+        [_copied(each) if at in _OUTPUTS[op] else each for at, each in enumerate(arguments)]
+        for _ in range(2)
+    )
     with torch.no_grad():
         reference(*theirs)
     try:
@@ -67,12 +94,13 @@ def _problem(kernel: Kernel, reference: Kernel, arguments: Sequence[Any], at: in
         if is_out_of_memory(error):
             raise
         return first_line(error)
-    is_rough = arguments[-1] is True and at == _OUTPUT["attention"]
-    dtype = torch.float16 if is_rough else theirs[at].data.dtype
-    found, expected = _values(ours[at]), _values(theirs[at])
-    difference = relative_error(found, expected)
-    if expected.isfinite().all() and not difference <= _REAL_VALUES * TOLERANCE[dtype]:
-        return f"it differs from the reference by {difference:.1e}"
+    is_rough = any(isinstance(each, Attending) and each.rough for each in arguments)
+    outputs = (_values([side[at] for at in _OUTPUTS[op]]) for side in (ours, theirs))
+    for (found, dtype), (expected, _) in zip(*outputs, strict=True):
+        difference = relative_error(found, expected)
+        allowed = _REAL_VALUES * TOLERANCE[torch.float16 if is_rough else dtype]
+        if expected.isfinite().all() and not difference <= allowed:
+            return f"it differs from the reference by {difference:.1e}"
     return None
 
 
@@ -80,13 +108,13 @@ def checking_variants(
     op: str, kernel: Kernel, reference: Kernel, warn: Callable[[str], None]
 ) -> Kernel:
     """A variant that fails gives way to the reference."""
-    if op not in _OUTPUT:
+    if op not in _OUTPUTS:
         return kernel
     chosen: dict[object, Kernel] = {}
 
     def checked(*arguments: Any) -> None:
         if (variant := tuple(map(_variant, arguments))) not in chosen:
-            if problem := _problem(kernel, reference, arguments, _OUTPUT[op]):
+            if problem := _problem(op, kernel, reference, arguments):
                 warn(f"Not using the {op} kernel on this model's shapes: {problem}.")
             chosen[variant] = reference if problem else kernel
         chosen[variant](*arguments)

@@ -19,12 +19,13 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from adazeta.kernels.adapter import adapter
-from adazeta.kernels.attention import attention
+from adazeta.kernels.attention import attention, attention_backward
 from adazeta.kernels.dequantize import dequantize
-from adazeta.kernels.layout import AdapterWeights, Codes, Draw, Rows, Segments, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Attending, LowRank, Codes, Draw, Rows, Segments, TensorTable
 from adazeta.kernels.noise import noise
-from adazeta.kernels.rotary import rotary
-from adazeta.kernels.rowwise import rowwise
+from adazeta.kernels.rotary import rotary, rotary_backward
+from adazeta.kernels.rowwise import rowwise, rowwise_backward
+from adazeta.kernels.lora import lora, lora_backward
 from adazeta.ops.contraction import core_shapes
 
 TARGETS = {
@@ -38,6 +39,10 @@ F32, BF16, F16 = torch.float32, torch.bfloat16, torch.float16
 def rows(count, width, dtype, paired=False):
     scale = torch.empty(count) if paired and dtype == F16 else None
     return Rows(torch.empty(count, width, dtype=dtype), scale, paired=paired)
+
+
+def scaled(count, width):
+    return Rows(torch.empty(count, width, dtype=F16), torch.empty(count))
 
 
 def launches():
@@ -77,9 +82,19 @@ def launches():
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))
     for dim, softcap, rough in [(64, 0.0, False), (128, 0.0, True), (256, 50.0, False)]:
-        q, k = torch.empty(2, 8, 32, dim), torch.empty(2, 2, 32, dim)
-        arguments = q, k, k, segments, True, 0, 0.1, softcap, q, rough
-        yield f"attention dim {dim}{' rough' * rough}", attention, arguments
+        q, k = torch.empty(1, 8, 32, dim), torch.empty(1, 2, 32, dim)
+        heads, rule = (q, k, k), Attending(segments, True, 0.1, 0, softcap, rough)
+        yield f"attention dim {dim}{' rough' * rough}", attention, (heads, rule, q, q)
+        yield f"attention_backward dim {dim}", attention_backward, (heads, rule, q, q, q, heads)
+    wide, narrow, grads = rows(4, 10240, F32), scaled(4, 10240), out[:1].split([64, 8, 8], 1)
+    yield "rotary_backward", rotary_backward, (narrow, angles, angles, tuple(norms), 1e-5, grads, narrow)
+    yield "rowwise_backward norm", rowwise_backward, ("rms_norm", wide, narrow, wide, angles, 1e-5, True)
+    yield "rowwise_backward gate", rowwise_backward, ("geglu", narrow, narrow, narrow, None, 0, False)
+    shapes = (8192, 0), (1024, 8192), (1024, 9216)
+    loras = [LowRank(torch.empty(16, 8192), torch.empty(n, 16), 1.0, at) for n, at in shapes]
+    x, grads = scaled(4, 8192), [(each.down, each.up) for each in loras]
+    yield "lora", lora, (x, loras, narrow)
+    yield "lora_backward", lora_backward, (x, loras, narrow, grads, x)
 
 
 def ptxas_path(target):

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 from adazeta.ops import native
+from adazeta.ops.backend import OPS
 from adazeta.ops.noise import noise_reference
 from adazeta.ops.selfcheck import _Problems
 from tests.support import ROOT, bits
@@ -35,7 +36,7 @@ def test_triton_kernels_compile_with_no_spills(target, compilers):
     launches = [json.loads(line) for line in compilers[target].communicate()[0].splitlines()]
     assert compilers[target].returncode == 0
     kernels = {launch["launch"].split()[0] for launch in launches}
-    assert kernels == {"noise", "adapter", "rowwise", "rotary", "attention", "dequantize"}
+    assert kernels == set(OPS)
     for launch in launches:
         assert launch["spills"] == 0, launch
         assert launch["shared"] <= SHARED_MEMORY[target], launch

@@ -3,7 +3,7 @@ import torch
 from torch.nn import functional as F
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
-from adazeta.kernels.layout import Rows, Segments
+from adazeta.kernels.layout import Attending, Rows, Segments
 from adazeta.ops import matmul
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
@@ -73,15 +73,9 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
     rows = [(0, 70, 0, 0), (70, 5, 0, 70), (75, 1, 0, 70), (76, 1, 0, 0), (77, 18, 76, 1)]
     q = torch.randn(1, 95, group, dim).transpose(1, 2)
     k, v = torch.randn(2, 1, 1, 95, dim)
-    out = attention(
-        *(q.to(device), k.to(device), v.to(device), Segments.of(rows, device)),
-        causal=causal,
-        scale=0.3,
-        window=window,
-        softcap=softcap,
-        out=blank(1, 95, group, dim, device=device),
-        backend=backend,
-    )
+    heads = q.to(device), k.to(device), v.to(device)
+    rule = Attending(Segments.of(rows, device), causal, 0.3, window, softcap)
+    out = attention(heads, rule, blank(1, 95, group, dim, device=device), backend=backend)
     for start, length, prefix, before in rows:
         index = [*range(prefix, prefix + before), *range(start, start + length)]
         scores = 0.3 * q[:, :, index].double() @ k[:, :, index].double().mT
@@ -97,13 +91,12 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
 def test_an_opening_is_seen_as_if_each_row_had_its_own(window, rough, backend, device):
     rows = [(0, 70, 0, 0), (70, 5, 0, 0), (75, 3, 70, 5), (78, 20, 0, 0)]
     q, (k, v) = torch.randn(1, 3, 98, 8), torch.randn(2, 1, 1, 98, 8)
-    options = {"causal": True, "scale": 0.3, "window": window}
-    on_device = q.to(device), k.to(device), v.to(device), Segments.of(rows, device, opening=70)
-    out = blank(1, 98, 3, 8, device=device)
-    found = attention(*on_device, out=out, rough=rough, backend=backend, **options)
+    rule = Attending(Segments.of(rows, device, opening=70), True, 0.3, window, rough=rough)
+    heads = q.to(device), k.to(device), v.to(device)
+    found = attention(heads, rule, blank(1, 98, 3, 8, device=device), backend=backend)
     for index in ([*range(78)], [*range(70), *range(78, 98)]):
-        alone = *(t[:, :, index] for t in (q, k, v)), Segments.of([(0, len(index), 0, 0)], q.device)
-        expected = attention(*alone, backend="reference", **options)
+        alone = Attending(Segments.of([(0, len(index), 0, 0)], q.device), True, 0.3, window)
+        expected = attention([t[:, :, index] for t in (q, k, v)], alone, backend="reference")
         dtype = torch.float16 if rough else torch.float32
         assert relative_error(found[:, index], expected) < TOLERANCE[dtype]
 
@@ -129,6 +122,8 @@ def test_matmuls_agree_with_fp64(rows, inputs, outputs, dtype, backend):
         x = torch.randn(rows, inputs).to(run.dtype)
         y = run(x, blank(rows, outputs + 17, dtype=run.dtype, device="cpu"))
         assert relative_error(y, x.double() @ torch.cat(weights).double().T) < TOLERANCE[run.dtype]
+        back = run.transposed(y, blank(rows, inputs, dtype=run.dtype, device="cpu"))
+        assert relative_error(back, y.double() @ torch.cat(weights).double()) < TOLERANCE[run.dtype]
 
 
 def test_the_measured_matmul_rates_are_kept(monkeypatch):
