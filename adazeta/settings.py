@@ -10,6 +10,7 @@ import re
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
+from adazeta.block_range import parse_block_range
 from adazeta.errors import InputError, require_count, require_number
 
 BACKENDS = ("auto", "reference", "native", "triton")
@@ -144,7 +145,8 @@ class TrainSettings(CommonSettings):
     rank: int | None = setting(None, int, "of an adapter (default: the method's)")
     bottleneck: int = setting(64, int, "the inner width of a tensor-train adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
-    plain_lora: bool = setting(False, bool, "adapt every position, as vLLM and merging need")
+    layers: str | None = setting(None, str, "the blocks to adapt: all, or a range such as 12:24")
+    plain_lora: bool = setting(False, bool, "refuse to train adapters that are no plain LoRA")
     new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
@@ -158,6 +160,8 @@ class TrainSettings(CommonSettings):
             raise InputError("There is nothing to train on. Give --train FILE, or a --task.")
         if self.reward is not None and (self.objective != "loss" or self.task):
             raise InputError("--reward goes with neither --objective nor --task.")
+        if self.layers is not None:
+            parse_block_range(self.layers)
         if self.plain_lora and (self.method, self.recipe) == ("adazeta", "paper"):
             raise InputError(
                 "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."

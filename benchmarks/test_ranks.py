@@ -7,8 +7,8 @@ import subprocess
 import sys
 
 import pytest
-
 from adazeta.methods.fast.optimizer import PROBE_EVERY
+
 from benchmarks import assets, workloads
 
 STEPS, WARM_UP = 24, 8  # after that, at most one step in PROBE_EVERY probes

@@ -222,7 +222,10 @@ def attention_queries_kernel(
     tl.store(means + head * tokens + own, mean, mask)
     log_sum = tl.load(log_sums + head * tokens + own, mask, other=0.0)
 
-    e, result = tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :], tl.zeros((OWN, DIMS), tl.float32)
+    e, result = (
+        tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :],
+        tl.zeros((OWN, DIMS), tl.float32),
+    )
     opening = tl.where(start < opening, 0, opening)
     before += opening
     end = before + (tl.minimum(first + OWN, length) if CAUSAL else length)
@@ -303,7 +306,9 @@ def attention_keys_kernel(
                 mean = tl.load(means + head * tokens + query, local < end, other=0.0)[None, :]
                 scores = _products(k, present, q, mask, DIM, DIMS, PRECISION) * (scale * _LOG2_E)
                 weight_grads = _products(v, present, above, mask, DIM, DIMS, PRECISION)
-                weights, slopes = _weights_and_slopes(scores, weight_grads, log_sum, mean, seen, CAP)
+                weights, slopes = _weights_and_slopes(
+                    scores, weight_grads, log_sum, mean, seen, CAP
+                )
                 queries = tl.load(q + e, mask & (e < DIM), other=0.0)
                 k_grad = tl.dot(slopes, queries, k_grad, input_precision=PRECISION)
                 grads = tl.load(above + e, mask & (e < DIM), other=0.0)

@@ -60,7 +60,9 @@ def _project(
 
 
 @triton.jit
-def _add(values: tl.tensor, to: tl.tensor, scale: tl.tensor, rows: tl.tensor, mask: tl.tensor) -> None:
+def _add(
+    values: tl.tensor, to: tl.tensor, scale: tl.tensor, rows: tl.tensor, mask: tl.tensor
+) -> None:
     if scale is not None:
         values /= tl.load(scale + rows)
     values += tl.load(to, mask, other=0.0).to(tl.float32)
@@ -96,7 +98,9 @@ def lora_kernel(
             c = at + tl.arange(0, COLUMNS)[None, :]
             places, mask = _thin(ups[i], rank, width, c, True, RANKS)
             added = tl.dot(codes, tl.load(places, mask, other=0.0), input_precision=PRECISION)
-            _add(added, y + rows * OUTPUTS + first + c, y_scale, rows, (wanted < count) & (c < width))
+            _add(
+                added, y + rows * OUTPUTS + first + c, y_scale, rows, (wanted < count) & (c < width)
+            )
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -125,7 +129,18 @@ def lora_codes_kernel(
         rank, first, width = shapes[3 * i], shapes[3 * i + 1], shapes[3 * i + 2]
         if tl.program_id(1) == 0:
             found = _project(
-                x, x_scale, rows, 0, INPUTS, downs[i], rank, INPUTS, False, RANKS, COLUMNS, PRECISION
+                x,
+                x_scale,
+                rows,
+                0,
+                INPUTS,
+                downs[i],
+                rank,
+                INPUTS,
+                False,
+                RANKS,
+                COLUMNS,
+                PRECISION,
             )
         else:
             found = _project(
@@ -133,7 +148,9 @@ def lora_codes_kernel(
                 PRECISION,
             )  # fmt: skip
         to = codes + ((wanted * len(downs) + i) * 2 + tl.program_id(1)) * RANKS
-        tl.store(to + tl.arange(0, RANKS)[None, :], tl.where(wanted < count, found * scales[i], 0.0))
+        tl.store(
+            to + tl.arange(0, RANKS)[None, :], tl.where(wanted < count, found * scales[i], 0.0)
+        )
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -180,7 +197,9 @@ def lora_backward_kernel(
                 wanted = (at + tl.arange(0, ROWS))[:, None].to(tl.int64)
                 rows = tl.minimum(wanted, count - 1)
                 forth = tl.load(codes + (wanted * len(downs) + i) * 2 * RANKS + r)
-                values = read_rows(grad, grad_scale, None, rows, first + c, c < width, 0, OUTPUTS, False)
+                values = read_rows(
+                    grad, grad_scale, None, rows, first + c, c < width, 0, OUTPUTS, False
+                )
                 total = tl.dot(tl.trans(forth), values, total, input_precision=PRECISION)
             places, mask = _thin(up_grads[i], rank, width, c, True, RANKS)
         tl.store(places, tl.load(places, mask) + total, mask)

@@ -166,7 +166,9 @@ def rowwise_backward_kernel(
             if sweep == 0:
                 top = tl.maximum(top, tl.abs(slope))
             else:
-                tl.store(out + row * WIDTH + c, narrow(slope * inverse, out.dtype.element_ty), inside)
+                tl.store(
+                    out + row * WIDTH + c, narrow(slope * inverse, out.dtype.element_ty), inside
+                )
         if sweep == 0:
             power = power_of_two(top)
             inverse = tl.div_rn(1.0, power)

@@ -1,9 +1,11 @@
 """A miniature of each model type that docs/models.md lists, and the level that it runs at."""
 
+from dataclasses import replace
+
 import torch
 import transformers
 
-from tests.support import VOCAB
+from tests.support import ENCODERS, VOCAB, random_examples
 
 TOKENS = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2, "vocab_size": VOCAB}
 SMALL = TOKENS | {
@@ -105,3 +107,15 @@ def miniature(family, head=None, **overrides):
         for tensor in model.parameters():
             tensor += 0.1 * torch.randn_like(tensor)
     return model.eval()
+
+
+UNEQUAL, ONE_TOKEN = [(1, 7, 3), (2, 1), (6,)], [(1, 1)] * 3
+
+
+def examples_for(family):
+    if family in (*MASKED, *ENCODERS):
+        return random_examples(ONE_TOKEN, masked=True)
+    examples = random_examples(UNEQUAL)
+    if family in WITH_ENCODER:
+        return [replace(e, source=e.prompt, prompt=[0]) for e in examples]
+    return examples

@@ -1,4 +1,4 @@
-"""Gradients by autograd, in about the memory that a forward-only step takes.
+"""Gradients by autograd over the whole model: for all its weights, or on the plain path.
 
 A batch is cut into passes whose stored activations fit the budget. If one row alone does not fit,
 as many blocks as it takes are checkpointed: they store their input alone, and run again in the
@@ -22,7 +22,7 @@ from adazeta.data.example import Example
 from adazeta.engine.batch.passes import split_by_cost
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.head import Vocabulary, answer_scores
+from adazeta.engine.layers.head import answer_scores
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.model.readout import Link
 from adazeta.engine.model.state import PassState
@@ -57,19 +57,22 @@ def _checkpointed(blocks: Sequence[nn.Module]) -> Iterator[None]:
 
 
 class Backward:
-    """A model that `engine` runs packed does so here too: no padding, and each prompt once."""
+    """A classifier that `engine` runs packed does so here too, with no padding."""
 
     def __init__(self, model: Any, budget: Budget, engine: Engine) -> None:
         self.model, self.budget, self.costs = model, budget, Costs.of(model.config)
         self.blocks = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]
-        self.state = PassState(device_of(model), "reference")  # its attention is differentiable
+        self.state = PassState(device_of(model), "auto")
+        self.engine = engine
         self.plain, self.packed = PlainEngine(model, budget), None
         if isinstance(engine, LaneEngine) and engine.level != "padded" and not engine.window:
-            trains_vocabulary = engine.vocabulary and engine.readout.last.weight.requires_grad
-            self.packed = None if trains_vocabulary else engine
+            self.state.backend = engine.state.backend
+            self.packed = engine if engine.readout.classifies else None
 
+    @torch.enable_grad()
     def __call__(self, examples: Sequence[Example]) -> Tensor:
         """Add the gradient of the examples' mean loss to each `grad`. Returns that loss."""
+        self.engine.release()  # a validation's buffers would lie beside the activations
         room = self.budget.tokens * self.costs.in_pass + self.budget.cache_bytes
         per_block = self.costs.stored * self.model.dtype.itemsize  # for each token
         most_tokens = max(room // (per_block * self.costs.blocks), 1)
@@ -95,18 +98,11 @@ class Backward:
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         if self.packed is None:
             return self.plain.scores_in_one_pass(examples)
-        readout, batch = self.packed.readout, self.packed.pack(examples, opening=0)
-        self.state.begin(batch, None, trim=False, room=1.0)
-        hidden = batch.gather(self.packed.trunk(self.state))
-        if readout.classifies:
-            # A trained head is fp32, and a pooler before it has the model's type.
-            links: list[Link] = [*readout.outer, readout.last]
-            for link in links:
-                hidden = link(hidden.to(getattr(link, "weight", hidden).dtype))
-            return answer_scores(hidden[:, batch.target_read, batch.target].float(), batch)[0]
-        hidden = readout.features(hidden).float()
-        with torch.no_grad():
-            values, slopes = Vocabulary(readout, self.state).values_and_slopes(hidden[0], batch)
-        # It has the values' value and their gradient, and autograd never sees the vocabulary.
-        moved = (hidden - hidden.detach())[0, batch.target_read]
-        return answer_scores((values + (moved * slopes).sum(-1))[None], batch)[0]
+        readout, trunk, batch = self.packed.readout, self.packed.trunk, self.packed.pack(examples)
+        self.state.begin(batch, len(batch.tokens))
+        hidden = batch.gather(trunk.anatomy.trunk(**trunk.inputs(self.state))[0])
+        # A trained head is fp32, and a pooler before it has the model's type.
+        links: list[Link] = [*readout.outer, readout.last]
+        for link in links:
+            hidden = link(hidden.to(getattr(link, "weight", hidden).dtype))
+        return answer_scores(hidden[:, batch.target_read, batch.target].float(), batch)[0]

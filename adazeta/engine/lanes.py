@@ -15,9 +15,11 @@ from adazeta.engine.batch.padding import MOST_PADDING, of_similar_length, pad, p
 from adazeta.engine.batch.passes import join_scores, split_by_cost
 from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.layers.losses import Loss, row_losses
-from adazeta.engine.model.readout import Link, Readout
-from adazeta.engine.model.state import Lanes, Tap
+from adazeta.engine.model.readout import Link
+from adazeta.engine.model.state import KeyStore, Lanes
 from adazeta.engine.model.swapping import Level, SwappedModel
+from adazeta.engine.model.tracing import Trace
+from adazeta.engine.model.trunk import Encoded, Inputs, encoder_inputs
 from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
 from adazeta.models.pretrained import is_encoder
@@ -53,14 +55,15 @@ class LaneEngine(SwappedModel):
         self,
         model: Any,
         anatomy: Anatomy,
-        readout: Readout,
+        stock: Trace,
         level: Level,
         backend: str,
         matmul: str | None,
         in_place: bool,
         budget: Budget,
     ) -> None:
-        super().__init__(model, anatomy, readout, level, backend, matmul, in_place)
+        super().__init__(model, anatomy, stock, level, backend, matmul, in_place)
+        readout = stock.readout
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
         self.window = rule.size if (rule := window_of(model)) else None
@@ -68,7 +71,6 @@ class LaneEngine(SwappedModel):
             getattr(module, "is_causal", True) for module in self.blocks.modules()
         )
         self.vocabulary = None if readout.classifies else Vocabulary(readout, self.state)
-        self.encode: Callable[..., tuple[Tensor, Tensor]] = self.trunk.encode  # or a cache's
         self._lanes: Lanes | None = None
         modules = [link for link in (*readout.outer, readout.last) if isinstance(link, nn.Module)]
         trained = [m for m in modules if not set(self.trained).isdisjoint(m.parameters())]
@@ -84,23 +86,32 @@ class LaneEngine(SwappedModel):
         self.state.release()
         self._lanes = self.state.lanes = None
 
-    def _encoded(self, batch: Packed) -> tuple[Tensor, Tensor] | None:
+    def encode(self, sources: Sequence[Sequence[int]]) -> Encoded:
         """An encoder is the same in every lane."""
-        if batch.padding is None or self.trunk.anatomy.encoder is None:
-            return None
+        assert self.encoder is not None
+        inputs = encoder_inputs(sources, self.state.device)
         lanes, self.state.lanes = self.state.lanes, None
         try:
-            return self.encode(batch.padding.sources, self.state.device)
+            return self.encoder.run(inputs), inputs["attention_mask"]
         finally:
             self.state.lanes = lanes
 
-    def hidden(
-        self, batch: Packed, lanes: int = 1, tap: Tap | None = None, trim: bool = True
-    ) -> Tensor:
+    def inputs(self) -> Inputs:
+        """What the stack is entered with, for the pass that has begun."""
+        padding = self.state.batch.padding
+        encoded = self.encode(padding.sources) if padding and self.encoder else None
+        return self.trunk.inputs(self.state, encoded)
+
+    def read(self, top: Tensor) -> Tensor:
+        """From the last block's output to the trunk's where it is read: [lanes, reads, width]."""
+        state, hidden = self.state, self.stack.leave(top)
+        hidden = hidden.reshape(state.lanes.count if state.lanes else 1, -1, hidden.shape[-1])
+        return hidden if state.trimmed else state.batch.gather(hidden)
+
+    def hidden(self, batch: Packed, keys: KeyStore | None = None, trim: bool = True) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
-        self.state.begin(batch, tap, trim, self.budget.tokens / (lanes * len(batch.tokens)))
-        hidden = self.trunk(self.state, lanes, self._encoded(batch))
-        return hidden if self.state.trimmed else batch.gather(hidden)
+        self.state.begin(batch, self.budget.tokens, keys, trim)
+        return self.read(self.stack.run_blocks(self.stack.enter(self.inputs())))
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
@@ -110,13 +121,12 @@ class LaneEngine(SwappedModel):
         last = self._head_stand_ins.get(self.readout.last, self.readout.last)
         return last(features)[:, batch.target_read, batch.target]
 
-    def opening(self, examples: Sequence[Example]) -> int:
+    def _opening(self, examples: Sequence[Example]) -> int:
         """How many tokens at the start of all these prompts a pass need compute only once."""
         shares = self._is_causal and self.level != "padded" and not self.window
         return common_opening(examples) if shares and self.readout.pooling != "mean" else 0
 
-    def pack(self, examples: Sequence[Example], opening: int | None = None) -> Packed:
-        """`opening` is for a caller that needs a shorter one than these examples have."""
+    def pack(self, examples: Sequence[Example]) -> Packed:
         device, window, pooling = self.state.device, self.window, self.readout.pooling
         if pooling == "last":
             examples = [replace(example, read_at=-1) for example in examples]
@@ -127,7 +137,7 @@ class LaneEngine(SwappedModel):
         elif window:
             batch = pack_suffixes(examples, device, window)
         else:
-            batch = pack(examples, device, self.opening(examples) if opening is None else opening)
+            batch = pack(examples, device, self._opening(examples))
         return reading_means(batch) if pooling == "mean" else batch
 
     def passes(
@@ -157,7 +167,7 @@ class LaneEngine(SwappedModel):
 
         def one_pass(some: Sequence[Example]) -> Tensor:
             batch = self.pack(some)
-            return answer_scores(self.values(self.hidden(batch, count), batch), batch)
+            return answer_scores(self.values(self.hidden(batch), batch), batch)
 
         with self.swapped(lanes):
             return self.in_passes(examples, count, one_pass)

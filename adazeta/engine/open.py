@@ -126,7 +126,7 @@ def _lane_engine(
         level = levels.pop(0)
         try:
             with _failure_as_unsupported(), contextlib.ExitStack() as trial:
-                parts = model, anatomy, stock.readout, level
+                parts = model, anatomy, stock, level
                 engine = LaneEngine(*parts, backend, matmul, in_place, budget)
                 trial.callback(engine.close)
                 _compare(engine, stock)

@@ -2,72 +2,78 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from adazeta.compat import fast_format_2
 from adazeta.data.example import Example
+from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.slopes import SlopeEngine
+from adazeta.engine.layers.losses import row_losses
 from adazeta.errors import InputError
-from adazeta.methods.fast import adapters
-from adazeta.methods.fast.learner import loss_and_slopes, slope_passes
-from adazeta.methods.fast.optimizer import SlopeOptimizer
-from adazeta.nn.inject import installation
-from adazeta.nn.sites import default_heads
+from adazeta.methods.fast.adapters import default_config, loras_of
+from adazeta.methods.fast.schedule import pace
+from adazeta.methods.fast.update import Update
+from adazeta.nn.inject import ensure_adapters, installation
 from adazeta.runtime.ranks import Ranks
+
+logger = logging.getLogger(__name__)
 
 
 def ensure_fast_adapters(model: Any, seed: int) -> None:
-    """They act on every position: a Trainer's rows need not have a prompt."""
     if installation(model) is None:
-        form = adapters.FOR_CLASSES if default_heads(model) else adapters.FOR_TEXT
-        adapters.add_low_rank(model, form.config(model), seed, window=None)
-    elif not (adapters.loras_of(model) and adapters.is_factored(model)):
+        ensure_adapters(model, default_config(model), seed)
+    elif not loras_of(model):
         raise InputError(
             'This model has adapters that recipe="fast" does not train. Call remove_adapters first.'
         )
 
 
-class FastOptimizer(SlopeOptimizer):
-    def __init__(self, model: Any, lr: float, weight_decay: float, seed: int, ranks: Ranks) -> None:
-        heads = [
-            module
-            for path in default_heads(model)
-            for module in model.get_submodule(path).modules()
-        ]
-        last = [module for module in heads if isinstance(module, nn.Linear)][-1:]
-        super().__init__(model, last[0] if last else None, lr, weight_decay, seed)
+class FastOptimizer(Update):
+    def __init__(self, model: Any, lr: float, weight_decay: float, ranks: Ranks) -> None:
+        super().__init__(model, lr, weight_decay)
         self._ranks = ranks
-        self._sums: Tensor | None = None  # of the coming step
-        self._slopes: SlopeEngine | None = None
-        self.param_groups[0]["skipped_steps"] = 0
+        self._gradients: Gradients | None = None
+        self._sums: Tensor | None = None  # of the coming step: the gradient, and how many rows
+        self.options["skipped_steps"] = 0
 
     @property
     def skipped_steps(self) -> int:
-        return int(self.param_groups[0]["skipped_steps"])
+        return int(self.options["skipped_steps"])
 
-    @torch.no_grad()
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not fast_format_2.has_earlier_rule(state_dict):
+            super().load_state_dict(state_dict)
+            return
+        logger.warning("An earlier release's run goes on from its weights, under this one's rule.")
+        earlier = state_dict["param_groups"][0]
+        self.options.update({name: earlier[name] for name in ("lr", "skipped_steps")})
+
     def measure(self, engine: LaneEngine, examples: Sequence[Example]) -> Tensor:
         """Add the examples to the coming step. Returns their losses."""
-        self._sums = self.empty_sums() if self._sums is None else self._sums
-        if self._slopes is None or self._slopes.engine is not engine:
-            self._slopes = SlopeEngine(engine)
-        slopes, losses = self._slopes, self._sums.new_zeros(len(examples))
-        for places in slope_passes(engine, examples):
-            some = [examples[place] for place in places]
-            found = slopes.measure(some, partial(loss_and_slopes, some), self.feedback(self._sums))
-            self.accumulate(self._sums, found)
-            losses[list(places)] = found.losses
+        if self._gradients is None or self._gradients.engine is not engine:
+            self._gradients, self._sums = Gradients(engine), None
+        if self._sums is None:
+            self._sums = self._gradients.start(tallies=1)
+        losses = self._sums.new_zeros(len(examples))
+
+        def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
+            own = row_losses(scores, [examples[place] for place in places])
+            losses[list(places)] = own.detach()
+            return own.sum()
+
+        self._gradients.add(examples, loss)
+        self._sums[-1] += len(examples)
         return losses
 
     def step(self, closure: Any = None) -> Any:
-        sums = self._ranks.total(self.empty_sums() if self._sums is None else self._sums)
-        self._sums = None
-        if not sums.isfinite().all():
-            self.param_groups[0]["skipped_steps"] += 1
-        elif sums.any():
-            self.update(sums, self.pace(time_left=1.0))
+        sums, self._sums = self._sums, None
+        if sums is None:  # the other ranks still wait for this one's part
+            sums = torch.zeros(sum(self._sizes) + 1, device=self.options["params"][0].device)
+        sums = self._ranks.total(sums)
+        if sums[-1] and self.apply(sums[:-1].div_(sums[-1]), pace(self.steps, 1.0)).isnan():
+            self.options["skipped_steps"] += 1

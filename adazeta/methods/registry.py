@@ -17,7 +17,7 @@ _FOR_SHORT_RUNS = ValidationPlan(time_share=0.03, by_clock=True, heeds_accuracy=
 # By --method, or for --method adazeta by --recipe.
 METHODS: dict[str, Method] = {
     "fast": Fast(
-        lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=512, one_position=True
+        lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=256, one_position=True
     ),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),

@@ -1,4 +1,4 @@
-"""What the fast recipe's two learners share: a rate that answers to validations, and resuming."""
+"""What the default recipe's learners share: a rate that answers to validations, and resuming."""
 
 from __future__ import annotations
 
@@ -24,8 +24,11 @@ class SelfTuningLearner(Learner):
     def tunes_rate(self) -> bool:
         return self.setup.settings.lr is None
 
+    def has_earlier_rule(self, saved: Saved) -> bool:
+        return fast_format_1.probed_codes(saved.optimizer)
+
     def restore(self, saved: Saved) -> None:
-        if not fast_format_1.probed_codes(saved.optimizer):
+        if not self.has_earlier_rule(saved):
             super().restore(saved)
             return
         logger.warning(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
+from adazeta.block_range import block_range
 from adazeta.errors import InputError
 from adazeta.methods.learner import Setup, Weights
 from adazeta.nn import sites, storage
@@ -31,6 +33,18 @@ def target_modules(settings: TrainSettings) -> Sequence[str] | str | None:
     return targets
 
 
+def chosen_sites(setup: Setup, default: Callable[[], list[str]]) -> list[str] | None:
+    """What --target-modules, or else `default`, has in --layers. None if neither flag is given."""
+    model, targets, layers = setup.model, target_modules(setup.settings), setup.settings.layers
+    if not (targets or layers):
+        return None
+    paths = sites.matching(model, targets, "target_modules") if targets else default()
+    paths = [path for path in paths if CHILD not in path.split(".")]
+    if layers and not (paths := sites.in_blocks(model, paths, partial(block_range, layers))):
+        raise InputError(f"--layers {layers} holds none of the modules that are to be adapted.")
+    return paths
+
+
 def tt_config(settings: TrainSettings) -> TTAdapterConfig:
     return TTAdapterConfig(
         rank=settings.rank or TTAdapterConfig.rank,
@@ -50,10 +64,9 @@ def _method_flags(settings: TrainSettings) -> str:
     return f"--method {settings.method}{recipe}"
 
 
-def _mismatch(
-    model: Any, held: Installation, settings: TrainSettings, wanted: AdapterConfig
-) -> str | None:
+def _mismatch(setup: Setup, held: Installation, wanted: AdapterConfig) -> str | None:
     """How the model's adapters differ from those that the settings ask for."""
+    settings = setup.settings
     if type(held.config) is not type(wanted):
         kind = "LoRA" if isinstance(held.config, LoraConfig) else "tensor-train"
         return f"they are {kind} adapters, which {_method_flags(settings)} does not train"
@@ -62,21 +75,17 @@ def _mismatch(
     width = getattr(held.config, "bottleneck", settings.bottleneck)
     if settings.bottleneck not in (TrainSettings.bottleneck, width):
         return f"they have bottleneck {width}, not {settings.bottleneck}"
-    targets = target_modules(settings)
-    if targets and set(held.sites) != {
-        path
-        for path in sites.matching(model, targets, "target_modules")
-        if CHILD not in path.split(".")
-    }:
-        return "they are on other modules than target_modules"
+    paths = chosen_sites(setup, lambda: list(held.sites))
+    if paths is not None and set(paths) != set(held.sites):
+        return "they are on other modules than target_modules and layers say"
     return None
 
 
 def adapters(setup: Setup, config: AdapterConfig) -> Weights:
     """New adapters of `config`, or those that the model has, if they are what was asked for."""
-    model, settings, flags = setup.model, setup.settings, _method_flags(setup.settings)
+    model, flags = setup.model, _method_flags(setup.settings)
     if held := installation(model):
-        if reason := _mismatch(model, held, settings, config):
+        if reason := _mismatch(setup, held, config):
             raise InputError(f"This model has adapters already, and {reason}. {_START_ANEW}.")
         if held.trained_by not in (None, flags):
             raise InputError(
@@ -89,6 +98,9 @@ def adapters(setup: Setup, config: AdapterConfig) -> Weights:
 def unchecked_adapters(setup: Setup, config: AdapterConfig) -> Weights:
     """As `adapters`, for a model that came to this run with none."""
     model, settings = setup.model, setup.settings
+    if settings.layers and installation(model) is None:
+        paths = chosen_sites(setup, lambda: sites.of_config(model, config))
+        config = replace(config, target_modules=paths)
     ensure_adapters(model, config, settings.seed, settings.backend)
     require_installation(model).trained_by = _method_flags(settings)
     return Weights(storage.adapter_state(model), storage.adapter_record(model))
@@ -109,9 +121,10 @@ def saved_lora_config(setup: Setup) -> LoraConfig | None:
 
 
 def refuse_adapter_flags(settings: TrainSettings) -> None:
-    if settings.rank or settings.target_modules:
+    if settings.rank or settings.target_modules or settings.layers:
         raise InputError(
-            f"--method {settings.method} has no adapters: --rank and --target-modules do not apply."
+            f"--method {settings.method} has no adapters: --layers, --rank and --target-modules "
+            "do not apply."
         )
 
 

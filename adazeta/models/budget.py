@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 _MOST_TOKENS = {"cpu": 2048, "cuda": 16384}
 _MOST_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
 _LEAST_CACHE = 128 << 20
+_CACHE_SHARE = 0.07  # of the blocks' weights in 16 bits
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Costs:
     stored: int  # the numbers that autograd keeps of it in one block
     blocks: int
     width: int
+    weights: int  # how many a block has, about. A mixture's count as one expert's.
 
     @classmethod
     def of(cls, config: Any) -> Costs:
@@ -45,19 +47,31 @@ class Costs:
         floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width
         fused = config.model_type in FUSIONS
         stored = 4 * inner + 4 * heads * dim + 6 * width
-        return cls(floats * (9 if fused else 14) // 2, 4 * keys, stored, blocks, width)
+        weights = width * (3 * inner + 2 * heads * dim + 2 * keys)
+        return cls(floats * (9 if fused else 14) // 2, 4 * keys, stored, blocks, width, weights)
 
 
 @dataclass
 class Budget:
     tokens: int  # times lanes, in a pass; a row that is longer goes alone
-    cache_bytes: int  # of prompts' keys and values
+    cache_bytes: int  # of what lasts longer than a block does, such as prompts' keys and values
+
+    @property
+    def validation_bytes(self) -> int:
+        """For what validation keeps of the blocks that are not trained."""
+        return self.cache_bytes // 4
+
+    @property
+    def step_bytes(self) -> int:
+        """For what a backward pass keeps of the forward pass."""
+        return self.cache_bytes - self.validation_bytes
 
     @classmethod
     def default(cls, config: Any, device: torch.device) -> Budget:
         costs, kind = Costs.of(config), device.type if device.type in _MOST_TOKENS else "cpu"
         tokens = min(_MOST_TOKENS[kind], max(_MOST_BYTES[kind] // costs.in_pass, 1))
-        return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512))
+        by_size = int(_CACHE_SHARE * 2 * costs.weights * costs.blocks)
+        return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512, by_size))
 
     @classmethod
     def beside_weights(cls, config: Any, device: torch.device) -> Budget:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import nn
@@ -55,6 +55,7 @@ class Anatomy:
     blocks: nn.ModuleList
     path: str  # of the blocks, in the model
     encoder: Any = None  # of an encoder-decoder
+    encoder_blocks: nn.ModuleList | None = None
 
     @property
     def config(self) -> Any:
@@ -64,13 +65,14 @@ class Anatomy:
         """Every linear layer in the blocks."""
         return [path for path, _ in linear_layers(self.blocks, self.path)]
 
-    def writers(self) -> list[list[str]]:
-        """For each block, the linear layers that write to the residual stream: the last one of its
-        attention, its feed-forward network, or whatever else it has.
+    def possible_writers(self) -> list[list[str]]:
+        """For each attention, feed-forward network or other part of a block, the linear layers
+        that might be the one that writes to the residual stream.
         """
         return [
-            [f"{self.path}.{index}.{path}" for path in _writers(block, self.config.hidden_size)]
+            [f"{self.path}.{index}.{path}" for path in paths]
             for index, block in enumerate(self.blocks)
+            for paths in _possible_writers(block, self.config.hidden_size)
         ]
 
 
@@ -82,7 +84,7 @@ def _sublayers(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Mo
             yield prefix + name, child
 
 
-def _writers(block: nn.Module, width: int) -> Iterator[str]:
+def _possible_writers(block: nn.Module, width: int) -> Iterator[list[str]]:
     for name, sublayer in _sublayers(block):
         fitting = [
             path
@@ -90,7 +92,8 @@ def _writers(block: nn.Module, width: int) -> Iterator[str]:
             if (linear_shape(layer) or (0, 0))[1] == width and "experts" not in path.split(".")
             if not _READS.fullmatch(path.rpartition(".")[2])
         ]
-        yield from fitting[-1:]
+        if fitting:
+            yield fitting
 
 
 def is_model(module: nn.Module) -> bool:
@@ -124,5 +127,5 @@ def anatomy_of(model: nn.Module) -> Anatomy | None:
         return None
     outermost: Any = next(filter(is_model, model.modules()))
     if getattr(outermost.config, "is_encoder_decoder", False) and len(stacks) > 1:
-        return Anatomy(stacks[-1].trunk, stacks[-1].blocks, stacks[-1].path, stacks[0].trunk)
+        return replace(stacks[-1], encoder=stacks[0].trunk, encoder_blocks=stacks[0].blocks)
     return max(stacks, key=lambda stack: len(stack.layers()))

@@ -29,3 +29,7 @@ SIDE_BRANCHES = ("altup", "laurel", "per_layer_projection")
 
 def model_type(model: nn.Module) -> str:
     return str(getattr(getattr(model, "config", None), "model_type", "") or type(model).__name__)
+
+
+# peft refuses a LoRA on their `out_proj`, whose weight Mamba's kernels read themselves.
+MAMBAS = ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h")

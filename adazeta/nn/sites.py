@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import nn
 
 from adazeta.errors import InputError
 from adazeta.nn.anatomy import Anatomy, anatomy_of, is_model, linear_layers, linear_shape
-from adazeta.nn.families import model_type
+from adazeta.nn.call_order import called_layers
+from adazeta.nn.config import AdapterConfig, LoraConfig
+from adazeta.nn.families import FUSIONS, MAMBAS, SIDE_BRANCHES, model_type
 
+_ROUTERS = ("gate", "router", "shared_expert_gate", "experts")  # and what they route to
 _QUERY_OR_VALUE = re.compile(
     r"\.((q|v|query|value)(_proj|_lin)?|qkv_proj|c_attn|query_key_value|Wqkv)$"
 )
@@ -45,7 +49,7 @@ def matching(model: nn.Module, patterns: Sequence[str] | str, field: str) -> lis
 
 def _anatomy(model: nn.Module) -> Anatomy:
     anatomy = anatomy_of(model)
-    if anatomy is None or not any(anatomy.writers()):
+    if anatomy is None or not anatomy.possible_writers():
         raise InputError(
             f"There is no default place for adapters in a {model_type(model)} model: no list of "
             "transformer blocks was found in it. Name the modules to adapt in target_modules."
@@ -53,15 +57,45 @@ def _anatomy(model: nn.Module) -> Anatomy:
     return anatomy
 
 
-def default_sites(model: nn.Module, lora: bool = False, share: float = 1.0) -> list[str]:
-    """What writes to the residual stream in that `share` of the blocks, from the top. For `lora`,
-    the projections that give the queries and values, if the blocks have any.
+def default_sites(model: nn.Module, lora: bool = False) -> list[str]:
+    """What writes to the residual stream. For `lora`, the projections that give the queries and
+    values, if the blocks have any.
     """
     anatomy = _anatomy(model)
     if lora and (found := [path for path in anatomy.layers() if _QUERY_OR_VALUE.search(path)]):
         return found
-    writers = anatomy.writers()
-    return [path for block in writers[int(len(writers) * (1 - share)) :] for path in block]
+    choices = anatomy.possible_writers()
+    # Of several that are as wide as the stream, the one that is called last writes to it.
+    called = called_layers(model) if any(len(paths) > 1 for paths in choices) else None
+    turn = {path: at for at, path in enumerate(called or ())}
+    return [sorted(paths, key=lambda path: turn.get(path, -1))[-1] for paths in choices]
+
+
+def of_config(model: nn.Module, config: AdapterConfig) -> list[str]:
+    """The modules that it adapts."""
+    if config.target_modules is None:
+        return default_sites(model, lora=isinstance(config, LoraConfig))
+    return matching(model, config.target_modules, "target_modules")
+
+
+def servable_layers(model: Any) -> list[str]:
+    """The blocks' linear layers that a pass calls, and on which peft and servers take a LoRA."""
+    paths, kind = block_layers(model), model.config.get_text_config().model_type
+    called = None if kind in FUSIONS else called_layers(model)
+    left_out = {*_ROUTERS, *SIDE_BRANCHES, *(["out_proj"] if kind in MAMBAS else [])}
+    return [
+        path
+        for path in paths
+        if (called is None or path in called) and left_out.isdisjoint(path.split("."))
+    ]
+
+
+def in_blocks(model: nn.Module, paths: Sequence[str], chosen: Callable[[int], range]) -> list[str]:
+    """Those of `paths` that lie in the blocks that are `chosen` from a stack of some depth."""
+    anatomy, inside = _anatomy(model), set[nn.Module]()
+    for blocks in filter(None, (anatomy.encoder_blocks, anatomy.blocks)):
+        inside.update(module for at in chosen(len(blocks)) for module in blocks[at].modules())
+    return [path for path in paths if model.get_submodule(path) in inside]
 
 
 def block_layers(model: nn.Module) -> list[str]:

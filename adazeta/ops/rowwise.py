@@ -46,7 +46,11 @@ def rowwise_backward(
     count, width = x.data.shape
     if op not in ("rms_norm", "swiglu", "geglu") or x.paired or grad.paired or out.paired:
         raise ValueError("Only norms and gates go backward, on rows that are not paired.")
-    for rows, wanted in ((x, width), (grad, width if op == "rms_norm" else width // 2), (out, width)):
+    for rows, wanted in (
+        (x, width),
+        (grad, width if op == "rms_norm" else width // 2),
+        (out, width),
+    ):
         check_rows(rows, count, wanted)
     if accumulate:
         _require_plain_fp32(out)

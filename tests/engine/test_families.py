@@ -2,8 +2,6 @@
 
 import json
 import re
-from dataclasses import replace
-from functools import partial
 
 import pytest
 
@@ -12,15 +10,14 @@ from adazeta.data.example import Example
 from adazeta.engine.caching.lower_blocks import with_cache
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
-from adazeta.engine.slopes import SlopeEngine
+from adazeta.methods.fast.adapters import default_config
 from adazeta.nn import families
 from adazeta.nn.config import LoraConfig
-from adazeta.nn.inject import CHILD, set_window
+from adazeta.nn.inject import CHILD
 from adazeta.nn.sites import default_sites
 from adazeta.ops.selfcheck import relative_error
 from tests.engine.test_lanes import assert_matches_stock
-from tests.engine.test_slopes import assert_gives_the_last_layers_gradient, loss_and_slopes
-from tests.families import FAMILIES, MASKED, WITH_ENCODER, miniature
+from tests.families import FAMILIES, MASKED, ONE_TOKEN, examples_for, miniature
 from tests.support import (
     KNOWN,
     ROOT,
@@ -31,20 +28,9 @@ from tests.support import (
     tiny_tokenizer,
 )
 
-UNEQUAL, ONE_TOKEN = [(1, 7, 3), (2, 1), (6,)], [(1, 1)] * 3
-
-
-def examples_for(family):
-    if family in MASKED:
-        return random_examples(ONE_TOKEN, masked=True)
-    examples = random_examples(UNEQUAL)
-    if family in WITH_ENCODER:
-        return [replace(e, source=e.prompt, prompt=[0]) for e in examples]
-    return examples
-
 
 def with_trained_loras(model):
-    sites = default_sites(model, share=0.5)
+    sites = default_config(model).target_modules
     add_adapters(model, LoraConfig(rank=3, alpha=3, target_modules=sites))
     loras = [model.get_submodule(f"{site}.{CHILD}") for site in sites]
     for lora in loras:
@@ -59,20 +45,11 @@ def test_the_engine_gives_transformers_own_loss(family, caplog):
     expected = float(stock_loss(model, examples))
     with open_engine(model) as engine:
         assert engine.level == FAMILIES[family][0]
-        found = SlopeEngine(engine).measure(examples, partial(loss_and_slopes, examples)).losses
+        found = row_losses(engine.scores(examples), examples)
         cached = with_cache(engine)
         for losses in (found, *(row_losses(cached.scores(examples), examples) for _ in range(2))):
             assert float(losses.mean()) == pytest.approx(expected, abs=2e-5)
     assert "off the model" not in caplog.text
-
-
-@pytest.mark.parametrize("family", ["granite", "olmo2", "lfm2", "distilbert", "t5", "bart"])
-def test_the_slope_is_autograds_through_any_head(family):
-    model = miniature(family, **{"residual_multiplier": 1.0} if family == "granite" else {})
-    lora = with_trained_loras(model)
-    if family == "lfm2":
-        set_window(model, 1)
-    assert_gives_the_last_layers_gradient(model, lora, examples_for(family))
 
 
 @pytest.mark.parametrize("family", ["mixtral", "lfm2", "deberta-v2", "t5"])

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import pytest
 import torch
+from adazeta.engine.jacobians import Feedback
 
 from adazeta import add_adapters
 from adazeta.data.example import Example
 from adazeta.engine.batch.packing import common_opening
 from adazeta.engine.caching.lower_blocks import CachingEngine
 from adazeta.engine.generate.decoder import Request
-from adazeta.engine.jacobians import Feedback
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget

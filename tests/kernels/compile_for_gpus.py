@@ -21,11 +21,20 @@ from triton.backends.compiler import GPUTarget
 from adazeta.kernels.adapter import adapter
 from adazeta.kernels.attention import attention, attention_backward
 from adazeta.kernels.dequantize import dequantize
-from adazeta.kernels.layout import AdapterWeights, Attending, LowRank, Codes, Draw, Rows, Segments, TensorTable
+from adazeta.kernels.layout import (
+    AdapterWeights,
+    Attending,
+    Codes,
+    Draw,
+    LowRank,
+    Rows,
+    Segments,
+    TensorTable,
+)
+from adazeta.kernels.lora import lora, lora_backward
 from adazeta.kernels.noise import noise
 from adazeta.kernels.rotary import rotary, rotary_backward
 from adazeta.kernels.rowwise import rowwise, rowwise_backward
-from adazeta.kernels.lora import lora, lora_backward
 from adazeta.ops.contraction import core_shapes
 
 TARGETS = {
@@ -87,9 +96,21 @@ def launches():
         yield f"attention dim {dim}{' rough' * rough}", attention, (heads, rule, q, q)
         yield f"attention_backward dim {dim}", attention_backward, (heads, rule, q, q, q, heads)
     wide, narrow, grads = rows(4, 10240, F32), scaled(4, 10240), out[:1].split([64, 8, 8], 1)
-    yield "rotary_backward", rotary_backward, (narrow, angles, angles, tuple(norms), 1e-5, grads, narrow)
-    yield "rowwise_backward norm", rowwise_backward, ("rms_norm", wide, narrow, wide, angles, 1e-5, True)
-    yield "rowwise_backward gate", rowwise_backward, ("geglu", narrow, narrow, narrow, None, 0, False)
+    yield (
+        "rotary_backward",
+        rotary_backward,
+        (narrow, angles, angles, tuple(norms), 1e-5, grads, narrow),
+    )
+    yield (
+        "rowwise_backward norm",
+        rowwise_backward,
+        ("rms_norm", wide, narrow, wide, angles, 1e-5, True),
+    )
+    yield (
+        "rowwise_backward gate",
+        rowwise_backward,
+        ("geglu", narrow, narrow, narrow, None, 0, False),
+    )
     shapes = (8192, 0), (1024, 8192), (1024, 9216)
     loras = [LowRank(torch.empty(16, 8192), torch.empty(n, 16), 1.0, at) for n, at in shapes]
     x, grads = scaled(4, 8192), [(each.down, each.up) for each in loras]

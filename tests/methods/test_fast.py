@@ -2,10 +2,10 @@ import json
 
 import pytest
 import torch
+from adazeta.engine.slopes import SlopeEngine
 
 from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.data.example import Example
-from adazeta.engine.slopes import SlopeEngine
 from adazeta.methods.forward.weight_probing import NormalizedOptimizer
 from adazeta.models import budget
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer

@@ -26,7 +26,9 @@ def as_rows(values, dtype, device):
 
 
 def leaf(values):
-    return (read_rows(values) if isinstance(values, Rows) else values).cpu().double().requires_grad_()
+    return (
+        (read_rows(values) if isinstance(values, Rows) else values).cpu().double().requires_grad_()
+    )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -43,7 +45,9 @@ def test_norms_and_gates(op, dtype, backend, device):
         y = (F.silu(gate) if op == "swiglu" else F.gelu(gate, approximate="tanh")) * value
     grad = as_rows(1e-9 * torch.randn(y.shape), dtype, device)  # it would vanish in plain fp16
     y.backward(leaf(grad))
-    out = rowwise_backward(op, x, grad, blank_rows(3, 1126, dtype, device), weight, 1e-5, False, backend)
+    out = rowwise_backward(
+        op, x, grad, blank_rows(3, 1126, dtype, device), weight, 1e-5, False, backend
+    )
     assert relative_error(read_rows(out), given.grad) < TOLERANCE[dtype]
     total = Rows(given.grad.float().to(device))
     rowwise_backward(op, x, grad, total, weight, 1e-5, True, backend)
@@ -89,7 +93,9 @@ def dense_attention(q, k, v, rows, opening, causal, window, softcap):
         (True, 12, 0.0, 2, 1, 16, 5, 3),
     ],
 )
-def test_attention(causal, window, softcap, heads, kv_heads, dim, opening, threads, backend, device):
+def test_attention(
+    causal, window, softcap, heads, kv_heads, dim, opening, threads, backend, device
+):
     long = 40 if backend == "triton" else 140
     rows = [(0, 5, 0, 0), (5, long, 0, 0), (5 + long, 1, 5, long), (6 + long, 18, 5, long)]
     tokens = 24 + long

@@ -8,11 +8,11 @@ from collections import Counter
 
 import pytest
 import torch
+from adazeta.methods.fast.optimizer import SlopeOptimizer
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file
 
-from adazeta.methods.fast.optimizer import SlopeOptimizer
 from adazeta.runtime.ranks import Ranks
 from tests import ranks
 from tests.support import read_log, write_jsonl

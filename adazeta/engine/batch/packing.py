@@ -37,7 +37,6 @@ class Packed:
     members: Tensor  # [examples, answers, longest answer]: indices of targets, padded with 0
     present: Tensor  # the same shape: False for the padding
     normalized: bool  # whether the loss needs the softmax's denominator
-    owners: Tensor | None = None  # [tokens]: the example that each belongs to
     token_types: Tensor | None = None  # [tokens]: 1 in the second text of a pair
     padding: Padding | None = None
     row_means: Tensor | None = None  # [reads, tokens]: for a head that reads a row's mean
@@ -55,8 +54,6 @@ class Packer:
         self.tokens: list[int] = []
         self.positions: list[int] = []
         self.segments: list[tuple[int, int, int, int]] = []
-        self.owners: list[int] = []
-        self.owner = 0  # the example that is being packed
         self.second_texts: set[int] = set()
         self.reads: dict[int, int] = {}
         self.target: list[int] = []
@@ -68,7 +65,6 @@ class Packer:
         if tokens:
             self.segments.append((start, len(tokens), prefix, before))
             self.tokens += tokens
-            self.owners += [self.owner] * len(tokens)
             self.positions += range(self.opening + before, self.opening + before + len(tokens))
         return start
 
@@ -107,7 +103,6 @@ class Packer:
             upload((starts + steps) * present, device),
             upload(present, device),
             normalized=any(e.generated or e.reads > 1 for e in examples),
-            owners=send(self.owners),
             token_types=send([int(i in self.second_texts) for i in range(len(self.tokens))])
             if self.second_texts
             else None,
@@ -129,7 +124,7 @@ def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) ->
     packer = Packer()
     packer.segment(examples[0].prompt[:opening])
     packer.opening = opening
-    for packer.owner, example in enumerate(examples):
+    for example in examples:
         length = len(example.prompt)
         start = packer.segment(example.prompt[opening:])
         packer.note_pair(example, start)
@@ -155,14 +150,11 @@ def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[
     return before, [(*example.prompt[before:], *ending) for ending in endings_of(example)]
 
 
-def pack_suffixes(
-    examples: Sequence[Example], device: torch.device, window: int | None, prefixes: bool = True
-) -> Packed:
-    """All the suffixes, then all the prefixes. Those may be left out, if their keys are known."""
+def pack_suffixes(examples: Sequence[Example], device: torch.device, window: int | None) -> Packed:
+    """All the suffixes, then all the prefixes."""
     packer, parts = Packer(), [split_prompt(example, window) for example in examples]
     live = prefix = sum(len(suffix) for _, suffixes in parts for suffix in suffixes)
-    for packer.owner, example in enumerate(examples):
-        before, suffixes = parts[packer.owner]
+    for example, (before, suffixes) in zip(examples, parts, strict=True):
         own = len(example.prompt) - before
         starts = {suffix[own:]: packer.segment(suffix, prefix, before) for suffix in suffixes}
         for answer in example.answers:
@@ -170,8 +162,8 @@ def pack_suffixes(
             packer.answer(example.targets(answer), start + example.read_at % own, start + own)
         packer.note_pair(example, start)
         prefix += before
-    for packer.owner, example in enumerate(examples if prefixes else ()):
-        packer.segment(example.prompt[: parts[packer.owner][0]])
+    for example, (before, _) in zip(examples, parts, strict=True):
+        packer.segment(example.prompt[:before])
     return packer.done(examples, device, live)
 
 

@@ -47,7 +47,7 @@ def pad(
         source: i for i, source in enumerate(dict.fromkeys(tuple(e.source) for e in examples))
     }
     rows = []  # each one's length, its first adapted token, and its source
-    for packer.owner, example in enumerate(examples):
+    for example in examples:
         prompt, starts = example.prompt, {}
         for ending in endings_of(example):
             row = [*prompt, *ending]

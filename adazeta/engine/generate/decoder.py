@@ -124,8 +124,8 @@ class Decoder:
             for request in group:
                 tokens += runs
                 slots.append(range(request.slot, request.slot + request.length))
-        tap = Filling(self.cache, self.cache.index(tokens), self.cache.index(slots))
-        return self.engine.hidden(batch, tap=tap)[0]
+        keys = Filling(self.cache, self.cache.index(tokens), self.cache.index(slots))
+        return self.engine.hidden(batch, keys)[0]
 
     def _is_finished(self, request: Request) -> bool:
         full = len(request.answer) == self.limits.tokens or time.monotonic() > self._deadline
@@ -155,4 +155,4 @@ class Decoder:
         segments = Segments.of([(i, 1, r.slot, r.length - 1) for i, r in enumerate(active)], device)
         none = own[:0]  # no answer is scored
         batch = Packed(tokens, positions, segments, None, own, none, none, none, none, False)
-        return self.engine.hidden(batch, tap=Extending(self.cache, ends), trim=False)[0]
+        return self.engine.hidden(batch, Extending(self.cache, ends), trim=False)[0]

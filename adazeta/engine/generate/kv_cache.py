@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from adazeta.engine.model.state import Tap
 from adazeta.kernels.layout import upload
 
 
@@ -45,25 +45,27 @@ class KVCache:
         return self.tensors[at].index_copy_(2, places, keys_and_values)
 
 
-class Filling(Tap):
-    """A pass over prompts. Its `tokens` go to `places`; a token may go to several."""
+@dataclass(frozen=True)
+class Filling:
+    """For a pass over prompts. Its `tokens` go to `places`; a token may go to several."""
 
-    def __init__(self, cache: KVCache, tokens: Tensor, places: Tensor) -> None:
-        self.cache, self.tokens, self.places, self._calls = cache, tokens, places, itertools.count()
+    cache: KVCache
+    tokens: Tensor
+    places: Tensor
 
-    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        both = torch.cat([k, v]).index_select(2, self.tokens)
-        self.cache.store(next(self._calls), both, self.places)
+    def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        self.cache.store(attention, torch.cat([k, v]).index_select(2, self.tokens), self.places)
         return k, v
 
 
-class Extending(Tap):
-    """A pass over one new token of each sequence, which goes to the end of its slot."""
+@dataclass(frozen=True)
+class Extending:
+    """For a pass over one new token of each sequence, which goes to the end of its slot."""
 
-    def __init__(self, cache: KVCache, ends: Tensor) -> None:
-        self.cache, self.ends, self._calls = cache, ends, itertools.count()
+    cache: KVCache
+    ends: Tensor
 
-    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        held = self.cache.store(next(self._calls), both := torch.cat([k, v]), self.ends)
+    def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        held = self.cache.store(attention, both := torch.cat([k, v]), self.ends)
         held[:, :, : len(self.ends)] = both
         return held[:1], held[1:]

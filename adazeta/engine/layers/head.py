@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import Function
+from torch.nn import functional as F
 
 from adazeta.engine.batch.packing import Packed
+from adazeta.engine.layers.linear import ROW_MULTIPLE
 from adazeta.engine.model.readout import Readout
 from adazeta.engine.model.state import PassState
 from adazeta.ops.matmul import MATMULS, exact
 
-_LOGITS_AT_ONCE = 1 << 22
+# On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
+_LOGITS_AT_ONCE = {"cpu": 1 << 20, "cuda": 1 << 23}
+_FEWEST_WORDS = 512
+
+
+def add_rows(out: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """out[index] += rows, in the same order each time. Each device has its own call for that."""
+    return out.index_add_(0, index, rows) if out.is_cpu else out.index_put_((index,), rows, True)
 
 
 class Vocabulary:
@@ -32,61 +43,124 @@ class Vocabulary:
         """Of capped logits in the uncapped ones."""
         return 1 - (logits / self.softcap).square()
 
-    def _chunks(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """(weights, logits) for each part of the vocabulary. The logits may be overwritten."""
-        step = max(_LOGITS_AT_ONCE // len(rows), 512)
-        for at in range(0, len(self.layer.weight), step):
-            weights = self.layer.weight[at : at + step]
-            logits = self.kind([weights])(
-                rows, self.state.buffer("product", len(rows), len(weights))
-            )
-            yield weights, self._finish(logits, slice(at, at + step))
+    def _parts(self, rows: int) -> Iterator[slice]:
+        """Of the vocabulary. Their size is a power of two, so that few matmuls are planned."""
+        at_once = _LOGITS_AT_ONCE.get(self.state.device.type, _LOGITS_AT_ONCE["cpu"])
+        step = max(at_once >> (rows - 1).bit_length(), _FEWEST_WORDS)
+        return (slice(at, at + step) for at in range(0, len(self.layer.weight), step))
+
+    def _products(self, rows: Tensor, words: slice) -> Tensor:
+        weights = self.layer.weight[words]
+        return self.kind([weights])(rows, self.state.buffer("product", len(rows), len(weights)))
 
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
         out = self.state.buffer("logits", len(rows), len(self.layer.weight))
         return self._finish(self.kind([self.layer.weight])(rows.contiguous(), out), slice(None))
 
-    def _log_denominator(self, hidden: Tensor) -> Tensor:
+    def _target_products(self, hidden: Tensor, batch: Packed, rounded: bool = False) -> Tensor:
+        """[lanes, targets]. `rounded` ones match those that a gradient's denominator sums."""
         parts = []
-        for _, logits in self._chunks(hidden.flatten(0, 1)):
+        for tile in self.state.tiles(len(batch.target)):
+            states = hidden[:, batch.target_read[tile]]
+            if rounded and self._is_narrow:
+                states = states.to(self.layer.weight.dtype).float()
+            parts.append(states.mul_(self.layer.weight[batch.target[tile]]).sum(-1))
+        return torch.cat(parts, 1)
+
+    def _log_denominator(self, hidden: Tensor) -> Tensor:
+        """[lanes, reads]"""
+        rows, parts = hidden.flatten(0, 1), []
+        for words in self._parts(len(rows)):
+            logits = self._finish(self._products(rows, words), words)
             top = logits.amax(-1, keepdim=True)
             parts.append(logits.sub_(top).exp_().sum(-1).log_() + top[:, 0])
         return torch.stack(parts).logsumexp(0).view(hidden.shape[:2])
 
-    def _denominator_and_slope(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The log of the softmax's denominator, and its gradient: the expected embedding."""
-        top = rows.new_full((len(rows), 1), -torch.inf)
-        total, expected = torch.zeros_like(top), torch.zeros_like(rows)
-        for weights, logits in self._chunks(rows):
-            cap_slope = self._cap_slope(logits) if self.softcap else None
-            earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
-            shrink = (earlier_top - top).exp()
-            # The floor keeps out denormal numbers, on which a processor is many times slower.
-            odds = logits.sub_(top).clamp_min_(-40.0).exp_()
-            total = total * shrink + odds.sum(-1, keepdim=True)
-            odds = odds if cap_slope is None else odds.mul_(cap_slope)
-            expected = expected * shrink + self.kind([weights.t()])(odds, torch.empty_like(rows))
-        return (total.log() + top)[:, 0], expected / total
-
     def __call__(self, hidden: Tensor, batch: Packed) -> Tensor:
-        """hidden: [lanes, reads, width]. Returns [lanes, targets]."""
-        weights = self.layer.weight[batch.target].float()
-        logits = self._finish((hidden[:, batch.target_read] * weights).sum(-1), batch.target)
+        """hidden: [lanes, reads, width]. Returns [lanes, targets]. One lane has a gradient."""
+        if hidden.requires_grad:
+            values: Tensor = _Values.apply(hidden, self, batch)  # type: ignore[no-untyped-call]
+            return values
+        logits = self._finish(self._target_products(hidden, batch), batch.target)
         if batch.normalized:
-            logits -= self._log_denominator(hidden)[:, batch.target_read]
+            tiles = self.state.tiles(hidden.shape[1])
+            denominators = torch.cat([self._log_denominator(hidden[:, t]) for t in tiles], 1)
+            logits -= denominators[:, batch.target_read]
         return logits
 
-    def values_and_slopes(self, hidden: Tensor, batch: Packed) -> tuple[Tensor, Tensor]:
-        """hidden: [reads, width]. Each target's value, and its gradient in the state it reads."""
-        slopes = self.layer.weight[batch.target].float()
-        values = self._finish((hidden[batch.target_read] * slopes).sum(-1), batch.target)
-        if self.softcap:
-            slopes = slopes * self._cap_slope(values)[:, None]
+    # For a gradient. Where the blocks multiply in 16 bits, so does this.
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.state.narrow and self.layer.weight.itemsize < 4
+
+    def _narrow_products(self, rows: Tensor, words: slice, shift: Tensor) -> Tensor:
+        """16 bits would round a logit of 20 by 0.06. So each row's are found less its `shift`."""
+        return torch.addmm(shift, rows, self.layer.weight[words].T, beta=-1).float().add_(shift)
+
+    def _denominator_and_slope(self, rows: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the softmax's denominator, and its gradient: the expected embedding.
+
+        `near` has for each row a product of about the size of those that count.
+        """
+        count, dtype = len(rows), self.layer.weight.dtype
+        if self._is_narrow:
+            spare = (0, 0, 0, -count % ROW_MULTIPLE)
+            rows, near = F.pad(rows, spare).to(dtype), F.pad(near[:, None], spare).to(dtype)
+        expected = torch.zeros_like(rows, dtype=torch.float32)
+        top = expected.new_full((len(rows), 1), -torch.inf)
+        total = torch.zeros_like(top)
+        for words in self._parts(len(rows)):
+            weights = self.layer.weight[words]
+            if self._is_narrow:
+                logits = self._finish(self._narrow_products(rows, words, near), words)
+            else:
+                logits = self._finish(self._products(rows, words), words)
+            cap_slope = self._cap_slope(logits) if self.softcap else None
+            earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
+            shrink = (earlier_top - top).exp_()
+            # The floor keeps out denormal numbers, on which a processor is many times slower.
+            odds = logits.sub_(top).clamp_min_(-40.0).exp_()
+            total.mul_(shrink).add_(odds.sum(-1, keepdim=True))
+            odds = odds if cap_slope is None else odds.mul_(cap_slope)
+            if self._is_narrow:
+                weighted = odds.to(dtype) @ weights
+            else:
+                weighted = self.kind([weights]).transposed(odds, torch.empty_like(rows))
+            expected.mul_(shrink).add_(weighted)
+        return (total.log() + top)[:count, 0], expected.div_(total)[:count]
+
+
+class _Values(Function):
+    """Autograd never sees the vocabulary. All that is kept of it is one vector for each read."""
+
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, head: Vocabulary, batch: Packed) -> Tensor:
+        products = head._target_products(hidden, batch, rounded=batch.normalized)[0]
+        logits = head._finish(products.clone(), batch.target)
+        ctx.head, ctx.batch, ctx.expected = head, batch, torch.zeros_like(hidden[0])
+        ctx.cap_slope = head._cap_slope(logits) if head.softcap else 1.0
         if not batch.normalized:
-            return values, slopes
-        log_denominator, expected = self._denominator_and_slope(hidden)
-        return values - log_denominator[batch.target_read], slopes - expected[batch.target_read]
+            return logits[None]
+        near = products.new_zeros(hidden.shape[1])
+        near.scatter_reduce_(0, batch.target_read, products, "amax", include_self=False)
+        denominators = torch.empty_like(near)
+        for tile in head.state.tiles(len(near)):
+            found = head._denominator_and_slope(hidden[0, tile], near[tile])
+            denominators[tile], ctx.expected[tile] = found
+        return (logits - denominators[batch.target_read])[None]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        head, batch, above = ctx.head, ctx.batch, grads[0][0]
+        out, ctx.expected = ctx.expected, None
+        out *= -add_rows(above.new_zeros(len(out)), batch.target_read, above)[:, None]
+        above = above * ctx.cap_slope
+        for tile in head.state.tiles(len(above)):
+            pulls = head.layer.weight[batch.target[tile]] * above[tile, None]
+            add_rows(out, batch.target_read[tile], pulls)
+        return out[None], None, None
 
 
 class TrainedLinear:

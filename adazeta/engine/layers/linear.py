@@ -1,25 +1,45 @@
-"""Frozen linear layers on lanes: fp32 in between, and the paired matmul for 16-bit arithmetic."""
+"""Frozen linear layers with their LoRAs, forward and backward.
+
+Between layers everything is fp32. On lanes, 16-bit arithmetic goes through the paired matmul.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.model.stand_ins import StandIn
-from adazeta.engine.model.state import PassState
-from adazeta.kernels.layout import RowOp, Rows
+from adazeta.engine.model.state import Memory, PassState
+from adazeta.kernels.layout import LowRank, RowOp, Rows
 from adazeta.nn.inject import CHILD
 from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
+from adazeta.ops.lora import lora, lora_backward
 from adazeta.ops.matmul import DequantizingMatmul, Matmul, NativeMatmul, exact
 from adazeta.ops.native import THIN_ROWS
 from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
+
+# A processor's 16-bit matmul is planned anew for each number of rows, which takes milliseconds.
+# So it is given a multiple of this, and what it makes of the spare rows is not read.
+ROW_MULTIPLE = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    """What a layer reads: op(rows). The rows start at the batch's token `first`."""
+
+    rows: Rows
+    op: RowOp = "copy"
+    gain: Tensor | None = None  # this and the next are a norm's
+    eps: float = 0.0
+    first: int = 0
 
 
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
@@ -70,74 +90,134 @@ class FrozenLinear:
                 layer.weight.data = _out_by_in(layer, weight).contiguous()
         del self.matmul, self._thin
 
-    def __call__(
-        self, x: Rows, op: RowOp = "copy", weight: Tensor | None = None, eps: float = 0.0
-    ) -> Rows:
-        """The layers applied to op(x). The result lasts until the next layer is called."""
-        state, dtype, count = self.state, self.matmul.dtype, x.data.shape[0]
-        if op != "copy" or not x.is_plain or not x.data.dtype == dtype == torch.float32:
-            operand = Rows(
-                state.buffer("operand", count, self.inputs, dtype=dtype),
-                x.data.new_empty(count, dtype=torch.float32) if dtype == torch.float16 else None,
-                paired=state.lanes is not None and dtype != torch.float32 and count % 2 == 0,
-            )
-            x = rowwise(op, x, operand, weight, eps, state.backend)
-        product = state.buffer("product", count, self.matmul.outputs, dtype=dtype)
-        matmul = self._thin if self._thin and count <= THIN_ROWS else self.matmul
-        return Rows(matmul(x.data, product), x.scale, self._bias(), x.paired)
-
-
-def finish(y: Rows, layer: nn.Module, state: PassState, out: Tensor, accumulate: bool) -> None:
-    """Write or add a layer's output to `out`, through the layer's adapter if it has one."""
-    adapter = getattr(layer, CHILD, None)
-    if isinstance(adapter, FusedTTAdapter) and adapter.enabled:
-        live = state.batch.live
-        if live is None or live >= y.data.shape[0]:
-            adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
-            return
-        out = out.view(y.data.shape)
-        adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
-        y, out = y[live:], out[live:]
-    rowwise("add" if accumulate else "copy", y, Rows(out.view(y.data.shape)), backend=state.backend)
-
-
-def add_lora(x: Rows, layer: nn.Module, state: PassState, out: Tensor) -> None:
-    """Add the layer's LoRA, if it has one, to `out`. `x` is the layer's input."""
-    lora = getattr(layer, CHILD, None)
-    if not (isinstance(lora, LoRA) and lora.enabled):
-        return
-    out, live = out.view(len(x.data), -1), state.batch.live
-    if live is not None:
-        x, out = x[:live], out[:live]
-    inputs = read_rows(x)
-    state.tap.adapted(lora, inputs)
-    down, up = state.weight(lora.down), state.weight(lora.up)
-    codes = inputs.view(len(down), -1, inputs.shape[-1]) @ down.mT
-    adapted = state.batch.padding.adapted if state.batch.padding else None
-    if adapted is not None:
-        codes *= adapted[:, None]
-    out.view(len(up), -1, out.shape[-1]).baddbmm_(codes, up.mT, alpha=lora.scale)
-    if lora.bias is not None:
-        out += lora.bias if adapted is None else lora.bias * adapted[:, None]
-
-
-class LaneLinear(StandIn):
-    """Stands in for one linear layer and its adapter. The leading axis runs over lanes first."""
-
-    def __init__(self, frozen: FrozenLinear) -> None:
-        super().__init__(frozen.layers[0])
-        self.frozen = frozen
+    def _loras(self) -> list[tuple[LoRA, LowRank]]:
+        """Those that are switched on, each also as the ops take it."""
+        columns = accumulate(self.matmul.sizes, initial=0)
+        adapters = (layer._modules.get(CHILD) for layer in self.layers)
+        return [
+            (adapter, LowRank(adapter.down, adapter.up, adapter.scale, column))
+            for adapter, column in zip(adapters, columns, strict=False)
+            if isinstance(adapter, LoRA) and adapter.enabled
+        ]
 
     @property
-    def weight(self) -> Tensor:
-        """T5 casts a layer's input to its weight's type, and that input is to stay fp32."""
-        weight: Tensor = self.original.weight
-        return weight if weight.dtype == torch.float32 else weight.new_empty(0, dtype=torch.float32)
+    def has_loras(self) -> bool:
+        return bool(self._loras())
 
-    def forward(self, x: Tensor) -> Tensor:
-        layer, state = self.frozen.layers[0], self.frozen.state
-        inputs = Rows(x.float().contiguous().view(-1, x.shape[-1]))
-        out = inputs.data.new_empty(*x.shape[:-1], self.frozen.matmul.outputs)
-        finish(self.frozen(inputs), layer, state, out, accumulate=False)
-        add_lora(inputs, layer, state, out)
-        return out
+    def _multiplied(self, count: int) -> int:
+        """How many rows the matmul is given for so many."""
+        is_planned = self.matmul.dtype != torch.float32 and self.state.device.type == "cpu"
+        return count + -count % ROW_MULTIPLE if is_planned and count > ROW_MULTIPLE else count
+
+    def _with_spare_rows(self, data: Tensor) -> Tensor:
+        """Of rows that `_blank` has made."""
+        count, width = data.shape
+        rows = self._multiplied(count)
+        return data if rows == count else data.as_strided((rows, width), (width, 1))
+
+    def _blank(self, name: str, count: int, width: int) -> Rows:
+        """Rows to be written, in the form that the matmul reads."""
+        dtype = self.matmul.dtype
+        data = self.state.buffer(name, self._multiplied(count), width, dtype=dtype)
+        return Rows(
+            data[:count],
+            data.new_empty(count, dtype=torch.float32) if dtype == torch.float16 else None,
+            paired=self.state.lanes is not None and dtype != torch.float32 and count % 2 == 0,
+        )
+
+    def _operand(self, x: Input) -> Rows:
+        rows = x.rows
+        if (
+            x.op == "copy"
+            and rows.is_plain
+            and rows.data.dtype == self.matmul.dtype == torch.float32
+        ):
+            return rows
+        operand = self._blank("operand", len(rows.data), self.inputs)
+        return rowwise(x.op, rows, operand, x.gain, x.eps, self.state.backend)
+
+    def __call__(self, x: Input, memory: Memory | None = None) -> Rows:
+        """The layers' outputs, with their LoRAs'. They last until the next call, or in `memory`."""
+        operand, memory = self._operand(x), memory or self.state.memory("product")
+        count, given = len(operand.data), self._with_spare_rows(operand.data)
+        matmul = self._thin if self._thin and count <= THIN_ROWS else self.matmul
+        product = matmul(given, memory((len(given), matmul.outputs), self.matmul.dtype))
+        y = Rows(product[:count], operand.scale, self._bias(), operand.paired)
+        if not (loras := self._loras()):
+            return y
+        if self.state.lanes is not None:
+            return self._with_each_lanes_loras(operand, y, loras)
+        adapted = self.state.adapted_rows(x.first)
+        self._add_loras(operand[adapted], y[adapted], loras)
+        return y
+
+    def _in_window(self, rows: Rows) -> Rows:
+        """Of padded rows, those before the adapters' window are zero."""
+        padding = self.state.batch.padding
+        if padding is None or padding.adapted is None:
+            return rows
+        return Rows(read_rows(rows) * padding.adapted[:, None])
+
+    def _add_loras(self, x: Rows, y: Rows, loras: Sequence[tuple[LoRA, LowRank]]) -> None:
+        lora(self._in_window(x), [factors for _, factors in loras], y, self.state.backend)
+        for adapter, factors in loras:
+            if adapter.bias is not None:
+                bias = self._in_window(Rows(adapter.bias.expand(len(y.data), -1))).data
+                y.data[:, factors.columns] += bias if y.scale is None else bias / y.scale[:, None]
+
+    def _with_each_lanes_loras(
+        self, x: Rows, y: Rows, loras: Sequence[tuple[LoRA, LowRank]]
+    ) -> Rows:
+        """In fp32, where the lanes' small differences survive."""
+        state = self.state
+        if not (y.is_plain and y.data.dtype == torch.float32):
+            wide = Rows(state.buffer("adapted", *y.data.shape))
+            y = rowwise("copy", y, wide, backend=state.backend)
+        inputs = read_rows(x)
+        for adapter, factors in loras:
+            down, up = state.weight(adapter.down), state.weight(adapter.up)
+            out = y.data.view(len(up), -1, self.matmul.outputs)[..., factors.columns]
+            codes = inputs.view(len(down), -1, self.inputs) @ down.mT
+            out.baddbmm_(codes, up.mT, alpha=adapter.scale)
+            if adapter.bias is not None:
+                out += adapter.bias
+        return y
+
+    def blank_gradient(self, count: int) -> Rows:
+        """Where to write the gradient in the outputs, for `backward`."""
+        return self._blank("gradient", count, self.matmul.outputs)
+
+    def backward(self, x: Input, grad: Rows, goes_on: bool = True) -> Rows | None:
+        """Add to the LoRAs' gradients. If the pass `goes_on`, returns the gradient in op(rows)."""
+        state, back = self.state, None
+        if goes_on:
+            given = self._with_spare_rows(grad.data)
+            out = state.buffer("product", len(given), self.inputs, dtype=self.matmul.dtype)
+            back = Rows(self.matmul.transposed(given, out)[: len(grad.data)], grad.scale)
+        if loras := self._loras():
+            inputs = x.rows if x.op == "copy" else self._operand(x)
+            adapted = state.adapted_rows(x.first)
+            lora_backward(
+                inputs[adapted],
+                [factors for _, factors in loras],
+                self._in_window(grad[adapted]),
+                [(state.gradients[each.down], state.gradients[each.up]) for each, _ in loras],
+                None if back is None else back[adapted],
+                state.backend,
+            )
+        return back
+
+    def finish(self, y: Rows, out: Tensor, accumulate: bool, first: int = 0) -> None:
+        """Write or add a single layer's output to `out`, through its tensor-train adapter."""
+        state, adapter = self.state, self.layers[0]._modules.get(CHILD)
+        if isinstance(adapter, FusedTTAdapter) and adapter.enabled:
+            live = state.adapted_rows(first).stop
+            if live is None or live >= len(y.data):
+                adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
+                return
+            out = out.view(y.data.shape)
+            if live:
+                adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
+            y, out = y[live:], out[live:]
+        op: RowOp = "add" if accumulate else "copy"
+        rowwise(op, y, Rows(out.view(y.data.shape)), backend=state.backend)

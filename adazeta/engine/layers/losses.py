@@ -35,17 +35,3 @@ def row_losses(scores: Tensor, examples: Sequence[Example]) -> Tensor:
     labels, choice = _labels_and_choice(scores, examples)
     gold = scores.gather(-1, labels.expand(scores.shape[:-1])[..., None])[..., 0]
     return torch.where(choice, scores.logsumexp(-1) - gold, -gold)
-
-
-def row_slopes(scores: Tensor, examples: Sequence[Example]) -> Tensor:
-    """The gradient of each example's cross-entropy in its scores: [examples, answers].
-
-    A regression gets the slope of a choice between two answers at even odds, which is bounded and
-    has a cross-entropy's curvature. So the rates that suit classes suit it too.
-    """
-    if examples[0].value is not None:
-        slope = _errors(scores, examples).sigmoid()[:, None] - 0.5
-        return slope if scores.shape[-1] == 1 else torch.cat([-slope, slope], 1)
-    labels, choice = _labels_and_choice(scores, examples)
-    gold = torch.zeros_like(scores).scatter_(1, labels[:, None], 1.0)
-    return torch.where(choice[:, None], scores.softmax(-1), 0.0) - gold

@@ -1,4 +1,4 @@
-"""The way from a model's residual stream to its logits."""
+"""The way from the output of a model's trunk to its logits."""
 
 from __future__ import annotations
 
@@ -23,12 +23,10 @@ class Scale:
 
 @dataclass(frozen=True)
 class Readout:
-    inner: Sequence[Link]  # those that the trunk applies itself. The first is its last norm.
     outer: Sequence[Link]  # from the trunk's output to the *features*, which `last` reads
     last: nn.Linear  # the output embedding, or a classification head's last layer
     softcap: float
     pooling: Pooling
-    site_norms: Mapping[nn.Module, nn.Module]  # by linear layer, a norm that reads its output
 
     @property
     def classifies(self) -> bool:

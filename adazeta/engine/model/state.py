@@ -1,9 +1,11 @@
-"""What the swapped-in modules share during a pass: the batch, the lanes' weights and buffers."""
+"""What the engine's layers share during a pass: the batch, the lanes' weights and buffers."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +17,9 @@ from adazeta.ops.noise import Probes, noise
 from adazeta.runtime.memory import HeapWatch, trim_heap
 
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
+
+# Gives a tensor of a shape and a type, with whatever its memory held.
+Memory = Callable[[Sequence[int], torch.dtype], Tensor]
 
 
 class Lanes:
@@ -55,20 +60,15 @@ class Lanes:
         return self._adapters[module]
 
 
-class Tap:
-    """Watches or changes a pass."""
+class KeyStore(Protocol):
+    """The keys and values of tokens that earlier passes have read."""
 
-    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The keys and values that a block attends to, given those of the pass's tokens."""
-        return k, v
-
-    def adapted(self, lora: nn.Module, inputs: Tensor) -> None:
-        """A LoRA has read `inputs`, [tokens, in], which last only until the next layer runs."""
+    def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Take those of this pass's tokens, and give all that this attention attends to."""
 
 
 class PassState:
     batch: Packed
-    tap: Tap
     trim: bool  # whether a fused last block drops the tokens that are not read
     trimmed: bool  # whether it has dropped them by now
 
@@ -76,7 +76,11 @@ class PassState:
         self.device, self.backend = device, backend
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
-        self._room = 1.0
+        self.keys: KeyStore | None = None
+        self.gradients: Mapping[Tensor, Tensor] = {}  # by trained tensor, where its gradient sums
+        # Autograd reaches a LoRA through this, even where the layer's input has no gradient.
+        self.anchor = torch.zeros((), device=device, requires_grad=True)
+        self._room, self._tile = 1.0, 1
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
         self.attentions = 0  # how often the pass has gone through packed attention
         self.trims_heap = False  # before each pass, for layers that cannot use the buffers
@@ -84,9 +88,12 @@ class PassState:
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
 
-    def begin(self, batch: Packed, tap: Tap | None, trim: bool, room: float) -> None:
-        """`room` is the budget over this pass's size."""
-        self.batch, self.tap, self.trim = batch, tap or Tap(), trim
+    def begin(
+        self, batch: Packed, most_tokens: int, keys: KeyStore | None = None, trim: bool = True
+    ) -> None:
+        """`most_tokens`, times lanes, go through a matmul at a time."""
+        self.batch, self.keys, self.trim, self._tile = batch, keys, trim, most_tokens
+        room = most_tokens / (len(batch.tokens) * (self.lanes.count if self.lanes else 1))
         # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
         self._room = room if 1 < room <= _NEARLY_FULL else 1.0
         self._views.clear()
@@ -100,6 +107,20 @@ class PassState:
     def rough(self) -> bool:
         """Whether attention may round as the matmuls do: no difference of lanes depends on it."""
         return self.narrow and self.lanes is None
+
+    def tiles(self, tokens: int) -> list[slice]:
+        """Even runs of so many tokens. Lanes are not cut: their rows would not be contiguous."""
+        count = 1 if self.lanes else -(-tokens // self._tile)
+        return [slice(*ends) for ends in pairwise(tokens * i // count for i in range(count + 1))]
+
+    def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The keys and values that the pass's next attention reads, given its own tokens'."""
+        self.attentions += 1
+        return (k, v) if self.keys is None else self.keys.exchange(self.attentions - 1, k, v)
+
+    def adapted_rows(self, first: int) -> slice:
+        """Those that adapters act on, of rows that start at the batch's token `first`."""
+        return slice(None if self.batch.live is None else max(self.batch.live - first, 0))
 
     def release(self) -> None:
         self._buffers.clear()
@@ -124,3 +145,6 @@ class PassState:
                 self._buffers[name] = torch.empty(capacity, dtype=torch.uint8, device=self.device)
             self._views[key] = self._buffers[name][:size].view(dtype).view(shape)
         return self._views[key]
+
+    def memory(self, name: str) -> Memory:
+        return lambda shape, dtype: self.buffer(name, *shape, dtype=dtype)

@@ -1,7 +1,7 @@
 """A transformers model, made to run lanes.
 
-During a pass its blocks, or their linear layers and attention, are swapped for modules that know
-about lanes; the rest of its trunk runs as it is, in fp32.
+Where its own blocks run, their linear layers and attention are swapped during a pass for ones that
+know about lanes. The rest of its trunk runs as it is, in fp32.
 """
 
 from __future__ import annotations
@@ -16,11 +16,14 @@ from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.engine import Engine
-from adazeta.engine.layers.fused_block import LlamaBlock
-from adazeta.engine.layers.linear import FrozenLinear, LaneLinear
-from adazeta.engine.model.readout import Readout
+from adazeta.engine.layers.linear import FrozenLinear
+from adazeta.engine.layers.stock_block import LaneLinear
+from adazeta.engine.model.fused_stack import FusedStack
+from adazeta.engine.model.stack import Stack
 from adazeta.engine.model.stand_ins import InOwnType, experts_in_fp32
 from adazeta.engine.model.state import Lanes, PassState
+from adazeta.engine.model.stock_stack import StockStack
+from adazeta.engine.model.tracing import Returns, Trace
 from adazeta.engine.model.trunk import Trunk
 from adazeta.nn.anatomy import Anatomy, is_experts, linear_layers, takes_one_expert_at_a_time
 from adazeta.nn.quantized import QuantizedStack, packed_weight
@@ -42,13 +45,13 @@ class SwappedModel(Engine):
         self,
         model: Any,
         anatomy: Anatomy,
-        readout: Readout,
+        stock: Trace,
         level: Level,
         backend: str,
         matmul: str | None,
         in_place: bool,
     ) -> None:
-        self.model, self.readout, self.level = model, readout, level
+        self.model, self.readout, self.level = model, stock.readout, level
         self.trunk, self.blocks = Trunk(anatomy), anatomy.blocks
         self.state = PassState(device_of(model), backend)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
@@ -68,7 +71,7 @@ class SwappedModel(Engine):
                 self._places.setdefault(child, []).append((parent, name))
         with contextlib.ExitStack() as self._undo:
             self._widen_small_weights(anatomy, layers)
-            self._swap_blocks(layers)
+            self.stack, self.encoder = self._stacks(anatomy, layers, stock.returns)
             self._undo = self._undo.pop_all()
         self.description = f"lanes, {DESCRIPTIONS[level]}, {self.matmul} matmul"
 
@@ -111,16 +114,21 @@ class SwappedModel(Engine):
         ]
         self._wide = [torch.empty_like(tensor, dtype=torch.float32) for tensor in self._narrow]
 
-    def _swap_blocks(self, layers: Sequence[nn.Module]) -> None:
-        if self.level != "fused":
-            for layer in filter(is_swappable, layers):
-                self._swap(layer, LaneLinear(self._freeze([layer])))
-            for module in self.blocks.modules():
-                if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
-                    self._swap(module, nn.GELU("tanh"))
-            return
-        for block in self.blocks:
-            self._swap(block, LlamaBlock(block, self._freeze, self.state, block is self.blocks[-1]))
+    def _stacks(
+        self, anatomy: Anatomy, layers: Sequence[nn.Module], returns: Returns
+    ) -> tuple[Stack, Stack | None]:
+        """The trunk's, and that of an encoder before it."""
+        if self.level == "fused":
+            return FusedStack(anatomy, self._freeze, self.state), None
+        for layer in filter(is_swappable, layers):
+            self._swap(layer, LaneLinear(self._freeze([layer])))
+        for module in self.blocks.modules():
+            if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
+                self._swap(module, nn.GELU("tanh"))
+        stack = StockStack(anatomy.trunk, anatomy.blocks, returns, self.state)
+        if anatomy.encoder_blocks is None:
+            return stack, None
+        return stack, StockStack(anatomy.encoder, anatomy.encoder_blocks, returns, self.state)
 
     @contextlib.contextmanager
     def swapped(self, lanes: Lanes | None = None) -> Iterator[None]:
@@ -135,11 +143,13 @@ class SwappedModel(Engine):
             for parent, name, stand_in in self._swaps:
                 parent._modules[name] = stand_in
             full_precision = torch.autocast(self.state.device.type, enabled=False)
-            padded = self.level == "padded"
-            attention = contextlib.nullcontext() if padded else self.trunk.packed_attention()
+            packed = self.level == "packed"
+            attention = self.trunk.packed_attention() if packed else contextlib.nullcontext()
             with attention, torch.no_grad(), full_precision:
                 yield
         finally:
+            for stack in filter(None, (self.stack, self.encoder)):
+                stack.forget()
             for tensor, data in narrow:
                 tensor.data = data
             for parent, name, original in originals:

@@ -25,6 +25,8 @@ from adazeta.ops.matmul import PackedWeight
 
 _PROMPT, _ANSWER = 5, 4  # tokens
 _FUNCTIONS: list[Link] = [F.gelu, torch.tanh, F.relu, F.silu]  # that a head calls with no module
+# By block: the length of the tuple that it returns, or None if it returns a tensor.
+Returns = dict[nn.Module, int | None]
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Trace:
     readout: Readout
     examples: Sequence[Example]  # the last is the one that was traced; packed, it has a neighbour
     features: Tensor  # [its reads, width]
+    returns: Returns
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,19 @@ def _recording(modules: Sequence[nn.Module]) -> Iterator[list[_Call]]:
 
 
 @contextlib.contextmanager
+def _noting_returns(blocks: Sequence[nn.Module]) -> Iterator[Returns]:
+    returns: Returns = {}
+
+    def note(block: nn.Module, inputs: object, output: Any) -> None:
+        returns[block] = None if isinstance(output, Tensor) else len(output)
+
+    with contextlib.ExitStack() as hooks:
+        for block in blocks:
+            hooks.enter_context(block.register_forward_hook(note))
+        yield returns
+
+
+@contextlib.contextmanager
 def _dequantizing(modules: Sequence[nn.Module]) -> Iterator[None]:
     """The engine quantizes only weights, where a library's own layer may round its inputs too."""
 
@@ -136,17 +152,6 @@ def _outer_links(hidden: Tensor, calls: Sequence[_Call]) -> tuple[list[Link], Po
     raise Unsupported("its head is not a chain of norms, linear layers and activations")
 
 
-def _inner_links(hidden: Tensor, calls: Sequence[_Call]) -> list[Link]:
-    """Back from the trunk's output to the norm that reads the residual stream."""
-    links, wanted = list[Link](), hidden
-    for call in reversed(calls):
-        if _is_same(call.output, wanted):
-            links, wanted = [call.module, *links], call.input
-            if is_norm(call.module):
-                return links
-    raise Unsupported("its blocks are not followed by a norm")
-
-
 def _logit_steps(config: Any, last: _Call, logits: Tensor) -> tuple[list[Link], float]:
     """A factor on the logits, as one on the features; and the soft cap."""
     raw, cap = last.output.float(), getattr(config, "final_logit_softcapping", None)
@@ -156,16 +161,6 @@ def _logit_steps(config: Any, last: _Call, logits: Tensor) -> tuple[list[Link], 
     if found == [] or (found and isinstance(found[0], Scale) and last.module.bias is None):
         return found, 0.0
     raise Unsupported("it changes its logits after its output layer")
-
-
-def _site_norms(calls: Sequence[_Call]) -> dict[nn.Module, nn.Module]:
-    outputs = {call.output.data_ptr(): call for call in calls if linear_shape(call.module)}
-    return {
-        source.module: call.module
-        for call in calls
-        if is_norm(call.module) and (source := outputs.get(call.input.data_ptr()))
-        if source.output.shape == call.input.shape
-    }
 
 
 def _readout(
@@ -194,8 +189,7 @@ def _readout(
         pooling, features = "last", features[-1:]
     elif not _is_same(last.output, logits):
         raise Unsupported("it changes its logits after its output layer")
-    inner = _inner_links(hidden, calls[: made + 1])
-    return Readout(inner, outer, last.module, softcap, pooling, _site_norms(calls)), features
+    return Readout(outer, last.module, softcap, pooling), features
 
 
 @torch.no_grad()
@@ -216,6 +210,8 @@ def trace(model: Any, anatomy: Anatomy, is_causal: bool) -> Trace:
     ]
     with contextlib.ExitStack() as stack:
         calls = stack.enter_context(_recording([*leaves, anatomy.trunk]))
+        blocks = [*anatomy.blocks, *(anatomy.encoder_blocks or [])]
+        returns = stack.enter_context(_noting_returns(blocks))
         stack.enter_context(_dequantizing(leaves))
         if window := window_of(model):
             stack.enter_context(window.prompts_end_at(torch.tensor([len(example.prompt)])))
@@ -223,6 +219,6 @@ def trace(model: Any, anatomy: Anatomy, is_causal: bool) -> Trace:
         logits = model(**inputs, attention_mask=torch.ones_like(inputs["input_ids"]))[0]
     readout, features = _readout(model, anatomy, calls, logits)
     if readout.classifies:
-        return Trace(readout, [replace(e, read_at=0) for e in examples], features)
+        return Trace(readout, [replace(e, read_at=0) for e in examples], features, returns)
     first = example.read_at % len(example.prompt)
-    return Trace(readout, examples, features[first : first + example.reads])
+    return Trace(readout, examples, features[first : first + example.reads], returns)

@@ -1,4 +1,4 @@
-"""Calling a model's trunk on a batch: packed, through our attention, or padded, through its own."""
+"""What a model's trunk is given for a batch: packed rows, or padded ones."""
 
 from __future__ import annotations
 
@@ -12,48 +12,21 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AttentionInterface
 
+from adazeta.engine.layers.stock_block import packed_attention
 from adazeta.engine.model.state import PassState
-from adazeta.errors import Unsupported
 from adazeta.kernels.layout import upload
 from adazeta.nn.anatomy import Anatomy
 from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
-from adazeta.ops.attention import attention
 
 _ATTENTION = "adazeta_packed"
 
-
-def _window(module: Any, options: dict[str, Any]) -> int:
-    """Some families leave their window to the mask, which packed rows do not have."""
-    if "sliding_window" in options:
-        return options["sliding_window"] or 0
-    config = getattr(module, "config", None)
-    kinds = getattr(config, "layer_types", None)
-    if kinds and kinds[module.layer_idx] == "full_attention":
-        return 0
-    if getattr(config, "attention_chunk_size", None):
-        raise Unsupported("its attention is in chunks")
-    return getattr(config, "sliding_window", None) or 0
+Inputs = dict[str, Any]  # a trunk's keyword arguments
+Encoded = tuple[Tensor, Tensor]  # an encoder's states, [texts, length, width], and their mask
 
 
-def _packed_attention(
-    module: Any, q: Tensor, k: Tensor, v: Tensor, mask: Any, *, adazeta: PassState, **options: Any
-) -> tuple[Tensor, None]:
-    scale, window = options.get("scaling"), _window(module, options)
-    causal = getattr(module, "is_causal", True)
-    more = [n for n, value in options.items() if isinstance(value, Tensor) and n != "position_ids"]
-    if mask is not None or more or (window and not causal):
-        raise Unsupported("its attention has a mask, a bias or sinks of its own")
-    adazeta.attentions += 1
-    mixed = attention(
-        *(q, *adazeta.tap.attended(k, v), adazeta.batch.segments),
-        causal=causal,
-        scale=q.shape[-1] ** -0.5 if scale is None else scale,
-        window=window,
-        softcap=options.get("softcap") or 0.0,
-        rough=adazeta.rough,
-        backend=adazeta.backend,
-    )
-    return mixed.to(q.dtype), None
+def encoder_inputs(sources: Sequence[Sequence[int]], device: torch.device) -> Inputs:
+    ids = upload(pad_sequence([torch.tensor(source) for source in sources], True, -1), device)
+    return {"input_ids": ids.clamp_min(0), "attention_mask": (ids >= 0).long()}
 
 
 class Trunk:
@@ -66,7 +39,7 @@ class Trunk:
     @contextlib.contextmanager
     def packed_attention(self) -> Iterator[None]:
         """Meanwhile the model's attention keeps to the segments of the state's batch."""
-        AttentionInterface.register(_ATTENTION, _packed_attention)
+        AttentionInterface.register(_ATTENTION, packed_attention)
         implementation = self.config._attn_implementation
         self.config._attn_implementation = _ATTENTION
         try:
@@ -74,25 +47,16 @@ class Trunk:
         finally:
             self.config._attn_implementation = implementation
 
-    def encode(
-        self, sources: Sequence[Sequence[int]], device: torch.device
-    ) -> tuple[Tensor, Tensor]:
-        """An encoder-decoder's encoded texts, [texts, length, width], and their mask."""
-        ids = upload(pad_sequence([torch.tensor(source) for source in sources], True, -1), device)
-        mask = (ids >= 0).long()
-        return self.anatomy.encoder(input_ids=ids.clamp_min(0), attention_mask=mask)[0], mask
-
-    def __call__(
-        self, state: PassState, lanes: int = 1, encoded: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
-        """The last hidden states for the state's batch: [lanes, tokens, width]."""
+    def inputs(self, state: PassState, encoded: Encoded | None = None) -> Inputs:
+        """For the state's batch, in each of its lanes."""
+        lanes = state.lanes.count if state.lanes else 1
         batch, padding = state.batch, state.batch.padding
         rows = 1 if padding is None else len(padding.mask)
 
         def by_lane(values: Tensor) -> Tensor:
             return values.view(rows, -1).repeat(lanes, 1)
 
-        inputs: dict[str, Any] = {"input_ids": by_lane(batch.tokens)}
+        inputs: Inputs = {"input_ids": by_lane(batch.tokens)}
         if padding is None:
             # Without a mask, GPT-2 reads the ids on the host.
             inputs["attention_mask"] = torch.ones_like(inputs["input_ids"])
@@ -108,5 +72,4 @@ class Trunk:
         if kinds := getattr(self.config, "type_vocab_size", 0):
             types = batch.token_types if kinds > 1 else None
             inputs["token_type_ids"] = by_lane(0 * batch.tokens if types is None else types)
-        hidden: Tensor = self.anatomy.trunk(**inputs)[0]
-        return hidden.reshape(lanes, -1, hidden.shape[-1])
+        return inputs

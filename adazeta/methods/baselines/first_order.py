@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from adazeta.optim.zo import decay_groups
 from adazeta.runtime.launcher import launched
 from adazeta.settings import TrainSettings
 
+# Sets each trained tensor's `grad` to the gradient of the examples' mean loss. Returns that loss.
 Gradient = Callable[[Sequence[Example]], Tensor]
 
 
@@ -40,9 +42,7 @@ class AdamWLearner(Learner):
         self.gradient, self.cools = gradient, cools
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
-        self.engine.release()  # a validation's buffers would lie beside the activations
-        with torch.enable_grad():
-            loss = float(self.gradient(self.setup.objective.examples(rows)))
+        loss = float(self.gradient(self.setup.objective.examples(rows)))
         full_rate = self.lr
         rate = full_rate * (cool_down(time_left) if self.cools else 1.0)
         finite = math.isfinite(torch.nn.utils.clip_grad_norm_(self.trained, _LARGEST_NORM))
@@ -60,6 +60,8 @@ class AdamWLearner(Learner):
 
 @dataclass(frozen=True, kw_only=True)
 class FirstOrder(Method):
+    has_ranks: ClassVar[bool] = False
+
     def check(self, settings: TrainSettings, task: Task) -> None:
         name = f"--method {settings.method}"
         if task.rewarded:
@@ -70,7 +72,7 @@ class FirstOrder(Method):
             raise InputError(
                 f"{name} uses gradients: --objective, --queries and --eps do not apply."
             )
-        if launched()[1] > 1:
+        if launched()[1] > 1 and not self.has_ranks:
             raise InputError(f"{name} runs in one process. Start it without a launcher.")
 
     def dtype(self, device: torch.device) -> str | None:

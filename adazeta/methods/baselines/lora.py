@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+import torch
+from torch import Tensor
+
+from adazeta.data.example import Example
 from adazeta.engine.autograd import Backward
+from adazeta.engine.gradients import Gradients
+from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.layers.losses import row_losses
+from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder
+from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder, Gradient
 from adazeta.methods.learner import Learner, Setup
 from adazeta.nn.inject import adapter_parameters
 from adazeta.nn.sites import block_layers
+from adazeta.runtime.launcher import launched
+from adazeta.runtime.ranks import CHECK_EVERY, Ranks
 
-# Adds the gradient of the examples' mean loss to each tensor's `grad`, and returns that loss.
+
+def _by_the_engine(engine: LaneEngine, ranks: Ranks) -> Gradient:
+    gradients, steps = Gradients(engine), itertools.count()
+
+    def gradient(examples: Sequence[Example]) -> Tensor:
+        if next(steps) % CHECK_EVERY == 0:
+            ranks.compare(gradients.trained)
+        own = [examples[row] for row in ranks.share_by_cost([e.tokens for e in examples])]
+
+        def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
+            return row_losses(scores, [own[place] for place in places]).sum() / len(examples)
+
+        sums = gradients.start(tallies=1)
+        sums[-1] = gradients.add(own, loss)
+        sums = ranks.total(sums)
+        for tensor, part in zip(gradients.trained, gradients.views(sums), strict=True):
+            tensor.grad = part
+        return sums[-1]
+
+    return gradient
 
 
 @dataclass(frozen=True, kw_only=True)
 class LoRA(FirstOrder):
+    has_ranks = True
+
+    def dtype(self, device: torch.device) -> str | None:
+        return None
+
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         config = weights.lora_config(setup.settings)
         if config.target_modules is None:
@@ -24,6 +60,11 @@ class LoRA(FirstOrder):
             config = replace(config, target_modules=sites or None)
         trained = weights.adapters(setup, config)
         engine = setup.open_engine(stack, in_place=True)
+        if isinstance(engine, LaneEngine):
+            gradient = _by_the_engine(engine, setup.ranks)
+        elif launched()[1] > 1:
+            raise InputError("On the plain path, --method lora runs in one process.")
+        else:
+            gradient = Backward(setup.model, setup.budget, engine)
         optimizer = self.adamw(setup, adapter_parameters(setup.model), stack)
-        gradient = Backward(setup.model, setup.budget, engine)
         return AdamWLearner(setup, engine, trained, optimizer, gradient, setup.settings.lr is None)

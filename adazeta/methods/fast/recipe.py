@@ -1,113 +1,99 @@
-"""The fast recipe's set-up: which adapters it trains, and which of its two learners runs."""
+"""The default recipe's set-up: which adapters it trains, and which learner runs."""
 
 from __future__ import annotations
 
 import logging
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from adazeta.compat import fast_format_1
-from adazeta.data.task import Task
+from adazeta.compat import fast_format_1, fast_format_2
 from adazeta.engine.lanes import LaneEngine
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.fast.adapters import FOR_CLASSES, FOR_TEXT, WINDOW, add_low_rank, is_factored
-from adazeta.methods.fast.learner import SlopeLearner
-from adazeta.methods.fast.reward_learner import RewardLearner
+from adazeta.methods.fast.adapters import default_config
+from adazeta.methods.fast.learner import GradientLearner
+from adazeta.methods.fast.rewards import RewardLearner
 from adazeta.methods.forward.weight_probing import ProbingLearner
-from adazeta.methods.learner import Learner, Setup
+from adazeta.methods.learner import Learner, Saved, Setup
 from adazeta.methods.method import Method
 from adazeta.nn import sites, storage
 from adazeta.nn.anatomy import anatomy_of
-from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
-from adazeta.nn.inject import (
-    installation,
-    remove_adapters,
-    require_installation,
-)
+from adazeta.nn.config import LoraConfig
+from adazeta.nn.inject import ensure_adapters, installation, remove_adapters, set_window
 
 logger = logging.getLogger(__name__)
 
 
-def _why_no_slopes(setup: Setup, paths: list[str] | None = None) -> str | None:
-    """Why the head's slope cannot train adapters on these modules, or on the default ones."""
-    if anatomy_of(setup.model) is None:
+def _add_loras(setup: Setup, config: LoraConfig, window: int | None = None) -> None:
+    ensure_adapters(setup.model, config, setup.settings.seed)
+    set_window(setup.model, window)
+
+
+def _earlier_window(setup: Setup) -> int | None:
+    return fast_format_2.window(setup.task, setup.settings.plain_lora)
+
+
+def _add_new_loras(setup: Setup) -> str | None:
+    """Or else say why they cannot be trained."""
+    model, settings = setup.model, setup.settings
+    if anatomy_of(model) is None:
         return "the model has no list of blocks"
-    if paths and not set(paths) <= set(sites.default_sites(setup.model)):
-        return "the adapted modules do not all write to the residual stream"
+    paths = weights.chosen_sites(setup, lambda: sites.servable_layers(model))
+    if paths and not set(paths) <= set(sites.block_layers(model)):
+        return "the adapted modules are not all linear layers in the model's blocks"
+    _add_loras(setup, default_config(model, settings.rank, paths))
     return None
 
 
-def _window(task: Task) -> int | None:
-    """Adapters on every position learn as well, and any server takes them. A multiple choice keeps
-    a window, so that its validation need not read a prompt again for each answer.
-    """
-    windowed = task.kind == "choice" or task.reading == 1
-    return WINDOW if windowed and task.head == "causal" else None
+def _add_saved_loras(setup: Setup, saved: Saved) -> None:
+    """If the run had LoRAs, or adapters that have become LoRAs."""
+    if fast_format_1.probed_codes(saved.optimizer):
+        _add_loras(setup, fast_format_1.low_rank_config(saved.weights), _earlier_window(setup))
+    elif (config := weights.saved_lora_config(setup)) is None:
+        return
+    elif fast_format_2.has_earlier_rule(saved.optimizer):
+        _add_loras(setup, config, _earlier_window(setup))
+    else:
+        options = saved.optimizer["param_groups"][0]
+        _add_loras(setup, replace(config, alpha=options["alpha"]), options["window"])
 
 
-def _add_low_rank(setup: Setup, config: LoraConfig) -> None:
-    add_low_rank(
-        setup.model,
-        config,
-        setup.settings.seed,
-        None if setup.settings.plain_lora else _window(setup.task),
-    )
-
-
-def _add_new_adapters(setup: Setup) -> None:
-    """Unless the slope cannot serve: then the paper's are added later."""
-    model, targets = setup.model, weights.target_modules(setup.settings)
-    paths = sites.matching(model, targets, "target_modules") if targets else None
-    if not _why_no_slopes(setup, paths):
-        form = FOR_CLASSES if setup.task.has_fixed_answers else FOR_TEXT
-        _add_low_rank(setup, form.config(model, setup.settings.rank, paths))
-
-
-def _choose_adapters(setup: Setup) -> AdapterConfig:
-    """Give the model the adapters that the run goes on from, or new ones. Returns their config."""
-    model, saved = setup.model, setup.saved
-    if installation(model) and fast_format_1.in_linear_range(held := storage.adapter_state(model)):
+def _choose_adapters(setup: Setup) -> str | None:
+    """Give the model the LoRAs that the run goes on from, or new ones. Or say why it gets none."""
+    model = setup.model
+    if installation(model) is None:
+        if setup.saved is None:
+            return _add_new_loras(setup)
+        _add_saved_loras(setup, setup.saved)
+    elif fast_format_1.in_linear_range(held := storage.adapter_state(model)):
         converted = fast_format_1.as_low_rank(remove_adapters(model), held)
-        _add_low_rank(setup, fast_format_1.low_rank_config(held))
+        _add_loras(setup, fast_format_1.low_rank_config(held), _earlier_window(setup))
         storage.copy_strictly(converted, storage.adapter_state(model), Path("the model"))
-    elif installation(model) is None:
-        if saved is None:
-            _add_new_adapters(setup)
-        elif fast_format_1.probed_codes(saved.optimizer):
-            _add_low_rank(setup, fast_format_1.low_rank_config(saved.weights))
-        elif config := weights.saved_lora_config(setup):
-            _add_low_rank(setup, config)
-    held_now = installation(model)
-    if held_now and isinstance(held_now.config, LoraConfig) and is_factored(model):
-        return held_now.config
-    return weights.tt_config(setup.settings)
+    record = installation(model)
+    is_lora = record is not None and isinstance(record.config, LoraConfig)
+    return None if is_lora else "the model has tensor-train adapters"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fast(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         is_bare = installation(setup.model) is None
-        config = _choose_adapters(setup)
+        reason, held = _choose_adapters(setup), installation(setup.model)
+        config = held.config if held and reason is None else weights.tt_config(setup.settings)
         trained = (weights.unchecked_adapters if is_bare else weights.adapters)(setup, config)
-        reason = _why_no_slopes(setup, require_installation(setup.model).sites)
-        if reason is None and isinstance(config, TTAdapterConfig):
-            reason = "the model has tensor-train adapters"
-        # Converted adapters need the layers' own weights, to convert the best ones too.
-        engine = setup.open_engine(stack, in_place=isinstance(config, LoraConfig) and config.bias)
+        # A backward pass reads each weight the other way round, so none can be repacked.
+        engine = setup.open_engine(stack, in_place=reason is None)
         if isinstance(engine, LaneEngine) and reason is None:
             if setup.settings.queries or setup.settings.eps:
                 logger.warning("This run probes no weights, so --queries and --eps change nothing.")
-            return (RewardLearner if setup.judges_answers else SlopeLearner)(setup, engine, trained)
+            learner = RewardLearner if setup.judges_answers else GradientLearner
+            return learner(setup, engine, trained)
         why = reason or "the fast engine cannot run this model"
         if setup.settings.plain_lora:
             raise InputError(f"--plain-lora cannot be kept to, since {why}. Try --method lora.")
         if reason is None and is_bare and setup.saved is None:  # only now is that known
             remove_adapters(setup.model)
             trained = weights.unchecked_adapters(setup, weights.tt_config(setup.settings))
-        logger.warning(
-            "Probing the adapters' weights, which learns far more slowly: %s.",
-            why,
-        )
+        logger.warning("Probing the adapters' weights, which learns far more slowly: %s.", why)
         return ProbingLearner(setup, engine, trained)
