@@ -1,6 +1,9 @@
+import contextlib
 import functools
 import gc
+import importlib
 import os
+import sys
 import tempfile
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
@@ -17,12 +20,42 @@ if not GPU:
 
 from adazeta.cli.main import main
 from adazeta.ops import backend as backends
-from adazeta.ops import native
+from adazeta.ops import matmul, native
 from adazeta.settings import flag
 from tests.support import ENCODERS, reviews, tiny_model, tiny_tokenizer, write_jsonl
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def import_bitsandbytes_without_the_hub():
+    """On a processor with bf16 units it would fetch a kernel, through the package `kernels`."""
+    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(ImportError):
+        patch.setitem(sys.modules, "kernels", None)
+        importlib.import_module("bitsandbytes")
+
+
+def stand_in_for_one_kind_of_host():
+    """Whatever this host is, `--dtype auto` means fp32, and 16 bits mean torch's 16-bit matmul.
+
+    The rates go into the cache on disk, where the processes that tests start find them too.
+    """
+    measure, threads = matmul._measure, torch.get_num_threads()
+
+    def rates(names, dtype):
+        if dtype == torch.float32:
+            return measure(names, dtype)
+        return {name: 2e-3 if name == "torch" else 1e-3 for name in names}
+
+    matmul._measure = rates
+    for count in (1, 2, threads):
+        torch.set_num_threads(count)
+        for dtype in (torch.bfloat16, torch.float16):
+            matmul.cpu_rates.__wrapped__(dtype, "auto")
+
+
+import_bitsandbytes_without_the_hub()
+stand_in_for_one_kind_of_host()
 
 
 def pytest_collection_finish():
@@ -104,17 +137,6 @@ def llama(model_folder):
 @pytest.fixture
 def data(tmp_path):
     return write_jsonl(tmp_path / "reviews.jsonl", reviews())
-
-
-@pytest.fixture
-def branching(model_folder, tmp_path):
-    """The flags of a run with branches: enough blocks, and short answers to long prompts."""
-    rows = [
-        {"prompt": " ".join([row["text"]] * 20), "completion": f" {row['label']}"}
-        for row in reviews(10)
-    ]
-    model, train = model_folder(num_hidden_layers=4), write_jsonl(tmp_path / "long.jsonl", rows)
-    return {"model": model, "train": train, "batch_size": 3, "max_new_tokens": 1}
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ def _check(op: str, name: str, device: torch.device) -> tuple[str, bool]:
     except native.Unavailable as reason:
         return f"unavailable: {reason}", True
     try:
-        problem = disagreement(op, kernel, backend.load(op, "reference", device), device)
+        problem = disagreement(op, kernel, backend.reference, device)
     except Exception as error:  # a compiler or a driver can raise anything
         problem = first_line(error)
     return (f"FAILED: {problem}", False) if problem else ("ok", True)

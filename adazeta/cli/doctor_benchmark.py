@@ -15,7 +15,16 @@ from adazeta.data.example import Example
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.open import open_engine
 from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
-from adazeta.kernels.layout import AdapterWeights, Codes, Draw, Rows, Segments, TensorTable
+from adazeta.kernels.layout import (
+    AdapterWeights,
+    Attending,
+    Codes,
+    Draw,
+    LowRank,
+    Rows,
+    Segments,
+    TensorTable,
+)
 from adazeta.models.loading import dtype_name, fast_dtype
 from adazeta.nn.inject import adapter_parameters, add_adapters, remove_adapters
 from adazeta.ops import backend
@@ -26,7 +35,7 @@ from adazeta.runtime.ranks import Ranks
 
 _WIDTHS = {"cpu": 1024, "cuda": 4096}
 _SECONDS = 0.5  # for timing one thing
-_ROWS, _LENGTH, _HEAD = 16, 32, 128
+_ROWS, _LENGTH, _HEAD, _RANK = 16, 32, 128, 8
 Problem = Callable[[backend.Kernel, Tensor], None]  # calls a kernel, which fills the tensor
 
 
@@ -64,10 +73,36 @@ def _problems(width: int, device: torch.device) -> Iterator[tuple[str, tuple[int
         lambda kernel, out: kernel(Rows(qkv), cos, sin, heads, None, 0.0, out),
     )
     q, k, v = random(3, 1, heads, tokens, _HEAD)
-    options = Segments.of([(0, tokens, 0, 0)], device), True, 0, _HEAD**-0.5, 0.0
-    yield "attention", (1, tokens, heads, _HEAD), lambda kernel, out: kernel(q, k, v, *options, out)
+    rule = Attending(Segments.of([(0, tokens, 0, 0)], device), True, _HEAD**-0.5, 0)
+    shape = 1, tokens, heads, _HEAD
+    yield "attention", shape, lambda kernel, out: kernel((q, k, v), rule, out, None)
     codes = Codes(random(count // 8).view(torch.uint8), random(count // 64), 64, random(16))
     yield "dequantize", (width, width), lambda kernel, out: kernel(codes, 0, out)
+    loras = [LowRank(random(_RANK, width), random(width, _RANK), 1.0, 0)]
+    yield "lora", (tokens, width), lambda kernel, out: kernel(Rows(x), loras, Rows(out.zero_()))
+    yield (
+        "rowwise_backward",
+        (tokens, 2 * width),
+        lambda kernel, out: kernel("swiglu", Rows(gates), Rows(x), Rows(out), None, 0.0, False),
+    )
+    yield (
+        "rotary_backward",
+        (tokens, 3 * width),
+        lambda kernel, out: kernel(None, cos, sin, None, 0.0, (q, k, v), Rows(out)),
+    )
+    mixed, grad, log_sums = random(shape), random(shape), random(1, heads, tokens)
+    backend.reference("attention")((q, k, v), rule, mixed, log_sums)
+    yield (
+        "attention_backward",
+        (3, *q.shape),
+        lambda kernel, out: kernel((q, k, v), rule, mixed, log_sums, grad, tuple(out.zero_())),
+    )
+    sums = [(torch.zeros_like(each.down), torch.zeros_like(each.up)) for each in loras]
+    yield (
+        "lora_backward",
+        (tokens, width),
+        lambda kernel, out: kernel(Rows(x), loras, Rows(x), sums, Rows(out.zero_())),
+    )
 
 
 def _kernel_rows(width: int, device: torch.device) -> Iterator[tuple[str, bool]]:
@@ -75,8 +110,7 @@ def _kernel_rows(width: int, device: torch.device) -> Iterator[tuple[str, bool]]
         name, kernel = backend.resolve(op, "auto", device)
         found, expected = torch.empty(2, *shape, device=device)
         ours = _milliseconds(partial(problem, kernel, found), device)
-        reference = backend.load(op, "reference", device)
-        theirs = _milliseconds(partial(problem, reference, expected), device)
+        theirs = _milliseconds(partial(problem, backend.reference(op), expected), device)
         error = relative_error(found, expected)
         row = f"| {op} | {name} | {ours:.3f} | {theirs:.3f} | {error:.1e} |"
         yield row, error <= TOLERANCE[torch.float32]
@@ -105,10 +139,9 @@ def _step_rows(width: int, device: torch.device) -> Iterator[str]:
         probing = ZOOptimizer(adapter_parameters(model))
         yield row("paper step", engine, partial(probing.step, engine.closure(examples)))
     ensure_fast_adapters(remove_adapters(model), 0)
-    with open_engine(model) as lanes:
+    with open_engine(model, in_place=True) as lanes:
         assert isinstance(lanes, LaneEngine)
-        fast = FastOptimizer(model, 3e-3, 0.0, 0, Ranks())
-        fast.stop_probing()
+        fast = FastOptimizer(model, 3e-3, 0.0, Ranks())
         yield row("default step", lanes, lambda: (fast.measure(lanes, examples), fast.step()))
 
 

@@ -31,6 +31,11 @@ def check_backend(backend: str) -> str:
     return backend
 
 
+def reference(op: str) -> Kernel:
+    """It runs on any device."""
+    return load(op, "reference", torch.device("cpu"))
+
+
 def load(op: str, backend: str, device: torch.device) -> Kernel:
     """One backend's kernel for an op, unchecked. Raises Unavailable."""
     kernel: Kernel
@@ -87,7 +92,7 @@ def resolve(op: str, backend: str, device: torch.device) -> tuple[str, Kernel]:
             continue
         if name != "reference" and _needs_check(device):
             try:
-                problem = disagreement(op, kernel, load(op, "reference", device), device)
+                problem = disagreement(op, kernel, reference, device)
             except Exception as error:  # a compiler or a driver can raise anything
                 problem = first_line(error)
             if problem:

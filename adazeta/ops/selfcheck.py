@@ -19,10 +19,10 @@ from adazeta.kernels.layout import (
     Segments,
     TensorTable,
 )
-from adazeta.ops.attention import attention_reference
 from adazeta.ops.contraction import core_shapes
 
 # Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
+Kernel = Callable[..., None]
 TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 8e-3, torch.float16: 1e-3}
 
 
@@ -34,8 +34,10 @@ def relative_error(actual: Tensor, expected: Tensor) -> float:
 class _Problems:
     """Each method runs a kernel on fixed inputs of awkward sizes, and yields its outputs."""
 
-    def __init__(self, kernel: Callable[..., None], device: torch.device) -> None:
-        self.kernel, self.device = kernel, device
+    def __init__(
+        self, kernel: Kernel, reference: Callable[[str], Kernel], device: torch.device
+    ) -> None:
+        self.kernel, self.reference, self.device = kernel, reference, device
         self.generator = torch.Generator().manual_seed(0)
 
     def random(self, *shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -122,7 +124,7 @@ class _Problems:
         for rule in self._rules():
             q, (k, v) = self.random(1, 4, 45, 24), self.random(2, 1, 2, 45, 24)
             mixed, log_sums = self.blank(1, 45, 4, 24), self.blank(1, 4, 45)
-            attention_reference((q, k, v), rule, mixed, log_sums)
+            self.reference("attention")((q, k, v), rule, mixed, log_sums)
             out = mixed.transpose(1, 2), k, v
             self.kernel((q, k, v), rule, mixed, log_sums, self.random(1, 45, 4, 24), out)
             yield from out
@@ -155,11 +157,14 @@ class _Problems:
 
 
 def disagreement(
-    op: str, kernel: Callable[..., None], reference: Callable[..., None], device: torch.device
+    op: str, kernel: Kernel, reference: Callable[[str], Kernel], device: torch.device
 ) -> str | None:
-    """How the kernel on `device` differs from the reference on the CPU, or None if it agrees."""
-    actual = getattr(_Problems(kernel, device), op)()
-    expected = getattr(_Problems(reference, torch.device("cpu")), op)()
+    """How the kernel on `device` differs from the reference on the CPU, or None if it agrees.
+
+    `reference` gives an op's reference by its name.
+    """
+    actual = getattr(_Problems(kernel, reference, device), op)()
+    expected = getattr(_Problems(reference(op), reference, torch.device("cpu")), op)()
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         for got, wanted in zip(actual, expected, strict=True):
             error = relative_error(got, wanted)

@@ -14,7 +14,7 @@ from adazeta.training.health import Health
 from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
 

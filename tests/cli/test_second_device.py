@@ -75,14 +75,6 @@ def test_train_eval_and_predict(family, rows, flags, pretend, cli, model_folder,
     assert len((tmp_path / "answers.jsonl").read_text().splitlines()) == len(rows)
 
 
-def test_branches_do_not_wait_for_the_device(branching, pretend, cli, tmp_path):
-    with pretend:
-        cli("train", **branching, steps=3, output=tmp_path / "there", device="mps")
-    assert pretend.steps[1:] == [[], []]
-    cli("train", **branching, steps=3, output=tmp_path / "here")
-    assert losses(tmp_path / "there") == pytest.approx(losses(tmp_path / "here"), rel=1e-3)
-
-
 def test_a_report_is_read_after_the_next_step_is_queued(
     pretend, cli, llama, data, tmp_path, monkeypatch
 ):

@@ -58,9 +58,8 @@ def test_samples_share_their_prompts_pass_and_finished_ones_leave():
     generate, draws = generator(model, Budget(*ROOMY)), torch.rand(8, 12).tolist()
     expected = generate(PlainEngine(model), [Request(example, own) for own in draws])
     with open_engine(model) as engine:
-        model.model.register_forward_pre_hook(
-            lambda _, args, kwargs: sizes.append(kwargs["input_ids"].numel()), with_kwargs=True
-        )
+        embeddings = model.get_input_embeddings()
+        embeddings.register_forward_pre_hook(lambda _, args: sizes.append(args[0].numel()))
         assert generate(engine, [Request(example, own) for own in draws]) == expected
     assert len(set(map(len, expected))) > 1
     assert sum(sizes) == len(example.prompt) + sum(len(answer) - 1 for answer in expected)

@@ -105,7 +105,7 @@ def test_an_encoder_decoder_learns_to_write(tmp_path):
 
 def test_an_encoders_output_is_computed_once_for_validation():
     model, examples, calls = miniature("t5"), examples_for("t5")[:1], []
-    with_trained_loras(model)
+    add_adapters(model, default_config(model))
     with open_engine(model) as engine:
         cached = with_cache(engine)
         model.encoder.register_forward_pre_hook(lambda *_: calls.append(1))

@@ -2,12 +2,13 @@ import json
 
 import pytest
 import torch
-from adazeta.engine.slopes import SlopeEngine
 
 from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.data.example import Example
+from adazeta.engine.gradients import Gradients
 from adazeta.methods.forward.weight_probing import NormalizedOptimizer
 from adazeta.models import budget
+from adazeta.nn.lora import LoRA
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer
 
 
@@ -33,31 +34,54 @@ def test_it_starts_at_zero_shot_and_a_plain_call_agrees_with_training(llama, dat
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma2", "opt", "phi"])
-def test_answers_of_several_tokens_are_learned_with_no_probe_and_no_graph(family, data, tmp_path):
+def test_answers_of_several_tokens_are_learned_with_no_probe(family, data, tmp_path):
     options = {"tokenizer": tiny_tokenizer(), "train": data, "validation": data, "steps": 25}
-
-    def refuse(tensor):
-        raise AssertionError("autograd has recorded something")
-
-    with torch.autograd.graph.saved_tensors_hooks(refuse, refuse):
-        result = finetune(
-            tiny_model(family), tmp_path / "out", labels="negative=awful,positive=good", **options
-        )
+    labels = "negative=awful,positive=good"
+    result = finetune(tiny_model(family), tmp_path / "out", labels=labels, **options)
     assert result["metrics"]["loss"] < 0.9 * result["initial_metrics"]["loss"]
     assert not any(line.get("projected_grads") for line in read_log(tmp_path / "out"))
 
 
-def test_modules_off_the_residual_stream_are_probed_and_it_says_so(cli, llama, data, tmp_path):
-    flags = {"model": llama, "train": data, "steps": 2, "queries": 3}
-    assert (
-        "residual stream"
-        in cli("train", output=tmp_path / "a", target_modules="v_proj", **flags).err
+def test_any_linear_layer_is_trained_without_probes(cli, llama, data, tmp_path):
+    flags = {"model": llama, "train": data, "steps": 2, "queries": 3, "target_modules": "v_proj"}
+    assert "change nothing" in cli("train", output=tmp_path, **flags).err
+    assert not read_log(tmp_path)[1].get("projected_grads")
+
+
+@pytest.mark.parametrize(
+    ("flags", "blocks", "each"),
+    [
+        ({}, {2, 3}, 7),
+        ({"layers": "all"}, {0, 1, 2, 3}, 7),
+        ({"layers": "1:3"}, {1, 2}, 7),
+        ({"layers": "1:", "target_modules": "q_proj,v_proj"}, {1, 2, 3}, 2),
+        ({"layers": "0:1", "method": "lora", "target_modules": "v_proj"}, {0}, 1),
+    ],
+)
+def test_layers_chooses_the_blocks(flags, blocks, each, data, tmp_path):
+    model = tiny_model(num_hidden_layers=4)
+    finetune(model, tmp_path, tokenizer=tiny_tokenizer(), train=data, steps=1, **flags)
+    paths = [path for path, module in model.named_modules() if isinstance(module, LoRA)]
+    assert {int(path.split(".")[2]) for path in paths} == blocks
+    assert len(paths) == each * len(blocks)
+
+
+@pytest.mark.parametrize("layers", ["top", "3:1", "5:9", "1:2:3"])
+def test_layers_that_name_no_block_are_refused(layers, cli, llama, data, tmp_path):
+    flags = {"model": llama, "train": data, "output": tmp_path / "out", "layers": layers}
+    assert "--layers" in cli("train", code=2, **flags).err
+
+
+@pytest.mark.parametrize("method", ["adazeta", "lora"])
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_the_16_bit_route_learns_what_fp32_learns(family, method, model_folder, data, tmp_path):
+    options = {"train": data, "validation": data, "steps": 15, "method": method}
+    wide, narrow = (
+        finetune(model_folder(family), tmp_path / dtype, dtype=dtype, **options)
+        for dtype in ("float32", "bfloat16")
     )
-    assert len(read_log(tmp_path / "a")[1]["projected_grads"]) == 3
-    assert (
-        "change nothing"
-        in cli("train", output=tmp_path / "b", target_modules="o_proj", **flags).err
-    )
+    before, after = wide["initial_metrics"]["loss"], wide["metrics"]["loss"]
+    assert 0 < abs(narrow["metrics"]["loss"] - after) < 0.1 * (before - after)
 
 
 def test_long_rows_get_a_smaller_default_batch(llama, tmp_path):
@@ -118,14 +142,14 @@ def test_a_rate_of_zero_moves_nothing(llama, data, tmp_path):
 def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     cli, llama, data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("adazeta.methods.fast.learner.DEFAULT_LR", 3.0)
+    monkeypatch.setattr("adazeta.methods.fast.learner.DEFAULT_LR", 30.0)
     printed = cli(
         "train", model=llama, train=data, validation=data, output=tmp_path / "o", steps=80
     )
     assert "Going back to the weights of step 0" in printed.err
     result = json.loads((tmp_path / "o/result.json").read_text())
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
-    assert rates[-1] == pytest.approx(3.0 / 3 ** result["back_offs"] * (1 + 79 / 64) ** -0.5)
+    assert rates[-1] == pytest.approx(30.0 / 3 ** result["back_offs"])
     assert (result["status"], result["best_step"]) == ("finished", 80)
 
 
@@ -152,14 +176,12 @@ def test_a_tuned_model_goes_on_from_where_it_is(data, tmp_path):
 
 
 def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypatch):
-    measure = SlopeEngine.measure
+    add = Gradients.add
 
-    def poisoned(*args):
-        found = measure(*args)
-        found.slopes[0, 0] = torch.nan
-        return found
+    def poisoned(self, examples, loss):
+        return add(self, examples, lambda *args: loss(*args) * torch.nan)
 
-    monkeypatch.setattr(SlopeEngine, "measure", poisoned)
+    monkeypatch.setattr(Gradients, "add", poisoned)
     assert finetune(llama, tmp_path / "out", train=data, steps=3)["skipped_steps"] == 3
     first, *_, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]
@@ -168,7 +190,7 @@ def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypa
 def test_loaded_adapters_train_on_unless_another_form_is_asked_for(llama, data, tmp_path):
     first = finetune(llama, tmp_path / "a", train=data, steps=5)
     model, options = load_adapters(tiny_model(), tmp_path / "a"), {"train": data, "steps": 1}
-    with pytest.raises(ValueError, match="rank 16, not 4"):
+    with pytest.raises(ValueError, match="rank 8, not 4"):
         finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), rank=4, **options)
     second = finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), **options)
     assert second["initial_metrics"] == pytest.approx(first["metrics"], abs=1e-6)

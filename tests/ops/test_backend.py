@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("fresh_backends")
 @pytest.mark.parametrize("op", backends.OPS)
 def test_every_kernel_passes_the_first_use_check(op, backend, device):
     kernel, reference = backends.load(op, backend, device), backends.load(op, "reference", CPU)
-    assert disagreement(op, kernel, reference, device) is None
+    assert disagreement(op, kernel, backends.reference, device) is None
 
 
 def test_a_cpu_gets_the_fastest_native_build(monkeypatch):

@@ -8,7 +8,6 @@ from collections import Counter
 
 import pytest
 import torch
-from adazeta.methods.fast.optimizer import SlopeOptimizer
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors.torch import load_file
@@ -49,6 +48,7 @@ def assert_same_run(ours, theirs):
     ("size", "changes"),
     [
         (2, {}),
+        (2, {"method": "lora", "batch_size": 5}),
         (3, {"batch_size": 17, "objective": "f1"}),
         (2, {"recipe": "paper", "queries": 3}),
         (3, {"recipe": "paper", "batch_size": 17}),  # an epoch's last batch leaves a rank no row
@@ -71,27 +71,10 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
     lines = (tmp_path / "rank-1.txt").read_text().splitlines()
     sizes = [int(line.removeprefix("message ")) for line in lines]  # and it prints nothing else
     assert sum(count > 12 for count in sizes) == 6
-    if changes.get("recipe") == "paper" or "method" in changes:
+    if changes.get("recipe") == "paper" or changes.get("method") == "mezo":
         assert max(sizes) < 1000
-    else:  # a sum for each weight, each entry of the sketches and the Jacobian, and each answer
-        assert max(sizes) < 4 * (many["trained_parameters"] + 33 * (48 + 60) + (16 + 49) * 48 + 30)
-
-
-def test_branches_are_the_same_on_ranks_and_after_a_resume(branching, cli, tmp_path, monkeypatch):
-    flags = branching | {"steps": 4, "eval_every": 2}
-    cli("train", output=tmp_path / "one", **flags)
-    job = ranks.start(
-        2, tmp_path, ranks.counting_bytes, "train", flags | {"output": tmp_path / "two"}
-    )
-    assert ranks.finish(job) == [0, 0], (tmp_path / "rank-0.txt").read_text()
-    assert_same_run(tmp_path / "two", tmp_path / "one")
-
-    cli("train", output=tmp_path / "resumed", **flags | {"steps": 2})
-    cli("train", output=tmp_path / "resumed", resume=True, **flags)
-    monkeypatch.setattr(SlopeOptimizer, "branches", False)
-    cli("train", output=tmp_path / "without", **flags)
-    assert read_log(tmp_path / "resumed") == read_log(tmp_path / "one")
-    assert read_log(tmp_path / "without") != read_log(tmp_path / "one")
+    else:  # a sum for each weight, the loss, and each row's answer
+        assert max(sizes) < 4 * (many["trained_parameters"] + 30)
 
 
 def test_ranks_share_out_the_prompts_of_a_reward(cli, llama, tmp_path):

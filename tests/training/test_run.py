@@ -14,6 +14,7 @@ from adazeta.data.example import Example
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import LossObjective
 from adazeta.methods import registry
+from adazeta.methods.fast.update import DEFAULT_LR
 from adazeta.models import loading as models
 from adazeta.settings import METHODS
 from adazeta.training.loop import Loop
@@ -163,7 +164,7 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     assert 57 <= result["train_seconds"] <= 60
     assert result["rows"]["validation"] == 32
     rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
-    paces = [rate / 3e-3 * (1 + step / 64) ** 0.5 for step, rate in enumerate(rates)]
+    paces = [rate / DEFAULT_LR for rate in rates]
     assert (paces[len(paces) // 2], paces[-1] < 0.2) == (pytest.approx(0.5, abs=0.1), True)
     assert sum("metrics" in line for line in read_log(tmp_path / "out")) == 5
 

@@ -125,7 +125,7 @@ class FusedBlock:
         """No fewer than `forward_keeping` asks of its memory."""
         products = (self.qkv.matmul, self.gate_up.matmul)
         floats = self.qkv.inputs * (4 if self.gemma else 2) + self.heads * (self.dim + 1)
-        each = 4 * floats + sum(matmul.outputs * matmul.dtype.itemsize for matmul in products)
+        each: int = 4 * floats + sum(matmul.outputs * matmul.dtype.itemsize for matmul in products)
         return each * (tokens + -tokens % ROW_MULTIPLE)
 
     @property

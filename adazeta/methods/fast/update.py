@@ -87,4 +87,5 @@ class Update(torch.optim.Optimizer):
             matrices = [tensor for tensor in tensors if tensor.dim() > 1]
             torch._foreach_mul_(matrices, 1 - taken * (rate * decay))
         torch._foreach_add_(tensors, parts)
-        return torch.linalg.vector_norm(move).square() / len(move) + 0 * norm
+        moved: Tensor = torch.linalg.vector_norm(move).square() / len(move)
+        return moved.where(norm.isfinite(), math.nan)

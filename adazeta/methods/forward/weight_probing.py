@@ -1,4 +1,4 @@
-"""The fast recipe where the head's slope cannot serve: the paper's probes, with a found rate."""
+"""The fast recipe where the engine has no backward pass: the paper's probes, with a found rate."""
 
 from __future__ import annotations
 

@@ -1,0 +1,50 @@
+"""The default recipe's update, against torch's own Adam."""
+
+import copy
+
+import pytest
+import torch
+
+from adazeta import adapter_parameters, add_adapters
+from adazeta.methods.fast import update
+from adazeta.methods.fast.adapters import default_config
+from tests.support import bits, tiny_model
+
+
+def adapted():
+    model = tiny_model()
+    return add_adapters(model, default_config(model))
+
+
+def flat(tensors):
+    return torch.cat([tensor.flatten() for tensor in tensors])
+
+
+@pytest.mark.parametrize("size", [1e-3, 1.0])  # of a gradient's entries: clipped, or not
+def test_it_is_adam_with_a_rate_for_each_tensor(size):
+    model = adapted()
+    ours, tensors = update.Update(model, 1e-2, 0.0), adapter_parameters(model)
+    copies = [tensor.detach().clone().requires_grad_() for tensor in tensors]
+    rates = update._relative_rates(model)
+    groups = [{"params": [t], "lr": 1e-2 * rate} for t, rate in zip(copies, rates, strict=True)]
+    theirs = torch.optim.Adam(groups, betas=(update._MOMENTUM, update._MEMORY))
+    for _ in range(5):
+        for tensor in copies:
+            tensor.grad = size * torch.randn_like(tensor)
+        ours.apply(flat(tensor.grad for tensor in copies), 1.0)
+        torch.nn.utils.clip_grad_norm_(copies, update._LARGEST_NORM)
+        theirs.step()
+    torch.testing.assert_close(flat(tensors), flat(copies))
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_a_gradient_that_is_not_finite_changes_neither_weights_nor_moments(bad):
+    model = adapted()
+    optimizer, tensors = update.Update(model, 1e-2, 0.1), adapter_parameters(model)
+    gradient = torch.randn_like(flat(tensors))
+    optimizer.apply(gradient.clone(), 1.0)
+    before, moments = bits(tensors), copy.deepcopy(optimizer.state[tensors[0]])
+    gradient[3] = bad
+    assert optimizer.apply(gradient, 1.0).isnan()
+    assert bits(tensors) == before
+    torch.testing.assert_close(optimizer.state[tensors[0]], moments, atol=0, rtol=0)
