@@ -74,7 +74,7 @@ def grpo(rows, reward, tokens: int, options: argparse.Namespace, folder: str):
     import peft
     import trl
 
-    loaded = load_model(CommonSettings(model=str(smollm2()), dtype="float32"))
+    loaded = load_model(CommonSettings(model=smollm2(), dtype=options.dtype))
     config = trl.GRPOConfig(
         folder,
         learning_rate=options.grpo,
@@ -100,13 +100,14 @@ def grpo(rows, reward, tokens: int, options: argparse.Namespace, folder: str):
     )
     trainer.add_callback(_Timed(options.seconds))
     steps = trainer.train().global_step
-    return trainer.model.merge_and_unload(), loaded.tokenizer, steps
+    return trainer.model.float().merge_and_unload(), loaded.tokenizer, steps
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("--grpo", type=float, metavar="LR", help="run TRL, at this rate")
+    parser.add_argument("--dtype", default="auto", help="for TRL, take the host's faster type")
     parser.add_argument("--seconds", type=float, default=150)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -122,7 +123,7 @@ def main() -> None:
             result = finetune(model, f"{folder}/scored", **flags) | found
         else:
             length = {"max_seconds": options.seconds} if options.seconds else {"steps": 0}
-            result = finetune(smollm2(), folder, dtype="float32", **flags | length)
+            result = finetune(smollm2(), folder, **flags | length)
     print(json.dumps({key: result[key] for key in ("steps", "peak_memory_bytes", "test_metrics")}))
 
 

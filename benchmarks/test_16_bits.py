@@ -1,14 +1,12 @@
 """What 16-bit matmuls do to each recipe's signal, against fp32 arithmetic on the same weights."""
 
 import contextlib
-from functools import partial
 
 import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
 from adazeta.engine.open import open_engine
-from adazeta.methods.fast.learner import loss_and_slopes
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
@@ -21,34 +19,26 @@ BATCHES = 4  # the size of the gradient differs greatly between them
 def matrix_units(device, monkeypatch):
     """They take and give 16 bits, and sum in fp32. A CPU without them is far slower at that."""
 
-    def multiply(self, x, weight, out):
-        out.copy_(x.float() @ weight.float().T)
+    def multiply(self, x, weight, out, accumulate=False):
+        out.copy_(x.float() @ weight.float().T + (out if accumulate else 0))
 
     if device.type == "cpu":
         monkeypatch.setattr(matmul.Matmul, "multiply", multiply)
 
 
-def test_the_default_recipes_slopes(download, device, figure):
-    """Those of the lowest adapter, which have come down through every probed Jacobian."""
-
-    def slopes(matmul_name):
+def test_the_default_recipes_gradient(download, device, figure):
+    def gradient(matmul_name):
         loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
+        rows = workloads.rows("sst2", workloads.data_file("sst2"))
         with contextlib.ExitStack() as stack:
-            learner = workloads.learner(stack, loaded, "sst2", matmul_name, lr=0.0)
-            optimizer = learner.optimizer
-            optimizer.param_groups[0]["probed"] = 0.0
-            for seed in range(BATCHES):
-                learner.step(workloads.rows("sst2", workloads.data_file("sst2"), seed), 1.0)
-            optimizer.stop_probing()
-            examples = workloads.batch("sst2", loaded.tokenizer, BATCHES)
-            feedback = optimizer.feedback(optimizer.empty_sums())
-            found = learner.slopes.measure(examples, partial(loss_and_slopes, examples), feedback)
-        return found.slopes, found.own_slopes[optimizer._loras[0]]
+            learner = workloads.learner(stack, loaded, "sst2", matmul_name)
+            found = []
+            learner.optimizer.apply = lambda sums, _: found.append(sums.clone()) or sums[0]
+            learner.step(rows, 1.0)
+        return found[0]
 
-    narrow, wide = slopes("torch"), slopes(matmul.exact(device, "auto"))
-    for name, ours, expected in zip(("head's", "lowest adapter's"), narrow, wide, strict=True):
-        label = f"default: RMS error of the {name} slopes, bf16 matmuls"
-        figure(label, relative_error(ours, expected), "%", most=0.02)
+    error = relative_error(gradient("torch"), gradient(matmul.exact(device, "auto")))
+    figure("default: RMS error of the gradient, bf16 matmuls", error, "%", most=0.03)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -78,7 +78,7 @@ def test_lora_against_peft(memory, load, stack, race, figure):
     examples = ours.setup.objective.examples(rows)
     peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
     expected = stock_loss(peft.engine.model, examples)
-    assert ours.step(rows, 1.0).loss == pytest.approx(expected, abs=1e-4)
+    assert awaited(ours.step(rows, 1.0)).loss == pytest.approx(expected, abs=1e-4)
     times = race(lambda: ours.step(rows, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True)
     label, limit = f"lora: step over peft's, {memory}", 1.1 if memory == "memory to spare" else None
     figure(label, times.ratio("ours", "peft"), "x", times.text("ours", "peft"), most=limit)

@@ -20,20 +20,20 @@ from benchmarks import assets, workloads
 def run(download, tmp_path_factory):
     folder, rows = tmp_path_factory.mktemp("run"), workloads.data_file("sst2")
     options = {"task": "sst2", "steps": 20, "validation_rows": 32, "dtype": "float32"}
-    assert finetune(download(assets.smollm2), folder, train=rows, **options)["best_step"] == 20
+    assert finetune(download(assets.smollm2_gguf), folder, train=rows, **options)["best_step"] == 20
     return folder
 
 
 @pytest.mark.parametrize("format", ["peft", "merged"])
 def test_logits(format, run, figure, tmp_path):
-    difference = export_adapters(assets.smollm2(), run, format, tmp_path / "out")["difference"]
+    difference = export_adapters(assets.smollm2_gguf(), run, format, tmp_path / "out")["difference"]
     figure(f"export, {format}: largest difference of a logit", difference, "", most=1e-3)
 
 
 def test_labels_in_llama_cpp(run, figure, tmp_path):
     pytest.importorskip("llama_cpp")
-    model, lora = str(assets.smollm2()), tmp_path / "lora.gguf"
-    wide = workloads.gguf_as(assets.smollm2(), "F16", tmp_path)
+    model, lora = str(assets.smollm2_gguf()), tmp_path / "lora.gguf"
+    wide = workloads.gguf_as(assets.smollm2_gguf(), "F16", tmp_path)
     difference = export_adapters(model, run, "gguf", lora)["difference"]
     figure("export, gguf: largest difference of a logit, on the 4-bit file", difference, "")
 

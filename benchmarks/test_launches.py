@@ -19,7 +19,8 @@ from adazeta.ops import backend, native
 from benchmarks import workloads
 
 EXAMPLES = [Example(range(3, 9), [[1], [2]])] * 16
-MATMULS = {"mm", "bmm", "addmm", "baddbmm_"}
+PACKED = 6 + 16  # about how many tokens they come to, as their prompts are alike
+MATMULS = {"mm", "bmm", "addmm", "addmm_", "baddbmm_"}
 
 
 class Launches(TorchDispatchMode):
@@ -79,24 +80,25 @@ def test_the_papers_step(launches, figure):
     )
 
 
-def test_the_default_step(launches, figure, monkeypatch):
+@pytest.mark.parametrize("memory", ["kept", "recomputed"])
+def test_the_default_step(memory, launches, figure, monkeypatch):
     monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
     monkeypatch.setattr(workloads, "Evaluator", lambda *args: None)
-    steps, updates = {}, {}
+    steps = {}
     for blocks in (16, 32):
         model = llama(blocks)
-        loaded = Loaded(model, None, "causal", 2048, Budget.default(model.config, model.device))
+        budget = Budget.default(model.config, torch.device("cuda"))
+        if memory == "recomputed":  # room for each block's input, and no more
+            budget.cache_bytes = 3 * blocks * PACKED * 4 * model.config.hidden_size
+        loaded = Loaded(model, None, "causal", 2048, budget)
         with contextlib.ExitStack() as stack:
-            learner = workloads.learner(stack, loaded, "sst2", "torch")
+            learner = workloads.learner(stack, loaded, "sst2", "torch", layers="all")
             steps[blocks] = count(launches, partial(learner.step, EXAMPLES, 1.0))
-            assert any(lora.any() for lora in learner.trained[::2])
-            sums = learner._measure(EXAMPLES, range(len(EXAMPLES)), None)
-            updates[blocks] = count(launches, partial(learner.optimizer.update, sums, 1.0)).total()
-    figure("default: launches in a step of 32 bf16 blocks", steps[32].total(), "", dict(steps[32]))
-    per_block = (steps[32].total() - steps[16].total()) / 16
-    figure("default: launches for each further block", per_block, "", most=20)
-    growth = updates[32] - updates[16]
-    figure("default: the update's launches for 16 more blocks", growth, "", updates[32], most=0)
-    reason = "the update is small-matrix algebra in torch, and no kernel fuses it"
-    label = "default: torch calls besides matmuls, views and fused kernels"
-    figure(label, steps[32]["other"], "", most=200, known_miss=reason)
+            assert all(tensor.any() for tensor in learner.trained)
+    label = f"default: launches in a step of 32 adapted bf16 blocks, {memory}"
+    figure(label, steps[32].total(), "", dict(steps[32]))
+    each = (steps[32].total() - steps[16].total()) / 16
+    reason = "its forward pass is launched twice" if memory == "recomputed" else None
+    figure(
+        f"default: launches for a block, both ways, {memory}", each, "", most=50, known_miss=reason
+    )

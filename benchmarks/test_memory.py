@@ -13,7 +13,6 @@ from safetensors.torch import save_file
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
 from adazeta.engine.open import open_engine
-from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import load_model
 from adazeta.nn.quantized import packed_weight
 from adazeta.ops.selfcheck import relative_error
@@ -27,7 +26,7 @@ GB = 1e9
 
 @pytest.fixture(scope="module")
 def smollm2(download):
-    return converted(download(assets.smollm2), torch.float32)
+    return download(assets.smollm2)
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,7 @@ TYPES = {
 @pytest.mark.parametrize("kind", TYPES)
 def test_tokens_a_second(kind, download, race, figure, tmp_path):
     llama_cpp = pytest.importorskip("llama_cpp")
-    (settings, least), source = TYPES[kind], download(assets.smollm2)
+    (settings, least), source = TYPES[kind], download(assets.smollm2_gguf)
     path, threads = workloads.gguf_as(source, kind, tmp_path), torch.get_num_threads()
     options = {"n_ctx": TOKENS, "n_batch": TOKENS, "n_threads_batch": threads, "verbose": False}
     loaded = load_model(

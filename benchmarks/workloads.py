@@ -15,13 +15,10 @@ from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.sources.reading import read_table
 from adazeta.data.tokens import Encoder
-from adazeta.engine.layers.linear import FrozenLinear
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import LossObjective
-from adazeta.methods.fast.learner import SlopeLearner
 from adazeta.methods.learner import Setup
 from adazeta.methods.registry import method_of
-from adazeta.models.gguf_cache import converted
 from adazeta.models.loading import dtype_name, load_model
 from adazeta.ops import matmul
 from adazeta.ops.matmul import Matmul
@@ -32,14 +29,14 @@ from benchmarks import assets
 DATA = Path(os.environ.get("ADAZETA_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
-def loaded_smollm2(path, dtype):
+def loaded_smollm2(name, dtype):
     """Loaded in its type, not cast: a cast would round the rotary frequencies too."""
-    return load_model(CommonSettings(model=converted(path, torch.float32), dtype=dtype_name(dtype)))
+    return load_model(CommonSettings(model=name, dtype=dtype_name(dtype)))
 
 
-def smollm2(path, dtype):
+def smollm2(name, dtype):
     """With the paper's adapters."""
-    loaded = loaded_smollm2(path, dtype)
+    loaded = loaded_smollm2(name, dtype)
     torch.manual_seed(0)
     return add_adapters(loaded.model), loaded.tokenizer
 
@@ -86,48 +83,48 @@ def batch(name, tokenizer, seed=0):
 
 
 def learner(stack, loaded, name, matmul_name=None, **flags):
-    """What takes the steps of `adazeta train --task name` with these flags, after its first few."""
+    """What takes the steps of `adazeta train --task name` with these flags."""
     settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
     task = builtin_task(name)
     objective = LossObjective(Evaluator(loaded, task, None))
     setup = Setup(
         settings, loaded.model, task, [], objective, loaded.budget, Ranks(), 1, matmul_name
     )
-    opened = method_of(settings).open(setup, stack)
-    if isinstance(opened, SlopeLearner):
-        opened.optimizer.stop_probing()
-    return opened
+    return method_of(settings).open(setup, stack)
 
 
 def frozen_matmuls(step, dtype, device, monkeypatch):
     """For the host's two fastest matmuls, a function that runs the step's matmuls alone."""
-    calls, original = [], FrozenLinear.__call__
+    calls = []
 
-    def recording(self, x, *args):
-        calls.append((self, len(x.data)))
-        return original(self, x, *args)
+    def recording(way):
+        original = getattr(Matmul, way)
+
+        def record(self, x, out):
+            calls.append((self, way, *x.shape, out.shape[1]))
+            return original(self, x, out)
+
+        return record
 
     with monkeypatch.context() as patch:
-        patch.setattr(FrozenLinear, "__call__", recording)
+        for way in ("__call__", "transposed"):
+            patch.setattr(Matmul, way, recording(way))
         step()
     rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
     replays = {}
     for name in sorted(rates, key=rates.get)[-2:]:
         kind = matmul.MATMULS[name]
-        made = {layer: kind(layer.matmul.unpack()) for layer in dict(calls)}
-        size = max(rows * max(layer.inputs, made[layer].outputs) for layer, rows in calls)
+        made = {own: kind(own.unpack()) for own in {call[0] for call in calls}}
+        size = max(rows * max(widths) for _, _, rows, *widths in calls)
         x, out = torch.randn(2, size, device=device).to(kind.operand_dtype(dtype))
 
         def replay(made=made, x=x, out=out):
-            for layer, rows in calls:
-                run = made[layer]
-                run(
-                    x[: rows * layer.inputs].view(rows, -1),
-                    out[: rows * run.outputs].view(rows, -1),
-                )
+            for own, way, rows, read, written in calls:
+                operands = x[: rows * read].view(rows, -1), out[: rows * written].view(rows, -1)
+                getattr(made[own], way)(*operands)
 
         replays[name] = replay
-    return replays, sum(2 * rows * layer.inputs * layer.matmul.outputs for layer, rows in calls)
+    return replays, sum(2 * rows * read * written for _, _, rows, read, written in calls)
 
 
 @contextlib.contextmanager

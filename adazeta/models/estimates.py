@@ -57,11 +57,11 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
 
 
 def _optimizer_bytes(skeleton: nn.Module) -> int:
-    """Of LoRA at rank 8 on every linear layer, with its gradients and AdamW's two moments. The fast
-    recipe's adapters, sketches and sums come to about as much.
+    """Of LoRA at rank 8 on every linear layer, with its gradients, Adam's two moments, the best
+    weights so far, and the copy that a checkpoint is written from.
     """
     shapes = (skeleton.get_parameter(path).shape for path in quantizable(skeleton))
-    return sum(4 * 4 * 8 * sum(shape) for shape in shapes if len(shape) == 2)
+    return sum(6 * 4 * 8 * sum(shape) for shape in shapes if len(shape) == 2)
 
 
 def _stored_quantization(config: Any) -> str | None:

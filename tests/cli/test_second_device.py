@@ -6,7 +6,7 @@ import json
 import pytest
 import torch
 
-from adazeta.methods.fast.learner import SlopeLearner
+from adazeta.methods.fast.update import Update
 from adazeta.methods.learner import LateReport
 from adazeta.training.loop import Loop
 from tests.pretend import PretendDevice
@@ -88,13 +88,13 @@ def test_a_report_is_read_after_the_next_step_is_queued(
 def test_a_step_that_is_not_finite_is_undone_on_the_device(
     pretend, cli, llama, data, tmp_path, monkeypatch
 ):
-    measure, calls, weights = SlopeLearner._measure, itertools.count(1), []
+    apply, calls, weights = Update.apply, itertools.count(1), []
 
-    def spoilt(learner, *args):
-        weights.append(torch.cat([tensor.flatten() for tensor in learner.trained]))
-        return measure(learner, *args) * (torch.nan if next(calls) == 3 else 1)
+    def spoilt(update, gradient, pace):
+        weights.append(torch.cat([tensor.flatten() for tensor in update.options["params"]]))
+        return apply(update, gradient * (torch.nan if next(calls) == 3 else 1), pace)
 
-    monkeypatch.setattr(SlopeLearner, "_measure", spoilt)
+    monkeypatch.setattr(Update, "apply", spoilt)
     with pretend:
         cli("train", model=llama, train=data, steps=5, output=tmp_path / "out", device="mps")
     assert [a.equal(b) for a, b in itertools.pairwise(weights)] == [False, False, True, False]

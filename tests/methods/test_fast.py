@@ -6,6 +6,8 @@ import torch
 from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.data.example import Example
 from adazeta.engine.gradients import Gradients
+from adazeta.methods.fast.learner import GradientLearner
+from adazeta.methods.fast.update import DEFAULT_LR
 from adazeta.methods.forward.weight_probing import NormalizedOptimizer
 from adazeta.models import budget
 from adazeta.nn.lora import LoRA
@@ -142,14 +144,14 @@ def test_a_rate_of_zero_moves_nothing(llama, data, tmp_path):
 def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     cli, llama, data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("adazeta.methods.fast.learner.DEFAULT_LR", 30.0)
+    monkeypatch.setattr(GradientLearner, "pace", lambda own, _: 1e4 if own.lr == DEFAULT_LR else 1)
     printed = cli(
         "train", model=llama, train=data, validation=data, output=tmp_path / "o", steps=80
     )
     assert "Going back to the weights of step 0" in printed.err
     result = json.loads((tmp_path / "o/result.json").read_text())
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
-    assert rates[-1] == pytest.approx(30.0 / 3 ** result["back_offs"])
+    assert rates[-1] == pytest.approx(DEFAULT_LR / 3)
     assert (result["status"], result["best_step"]) == ("finished", 80)
 
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("fresh_backends")
 
 @pytest.mark.parametrize("op", backends.OPS)
 def test_every_kernel_passes_the_first_use_check(op, backend, device):
-    kernel, reference = backends.load(op, backend, device), backends.load(op, "reference", CPU)
+    kernel = backends.load(op, backend, device)
     assert disagreement(op, kernel, backends.reference, device) is None
 
 
