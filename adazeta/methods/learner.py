@@ -20,6 +20,7 @@ from adazeta.methods.objective import Objective
 from adazeta.models.budget import Budget
 from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import copy_strictly
+from adazeta.ops.matmul import MATMULS
 from adazeta.optim.zo import tensors_of
 from adazeta.runtime.download import Download
 from adazeta.runtime.ranks import Ranks
@@ -67,8 +68,10 @@ class Setup:
                 self.model, self.settings.backend, matmul, keeps_weights, self.budget
             )
 
+        # An earlier release's default recipe could repack, which a backward pass is slow with.
+        repacks = self.matmul in MATMULS and MATMULS[self.matmul].owns_weights
         with ExitStack() as trial:
-            engine = trial.enter_context(opened(self.matmul))
+            engine = trial.enter_context(opened(None if in_place and repacks else self.matmul))
             # Each rank has timed its own matmuls, and all must round alike.
             agreed = self.ranks.from_first(engine.matmul)
             if agreed == engine.matmul:

@@ -23,6 +23,11 @@ _GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
 _SMALLEST_BATCH = 4
 
 
+def _targets(example: Example) -> int:
+    """A class is one, and a written answer has one for each token."""
+    return max(len(example.answers[0]), 1) if len(example.answers) == 1 else 1
+
+
 @dataclass(frozen=True)
 class ValidationPlan:
     """How a method's runs validate."""
@@ -63,9 +68,8 @@ class Method(ABC):
             return BATCH_SIZE
         tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
         fitting = round(tokens / fmean(example.tokens for example in examples))
-        # A long text is a batch in itself.
-        enough = round(tokens / fmean(example.reads for example in examples))
-        return min(max(fitting, min(enough, _SMALLEST_BATCH), 1), BATCH_SIZE)
+        targets = fmean(map(_targets, examples))
+        return min(max(fitting, round(_SMALLEST_BATCH / targets), 1), BATCH_SIZE)
 
     def rate(self, settings: TrainSettings) -> float | None:
         return self.lr if settings.lr is None else settings.lr

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
+
+_TELLING_ROWS = 16
 
 
 @dataclass
@@ -33,15 +36,21 @@ class Progress:
     best_confusion: list[list[int]] = field(default_factory=list)
     sample_seconds: float = 0.0  # that writing the samples took, and will take again at the end
 
+    def _is_too_dear(self, settings: TrainSettings, plan: ValidationPlan) -> bool:
+        """Whether a short run is better off with its first and last validation alone: writing
+        answers for a reward takes long, or so few rows fit that they cannot choose between weights.
+        """
+        share = self.evaluation_seconds / (settings.max_seconds or math.inf)
+        if settings.reward is not None:
+            return share > 0.04
+        return share > plan.time_share / 2 and (self.validation_rows or 0) < _TELLING_ROWS
+
     def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
-            # At each quarter of the time, which with the first and the last makes five. Writing
-            # answers for a reward can take so long that a short run has time for those two alone.
-            is_dear = (
-                settings.reward is not None and self.evaluation_seconds > settings.max_seconds / 25
-            )
+            # At each quarter of the time, which with the first and the last makes five.
             quarter = settings.max_seconds / 4
-            return not is_dear and self.evaluated_at // quarter < now // quarter < 4
+            has_begun = self.evaluated_at // quarter < now // quarter < 4
+            return has_begun and not self._is_too_dear(settings, plan)
         return self.step % (settings.eval_every or EVAL_EVERY) == 0
 
     def time_left(self, budget: float | None, now: float) -> float:

@@ -53,7 +53,7 @@ def test_any_linear_layer_is_trained_without_probes(cli, llama, data, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "blocks", "each"),
     [
-        ({}, {2, 3}, 7),
+        ({}, {1, 2, 3}, 7),
         ({"layers": "all"}, {0, 1, 2, 3}, 7),
         ({"layers": "1:3"}, {1, 2}, 7),
         ({"layers": "1:", "target_modules": "q_proj,v_proj"}, {1, 2, 3}, 2),
@@ -94,7 +94,7 @@ def test_long_rows_get_a_smaller_default_batch(llama, tmp_path):
         ]["batch_size"]
         for i, flags in enumerate([{}, {"batch_size": 7}, {"recipe": "paper"}])
     ]
-    assert found == [4, 7, 16]
+    assert found == [1, 7, 16]
 
 
 def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path, monkeypatch):

@@ -16,10 +16,10 @@ RANK = 8
 def default_config(
     model: Any, rank: int | None = None, sites: list[str] | None = None
 ) -> LoraConfig:
-    """With no `sites`, on every linear layer in the upper half of the blocks."""
+    """With no `sites`, on every linear layer in the upper three quarters of the blocks."""
     rank = min(rank or RANK, model.config.get_text_config().hidden_size)
     sites = sites or in_blocks(
-        model, servable_layers(model), lambda depth: range(depth // 2, depth)
+        model, servable_layers(model), lambda depth: range(depth // 4, depth)
     )
     return LoraConfig(rank=rank, alpha=rank, target_modules=sites)
 

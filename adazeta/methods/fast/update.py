@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from adazeta.methods.fast.adapters import loras_of
 from adazeta.nn.inject import adapter_parameters
 
-DEFAULT_LR = 4e-3
+DEFAULT_LR = 6e-3
 RULE = "adam"  # in a checkpoint, it tells this update's state from an earlier release's
 
 _MOMENTUM, _MEMORY, _FLOOR = 0.8, 0.99, 1e-8
