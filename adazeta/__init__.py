@@ -1,4 +1,4 @@
-"""Fine-tune language models with forward passes alone.
+"""Fine-tune language models in the memory that inference takes.
 
 The names in `__all__` are the public interface; the submodules are not. Each is imported on first
 use, so that the command line starts without torch, and the layers without transformers.

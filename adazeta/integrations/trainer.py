@@ -1,4 +1,4 @@
-"""transformers' Trainer with forward passes alone. Its loop is untouched."""
+"""transformers' Trainer with no autograd graph over the model. Its loop is untouched."""
 
 from __future__ import annotations
 
