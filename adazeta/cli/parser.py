@@ -53,7 +53,7 @@ def _add(
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "adazeta", description="Fine-tune language models with forward passes alone."
+        "adazeta", description="Fine-tune language models in the memory that inference takes."
     )
     parser.add_argument("--version", action="version", version=f"adazeta {adazeta.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -16,7 +16,7 @@ from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.kernels.layout import upload
-from adazeta.methods.fast.schedule import pace
+from adazeta.methods.fast.schedule import FULL_STEPS, pace
 from adazeta.methods.fast.update import DEFAULT_LR, Update
 from adazeta.methods.learner import LateReport, Saved, Setup, StepReport, Weights, report_on
 from adazeta.methods.self_tuning import SelfTuningLearner
@@ -31,10 +31,11 @@ def table_of(rows: Sequence[Sequence[float]], device: torch.device) -> Tensor:
 
 class GradientLearner(SelfTuningLearner):
     optimizer: Update
+    default_lr, full_steps = DEFAULT_LR, FULL_STEPS
 
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         settings, self.gradients = setup.settings, Gradients(engine)
-        lr = DEFAULT_LR if settings.lr is None else settings.lr
+        lr = self.default_lr if settings.lr is None else settings.lr
         optimizer = Update(setup.model, lr, settings.weight_decay or 0.0)
         # A run that is resumed builds its adapters from their tensors, which do not tell these.
         alpha = getattr(require_installation(setup.model).config, "alpha", None)
@@ -53,7 +54,7 @@ class GradientLearner(SelfTuningLearner):
         return super().back_off()
 
     def pace(self, time_left: float) -> float:
-        return pace(self.optimizer.steps, time_left if self.tunes_rate else None)
+        return pace(self.optimizer.steps, time_left if self.tunes_rate else None, self.full_steps)
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         ranks, objective = self.setup.ranks, self.setup.objective

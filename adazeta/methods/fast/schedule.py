@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 _WARM_UP = 3  # steps
-_FULL_STEPS = 100  # after so many, the noise of a small batch costs more than the speed gains
+FULL_STEPS = 100  # after so many, the noise of a small batch costs more than the speed gains
 _LAST_PACE = 0.03
 
 
-def pace(steps: int, time_left: float | None) -> float:
+def pace(steps: int, time_left: float | None, full_steps: int = FULL_STEPS) -> float:
     """After `steps` steps. `time_left` is a share of the time limit, or 1 if there is none.
 
     With None the rate is the user's, and it only warms up. Nothing depends on how many steps are
@@ -18,4 +18,4 @@ def pace(steps: int, time_left: float | None) -> float:
     warmth = min((steps + 1) / _WARM_UP, 1.0)
     if time_left is None:
         return warmth
-    return warmth * math.sqrt(_FULL_STEPS / max(steps, _FULL_STEPS)) * max(time_left, _LAST_PACE)
+    return warmth * math.sqrt(full_steps / max(steps, full_steps)) * max(time_left, _LAST_PACE)
