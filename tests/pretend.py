@@ -45,7 +45,19 @@ def _caller():
 class PretendDevice(TorchFunctionMode):
     def __init__(self):
         super().__init__()
-        self.reads = []
+        self.reads, self._in_backward = [], False
+
+    def _backward(self, outputs, grad_tensors, inputs, **_):
+        """autograd makes its own tensors where they really are, so none is taken for the host's."""
+        self._in_backward = True
+        with self:
+            torch.autograd.graph._engine_run_backward(
+                tuple(outputs), tuple(grad_tensors), False, False, tuple(inputs), True, True
+            )
+        self._in_backward = False
+        for leaf in inputs:
+            if leaf.grad is not None:
+                leaf.grad.untyped_storage().pretended = True
 
     def _moved(self, tensor, args, kwargs):
         """What `to` does, where it names a device."""
@@ -64,6 +76,11 @@ class PretendDevice(TorchFunctionMode):
     def __torch_function__(self, func, types, args=(), kwargs=None):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         leaves = _leaves((args, *kwargs.values()))
+        if self._in_backward:
+            for tensor in (x for x in leaves if isinstance(x, Tensor) and not x.is_meta):
+                tensor.untyped_storage().pretended = True
+        elif func is torch.autograd.backward and kwargs.get("inputs"):
+            return self._backward(*args, **kwargs)
         marked = any(map(_is_marked, leaves))
         if name == "__get__" and marked and func.__self__.__name__ in ("device", "is_cpu"):
             return DEVICE if func.__self__.__name__ == "device" else False

@@ -23,7 +23,7 @@ from adazeta.integrations.trainer_batches import examples_of, terms
 from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
 from adazeta.integrations.trainer_health import StopOnSkippedSteps
 from adazeta.integrations.trainer_state import PickleFreeState
-from adazeta.methods.fast.update import DEFAULT_LR
+from adazeta.methods.fast.update import default_lr
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, ensure_adapters, has_adapters, installation
 from adazeta.nn.precision import watch
@@ -128,7 +128,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         if self.optimizer is None and self._fast:
             # The Trainer's default rate is AdamW's, and stands for the recipe's own.
             is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
-            lr = DEFAULT_LR if is_default else args.learning_rate
+            lr = default_lr(self.model) if is_default else args.learning_rate
             self.optimizer = FastOptimizer(self._model, lr, args.weight_decay, self._ranks)
         elif self.optimizer is None:
             own = [tensor for tensor in self._model.parameters() if tensor.requires_grad]

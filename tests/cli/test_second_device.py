@@ -28,10 +28,6 @@ def pretend(monkeypatch):
         return report
 
     monkeypatch.setattr(Loop, "_launch", watched)
-    # Apple's GPUs have no fp64, and so this one helper goes to the host there, and only there.
-    monkeypatch.setattr("adazeta.methods.fast.bases._WITHOUT_FP64", ())
-    monkeypatch.setattr("adazeta.methods.fast.optimizer.ENOUGH_SAMPLES", 0.1)
-    monkeypatch.setattr("adazeta.methods.fast.optimizer.FIRST_SAMPLES", 0.1)
     return device
 
 

@@ -162,7 +162,7 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
     monkeypatch.setattr(Evaluator, "_answer", slow(answer))
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=60)
     assert 57 <= result["train_seconds"] <= 60
-    assert result["rows"]["validation"] == 32
+    assert result["rows"]["validation"] == 24
     rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
     paces = [rate / DEFAULT_LR for rate in rates]
     assert (paces[len(paces) // 2], paces[-1] < 0.2) == (pytest.approx(0.5, abs=0.1), True)

@@ -17,7 +17,7 @@ from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.kernels.layout import upload
 from adazeta.methods.fast.schedule import FULL_STEPS, pace
-from adazeta.methods.fast.update import DEFAULT_LR, Update
+from adazeta.methods.fast.update import Update, default_lr
 from adazeta.methods.learner import LateReport, Saved, Setup, StepReport, Weights, report_on
 from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import require_installation
@@ -31,11 +31,12 @@ def table_of(rows: Sequence[Sequence[float]], device: torch.device) -> Tensor:
 
 class GradientLearner(SelfTuningLearner):
     optimizer: Update
-    default_lr, full_steps = DEFAULT_LR, FULL_STEPS
+    own_lr: float | None = None  # in place of the model's default
+    full_steps = FULL_STEPS
 
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         settings, self.gradients = setup.settings, Gradients(engine)
-        lr = self.default_lr if settings.lr is None else settings.lr
+        lr = (self.own_lr or default_lr(setup.model)) if settings.lr is None else settings.lr
         optimizer = Update(setup.model, lr, settings.weight_decay or 0.0)
         # A run that is resumed builds its adapters from their tensors, which do not tell these.
         alpha = getattr(require_installation(setup.model).config, "alpha", None)

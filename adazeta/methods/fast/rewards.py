@@ -45,7 +45,7 @@ def _weighted_answers(attempts: Attempts) -> Iterator[tuple[Example, list[float]
 
 class RewardLearner(GradientLearner):
     # A policy gradient is mostly noise, which Adam divides by. So the first steps are longer.
-    default_lr, full_steps = 2e-2, 10
+    own_lr, full_steps = 2e-2, 10
 
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         super().__init__(setup, engine, weights)

@@ -9,16 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.methods.fast.adapters import loras_of
-from adazeta.nn.inject import adapter_parameters
+from adazeta.nn.inject import adapter_parameters, require_installation
 
 DEFAULT_LR = 6e-3
+_CLASSIFIER_LR = 2e-3  # at the other rate, an encoder with a new head never leaves chance
 RULE = "adam"  # in a checkpoint, it tells this update's state from an earlier release's
 
 _MOMENTUM, _MEMORY, _FLOOR = 0.8, 0.99, 1e-8
 _LARGEST_NORM = 1.0
 # Adam moves every entry about as far, and a layer sums over its inputs. So a `down` and a head,
 # which read the model's wide states, get the rate times these over the root of that width.
-_DOWN, _HEAD = 3.0, 3.0
+_DOWN, _HEAD = 3.0, 10.0
+
+
+def default_lr(model: nn.Module) -> float:
+    return _CLASSIFIER_LR if require_installation(model).heads else DEFAULT_LR
 
 
 def _relative_rates(model: nn.Module) -> list[float]:
