@@ -17,6 +17,7 @@ EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 RUNS = ["adazeta", "fast", "aimed", "lora", "mezo", "linear-probe"]  # one of each kind
 CODE_RUNS = ["fast", "aimed"]  # format 1's fast recipe, whose rule has been replaced
 FORMAT_2 = ROOT / "tests/fixtures/format-2"
+FORMAT_3 = ROOT / "tests/fixtures/format-3"
 
 
 def assert_has(metrics, released):
@@ -93,6 +94,16 @@ def test_a_format_2_run_gives_its_loss_and_goes_on_from_its_weights(cli, tmp_pat
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses[:4] == pytest.approx(expected["losses"][:4], abs=1e-4)
     assert losses[5] < losses[4] < losses[3]
+
+
+def test_a_format_3_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_path):
+    expected = json.loads((FORMAT_3 / "expected.json").read_text())
+    out = shutil.copytree(FORMAT_3 / "fast", tmp_path / "out")
+    printed = cli("eval", model=BASE, adapter=out, data=DATA, json=True)
+    assert_has(json.loads(printed.out)["metrics"], expected["metrics"])
+    cli("train", model=BASE, train=DATA, validation=DATA, rank=2, steps=6, output=out, resume=True)
+    losses = [line["loss"] for line in read_log(out) if "loss" in line]
+    assert losses == pytest.approx(expected["losses"], abs=1e-4)
 
 
 def test_a_format_1_trainer_checkpoint(tmp_path):

@@ -128,7 +128,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         if self.optimizer is None and self._fast:
             # The Trainer's default rate is AdamW's, and stands for the recipe's own.
             is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
-            lr = default_lr(self.model) if is_default else args.learning_rate
+            lr = default_lr(self._model) if is_default else args.learning_rate
             self.optimizer = FastOptimizer(self._model, lr, args.weight_decay, self._ranks)
         elif self.optimizer is None:
             own = [tensor for tensor in self._model.parameters() if tensor.requires_grad]

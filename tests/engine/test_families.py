@@ -162,3 +162,12 @@ def test_the_docs_table_is_true():
         with open_engine(tiny_model(family)) as engine:
             levels[family] = engine.level
     assert listed == levels
+
+
+def test_a_gate_as_wide_as_the_model_is_not_taken_for_the_layer_that_writes():
+    width = miniature("qwen3_5_text").config.hidden_size
+    model = miniature("qwen3_5_text", linear_num_value_heads=width // 8)
+    assert model.model.layers[0].linear_attn.in_proj_z.out_features == width
+    assert [site for site in default_sites(model) if "linear_attn" in site] == [
+        "model.layers.0.linear_attn.out_proj"
+    ]

@@ -12,12 +12,15 @@ from adazeta.engine.gradients import Gradients
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.models.budget import Budget
+from adazeta.models.loading import load_model
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.families import FUSIONS
 from adazeta.nn.inject import adapter_parameters, set_window, window_of
 from adazeta.nn.lora import LoRA
+from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import block_layers
 from adazeta.ops.selfcheck import relative_error
+from adazeta.settings import CommonSettings
 from tests.families import FAMILIES, examples_for, miniature
 from tests.support import CONFIGS, random_examples, stock_loss, tiny_model
 
@@ -190,3 +193,12 @@ def test_what_is_kept_fits_the_budget():
             < engine.state._buffers["kept"].nbytes * 8 / 9
             <= budget.step_bytes
         )
+
+
+@pytest.mark.parametrize("kind", ["int8", "int4"])
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_quantized_layers_carry_it_down(family, kind, model_folder):
+    folder = model_folder(family, **({"hidden_size": 64} if family == "llama" else {"n_embd": 64}))
+    model = load_model(CommonSettings(model=folder, quantize=kind, dtype="float32")).model
+    assert any(map(packed_weight, model.modules()))
+    assert_matches_autograd(with_loras(model), examples_for(family))

@@ -9,7 +9,9 @@ from dataclasses import replace
 import pytest
 import safetensors.torch
 
+from adazeta import finetune
 from adazeta.cli.main import main
+from adazeta.nn import sites
 from adazeta.settings import METHODS
 from adazeta.training.folder import RunFolder
 from adazeta.training.loop import Loop
@@ -157,3 +159,14 @@ def test_an_extended_run_takes_the_steps_of_an_unbroken_one(
     cli("train", output=tmp_path / "out", steps=10, resume=True, **flags)
     extended, whole = ([n for n in read_log(tmp_path / f) if "lr" in n] for f in ("out", "whole"))
     assert extended == whole
+
+
+def test_a_run_keeps_its_sites_when_the_default_has_changed(llama, data, tmp_path, monkeypatch):
+    flags, today = {"train": data, "recipe": "paper"}, sites.default_sites
+    with monkeypatch.context() as patch:
+        patch.setattr(sites, "default_sites", lambda model: today(model)[1:])
+        finetune(llama, tmp_path / "whole", steps=4, **flags)
+        finetune(llama, tmp_path / "parts", steps=2, **flags)
+    finetune(llama, tmp_path / "parts", steps=4, resume=True, **flags)
+    whole, parts = (read_log(tmp_path / name)[-1]["metrics"] for name in ("whole", "parts"))
+    assert parts == whole
