@@ -164,7 +164,7 @@ def test_an_extended_run_takes_the_steps_of_an_unbroken_one(
 def test_a_run_keeps_its_sites_when_the_default_has_changed(llama, data, tmp_path, monkeypatch):
     flags, today = {"train": data, "recipe": "paper"}, sites.default_sites
     with monkeypatch.context() as patch:
-        patch.setattr(sites, "default_sites", lambda model: today(model)[1:])
+        patch.setattr(sites, "default_sites", lambda model, **options: today(model, **options)[1:])
         finetune(llama, tmp_path / "whole", steps=4, **flags)
         finetune(llama, tmp_path / "parts", steps=2, **flags)
     finetune(llama, tmp_path / "parts", steps=4, resume=True, **flags)
