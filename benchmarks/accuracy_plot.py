@@ -14,10 +14,10 @@ from adazeta.reports.plots import COLORS
 DOCS = Path(__file__).parents[1] / "docs"
 # By the table's name for the task.
 TITLES = {
-    "SST-2, SmolLM2": "Classification\nSST-2, SmolLM2",
-    "SST-2, RoBERTa": "An encoder\nSST-2, RoBERTa",
-    "GSM8K, SmolLM2": "Long answers\nGSM8K, SmolLM2",
-    "One-sentence answers, SmolLM2": "Short answers\nCOPA, SmolLM2",
+    "SQuAD, 1.7B": "Reading a passage\nSmolLM2-1.7B",
+    "Chats, 1.7B": "Short answers\nSmolLM2-1.7B",
+    "GSM8K, 360M": "Long answers\nSmolLM2-360M",
+    "Plain text, 360M": "Plain text\nSmolLM2-360M",
 }
 
 
@@ -34,10 +34,9 @@ def main() -> None:
     panels = figure.subplots(2, len(TITLES))
     for (task, title), (quality, memory) in zip(TITLES.items(), panels.T, strict=True):
         row = rows[task]
-        quality.set_title(f"{title}, {row['Time']}", fontsize=10)
+        quality.set_title(f"{title}\n{row['Time']}", fontsize=10)
         scores, peaks = [row["Default"], row["LoRA"]], row["Peak GB"].split(" and ")
-        name, better = ("accuracy", "higher") if "%" in scores[0] else ("loss", "lower")
-        measure = f"{name}, from {row['Before']}\n({better} is better)"
+        measure = "loss (lower is better)"
         for axes, shown, name in ((quality, scores, measure), (memory, peaks, "peak memory, GB")):
             values = [float(text.rstrip("%")) for text in shown]
             axes.bar_label(

@@ -351,6 +351,8 @@ def attention_backward(
         "num_warps": max(4, dims // 16),
         "enable_fp_fusion": True,
         "num_stages": 1,
+        # Left to itself, ptxas spills to make room for more blocks.
+        **({} if torch.version.hip else {"maxnreg": min(255, 65536 // (32 * max(4, dims // 16)))}),
     }
     with torch.cuda.device_of(grad):
         attention_queries_kernel[len(segments.rows) * blocks, query_heads, parts](

@@ -222,6 +222,7 @@ def _options(x: Rows, loras: Sequence[LowRank], y: Rows) -> dict[str, Any]:
         "PRECISION": dot_precision(),
         "num_warps": 4,
         "enable_fp_fusion": True,
+        **({} if torch.version.hip else {"maxnreg": 255}),  # or ptxas spills to fit more blocks
     }
 
 

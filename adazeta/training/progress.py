@@ -10,6 +10,7 @@ from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
 
 _TELLING_ROWS = 16
+_EARLY_STEPS = 50, 100  # a small file is learned by heart before the first regular validation
 
 
 @dataclass
@@ -51,6 +52,8 @@ class Progress:
             quarter = settings.max_seconds / 4
             has_begun = self.evaluated_at // quarter < now // quarter < 4
             return has_begun and not self._is_too_dear(settings, plan)
+        if plan.by_clock and not settings.eval_every and self.step in _EARLY_STEPS:
+            return True
         return self.step % (settings.eval_every or EVAL_EVERY) == 0
 
     def time_left(self, budget: float | None, now: float) -> float:

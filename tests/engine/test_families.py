@@ -14,7 +14,7 @@ from adazeta.methods.fast.adapters import default_config
 from adazeta.nn import families
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
-from adazeta.nn.sites import default_sites
+from adazeta.nn.sites import block_layers, default_sites
 from adazeta.ops.selfcheck import relative_error
 from tests.engine.test_lanes import assert_matches_stock
 from tests.families import FAMILIES, MASKED, ONE_TOKEN, examples_for, miniature
@@ -105,10 +105,11 @@ def test_an_encoder_decoder_learns_to_write(tmp_path):
 
 def test_an_encoders_output_is_computed_once_for_validation():
     model, examples, calls = miniature("t5"), examples_for("t5")[:1], []
-    add_adapters(model, default_config(model))
+    in_decoder = [path for path in block_layers(model) if path.startswith("decoder")]
+    add_adapters(model, default_config(model, sites=in_decoder))
     with open_engine(model) as engine:
         cached = with_cache(engine)
-        model.encoder.register_forward_pre_hook(lambda *_: calls.append(1))
+        model.encoder.block[0].layer[0].register_forward_pre_hook(lambda *_: calls.append(1))
         assert cached.scores(examples).equal(cached.scores(examples))
     assert len(calls) == 1
 

@@ -101,7 +101,10 @@ def test_every_family_has_autograds_gradient(family):
 
 
 @pytest.mark.parametrize("family", EVERY_FAMILY)
-def test_every_family_comes_near_it_with_bf16_matmuls(family):
+def test_every_family_comes_near_it_with_bf16_matmuls(family, request):
+    if family == "gemma4_text":
+        reason = "its miniature is 6 to 19% off in bf16, and 7 to 16% under stock autograd"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
     model = with_loras(built(family, **WITHOUT_JUMPS.get(family, {})).bfloat16().float())
     examples = examples_for(family)
     _, expected = by_autograd(model, examples)

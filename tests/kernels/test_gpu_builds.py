@@ -73,7 +73,9 @@ def test_the_cuda_kernels_threads_give_the_reference_when_run_on_the_host(tmp_pa
         library.run_grid(native.noise_arguments(*arguments))
 
     cpu = torch.device("cpu")
-    assert bits(_Problems(kernel, cpu).noise()) == bits(_Problems(noise_reference, cpu).noise())
+    assert bits(_Problems(kernel, None, cpu).noise()) == bits(
+        _Problems(noise_reference, None, cpu).noise()
+    )
 
 
 @needs_nvcc

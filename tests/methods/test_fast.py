@@ -196,3 +196,8 @@ def test_loaded_adapters_train_on_unless_another_form_is_asked_for(llama, data, 
         finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), rank=4, **options)
     second = finetune(model, tmp_path / "b", tokenizer=tiny_tokenizer(), **options)
     assert second["initial_metrics"] == pytest.approx(first["metrics"], abs=1e-6)
+
+
+def test_it_validates_early_before_a_small_file_is_learned_by_heart(llama, data, tmp_path):
+    finetune(llama, tmp_path, train=data, steps=101, batch_size=1)
+    assert [line["step"] for line in read_log(tmp_path) if "metrics" in line] == [0, 50, 100, 101]

@@ -202,7 +202,7 @@ def test_less_memory_means_smaller_budgets(monkeypatch):
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(transformers.LlamaConfig())
     tight, roomy = (
-        estimates.plan(limit, model, torch.bfloat16, "int4", CPU, 50) for limit in (5.3e9, 8.3e9)
+        estimates.plan(limit, model, torch.bfloat16, "int4", CPU, 50) for limit in (5.6e9, 8.6e9)
     )
     assert tight.tokens < roomy.tokens == Budget.default(model.config, CPU).tokens
     assert tight.cache_bytes < 2e8 < 1e9 < roomy.cache_bytes
@@ -212,17 +212,16 @@ def test_less_memory_means_smaller_budgets(monkeypatch):
 def test_running_out_of_memory_halves_the_budget(recipe, cli, llama, data, tmp_path, monkeypatch):
     flags = {"model": llama, "train": data, "steps": 3, "queries": 6, "recipe": recipe}
     cli("train", output=tmp_path / "roomy", **flags)
-    hidden = LaneEngine.hidden
+    inputs = LaneEngine.inputs
 
-    def small_gpu(self, batch, lanes=1, **options):
-        if len(batch.tokens) * lanes > 130:
+    def small_gpu(self):
+        if len(self.state.batch.tokens) * (self.state.lanes.count if self.state.lanes else 1) > 130:
             raise torch.OutOfMemoryError("CUDA out of memory.")
-        return hidden(self, batch, lanes, **options)
+        return inputs(self)
 
-    monkeypatch.setattr(LaneEngine, "hidden", small_gpu)
-    assert (
-        "Trying again with passes of 128 tokens" in cli("train", output=tmp_path / "o", **flags).err
-    )
+    monkeypatch.setattr(LaneEngine, "inputs", small_gpu)
+    tokens = 256 if recipe == "fast" else 128  # a pass that goes back down takes half as many
+    assert f"passes of {tokens} tokens" in cli("train", output=tmp_path / "o", **flags).err
     ours, roomy = (read_log(tmp_path / name)[3] for name in ("o", "roomy"))
     assert ours["loss"] == pytest.approx(roomy["loss"], abs=1e-4)
     assert ours["projected_grads"] == pytest.approx(roomy["projected_grads"], abs=1e-2)

@@ -29,6 +29,13 @@ def trained(model, folder, rows=None, **flags):
     return folder
 
 
+def with_a_window(run):
+    """As an earlier release stored a multiple choice's adapters."""
+    record = json.loads((run / "adazeta.json").read_text())
+    (run / "adazeta.json").write_text(json.dumps(record | {"window": 1}))
+    return run
+
+
 def as_the_card_says(folder, monkeypatch):
     monkeypatch.chdir(folder)
     exec(
@@ -82,6 +89,7 @@ def test_released_adapters_export(name, tmp_path):
 def test_a_gguf_lora(flags, cli, tmp_path):
     write_gguf(base := tmp_path / "tiny.gguf")
     run, path = trained(base, tmp_path / "run", dtype="float32", **flags), tmp_path / "lora.gguf"
+    run = with_a_window(run) if "rows" in flags else run
     printed = cli("export", model=base, adapter=run, format="gguf", output=path).out
     reader = gguf.GGUFReader(path)
     assert "blk.1.ffn_down.weight.lora_b" in [tensor.name for tensor in reader.tensors]
@@ -109,7 +117,7 @@ def test_what_cannot_be_exported_exactly_is_refused(name, format, message, tmp_p
 def test_a_prompt_with_no_fixed_ending_is_refused(llama, tmp_path):
     run = trained(llama, tmp_path / "run", CHOICES, prompt="Answer this: {question}", steps=0)
     with pytest.raises(ValueError, match=r"no fixed ending.*--plain-lora"):
-        export_adapters(llama, run, "peft", tmp_path / "out")
+        export_adapters(llama, with_a_window(run), "peft", tmp_path / "out")
 
 
 def test_nothing_is_replaced_unasked_or_by_a_failed_export(tmp_path, monkeypatch):
