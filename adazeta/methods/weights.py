@@ -101,10 +101,10 @@ def unchecked_adapters(setup: Setup, config: AdapterConfig) -> Weights:
     if settings.layers and installation(model) is None:
         paths = chosen_sites(setup, lambda: sites.of_config(model, config))
         config = replace(config, target_modules=paths)
-    if installation(model) is None and (saved := saved_sites(setup)):
-        is_default = config.target_modules is None
-        if is_default and set(saved) != set(sites.of_config(model, config)):
-            config = replace(config, target_modules=saved)
+    takes_default = installation(model) is None and config.target_modules is None
+    saved = saved_sites(setup)
+    if takes_default and saved and set(saved) != set(sites.of_config(model, config)):
+        config = replace(config, target_modules=saved)
     ensure_adapters(model, config, settings.seed, settings.backend)
     require_installation(model).trained_by = _method_flags(settings)
     return Weights(storage.adapter_state(model), storage.adapter_record(model))

@@ -21,8 +21,8 @@ from adazeta.kernels.layout import (
 )
 from adazeta.ops.contraction import core_shapes
 
-# Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
 Kernel = Callable[..., None]
+# Of the RMS error over the reference's RMS. The 16-bit ones allow a rounding of the output.
 TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 8e-3, torch.float16: 1e-3}
 
 
