@@ -130,7 +130,9 @@ class TrainSettings(CommonSettings):
     )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
     reward: Any = _reward("a function that scores written answers, to train on")
-    steps: int | None = setting(None, int, "default: 1000, or all that --max-seconds fits", least=0)
+    steps: int | None = setting(
+        None, int, "default: up to 1000, or all that --max-seconds fits", least=0
+    )
     epochs: int | None = setting(None, int, "in place of --steps")
     max_seconds: float | None = setting(
         None, float, "for all work after the model has loaded", positive=True

@@ -35,6 +35,7 @@ class ValidationPlan:
     time_share: float = 0.1  # of --max-seconds, the most that one validation may take
     by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
     heeds_accuracy: bool = False  # else the loss alone chooses the best weights
+    ends_early: bool = False  # whether a run of no given length ends once they stop improving
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,9 @@ from adazeta.methods.paper import Paper
 from adazeta.methods.weights import lora_config, tt_config
 from adazeta.settings import TrainSettings
 
-_FOR_SHORT_RUNS = ValidationPlan(time_share=0.02, by_clock=True, heeds_accuracy=True)
+_FOR_SHORT_RUNS = ValidationPlan(
+    time_share=0.02, by_clock=True, heeds_accuracy=True, ends_early=True
+)
 
 # By --method, or for --method adazeta by --recipe.
 METHODS: dict[str, Method] = {

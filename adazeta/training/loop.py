@@ -38,6 +38,7 @@ logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
 _FEW_ROWS = 32
+_VAIN_VALIDATIONS = 2  # in a row, since one may be no better by chance
 # Writing sample answers, before and after, takes these seconds, within these shares of a limit.
 _SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
 
@@ -72,9 +73,21 @@ class Loop:
         )
 
     @property
+    def _steps_per_epoch(self) -> int:
+        return steps_per_epoch(len(self.splits.train.rows), self.settings.rows_per_step)
+
+    @property
     def total_steps(self) -> int | None:
-        per_epoch = steps_per_epoch(len(self.splits.train.rows), self.settings.rows_per_step)
-        return self.settings.total_steps(per_epoch)
+        return self.settings.total_steps(self._steps_per_epoch)
+
+    def _has_learned_all(self) -> bool:
+        """Whether a run that was given no length is only learning its rows by heart by now."""
+        settings = self.settings
+        has_length = settings.steps is not None or settings.epochs or settings.max_seconds
+        if has_length or not self.plan.ends_early or settings.reward is not None:
+            return False
+        has_seen_all = self.progress.step >= self._steps_per_epoch
+        return has_seen_all and self.health.evaluations_since_best >= _VAIN_VALIDATIONS
 
     def elapsed(self) -> float:
         return time.monotonic() - self.started
@@ -114,6 +127,12 @@ class Loop:
         if self.stopping and not progress.diverged:
             logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
             self.interrupts.deliver()
+        elif self._has_learned_all():
+            logger.info(
+                "Ending at step %d, since the last %d validations were no better. "
+                "To go on, add --resume and --steps.",
+                *(progress.step, _VAIN_VALIDATIONS),
+            )
 
     def _train(self, bar: tqdm[Any]) -> None:
         settings, progress = self.settings, self.progress
@@ -121,6 +140,7 @@ class Loop:
         while not (progress.diverged or self.stopping):
             done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
             done |= self.total_steps is not None and progress.step >= self.total_steps
+            done |= self._has_learned_all()
             scheduled = progress.is_due(settings, self.plan, self.now())
             if (done or scheduled) and self._unread:
                 self._catch_up()

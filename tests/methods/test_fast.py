@@ -198,6 +198,14 @@ def test_loaded_adapters_train_on_unless_another_form_is_asked_for(llama, data, 
     assert second["initial_metrics"] == pytest.approx(first["metrics"], abs=1e-6)
 
 
+@pytest.mark.parametrize(("length", "steps"), [({}, 4), ({"steps": 7}, 7)])
+def test_only_a_run_of_no_given_length_ends_when_it_stops_improving(
+    length, steps, llama, data, tmp_path
+):
+    finetune(llama, tmp_path, train=data, lr=1e-30, eval_every=2, batch_size=64, **length)
+    assert read_log(tmp_path)[-1]["step"] == steps
+
+
 def test_it_validates_early_before_a_small_file_is_learned_by_heart(llama, data, tmp_path):
     finetune(llama, tmp_path, train=data, steps=101, batch_size=1)
     assert [line["step"] for line in read_log(tmp_path) if "metrics" in line] == [0, 50, 100, 101]
