@@ -69,7 +69,10 @@ class CommonSettings:
     max_new_tokens: int | None = setting(None, int, "most tokens of a generated answer")
     seed: int = setting(0, int, "seeds sampling, the adapters' start and the noise", least=0)
     dtype: str = setting(
-        "auto", str, "of the base model", choices=("auto", "float32", "bfloat16", "float16")
+        "auto",
+        str,
+        "of the base model and its matmuls",
+        choices=("auto", "float32", "bfloat16", "float16"),
     )
     quantize: str | None = setting(None, str, "the base model's blocks", choices=("int8", "int4"))
     max_memory: str | int | None = setting(
@@ -112,6 +115,11 @@ class CommonSettings:
             raise InputError(f"--labels is for classes, and --kind is {self.kind}.")
         if self.device_map and (self.quantize or self.device != "auto"):
             raise InputError("--device-map goes with neither --quantize nor --device.")
+
+    @property
+    def allows_integers(self) -> bool:
+        """Whether quantized weights may be multiplied in integers. A type that is named is kept."""
+        return self.dtype == "auto"
 
 
 @dataclass(frozen=True, kw_only=True)

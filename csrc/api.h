@@ -3,12 +3,14 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 5
+#define AZ_ABI 6
 #define AZ_MOST_LORAS 3
+#define AZ_MOST_MATRICES 3
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
 enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4 };
+enum : int64_t { AZ_INT8, AZ_TABLE4, AZ_Q4_0, AZ_Q4_1, AZ_Q5_0, AZ_Q5_1, AZ_Q8_0, AZ_Q4_K, AZ_Q5_K, AZ_Q6_K };
 
 // See Rows in kernels/layout.py.
 struct AzRows {
@@ -120,11 +122,25 @@ struct AzAttentionBackward {
 };
 
 // See Codes in kernels/layout.py.
-struct AzDequantize {
+struct AzWeights {
   const uint8_t* data;
   const float *scales, *table;
-  void* out;
-  int64_t block, first, count, dtype, threads;
+  const int64_t* order;
+  int64_t format, block, outputs, inputs;
+  int64_t run_bytes;  // of 256 weights
+};
+
+struct AzDequantize {
+  AzWeights weights;
+  void* out;  // [rows, inputs], from the row `first` on
+  int64_t first, rows, dtype, threads;
+};
+
+struct AzIntegerMatmul {
+  const void* x;  // [rows, inputs], or if `transposed` [rows, all the outputs]
+  void* out;      // the other of those two shapes
+  int64_t rows, dtype, transposed, bits, count, threads;
+  AzWeights weights[AZ_MOST_MATRICES];
 };
 
 struct AzMatmul {

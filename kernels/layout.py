@@ -109,18 +109,38 @@ class LowRank:
         return slice(self.column, self.column + len(self.up))
 
 
+# The formats that have kernels, in csrc/api.h's order, with the bytes that 256 weights take.
+RUN_BYTES = {
+    "int8": 256,
+    "table4": 128,
+    "Q4_0": 144,
+    "Q4_1": 160,
+    "Q5_0": 176,
+    "Q5_1": 192,
+    "Q8_0": 272,
+    "Q4_K": 144,
+    "Q5_K": 176,
+    "Q6_K": 210,
+}
+MOST_MATRICES = 3  # that share an integer matmul
+
+
 @dataclass(frozen=True)
 class Codes:
-    """A quantized matrix, flat. Each `block` of weights shares a scale.
+    """A quantized [outputs, inputs] matrix, flat.
 
-    With a `table` of 16 values, a byte holds two indices into it, the first in its high half.
-    With none, a byte is a signed number of 127ths.
+    bitsandbytes' two formats have one of `scales` for each `block` of weights. In int8 a byte is a
+    signed number of 127ths. In table4 it holds two indices into a `table`, the first in its high
+    half. Any other format is one of GGUF's types, whose blocks hold their own scales.
     """
 
+    format: str
+    shape: tuple[int, int]
     data: Tensor  # uint8
-    scales: Tensor  # fp32
-    block: int
+    scales: Tensor | None = None  # fp32
+    block: int = 0
     table: Tensor | None = None
+    order: Tensor | None = None  # int64: for each output, the row of `data` that holds it
 
 
 class TensorTable:

@@ -1,9 +1,7 @@
-import contextlib
 import functools
 import gc
-import importlib
+import itertools
 import os
-import sys
 import tempfile
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
@@ -19,8 +17,10 @@ if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
 
 from adazeta.cli.main import main
+from adazeta.kernels.layout import KERNEL_DTYPES
+from adazeta.nn import quantized
 from adazeta.ops import backend as backends
-from adazeta.ops import matmul, native
+from adazeta.ops import matmul, native, quantized_matmul
 from adazeta.settings import flag
 from tests.support import ENCODERS, reviews, tiny_model, tiny_tokenizer, write_jsonl
 
@@ -28,15 +28,9 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
-def import_bitsandbytes_without_the_hub():
-    """On a processor with bf16 units it would fetch a kernel, through the package `kernels`."""
-    with pytest.MonkeyPatch.context() as patch, contextlib.suppress(ImportError):
-        patch.setitem(sys.modules, "kernels", None)
-        importlib.import_module("bitsandbytes")
-
-
 def stand_in_for_one_kind_of_host():
-    """Whatever this host is, `--dtype auto` means fp32, and 16 bits mean torch's 16-bit matmul.
+    """Whatever this host is, `--dtype auto` means fp32 with no integer matmul, and 16 bits mean
+    torch's 16-bit matmul.
 
     The rates go into the cache on disk, where the processes that tests start find them too.
     """
@@ -48,13 +42,16 @@ def stand_in_for_one_kind_of_host():
         return {name: 2e-3 if name == "torch" else 1e-3 for name in names}
 
     matmul._measure = rates
+    quantized_matmul._rates = lambda _, __, floats, names: dict.fromkeys(names, 1) | {floats: 2}
     for count in (1, 2, threads):
         torch.set_num_threads(count)
         for dtype in (torch.bfloat16, torch.float16):
             matmul.cpu_rates.__wrapped__(dtype, "auto")
+        for dtype, floats in itertools.product(KERNEL_DTYPES, matmul.MATMULS):
+            quantized_matmul.fastest_integers.__wrapped__(dtype, "auto", floats)
 
 
-import_bitsandbytes_without_the_hub()
+quantized.library()  # before a test imports bitsandbytes itself, which would ask the hub
 stand_in_for_one_kind_of_host()
 
 

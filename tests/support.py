@@ -41,11 +41,14 @@ ENCODERS = ["bert", "roberta", "xlm-roberta"]
 KNOWN = list(CONFIGS)
 
 
-def tiny_model(family="llama", seed=0, head=None, **overrides):
-    """Every weight is random, biases and norms too, so that leaving one out shows."""
+def tiny_model(family="llama", seed=0, head=None, usual=True, **overrides):
+    """Every weight is random, biases and norms too, so that leaving one out shows.
+
+    Without `usual`, it leaves out the family's settings in CONFIGS.
+    """
     tokens = {"pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
     config = transformers.AutoConfig.for_model(
-        family, **SIZES | tokens | CONFIGS[family] | overrides
+        family, **SIZES | tokens | (CONFIGS[family] if usual else {}) | overrides
     )
     head = head or ("MaskedLM" if family in ENCODERS else "CausalLM")
     auto = getattr(transformers, "AutoModel" if head == "none" else f"AutoModelFor{head}")

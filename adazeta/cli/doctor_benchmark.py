@@ -76,7 +76,8 @@ def _problems(width: int, device: torch.device) -> Iterator[tuple[str, tuple[int
     rule = Attending(Segments.of([(0, tokens, 0, 0)], device), True, _HEAD**-0.5, 0)
     shape = 1, tokens, heads, _HEAD
     yield "attention", shape, lambda kernel, out: kernel((q, k, v), rule, out, None)
-    codes = Codes(random(count // 8).view(torch.uint8), random(count // 64), 64, random(16))
+    data = random(count // 8).view(torch.uint8)
+    codes = Codes("table4", (width, width), data, random(count // 64), 64, random(16))
     yield "dequantize", (width, width), lambda kernel, out: kernel(codes, 0, out)
     loras = [LowRank(random(_RANK, width), random(width, _RANK), 1.0, 0)]
     yield "lora", (tokens, width), lambda kernel, out: kernel(Rows(x), loras, Rows(out.zero_()))

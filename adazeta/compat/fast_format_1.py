@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
 from adazeta.nn.quantized import packed_weight
+from adazeta.nn.streaming import fetched
 from adazeta.ops.contraction import merge
 
 _MARK = f".{CHILD}.down.bias"  # only a tensor train has this key
@@ -59,7 +60,11 @@ def as_low_rank(model: nn.Module, stored: Mapping[str, Tensor]) -> dict[str, Ten
     """`stored`, with a LoRA's tensors in place of each tensor train's."""
     converted = dict(stored)
     for site in _sites(stored):
-        layer, size, prefix = model.get_submodule(site), _code_size(stored, site), f"{site}.{CHILD}"
+        layer, size, prefix = (
+            fetched(model, model.get_submodule(site)),
+            _code_size(stored, site),
+            f"{site}.{CHILD}",
+        )
         weight = _weight(layer)
         own = {n: converted.pop(n).to(weight.device) for n in stored if n.startswith(f"{prefix}.")}
         codes = merge([own[f"{prefix}.down.cores.{i}"] for i in (0, 1, 2)])[0, : len(weight), :size]

@@ -17,7 +17,7 @@ from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.layers.losses import Loss, row_losses
 from adazeta.engine.model.readout import Link
 from adazeta.engine.model.state import KeyStore, Lanes
-from adazeta.engine.model.swapping import Level, SwappedModel
+from adazeta.engine.model.swapping import Level, MatmulChoice, SwappedModel
 from adazeta.engine.model.tracing import Trace
 from adazeta.engine.model.trunk import Encoded, Inputs, encoder_inputs
 from adazeta.kernels.layout import upload
@@ -58,11 +58,10 @@ class LaneEngine(SwappedModel):
         stock: Trace,
         level: Level,
         backend: str,
-        matmul: str | None,
-        in_place: bool,
+        choice: MatmulChoice,
         budget: Budget,
     ) -> None:
-        super().__init__(model, anatomy, stock, level, backend, matmul, in_place)
+        super().__init__(model, anatomy, stock, level, backend, choice)
         readout = stock.readout
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
@@ -70,7 +69,9 @@ class LaneEngine(SwappedModel):
         self._is_causal = not is_encoder(model.config) and all(
             getattr(module, "is_causal", True) for module in self.blocks.modules()
         )
-        self.vocabulary = None if readout.classifies else Vocabulary(readout, self.state)
+        self.vocabulary = (
+            None if readout.classifies else Vocabulary(readout, self.state, self._dtype)
+        )
         self._lanes: Lanes | None = None
         modules = [link for link in (*readout.outer, readout.last) if isinstance(link, nn.Module)]
         trained = [m for m in modules if not set(self.trained).isdisjoint(m.parameters())]

@@ -15,7 +15,7 @@ from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.fused_block import can_fuse
 from adazeta.engine.model.readout import Readout
-from adazeta.engine.model.swapping import DESCRIPTIONS, Level, is_swappable
+from adazeta.engine.model.swapping import DESCRIPTIONS, Level, MatmulChoice, is_swappable
 from adazeta.engine.model.tracing import Trace, difference, trace
 from adazeta.engine.plain import PlainEngine
 from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
@@ -26,12 +26,14 @@ from adazeta.nn.anatomy import Anatomy, anatomy_of, linear_layers
 from adazeta.nn.inject import CHILD, adapt_output, installation
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import default_heads, device_of
+from adazeta.nn.streaming import Streamer
 
 logger = logging.getLogger(__name__)
 
 
 # How far the engine's features may be from the stock pass's. In 16 bits, that one rounds more.
 _TOLERANCE = {4: 1e-3, 2: 0.15}
+_OWN_HOOKS = adapt_output.__module__, Streamer.__module__
 
 
 def _require_readable_layers(anatomy: Anatomy) -> None:
@@ -51,7 +53,7 @@ def _require_plain_blocks(model: Any, anatomy: Anatomy) -> None:
         hooks = [*module._forward_hooks.values(), *module._forward_pre_hooks.values()]
         homes = [str(getattr(hook, "__module__", "")) for hook in hooks if module in inside]
         # transformers leaves hooks of its own, which only record outputs.
-        if not all(home.startswith((adapt_output.__module__, "transformers.")) for home in homes):
+        if not all(home.startswith((*_OWN_HOOKS, "transformers.")) for home in homes):
             raise Unsupported(f"{path} has a hook")
 
 
@@ -114,9 +116,7 @@ def _failure_as_unsupported() -> Iterator[None]:
         ) from error
 
 
-def _lane_engine(
-    model: Any, backend: str, matmul: str | None, in_place: bool, budget: Budget
-) -> LaneEngine:
+def _lane_engine(model: Any, backend: str, choice: MatmulChoice, budget: Budget) -> LaneEngine:
     """At the fastest level that gives what the model's own forward pass gives."""
     anatomy = _checked_anatomy(model)
     with _failure_as_unsupported():
@@ -127,11 +127,12 @@ def _lane_engine(
         try:
             with _failure_as_unsupported(), contextlib.ExitStack() as trial:
                 parts = model, anatomy, stock, level
-                engine = LaneEngine(*parts, backend, matmul, in_place, budget)
+                engine = LaneEngine(*parts, backend, choice, budget)
                 trial.callback(engine.close)
                 _compare(engine, stock)
                 trial.pop_all()
                 engine.release()
+                engine.state.integers = engine.integers  # whose rounding would have hidden a fault
                 return engine
         except Unsupported as reason:
             if not levels:
@@ -147,10 +148,12 @@ def open_engine(
     matmul: str | None = None,
     in_place: bool = False,
     budget: Budget | None = None,
+    integers: bool = False,
 ) -> Iterator[Engine]:
     """The fastest engine for a model, which is in evaluation mode and the engine's meanwhile.
 
     `in_place` is for callers that use or change the model's weights while the engine is open.
+    `integers` is for those that probe no weights: a probe is smaller than their rounding.
     """
     modes = {module: module.training for module in model.modules()}
     model.eval()
@@ -158,7 +161,7 @@ def open_engine(
     try:
         engine: Engine
         try:
-            engine = _lane_engine(model, backend, matmul, in_place, budget)
+            engine = _lane_engine(model, backend, MatmulChoice(matmul, in_place, integers), budget)
         except Unsupported as reason:
             logger.warning("Using the slower plain path, not the fast engine: %s.", reason)
             engine = PlainEngine(model, budget)

@@ -112,7 +112,15 @@ def _load_as_trained(
             quantize=settings.quantize or record.quantize,
         )
     texts = map(Row.text, rows)
-    return load_model(settings, task.outputs, dtype=dtype, head=head, texts=texts, ranks=ranks)
+    dense = record is not None and record.kind == "full"
+    options: dict[str, Any] = {
+        "dtype": dtype,
+        "head": head,
+        "texts": texts,
+        "ranks": ranks,
+        "dense": dense,
+    }
+    return load_model(settings, task.outputs, **options)
 
 
 def _answer(
@@ -170,9 +178,8 @@ def answer_rows(
     probe: Path | None = None,
 ) -> list[Answer]:
     answers: list[Answer] = []
-    with open_engine(
-        model, settings.backend, None, evaluator.task.writes, evaluator.budget
-    ) as engine:
+    options = evaluator.task.writes, evaluator.budget, settings.allows_integers and not probe
+    with open_engine(model, settings.backend, None, *options) as engine:
         if probe:
             engine = probed = ProbeEngine(
                 engine, evaluator.task.outputs, evaluator.task.head == "seq2seq"

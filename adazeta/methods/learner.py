@@ -58,14 +58,15 @@ class Setup:
         """Whether the run learns from scores of what it writes, and not from given answers."""
         return self.task.rewarded or (self.task.generates and self.settings.objective != "loss")
 
-    def open_engine(self, stack: ExitStack, in_place: bool = False) -> Engine:
+    def open_engine(self, stack: ExitStack, in_place: bool = False, probes: bool = True) -> Engine:
         """The same engine on every rank. `in_place` leaves the model's own weights usable."""
 
         def opened(matmul: str | None) -> AbstractContextManager[Engine]:
             # Decoding multiplies ever fewer rows, and a repacked matmul is planned for each count.
             keeps_weights = in_place or self.task.writes
+            integers = self.settings.allows_integers and not probes
             return open_engine(
-                self.model, self.settings.backend, matmul, keeps_weights, self.budget
+                self.model, self.settings.backend, matmul, keeps_weights, self.budget, integers
             )
 
         # An earlier release's default recipe could repack, which a backward pass is slow with.

@@ -46,6 +46,7 @@ class Method(ABC):
     validation: ValidationPlan = ValidationPlan()
     step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
     one_position: bool = False  # whether it tells classes apart by one position's logits
+    changes_all_weights: bool = False
     earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
 
     def check(self, settings: TrainSettings, task: Task) -> None:

@@ -23,10 +23,10 @@ METHODS: dict[str, Method] = {
     ),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),
-    "mezo": MeZO(lr=1e-6),
-    "sparse-mezo": MeZO(lr=1e-6, sparsity=0.75),
+    "mezo": MeZO(lr=1e-6, changes_all_weights=True),
+    "sparse-mezo": MeZO(lr=1e-6, sparsity=0.75, changes_all_weights=True),
     "lora": LoRA(lr=1e-3, earlier_lr=5e-4, validation=_FOR_SHORT_RUNS, step_tokens=128),
-    "ft": FullFineTuning(lr=1e-5),
+    "ft": FullFineTuning(lr=1e-5, changes_all_weights=True),
     "linear-probe": LinearProbe(lr=1e-3, weight_decay=0.01),
 }
 

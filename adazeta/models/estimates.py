@@ -1,7 +1,9 @@
-"""`--max-memory`: what a run will take, worked out before any weight is read."""
+"""What a run will take, and how it is made to fit, worked out before any weight is read."""
 
 from __future__ import annotations
 
+import logging
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +12,66 @@ from torch import nn
 
 from adazeta.errors import InputError
 from adazeta.models.budget import Budget, Costs
-from adazeta.models.streaming import quantizable
+from adazeta.models.conversion import quantizable
+from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.quantized import BITS
+from adazeta.runtime.limits import usable_memory
 from adazeta.runtime.memory import resident_memory
+
+logger = logging.getLogger(__name__)
 
 _LIBRARIES = {"cpu": 250 << 20, "cuda": 800 << 20}  # still to be imported, or a GPU's context
 _FEWEST_TOKENS = 64
+
+
+@dataclass(frozen=True)
+class Need:
+    skeleton: Any  # the model, on the meta device
+    dtype: torch.dtype
+    quantize: str | None
+    quantized_bytes: dict[str, int] | None  # see Source
+    device: torch.device
+    longest: int  # tokens of the longest row
+    can_stream: bool = False
+    stored_dtype: torch.dtype | None = None
+    may_change_dtype: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    budget: Budget | None  # None for the default
+    dtype: torch.dtype
+    streamed: int = 0  # how many of the lowest blocks
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Their bytes."""
+
+    total: int
+    blocks: int = 0  # all together
+    table: int = 0  # the larger of the embedding and the head
+    tables: int = 0  # both
+
+    @classmethod
+    def of(cls, need: Need) -> Weights:
+        if sizes := need.quantized_bytes:
+            blocks = sum(size for name, size in sizes.items() if name.startswith("blk."))
+            tables = [sizes.get(name, 0) for name in ("token_embd.weight", "output.weight")]
+            return cls(sum(sizes.values()), blocks, max(tables), sum(tables))
+        skeleton = need.skeleton
+        total = weight_bytes(
+            skeleton, need.dtype, _stored_quantization(skeleton.config) or need.quantize
+        )
+        if (anatomy := anatomy_of(skeleton)) is None:
+            return cls(total, total)
+        inside = set(anatomy.blocks.parameters())
+        rest = (
+            sum(t.numel() for t in skeleton.parameters() if t not in inside) * need.dtype.itemsize
+        )
+        layers = skeleton.get_input_embeddings(), skeleton.get_output_embeddings()
+        tables = [t.numel() * need.dtype.itemsize for t in {m.weight for m in layers if m}]
+        return cls(total, total - rest, max(tables), sum(tables))
 
 
 @dataclass(frozen=True)
@@ -71,41 +127,99 @@ def _stored_quantization(config: Any) -> str | None:
     return "int4" if described.get("load_in_4bit") or described.get("bits", 8) <= 4 else "int8"
 
 
-def plan(
-    limit: int,
-    skeleton: Any,
-    dtype: torch.dtype,
-    quantize: str | None,
-    device: torch.device,
-    longest: int,
-) -> Budget:
-    """The largest budgets that fit `limit` bytes, or an error that says what would fit."""
-    stored = _stored_quantization(skeleton.config)
-    process = _process(device)
-    weights = weight_bytes(skeleton, dtype, stored or quantize)
-    estimate = Estimate(
-        process, weights, _optimizer_bytes(skeleton), Costs.of(skeleton.config), longest
-    )
-    budget = Budget.default(skeleton.config, device)
+def _estimate(need: Need, weights: int) -> Estimate:
+    skeleton = need.skeleton
+    parts = _process(need.device), weights, _optimizer_bytes(skeleton), Costs.of(skeleton.config)
+    return Estimate(*parts, need.longest)
+
+
+def _shrunk(budget: Budget, estimate: Estimate, limit: int) -> Budget:
+    """Until it fits, or is the smallest."""
+    budget = replace(budget)
     while estimate.total(budget) > limit and budget.tokens >= 2 * _FEWEST_TOKENS:
         budget.halve()
-    if (spare := limit - estimate.total(budget)) >= 0:
-        return replace(budget, cache_bytes=budget.cache_bytes + spare // 2)
+    return budget
+
+
+def _as_streamed(need: Need) -> Need | None:
+    """None if it cannot be. On a CPU, weights are streamed in the type that their file has."""
+    if not need.can_stream or need.device.type not in ("cpu", "cuda"):
+        return None
+    if need.device.type == "cuda" or need.quantized_bytes or need.stored_dtype == need.dtype:
+        return need
+    if need.stored_dtype and need.may_change_dtype:
+        return replace(need, dtype=need.stored_dtype)
+    return need if need.quantize else None
+
+
+def _least_weights(need: Need, block: int) -> int:
+    """Bytes that are held even if all blocks are streamed: one that runs, and one that is read."""
+    weights = Weights.of(need)
+    streams_tables = need.device.type == "cpu" and (
+        bool(need.quantized_bytes) or need.stored_dtype == need.dtype
+    )
+    if not streams_tables:
+        return weights.total - weights.blocks + 2 * block
+    return weights.total - weights.blocks - weights.tables + max(2 * block, weights.table)
+
+
+def _streaming(need: Need, limit: int) -> tuple[Plan, Estimate]:
+    """The passes stay as large as they can, since each one reads the blocks."""
+    anatomy, blocks = anatomy_of(need.skeleton), Weights.of(need).blocks
+    count = len(anatomy.blocks) if anatomy else 1
+    block = math.ceil(blocks / count)
+    estimate = _estimate(need, _least_weights(need, block))
+    budget = _shrunk(Budget.default(need.skeleton.config, need.device, blocks), estimate, limit)
+    staying = max(limit - estimate.total(budget), 0) // block
+    return Plan(budget, need.dtype, max(count - staying, 1)), estimate
+
+
+def _refusal(need: Need, estimate: Estimate, budget: Budget, limit: int) -> InputError:
     offers = []
-    for kind in () if stored else (None, *BITS):
-        smaller = replace(
-            estimate, weights=weight_bytes(skeleton, dtype if kind else torch.half, kind)
-        )
-        if smaller.weights < weights:
+    is_quantized = need.quantized_bytes or _stored_quantization(need.skeleton.config)
+    for kind in () if is_quantized else (None, *BITS):
+        weights = weight_bytes(need.skeleton, need.dtype if kind else torch.half, kind)
+        if weights < estimate.weights:
             flag = f"--quantize {kind}" if kind else "--dtype bfloat16"
-            offers.append(f"{flag} ({_gb(smaller.total(budget))})")
+            offers.append(f"{flag} ({_gb(replace(estimate, weights=weights).total(budget))})")
     ways = ", ".join([*offers, "a smaller --max-length"])
-    raise InputError(
+    return InputError(
         f"This needs about {_gb(estimate.total(budget))}, and --max-memory is {_gb(limit)}: "
-        f"{_gb(weights)} of weights, {_gb(estimate.activations(budget))} of activations and "
-        f"{_gb(process + estimate.optimizer)} for the process and the optimizer. "
+        f"{_gb(estimate.weights)} of weights, {_gb(estimate.activations(budget))} of activations "
+        f"and {_gb(estimate.process + estimate.optimizer)} for the process and the optimizer. "
         f"Shrink it with {ways} or a smaller model."
     )
+
+
+def plan(need: Need, given_limit: int | None) -> Plan:
+    """The largest budgets that fit, with blocks streamed if none does.
+
+    A limit that is given and cannot be kept is an error. With none, it is what is free, and the
+    run goes on in any case: the system may have swap.
+    """
+    limit, weights = given_limit or usable_memory(need.device), Weights.of(need)
+    estimate = _estimate(need, weights.total)
+    usual = Budget.default(need.skeleton.config, need.device, weights.blocks)
+    budget = _shrunk(usual, estimate, limit)
+    if (spare := limit - estimate.total(budget)) >= 0:
+        if given_limit:
+            return Plan(replace(budget, cache_bytes=budget.cache_bytes + spare // 2), need.dtype)
+        return Plan(None if budget == usual else budget, need.dtype)
+    found = Plan(budget, need.dtype)
+    if streamed := _as_streamed(need):
+        found, estimate = _streaming(streamed, limit)
+        budget = found.budget or budget
+    if estimate.total(budget) > limit and given_limit:
+        raise _refusal(need, estimate, budget, limit)
+    if estimate.total(budget) > limit:
+        logger.warning(
+            "This needs about %s, and %s are free.", _gb(estimate.total(budget)), _gb(limit)
+        )
+    if found.streamed:
+        logger.info(
+            "To fit in %s, %d blocks are read anew for each pass.", _gb(limit), found.streamed
+        )
+    return found
 
 
 def _gb(count: float) -> str:

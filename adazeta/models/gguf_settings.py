@@ -1,15 +1,13 @@
-"""The settings of a GGUF file that change the model's result, and that transformers leaves out."""
+"""The settings of a GGUF file that change the model's result, beyond its sizes."""
 
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import Any
 
-import gguf
 import numpy as np
 
-from adazeta.errors import InputError
+from adazeta.models.gguf_file import GGUFFile
 
 # By the key after the architecture's name: the config's attribute, and the value that does nothing.
 _SETTINGS: dict[str, tuple[str, object]] = {
@@ -34,26 +32,19 @@ _LARGEST_GEMMAS = {("gemma2", 46), ("gemma3_text", 62)}  # by their blocks; GGUF
 
 
 class GGUFSettings:
-    def __init__(self, path: Path) -> None:
-        reader, self.path = gguf.GGUFReader(path), path
-        prefix = f"{reader.fields['general.architecture'].contents()}."
-        self.values: dict[str, Any] = {
-            name.removeprefix(prefix): field.contents()
-            for name, field in reader.fields.items()
-            if name.startswith(prefix)
+    def __init__(self, file: GGUFFile) -> None:
+        self.values, self.refusal = file.values, file.refusal
+        self.ropes = {
+            name: tensor.floats().tolist()
+            for name, tensor in file.tensors.items()
+            if name.startswith("rope_")
         }
-        self.ropes = {t.name: t.data.tolist() for t in reader.tensors if t.name.startswith("rope_")}
-        self.biases = sum(tensor.name.endswith(".bias") for tensor in reader.tensors)
-
-    def refusal(self, setting: str) -> InputError:
-        return InputError(
-            f"The model {self.path} has {setting}, which changes its result and cannot be applied. "
-            "Give the model's safetensors folder instead."
-        )
 
     def apply(self, config: Any) -> None:
         for key, (attribute, neutral) in _SETTINGS.items():
             value = self.values.get(key, neutral)
+            if config.model_type == "granite" and key == "logit_scale":
+                attribute = "logits_scaling"  # which divides, as llama.cpp does for this family
             if value != neutral and hasattr(config, attribute):
                 setattr(config, attribute, value)
             elif value != neutral and neutral is not None:
@@ -61,8 +52,12 @@ class GGUFSettings:
         if hasattr(config, "num_key_value_heads") and not config.model_type.startswith("gemma4"):
             self._apply_head_width(config)
         if ropes := getattr(config, "rope_parameters", None):
-            if "sliding_attention" in ropes and "rope.freq_base_swa" in self.values:
-                ropes["sliding_attention"]["rope_theta"] = self.values["rope.freq_base_swa"]
+            # Gemma 3's windowed blocks have a base of their own.
+            usual = self.values.get("rope.freq_base") if config.model_type == "olmo3" else None
+            if "sliding_attention" in ropes and (
+                base := self.values.get("rope.freq_base_swa", usual)
+            ):
+                ropes["sliding_attention"]["rope_theta"] = base
             self._apply_rope(config, ropes.get("full_attention", ropes))
 
     def _apply_head_width(self, config: Any) -> None:
@@ -107,6 +102,9 @@ class GGUFSettings:
                 divisors, divisors, config.max_position_embeddings, 1.0
             )
         unknown = given.keys() - {"type", "factor", "finetuned", *_YARN}
+        for key in unknown & {"attn_factor", "yarn_attn_factor"}:  # OLMo 3 spells out YaRN's usual
+            if kind == "yarn" and math.isclose(given[key], 1 + math.log(factor) / 10, rel_tol=1e-4):
+                unknown.remove(key)
         if self.ropes or unknown or kind not in ("none", "linear", "yarn"):
             names = [f"type = {kind}", *sorted(unknown)]
             raise self.refusal(", ".join([*(prefix + name for name in names), *self.ropes]))

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import atexit
 import heapq
+import logging
 import shutil
 import tempfile
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 import transformers
-from accelerate.utils import get_max_memory
+from accelerate import dispatch_model, infer_auto_device_map
+from accelerate.utils import get_balanced_memory, get_max_memory
 
 from adazeta.errors import InputError
-from adazeta.models import estimates, pretrained, streaming
-from adazeta.models.budget import Budget
+from adazeta.models import conversion, estimates, pretrained
+from adazeta.models.budget import Budget, block_bytes
+from adazeta.models.estimates import Plan
 from adazeta.models.heads import Head
+from adazeta.models.sources import Folder, Source, Wanted, source_of
 from adazeta.nn import quantized
 from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
@@ -28,6 +32,8 @@ from adazeta.runtime.files import cache_dir
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import CommonSettings, size_in_bytes
+
+logger = logging.getLogger(__name__)
 
 DEFAULT_MAX_LENGTH = 2048
 
@@ -52,7 +58,7 @@ def fast_dtype(stored: torch.dtype, device: torch.device, backend: str) -> torch
             native_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
         return torch.bfloat16 if native_bf16 and stored != torch.float16 else torch.float16
     if device.type != "cpu":
-        return torch.float32
+        return stored if stored.itemsize == 2 else torch.float32
 
     def speedup(dtype: torch.dtype) -> float:
         rates, wide = cpu_rates(dtype, backend), cpu_rates(torch.float32, backend)
@@ -79,13 +85,8 @@ def _choose_dtype(
 
 def load_skeleton(settings: CommonSettings) -> Any:
     """The model's modules, on the meta device. No weight is read."""
-    device, trusted = pick_device(settings.device), settings.trust_remote_code
     with pretrained.failure_named(settings.model):
-        source = pretrained.locate(
-            settings.model, lambda: _choose_dtype(settings.dtype, None, device, settings.backend)
-        )
-        config = transformers.AutoConfig.from_pretrained(source, trust_remote_code=trusted)
-        return pretrained.skeleton(config, trusted)
+        return pretrained.skeleton(source_of(settings).config(), settings.trust_remote_code)
 
 
 def _longest(texts: Iterable[str], tokenizer: Any, limit: int) -> int:
@@ -108,57 +109,87 @@ def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
     return options | {"offload_folder": own}
 
 
+def _dispatched(model: Any, options: dict[str, Any]) -> Any:
+    """A model that transformers has not loaded, spread as it would have spread it."""
+    whole = {"no_split_module_classes": list(model._no_split_modules or ())}
+    room = options.get("max_memory")
+    if options["device_map"] != "sequential":
+        room = get_balanced_memory(model, room, **whole)
+    places = infer_auto_device_map(model, room, **whole)
+    return dispatch_model(model, places, offload_dir=options["offload_folder"])
+
+
+def _placed(
+    source: Source, config: Any, skeleton: Any, wanted: Wanted, settings: CommonSettings, plan: Plan
+) -> Any:
+    """The model, with its weights in their type and on their device."""
+    device = pick_device(settings.device)
+    if isinstance(source, Folder) and not _converts_by_tensor(skeleton, settings):
+        options = _spread(settings, device) if settings.device_map else {"device_map": device}
+        return source.loaded(config, wanted, **options)
+    model = source.mapped(config, wanted)
+    if settings.device_map:
+        conversion.convert(model, wanted.dtype, torch.device("cpu"), None)
+        return _dispatched(model, _spread(settings, device))
+    files = source.files() if settings.quantize else []
+    conversion.convert(model, wanted.dtype, device, settings.quantize, files, plan.streamed)
+    return model
+
+
+def _converts_by_tensor(skeleton: Any, settings: CommonSettings) -> bool:
+    """Whether its weights can stay in their files until we convert each."""
+    if getattr(skeleton.config, "quantization_config", None) or settings.device_map:
+        return False
+    mixes_types = skeleton._keep_in_fp32_modules or skeleton._keep_in_fp32_modules_strict
+    return bool(settings.quantize) or (anatomy_of(skeleton) is not None and not mixes_types)
+
+
+def _check(source: Source, config: Any, tokenizer: Any, settings: CommonSettings) -> None:
+    if len(tokenizer) <= len(tokenizer.all_special_ids):
+        raise InputError(f"The model {settings.model} has no tokenizer files.")
+    if settings.quantize and getattr(config, "quantization_config", None):
+        raise InputError(f"The model {settings.model} is quantized already. Leave out --quantize.")
+    if settings.quantize and source.quantized_bytes():
+        logger.warning(
+            "%s is quantized already, and --quantize rounds it again. Without that flag it is more "
+            "accurate, and needs less memory to load.",
+            settings.model,
+        )
+
+
 def _load(
-    settings: CommonSettings,
-    dtype: str,
-    classes: int,
-    head: Head | None,
-    texts: Iterable[str],
-    ranks: Ranks,
+    settings: CommonSettings, wanted: Wanted, dtype: str, texts: Iterable[str], ranks: Ranks
 ) -> tuple[Any, Any, Budget | None]:
-    device, budget = pick_device(settings.device), None
+    device, source = pick_device(settings.device), source_of(settings)
     resolve("noise", settings.backend, device)
-
-    def choose(stored: object, fast_engine: bool = True) -> torch.dtype:
-        return ranks.from_first(_choose_dtype(dtype, stored, device, settings.backend, fast_engine))
-
     if settings.quantize:
         quantized.library()
-    source = pretrained.locate(settings.model, lambda: choose(None))
-    options: dict[str, Any] = {"trust_remote_code": settings.trust_remote_code}
-    config = transformers.AutoConfig.from_pretrained(source, **options)
+    config = source.config()
     pretrained.require_language_model(config)
-    tokenizer = pretrained.load_tokenizer(source, **options)
-    if len(tokenizer) <= len(tokenizer.all_special_ids):
-        raise InputError(f"The model {source} has no tokenizer files.")
-    packed = getattr(config, "quantization_config", None)
-    if packed and settings.quantize:
-        raise InputError(f"The model {source} is quantized already. Leave out --quantize.")
+    tokenizer = source.tokenizer()
+    _check(source, config, tokenizer, settings)
     skeleton = pretrained.skeleton(config, settings.trust_remote_code)
     known = anatomy_of(skeleton) is not None
-    chosen = choose(config.dtype, known)
-    if settings.max_memory and not settings.device_map:
-        limit, longest = (
-            size_in_bytes(settings.max_memory),
-            _longest(texts, tokenizer, row_limit(settings, config)),
+    chosen = ranks.from_first(_choose_dtype(dtype, config.dtype, device, settings.backend, known))
+    plan = Plan(None, chosen)
+    if not settings.device_map:
+        can_stream = not wanted.dense and _converts_by_tensor(skeleton, settings)
+        stays = None if wanted.dense or settings.quantize else source.quantized_bytes()
+        need = estimates.Need(
+            *(skeleton, chosen, settings.quantize, stays, device),
+            longest=_longest(texts, tokenizer, row_limit(settings, config)),
+            can_stream=can_stream,
+            stored_dtype=source.stored_dtype() if can_stream else None,
+            may_change_dtype=dtype == "auto",
         )
-        budget = estimates.plan(limit, skeleton, chosen, settings.quantize, device, longest)
-    # In the type that they are stored in, weights stay in their file until each is converted.
-    mixes_types = skeleton._keep_in_fp32_modules or skeleton._keep_in_fp32_modules_strict
-    streams = ((known and not mixes_types) or settings.quantize) and not (
-        packed or settings.device_map
-    )
-    stored = streaming.stored_dtype(source) if streams else None
-    options |= {"dtype": stored or chosen, "device_map": "cpu" if streams else device}
-    options |= _spread(settings, device) if settings.device_map else {}
-    model = pretrained.load_weights(source, config, classes, head, **options)
-    if streams:
-        files = streaming.weight_files(source) if settings.quantize else []
-        streaming.convert(model, chosen, device, settings.quantize, files)
+        limit = size_in_bytes(settings.max_memory) if settings.max_memory else None
+        plan = estimates.plan(need, limit)
+        plan = replace(plan, dtype=ranks.from_first(plan.dtype))
+    model = _placed(source, config, skeleton, replace(wanted, dtype=plan.dtype), settings, plan)
     model.name_or_path = settings.model
     for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
         tensor.adazeta_unshared = True
-    return model, tokenizer, budget
+    return model, tokenizer, plan.budget
 
 
 def row_limit(settings: CommonSettings, config: Any) -> int:
@@ -179,19 +210,20 @@ def load_model(
     tokenizer: Any = None,
     texts: Iterable[str] = (),
     ranks: Ranks | None = None,
+    dense: bool = False,
 ) -> Loaded:
     """`dtype` stands in for auto. An encoder with no head gets one of `classes` outputs.
 
-    `texts` are the rows that it will read, for --max-memory.
+    `texts` are the rows that it will read, for --max-memory. `dense` weights are floats that
+    can be changed, even if they come from a GGUF file.
     """
     model, budget = settings.model, None
     if isinstance(model, str):
         dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
         with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)  # for a new head
-            model, own_tokenizer, budget = _load(
-                settings, dtype, classes, head, texts, ranks or Ranks()
-            )
+            wanted = Wanted(torch.float32, classes, head, dense, settings.quantize)
+            model, own_tokenizer, budget = _load(settings, wanted, dtype, texts, ranks or Ranks())
         tokenizer = tokenizer or own_tokenizer
     elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:
         raise InputError(
@@ -210,5 +242,5 @@ def load_model(
         tokenizer.added_tokens_decoder
     ):
         raise InputError("The tokenizer has more tokens than the model: it is another model's.")
-    budget = budget or Budget.beside_weights(model.config, device_of(model))
+    budget = budget or Budget.beside_weights(model.config, device_of(model), block_bytes(model))
     return Loaded(model, tokenizer, head, row_limit(settings, model.config), budget)

@@ -7,7 +7,7 @@ import copy
 import errno
 import re
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,6 @@ import transformers
 from transformers.models.auto import modeling_auto
 
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory, libraries_quiet
-from adazeta.models import gguf_cache
 from adazeta.models.heads import Head
 
 
@@ -95,7 +94,7 @@ def usual_head(config: Any) -> Head:
     return "seq2seq" if config.is_encoder_decoder else "masked" if is_encoder(config) else "causal"
 
 
-def _language_model(config: Any) -> Any:
+def language_model(config: Any) -> Any:
     """The class that loads it. Of a multimodal model, the text path alone is used."""
     kind = config.model_type
     if is_encoder(config):
@@ -125,7 +124,7 @@ def load_tokenizer(source: object, **options: Any) -> Any:
 
 
 def require_language_model(config: Any) -> None:
-    _language_model(config)
+    language_model(config)
 
 
 def load_weights(source: str, config: Any, classes: int, head: Head | None, **options: Any) -> Any:
@@ -136,7 +135,7 @@ def load_weights(source: str, config: Any, classes: int, head: Head | None, **op
         return model, sorted(info["missing_keys"])
 
     if head != "classifier":
-        model, missing = load(_language_model(config))
+        model, missing = load(language_model(config))
     if head == "classifier" or (missing and is_encoder(config)):
         size = {} if classes in (0, config.num_labels) else {"num_labels": classes}
         auto = transformers.AutoModelForSequenceClassification
@@ -158,15 +157,8 @@ def checked_name(name: str) -> str:
     return str(path)
 
 
-def locate(name: str, gguf_dtype: Callable[[], torch.dtype]) -> str:
-    """What to give transformers: a hub id or a folder."""
-    if name.lower().endswith(".gguf"):
-        return str(gguf_cache.converted(Path(name).expanduser(), gguf_dtype()))
-    return checked_name(name)
-
-
 def skeleton(config: Any, trust_remote_code: bool) -> Any:
     """The model with no weights."""
-    auto = _language_model(config)
+    auto = language_model(config)
     with torch.device("meta"):
         return auto.from_config(copy.deepcopy(config), trust_remote_code=trust_remote_code)

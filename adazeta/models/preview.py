@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import transformers
-
-from adazeta.models import gguf_cache, pretrained
+from adazeta.models import pretrained
+from adazeta.models.gguf_file import is_gguf
 from adazeta.models.heads import Head
+from adazeta.models.sources import source_of
 from adazeta.nn.sites import default_heads
 from adazeta.settings import CommonSettings
 
@@ -22,19 +20,9 @@ class Preview:
     head: Head  # going by the config: a checkpoint may lack the head that it names
 
 
-def _is_gguf(name: str) -> bool:
-    return name.lower().endswith(".gguf")
-
-
-def _read(load: Callable[..., Any], settings: CommonSettings) -> Any:
-    name, options = settings.model, {"trust_remote_code": settings.trust_remote_code}
-    with pretrained.failure_named(name):
-        path = Path(name).expanduser()
-        if not _is_gguf(name):
-            return load(pretrained.checked_name(name), **options)
-        if folder := gguf_cache.any_conversion(path):
-            return load(folder)
-        return load(path.parent, gguf_file=path.name)
+def _config(settings: CommonSettings) -> Any:
+    with pretrained.failure_named(settings.model):
+        return source_of(settings).config()
 
 
 def _has_classifier(config: Any) -> bool:
@@ -48,25 +36,18 @@ def head_outputs(settings: CommonSettings) -> list[str] | None:
         if config is None or not default_heads(settings.model):
             return None
     else:
-        config = (
-            None
-            if _is_gguf(settings.model)
-            else _read(transformers.AutoConfig.from_pretrained, settings)
-        )
+        config = None if is_gguf(settings.model) else _config(settings)
         if config is None or not _has_classifier(config):
             return None
     return [str(config.id2label[index]) for index in sorted(config.id2label)]
 
 
 def preview(settings: CommonSettings, tokenizer: Any = None) -> Preview:
-    is_name = isinstance(settings.model, str)
-    config = (
-        _read(transformers.AutoConfig.from_pretrained, settings)
-        if is_name
-        else settings.model.config
-    )
+    config = _config(settings) if isinstance(settings.model, str) else settings.model.config
     pretrained.require_language_model(config)
-    tokenizer = tokenizer or _read(pretrained.load_tokenizer, settings)
+    if tokenizer is None:
+        with pretrained.failure_named(settings.model):
+            tokenizer = source_of(settings).tokenizer()
     if not pretrained.is_encoder(config):
         return Preview(config, tokenizer, pretrained.usual_head(config))
     kinds = config.architectures or ["MaskedLM"]

@@ -8,7 +8,6 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from adazeta.errors import InputError
@@ -22,32 +21,36 @@ Quantized = tuple[Tensor, Tensor]  # the bytes and the scales
 
 
 class QuantizedCache:
-    """A checkpoint is known by its files' paths, sizes and times. With none, nothing is kept."""
+    """A file for each layer, so that none has to wait in memory for the others.
+
+    A checkpoint is known by its files' paths, sizes and times. With none, nothing is kept.
+    """
 
     def __init__(self, files: Sequence[Path], kind: str) -> None:
         facts = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files]
-        name = f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}-{kind}.safetensors"
-        self.path = cache_dir() / "quantized" / name if files else None
-        self._stored: dict[str, Tensor] = {}
-        self._current: dict[str, Tensor] = {}
-        if self.path:
+        name = f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}-{kind}"
+        self.folder = cache_dir() / "quantized" / name
+        self._is_read, self._is_written = bool(files), bool(files) and not launched()[0]
+
+    def get(self, name: str) -> Quantized | None:
+        """Mapped from its file."""
+        if self._is_read:
             with contextlib.suppress(InputError):  # missing or cut short: it is made again
-                self._stored = read_tensors(self.path)[0]
+                stored = read_tensors(self.folder / f"{name}.safetensors")[0]
+                return stored["data"], stored["scales"]
+        return None
 
-    def get(self, name: str, device: torch.device) -> Quantized | None:
-        if name not in self._stored:
-            return None
-        return self._stored[name].to(device), self._stored[f"{name}.scales"].to(device)
-
-    def put(self, name: str, quantized: Quantized) -> None:
-        self._current[name], self._current[f"{name}.scales"] = quantized
-
-    def save(self) -> None:
-        if self.path is None or self._current.keys() <= self._stored.keys() or launched()[0]:
-            return
+    def put(self, name: str, quantized: Quantized) -> Quantized:
+        """Returns the copy in its file, if there is one now."""
+        if not self._is_written:
+            return quantized
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            write_tensors(self.path, self._current)
-            logger.info("Kept the quantized weights in %s, for the next load.", self.path)
+            if not self.folder.exists():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                logger.info("Keeping the quantized weights in %s, for the next load.", self.folder)
+            tensors = {"data": quantized[0], "scales": quantized[1]}
+            write_tensors(self.folder / f"{name}.safetensors", tensors)
         except OSError as error:
             logger.warning("The quantized weights were not kept for the next load: %s.", error)
+            self._is_written = False
+        return self.get(name) or quantized

@@ -13,8 +13,11 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.nn.families import model_type
+from adazeta.nn.gguf_layers import GGUFEmbedding, GGUFLinear
+from adazeta.nn.streaming import fetched
 
 _SAMPLES = 32
+_ROWS = 1000  # that they come from: added tokens do not make another model
 _TOLERANCE = 0.01  # relative RMS; a cast to bf16 gives 0.002
 
 
@@ -25,13 +28,16 @@ class Fingerprint:
     samples: dict[str, list[float]]  # of some modules' weights, by path
 
 
-def _sample(weight: object) -> list[float] | None:
-    """None for weights that are quantized or offloaded."""
+def _sample(module: nn.Module) -> list[float] | None:
+    """None for weights that are offloaded, or that were quantized after they were read."""
+    weight = getattr(module, "weight", None)
+    if isinstance(module, GGUFLinear | GGUFEmbedding):
+        weight = module.first_rows(_ROWS)
     if type(weight) not in (nn.Parameter, Tensor) or not isinstance(weight, Tensor):
         return None
     if not weight.is_floating_point() or weight.itemsize < 2 or weight.is_meta:
         return None
-    flat = weight.detach()[:1000].flatten()  # added tokens do not make another model
+    flat = weight.detach()[:_ROWS].flatten()
     values = flat[:: max(len(flat) // _SAMPLES, 1) | 1][:_SAMPLES].float().nan_to_num()
     return [float(f"{value:.5g}") for value in values.tolist()]
 
@@ -40,7 +46,7 @@ def fingerprint(model: nn.Module, sites: Sequence[str] = ()) -> Fingerprint:
     """The model's weights must still be the pretrained ones."""
     embeddings = [path for path, m in model.named_modules() if isinstance(m, nn.Embedding)]
     paths = [*embeddings[:1], *sites[:1], *sites[-1:]]
-    samples = {path: _sample(getattr(model.get_submodule(path), "weight", None)) for path in paths}
+    samples = {path: _sample(fetched(model, model.get_submodule(path))) for path in paths}
     found = {path: values for path, values in samples.items() if values}
     return Fingerprint(model_type(model), str(getattr(model, "name_or_path", "")), found)
 
@@ -49,7 +55,7 @@ def different_weights(model: nn.Module, recorded: Fingerprint) -> str | None:
     """The path of a module whose weights are not the recorded ones, if there is one."""
     modules = dict(model.named_modules())
     for path, expected in recorded.samples.items():
-        values = _sample(getattr(modules.get(path), "weight", None))
+        values = _sample(fetched(model, modules[path])) if path in modules else None
         if values is None:
             continue
         ours, theirs = torch.tensor(values), torch.tensor(expected)

@@ -6,7 +6,11 @@ They are read a slab of rows at a time, so that no layer is ever whole in floati
 from __future__ import annotations
 
 import functools
+import importlib
+import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,36 +19,32 @@ from torch.nn import functional as F
 
 from adazeta.errors import InputError, first_line
 from adazeta.kernels.layout import Codes
-from adazeta.ops.dequantize import dequantize
-from adazeta.ops.matmul import PackedWeight, slabs
+from adazeta.ops.matmul import Matmul, slabs
+from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul, PackedWeight
 
 BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
 _BLOCK = 64  # weights that share a scale in 4 bits
 
 
 def library() -> Any:
+    """As it is imported on a processor with bf16 units, it would fetch a kernel from the hub
+    through the package `kernels`. None of ours needs that, so the package is hidden meanwhile.
+    """
+    modules: dict[str, Any] = sys.modules
+    loaded, modules["kernels"] = modules.get("kernels"), None
     try:
-        from bitsandbytes import functional
+        return importlib.import_module("bitsandbytes.functional")
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(f"--quantize needs bitsandbytes: {first_line(error)}") from None
-    return functional
+    finally:
+        del modules["kernels"]
+        if loaded:
+            modules["kernels"] = loaded
 
 
-class _Coded(PackedWeight):
-    def __init__(self, shape: Sequence[int], codes: Codes) -> None:
-        super().__init__(shape[0], shape[1])
-        self.codes = codes
-
-    def rows(
-        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
-    ) -> Tensor:
-        start, stop, _ = span.indices(self.shape[0])
-        out = self.codes.scales.new_empty(stop - start, self.shape[1], dtype=dtype)
-        return dequantize(self.codes, start * self.shape[1], out, backend)
-
-
-def _in_8_bits(shape: Sequence[int], data: Tensor, scales: Tensor) -> PackedWeight:
-    return _Coded(shape, Codes(data.view(-1).view(torch.uint8), scales.float(), shape[1]))
+def _in_8_bits(shape: Sequence[int], data: Tensor, scales: Tensor) -> CodedWeight:
+    flat = data.view(-1).view(torch.uint8)
+    return CodedWeight(Codes("int8", (shape[0], shape[1]), flat, scales.float(), shape[1]))
 
 
 @functools.cache
@@ -55,9 +55,9 @@ def _table(kind: str, device: torch.device) -> Tensor:
 
 def _in_4_bits(
     shape: Sequence[int], data: Tensor, scales: Tensor, block: int, kind: str
-) -> PackedWeight:
-    codes = Codes(data.view(-1).view(torch.uint8), scales.float(), block, _table(kind, data.device))
-    return _Coded(shape, codes)
+) -> CodedWeight:
+    flat, table = data.view(-1).view(torch.uint8), _table(kind, data.device)
+    return CodedWeight(Codes("table4", (shape[0], shape[1]), flat, scales.float(), block, table))
 
 
 class _Subclass(PackedWeight):
@@ -74,26 +74,34 @@ class _Subclass(PackedWeight):
         return self.weight[start:stop].dequantize().to(dtype)
 
 
-class _PackedProduct(torch.autograd.Function):
-    """x @ weight.T. The backward pass dequantizes again, where autograd would keep every slab."""
+class _Product(torch.autograd.Function):
+    """The backward pass dequantizes again, where autograd would keep every slab."""
 
     @staticmethod
-    def forward(context: Any, x: Tensor, weight: PackedWeight) -> Tensor:
-        context.weight = weight
-        spans = slabs(weight.shape, x.device)
-        return torch.cat([F.linear(x, weight.rows(span, x.dtype)) for span in spans], -1)
+    def forward(context: Any, x: Tensor, matmul: Matmul) -> Tensor:
+        context.matmul, context.shape = matmul, x.shape
+        rows = x.reshape(-1, x.shape[-1]).to(matmul.dtype).contiguous()
+        y = matmul(rows, rows.new_empty(len(rows), matmul.outputs))
+        return y.view(*x.shape[:-1], matmul.outputs).to(x.dtype)
 
     @staticmethod
     def backward(context: Any, grad: Tensor) -> tuple[Tensor, None]:
-        weight = context.weight
-        total = grad.new_zeros(*grad.shape[:-1], weight.shape[1])
-        for span in slabs(weight.shape, grad.device):
-            total += grad[..., span] @ weight.rows(span, grad.dtype)
-        return total, None
+        matmul = context.matmul
+        rows = grad.reshape(-1, matmul.outputs).to(matmul.dtype).contiguous()
+        back = matmul.transposed(rows, rows.new_empty(len(rows), context.shape[-1]))
+        return back.view(context.shape).to(grad.dtype), None
 
 
-def packed_product(x: Tensor, weight: PackedWeight) -> Tensor:
-    y: Tensor = _PackedProduct.apply(x, weight)  # type: ignore[no-untyped-call]
+MatmulFor = Callable[[Sequence[PackedWeight], torch.dtype], Matmul]  # the weights, and x's type
+
+
+def in_floats(weights: Sequence[PackedWeight], dtype: torch.dtype) -> Matmul:
+    return DequantizingMatmul(weights, Matmul, dtype, "auto")
+
+
+def packed_product(x: Tensor, *weights: PackedWeight, matmul: MatmulFor = in_floats) -> Tensor:
+    """x @ cat(weights).T"""
+    y: Tensor = _Product.apply(x, matmul(weights, x.dtype))  # type: ignore[no-untyped-call]
     return y
 
 
@@ -115,7 +123,7 @@ def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, T
     return data, torch.cat(scales).float()
 
 
-def _packed(shape: Sequence[int], kind: str, data: Tensor, scales: Tensor) -> PackedWeight:
+def _packed(shape: Sequence[int], kind: str, data: Tensor, scales: Tensor) -> CodedWeight:
     if kind == "int8":
         return _in_8_bits(shape, data, scales)
     return _in_4_bits(shape, data, scales, _BLOCK, "nf4")
@@ -144,9 +152,46 @@ class QuantizedLinear(nn.Module):
         return (y if self.bias is None else y + self.bias).to(x.dtype)
 
 
-class QuantizedStack(nn.Module):
-    """Stands for the experts' matrices, [experts, rows, columns], and dequantizes one at a time."""
+class ExpertMatrix:
+    """An expert's quantized matrix. `F.linear` takes it as it is, other functions in floats."""
 
+    def __init__(
+        self, parts: Sequence[PackedWeight], dtype: torch.dtype, matmul: MatmulFor = in_floats
+    ) -> None:
+        self.parts, self.dtype, self.matmul = parts, dtype, matmul
+
+    def floats(self) -> Tensor:
+        return torch.cat([part.rows(slice(None), self.dtype) for part in self.parts])
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.floats(), name)
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if function is F.linear and len(args) == 2 and not kwargs:
+            x, matrix = args
+            return packed_product(x, *matrix.parts, matmul=matrix.matmul)
+        plain = [each.floats() if isinstance(each, cls) else each for each in args]
+        return function(*plain, **(kwargs or {}))
+
+
+class ExpertStack(nn.Module, ABC):
+    """Stands for the experts' matrices, [experts, rows, columns], which are read one at a time."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+    @abstractmethod
+    def parts(self, expert: int) -> list[PackedWeight]:
+        """Those that make up an expert's matrix, from its first rows to its last."""
+
+    def __getitem__(self, expert: Any) -> ExpertMatrix:
+        return ExpertMatrix(self.parts(int(expert)), self.dtype)
+
+
+class QuantizedStack(ExpertStack):
     scales: Tensor
 
     def __init__(
@@ -157,13 +202,11 @@ class QuantizedStack(nn.Module):
         self.weight = nn.Parameter(data, requires_grad=False)
         self.register_buffer("scales", scales)
 
-    def in_fp32(self, expert: Any) -> Tensor:
+    def parts(self, expert: int) -> list[PackedWeight]:
         experts, rows, columns = self.shape
-        matrix = _packed((experts * rows, columns), self.kind, self.weight.data, self.scales)
-        return matrix.rows(slice(int(expert) * rows, (int(expert) + 1) * rows))
-
-    def __getitem__(self, expert: Any) -> Tensor:
-        return self.in_fp32(expert).to(self.dtype)
+        whole = _packed((experts * rows, columns), self.kind, self.weight.data, self.scales).stored
+        own = torch.arange(expert * rows, (expert + 1) * rows, device=self.weight.device)
+        return [CodedWeight(replace(whole, shape=(rows, columns), order=own))]
 
 
 def _bnb_4bit(layer: Any) -> PackedWeight | None:
@@ -194,7 +237,6 @@ def _torchao(layer: Any) -> PackedWeight | None:
 
 
 _READERS: dict[str, Callable[[Any], PackedWeight | None]] = {
-    "QuantizedLinear": QuantizedLinear.packed,
     "Linear4bit": _bnb_4bit,
     "Linear8bitLt": _bnb_8bit,
     "Linear": _torchao,
@@ -203,8 +245,10 @@ _READERS: dict[str, Callable[[Any], PackedWeight | None]] = {
 
 def packed_weight(layer: nn.Module) -> PackedWeight | None:
     """A quantized layer's weight, if it is in a form that can be read."""
+    if isinstance(layer, QuantizedLinear):
+        return layer.packed()
     reader, home = _READERS.get(type(layer).__name__), type(layer).__module__.partition(".")[0]
-    return reader(layer) if reader and home in ("adazeta", "bitsandbytes", "torch") else None
+    return reader(layer) if reader and home in ("bitsandbytes", "torch") else None
 
 
 def is_quantized(model: nn.Module) -> bool:

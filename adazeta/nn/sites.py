@@ -146,7 +146,9 @@ def output_width(model: nn.Module, path: str) -> int:
         if shape := linear_shape(inner):
             return shape[1]
     weight = getattr(module, "weight", None)
-    if isinstance(module, nn.Embedding) or (weight is not None and weight.dim() == 1):
+    if isinstance(module, nn.Embedding):
+        return module.embedding_dim
+    if weight is not None and weight.dim() == 1:
         return int(module.get_parameter("weight").shape[-1])
     raise InputError(
         f"target_modules: the output width of {path} ({type(module).__name__}) is not known. "

@@ -5,29 +5,54 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import Codes
+from adazeta.kernels.layout import RUN_BYTES, Codes
 from adazeta.ops.backend import kernel_for
 
 
+def check_codes(codes: Codes) -> None:
+    """Kernels trust the shape. They trust `order` too: it is the caller's to check."""
+    outputs, inputs = codes.shape
+    weights = (outputs if codes.order is None else 1) * inputs
+    is_whole = codes.data.numel() * 256 >= weights * RUN_BYTES.get(codes.format, 0)
+    if codes.scales is not None:
+        is_whole &= codes.scales.numel() * codes.block >= weights
+        is_whole &= codes.scales.dtype == torch.float32
+    if not is_whole or not codes.data.is_contiguous():
+        raise ValueError(f"The {codes.format} weights of shape {codes.shape} are not all there.")
+
+
 def dequantize(codes: Codes, first: int, out: Tensor, backend: str = "auto") -> Tensor:
-    """Fill `out`, which is contiguous, with the weights from the `first` on."""
-    end, per_byte = first + out.numel(), 1 if codes.table is None else 2
-    fits = end <= min(codes.data.numel() * per_byte, codes.scales.numel() * codes.block)
-    if first < 0 or not fits or not out.is_contiguous() or codes.scales.dtype != torch.float32:
-        raise ValueError(f"Weights {first} to {end} are not all there, or `out` is not contiguous.")
+    """Fill `out`, which is contiguous, with the rows from the `first` on."""
+    check_codes(codes)
+    (outputs, inputs), end = codes.shape, first + len(out)
+    if first < 0 or end > outputs or out.shape[1:] != (inputs,) or not out.is_contiguous():
+        raise ValueError(f"Rows {first} to {end} are not all there, or `out` does not fit them.")
     if out.numel():
-        kernel_for("dequantize", backend, out.device)(codes, first, out)
+        kernel_for("dequantize", backend, out.device, codes.format in RUN_BYTES)(codes, first, out)
     return out
 
 
 def dequantize_reference(codes: Codes, first: int, out: Tensor) -> None:
-    end, data = first + out.numel(), codes.data.view(-1)
+    rows = torch.arange(first, first + len(out), device=codes.data.device)
+    rows = rows if codes.order is None else codes.order[rows]
+    inputs, data = codes.shape[1], codes.data.view(-1)
+    if codes.scales is None:
+        out.copy_(_from_gguf_blocks(data, codes.format, rows, inputs))
+        return
+    at = rows[:, None] * inputs + torch.arange(inputs, device=rows.device)
     if codes.table is None:
-        values = data[first:end].view(torch.int8).float() * (1 / 127)
+        values = data.view(torch.int8)[at].float() * (1 / 127)
     else:
-        pairs = data[first // 2 : (end + 1) // 2]
-        indices = torch.stack([pairs >> 4, pairs & 15], 1).view(-1)[first % 2 :][: out.numel()]
-        values = codes.table[indices.int()]
-    blocks = codes.scales[first // codes.block : -(-end // codes.block)]
-    scales = blocks.repeat_interleave(codes.block)[first % codes.block :][: out.numel()]
-    out.view(-1).copy_(values * scales)
+        pairs = data[at // 2]
+        values = codes.table[torch.where(at % 2 == 0, pairs >> 4, pairs & 15).int()]
+    out.copy_(values * codes.scales[at // codes.block])
+
+
+def _from_gguf_blocks(data: Tensor, kind: str, rows: Tensor, inputs: int) -> Tensor:
+    """By the gguf package, which reads every type, in NumPy."""
+    import gguf
+
+    own = gguf.GGMLQuantizationType[kind]
+    weights, size = gguf.GGML_QUANT_SIZES[own]
+    stored = data.view(-1, inputs // weights * size)[rows]
+    return torch.from_numpy(gguf.dequantize(stored.cpu().numpy(), own))

@@ -6,8 +6,7 @@ import contextlib
 import functools
 import json
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from adazeta.ops.backend import resolve
 from adazeta.runtime.files import cache_dir, write_json
 from adazeta.runtime.hardware import processor_name
 
+MEASURED_SHAPE = 1536, 1024  # of the weights that the matmuls are timed on
 _SLAB = 1 << 20  # elements of a narrow weight that a CPU holds in fp32 at a time
 
 
@@ -24,19 +24,6 @@ def slabs(shape: Sequence[int], device: torch.device, size: int = _SLAB) -> list
     """Runs of a matrix's rows, each a multiple of 64. A GPU takes more, to be kept busy."""
     step = max(size * (1 if device.type == "cpu" else 32) // shape[1] // 64, 1) * 64
     return [slice(at, at + step) for at in range(0, shape[0], step)]
-
-
-class PackedWeight(ABC):
-    """A quantized [out, in] matrix."""
-
-    def __init__(self, outputs: int, inputs: int) -> None:
-        self.shape = outputs, inputs
-
-    @abstractmethod
-    def rows(
-        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
-    ) -> Tensor:
-        """Dequantized."""
 
 
 class Matmul:
@@ -127,36 +114,6 @@ class OneDnnMatmul(Matmul):
         return [part.clone() for part in self.packed.to_dense().split(self.sizes)]
 
 
-class DequantizingMatmul(Matmul):
-    """Another matmul, on a slab of the weights at a time."""
-
-    def __init__(
-        self, weights: Sequence[PackedWeight], kind: type[Matmul], dtype: torch.dtype, backend: str
-    ):
-        self.backend = backend
-        self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
-        self.outputs, self.dtype = sum(self.sizes), kind.operand_dtype(dtype)
-        self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
-
-    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
-        for weight, part in zip(self.packed, self._parts(out), strict=True):
-            for span in slabs(weight.shape, x.device):
-                self._inner.multiply(x, weight.rows(span, self.dtype, self.backend), part[:, span])
-        return out
-
-    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
-        """The slabs' products are summed in fp32: there may be hundreds."""
-        is_wide = out.dtype == torch.float32
-        total = out.zero_() if is_wide else torch.zeros_like(out, dtype=torch.float32)
-        for weight, part in zip(self.packed, self._parts(grad), strict=True):
-            for span in slabs(weight.shape, grad.device):
-                slab = weight.rows(span, self.dtype, self.backend)
-                self._inner.multiply(part[:, span], slab.t(), out, accumulate=is_wide)
-                if not is_wide:
-                    total += out
-        return out if is_wide else out.copy_(total)
-
-
 MATMULS = {
     "torch": Matmul,
     "widened": WidenedMatmul,
@@ -181,11 +138,10 @@ def candidates(dtype: torch.dtype, device: torch.device, backend: str) -> list[s
     return names
 
 
-def _measure(names: Sequence[str], dtype: torch.dtype) -> dict[str, float]:
-    rows, inputs, outputs = 512, 1024, 1536
-    weight = torch.full((outputs, inputs), 0.01, dtype=dtype)
-    matmuls = {name: MATMULS[name]([weight]) for name in names}
-    best = dict.fromkeys(names, float("inf"))
+def rates_of(matmuls: Mapping[str, Matmul]) -> dict[str, float]:
+    """In GFLOP/s. Their weights have the MEASURED_SHAPE."""
+    rows, (outputs, inputs) = 512, MEASURED_SHAPE
+    best = dict.fromkeys(matmuls, float("inf"))
     for round_ in range(10):  # taking turns spreads a noisy moment over all of them
         for name, matmul in matmuls.items():
             if round_ < 2 or best[name] < 2 * min(best.values()):
@@ -197,23 +153,36 @@ def _measure(names: Sequence[str], dtype: torch.dtype) -> dict[str, float]:
     return {name: 2 * rows * inputs * outputs / seconds / 1e9 for name, seconds in best.items()}
 
 
-@functools.cache
-def cpu_rates(dtype: torch.dtype, backend: str) -> dict[str, float]:
-    """GFLOP/s of each candidate. Kept on disk, so that runs on one host round alike."""
-    names = candidates(dtype, torch.device("cpu"), backend)
-    build = native.cpu_kernels().build if "native" in names else torch.__version__
-    key = f"{processor_name()}|{torch.__version__}|{build}|{torch.get_num_threads()}|{dtype}"
+def _measure(names: Sequence[str], dtype: torch.dtype) -> dict[str, float]:
+    weight = torch.full(MEASURED_SHAPE, 0.01, dtype=dtype)
+    return rates_of({name: MATMULS[name]([weight]) for name in names})
+
+
+def remembered_rates(
+    what: str, names: Sequence[str], measure: Callable[[], dict[str, float]]
+) -> dict[str, float]:
+    """Kept on disk, so that runs on one host round alike."""
+    is_native = "native" in names or "integer" in names
+    build = native.cpu_kernels().build if is_native else torch.__version__
+    key = f"{processor_name()}|{torch.__version__}|{build}|{torch.get_num_threads()}|{what}"
     path = cache_dir() / "matmul.json"
     known: dict[str, dict[str, float]] = {}
     with contextlib.suppress(OSError, ValueError, TypeError):
         known = dict(json.loads(path.read_text()))
         if sorted(known.get(key, ())) == sorted(names):
             return known[key]
-    known[key] = _measure(names, dtype)
+    known[key] = measure()
     with contextlib.suppress(OSError):  # a read-only home costs one measurement per run
         path.parent.mkdir(parents=True, exist_ok=True)
         write_json(path, known)
     return known[key]
+
+
+@functools.cache
+def cpu_rates(dtype: torch.dtype, backend: str) -> dict[str, float]:
+    """GFLOP/s of each candidate."""
+    names = candidates(dtype, torch.device("cpu"), backend)
+    return remembered_rates(str(dtype), names, lambda: _measure(names, dtype))
 
 
 def fastest(dtype: torch.dtype, device: torch.device, backend: str, in_place: bool = False) -> str:

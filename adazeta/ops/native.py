@@ -16,6 +16,8 @@ from adazeta.errors import InputError
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
     MOST_LORAS,
+    MOST_MATRICES,
+    RUN_BYTES,
     AdapterWeights,
     Attending,
     Codes,
@@ -27,10 +29,11 @@ from adazeta.kernels.layout import (
     TensorTable,
 )
 
-ABI = 5
+ABI = 6
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
+_FORMATS = {name: number for number, name in enumerate(RUN_BYTES)}
 THIN_ROWS = 24  # up to so many, csrc/thin_matmul.cpp beats the other fp32 matmuls
 
 
@@ -72,6 +75,12 @@ def _rows(x: Rows | None) -> tuple[int, ...]:
 
 def _heads(*tensors: Tensor) -> list[int]:
     return [field for t in tensors for field in (t.data_ptr(), *t.stride()[:3])]
+
+
+def _weights(codes: Codes) -> bytes:
+    addresses = map(_address, (codes.data, codes.scales, codes.table, codes.order))
+    rest = _FORMATS[codes.format], codes.block, *codes.shape, RUN_BYTES[codes.format]
+    return struct.pack("9q", *addresses, *rest)
 
 
 def _lora_arguments(
@@ -123,6 +132,7 @@ class CpuKernels:
     def __init__(self, build: str) -> None:
         self.build = build
         self._library = _open(build)
+        self.integer_bits: int = self._library.az_integer_bits()  # of a weight; 0 for no kernel
 
     def noise(
         self,
@@ -225,9 +235,16 @@ class CpuKernels:
         self._library.az_attention_backward(forward + backward)
 
     def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
-        addresses = map(_address, (codes.data, codes.scales, codes.table, out))
-        rest = codes.block, first, out.numel(), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
-        self._library.az_dequantize(struct.pack("9q", *addresses, *rest))
+        rest = out.data_ptr(), first, len(out), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
+        self._library.az_dequantize(_weights(codes) + struct.pack("5q", *rest))
+
+    def integer_matmul(
+        self, x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
+    ) -> None:
+        rest = KERNEL_DTYPES[x.dtype], transposed, bits, len(matrices), torch.get_num_threads()
+        arguments = struct.pack("8q", x.data_ptr(), out.data_ptr(), len(x), *rest)
+        weights = b"".join(map(_weights, matrices)).ljust(struct.calcsize("9q") * MOST_MATRICES)
+        self._library.az_integer_matmul(arguments + weights)
 
     def matmul(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         arguments = struct.pack(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
+    RUN_BYTES,
     AdapterWeights,
     Attending,
     Codes,
@@ -147,12 +148,17 @@ class _Problems:
             yield from (out.data, *(grad for pair in grads for grad in pair))
 
     def dequantize(self) -> Iterator[Tensor]:
-        data = self.random(400).view(torch.uint8)
+        data = self.random(800).view(torch.uint8)
         for dtype, table, block in zip(
             KERNEL_DTYPES, (None, *self.random(2, 16)), (67, 64, 64), strict=True
         ):
-            out = self.blank(1203, dtype=dtype)
-            self.kernel(Codes(data, self.random(30), block, table), 131, out)
+            format, out = "int8" if table is None else "table4", self.blank(9, 131, dtype=dtype)
+            self.kernel(Codes(format, (10, 131), data, self.random(30), block, table), 1, out)
+            yield out
+        order, finite = torch.tensor([2, 0, 1], device=self.device), data & 0xBF
+        for format in "Q5_1", "Q4_K":  # any other is checked on its first real call
+            blocks, out = finite[: 3 * RUN_BYTES[format]], self.blank(2, 256)
+            self.kernel(Codes(format, (3, 256), blocks, order=order), 1, out)
             yield out
 
 

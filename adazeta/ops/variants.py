@@ -58,7 +58,7 @@ def _variant(argument: Any) -> object:
     if isinstance(argument, AdapterWeights):
         return argument.bottleneck, argument.rank, argument.lanes is None
     if isinstance(argument, Codes):
-        return argument.block, argument.table is None
+        return argument.format, argument.block, argument.order is None
     return argument if isinstance(argument, bool | str | float) else type(argument)
 
 

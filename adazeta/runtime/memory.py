@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -35,13 +36,33 @@ def peak_memory(device: torch.device) -> int:
 def release_pages(tensor: Tensor) -> None:
     """Weights loaded from safetensors map the file, and would stay resident until all are gone.
 
-    The tensor's content is lost.
+    The tensor's content is lost, unless it is a mapped file's and has not been changed.
     """
     start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
     length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
     if sys.platform == "linux" and tensor.is_cpu and tensor.is_contiguous() and length > 0:
         madvise = ctypes.CDLL(None).madvise
         madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+
+
+def touch_pages(tensors: Sequence[Tensor]) -> None:
+    """Have them read from their files. NumPy does this on one thread, and lets others run."""
+    for tensor in tensors:
+        tensor.view(-1).view(torch.uint8).numpy()[:: mmap.PAGESIZE].max()
+
+
+class MappedFiles:
+    """Where this process has mapped files, at this time."""
+
+    def __init__(self) -> None:
+        self._spans = [range(1 << 64)]  # elsewhere than on Linux, no page is ever released
+        if sys.platform == "linux":
+            pattern = r"^(\w+)-(\w+) \S+ \S+ \S+ [1-9]"  # a file has an inode
+            found = re.findall(pattern, Path("/proc/self/maps").read_text(), re.MULTILINE)
+            self._spans = [range(int(start, 16), int(end, 16)) for start, end in found]
+
+    def hold(self, tensor: Tensor) -> bool:
+        return tensor.is_contiguous() and any(tensor.data_ptr() in span for span in self._spans)
 
 
 def trim_heap() -> None:

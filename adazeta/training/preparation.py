@@ -121,7 +121,8 @@ def prepare(
     task, head = wanted_head(settings, data)
     rewards = None if settings.reward is None else Rewards(settings.reward)
     options: dict[str, Any] = {"dtype": dtype, "head": head, "tokenizer": tokenizer, "ranks": ranks}
-    loaded = load_model(settings, task.outputs, texts=data.texts(), **options)
+    dense = method.changes_all_weights
+    loaded = load_model(settings, task.outputs, texts=data.texts(), dense=dense, **options)
     started = time.monotonic()
     if settings.new_head:
         _reset_head(loaded.model, settings.seed)

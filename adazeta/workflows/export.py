@@ -93,7 +93,8 @@ def _load_base(
     own = replace(settings, model=name or settings.model, max_length=record.max_length)
     if task is None and head_outputs(own):
         head = "classifier"
-    return load_model(own, outputs, dtype=record.dtype, head=head)
+    # peft and a merge both need linear layers of floats.
+    return load_model(own, outputs, dtype=record.dtype, head=head, dense=settings.format != "gguf")
 
 
 def _as_lora(model: Any, record: AdapterRecord, path: Path) -> None:

@@ -8,7 +8,7 @@ import torch
 from adazeta import adapter_parameters, add_adapters, finetune
 from adazeta.engine.autograd import Backward
 from adazeta.engine.open import open_engine
-from adazeta.models import streaming
+from adazeta.models import conversion
 from adazeta.models.budget import Budget
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.sites import block_layers
@@ -85,7 +85,7 @@ def test_what_is_stored_follows_the_budget_and_not_the_batch():
 @pytest.mark.parametrize("kind", ["int8", "int4"])
 def test_a_quantized_base_is_not_kept_in_floating_point(kind):
     model, examples = tiny_model(), random_examples([(1, 1)], [2])
-    streaming.convert(model, torch.float32, torch.device("cpu"), kind)
+    conversion.convert(model, torch.float32, torch.device("cpu"), kind)
     layer, x = model.model.layers[0].mlp.up_proj, torch.randn(3, 48, requires_grad=True)
     (found,) = torch.autograd.grad(layer(x).sum(), x)
     torch.testing.assert_close(found, layer.packed().rows(slice(None)).sum(0).expand(3, -1))

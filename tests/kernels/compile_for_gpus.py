@@ -84,9 +84,13 @@ def launches():
     ]:
         weight = torch.empty(8192) if op == "rms_norm" else None
         yield f"rowwise {op}", rowwise, (op, x, out, weight, 1e-5)
-    for name, table, block in (("int8", None, 8192), ("nf4", torch.empty(16), 64)):
-        codes = Codes(torch.empty(64, dtype=torch.uint8), torch.empty(1), block, table)
-        yield f"dequantize {name}", dequantize, (codes, 0, torch.empty(64, dtype=BF16))
+    data, order = torch.empty(64, dtype=torch.uint8), torch.empty(1, dtype=torch.int64)
+    for codes in [
+        Codes("int8", (1, 8192), data, torch.empty(1), 8192),
+        Codes("table4", (1, 8192), data, torch.empty(1), 64, torch.empty(16)),
+        *(Codes(kind, (1, 8192), data, order=order) for kind in ("Q5_1", "Q8_0", "Q5_K", "Q6_K")),
+    ]:
+        yield f"dequantize {codes.format}", dequantize, (codes, 0, torch.empty(1, 8192, dtype=BF16))
     angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))

@@ -1,125 +1,219 @@
+"""Loading and training on GGUF files, against the models that they were written from."""
+
+import importlib.util
 import json
-import shutil
+import struct
 
 import gguf
 import pytest
 import torch
 
-from adazeta.models import gguf_cache
-from tests.support import VOCAB, tiny_model, tiny_tokenizer
+from adazeta import finetune
+from adazeta.engine.open import open_engine
+from adazeta.errors import InputError
+from adazeta.models.loading import load_model
+from adazeta.nn.gguf_families import ARCHITECTURES
+from adazeta.runtime.files import cache_dir
+from adazeta.runtime.memory import MappedFiles
+from adazeta.settings import CommonSettings
+from benchmarks.gguf_files import Kind, add_weights, finish, tensors_of, writer_for
+from tests.support import VOCAB, random_examples, read_log, stock_loss, tiny_model, tiny_tokenizer
 
-
-def write_gguf(path, add=lambda writer: None):
-    model, vocabulary = tiny_model(), tiny_tokenizer().get_vocab()
-    writer, config = gguf.GGUFWriter(path, "llama"), model.config
-    writer.add_block_count(2)
-    writer.add_context_length(256)
-    writer.add_embedding_length(config.hidden_size)
-    writer.add_feed_forward_length(config.intermediate_size)
-    writer.add_head_count(4)
-    writer.add_head_count_kv(2)
-    writer.add_rope_dimension_count(config.head_dim)
-    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
-    writer.add_vocab_size(VOCAB)
-    writer.add_tokenizer_model("gpt2")
-    tokens = sorted(vocabulary, key=vocabulary.get)
-    writer.add_token_list([*tokens, "ab", *(f"<{i}>" for i in range(VOCAB - len(tokens) - 1))])
-    writer.add_token_types([3] * 4 + [1] * (VOCAB - 4))
-    writer.add_token_merges(["a b"])
-    writer.add_bos_token_id(1)
-    writer.add_eos_token_id(2)
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, 2)
-    for name, tensor in model.state_dict().items():
-        if "q_proj" in name or "k_proj" in name:  # GGUF interleaves each head's halves
-            tensor = tensor.view(-1, 2, 6, 48).transpose(1, 2).reshape(tensor.shape)
-        writer.add_tensor(names.get_name(name, try_suffixes=[".weight"]), tensor.numpy())
-    add(writer)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
-
-
-def test_a_gguf_file_is_converted_once_and_is_the_same_model(
-    cli, llama, data, tmp_path, monkeypatch
-):
-    path, out = tmp_path / "tiny.gguf", tmp_path / "out"
-    write_gguf(path)
-    cli("train", model=path, train=data, validation=data, output=out, steps=2, dtype="float32")
-    monkeypatch.setattr(gguf_cache, "_convert", None)
-    found = json.loads(cli("eval", model=path, adapter=out, data=data, json=True).out)
-    assert found["metrics"] == pytest.approx(
-        json.loads((out / "result.json").read_text())["metrics"]
-    )
-    folder = gguf_cache.converted(path, tiny_model().dtype)
-    converted = type(tiny_model()).from_pretrained(folder).state_dict()
-    assert all(tensor.equal(converted[name]) for name, tensor in tiny_model().state_dict().items())
-
-
-def llama3(writer):
-    plain, scaled = (tiny_model(**o).model.rotary_emb.inv_freq for o in ({}, ROPES["llama3"][0]))
-    writer.add_tensor("rope_freqs.weight", (plain / scaled).numpy())
-
-
-def uneven(writer):
-    writer.add_tensor("rope_freqs.weight", torch.tensor(DIVISORS).numpy())
-
-
-def long_rope(writer):
-    writer.add_rope_scaling_orig_ctx_len(16)
-    writer.add_rope_scaling_attn_factors(1.25)
-    writer.add_tensor("rope_factors_short.weight", torch.ones(6).numpy())
-    writer.add_tensor("rope_factors_long.weight", torch.tensor(DIVISORS).numpy())
-
-
-def scaled(kind):
-    def add(writer):
-        writer.add_rope_scaling_type(gguf.RopeScalingType(kind))
-        writer.add_rope_scaling_factor(4.0)
-        writer.add_rope_scaling_orig_ctx_len(64)
-
-    return add
-
-
-def rope(kind, original=64, **more):
-    own = {"rope_type": kind, "rope_theta": 1e4, "original_max_position_embeddings": original}
-    return {"rope_parameters": own | {"factor": 4.0} | more, "max_position_embeddings": 256}
-
-
-DIVISORS = [1.0, 3.0, 2.0, 5.0, 4.0, 9.0]
-LONG = {"long_factor": DIVISORS, "short_factor": [1.0] * 6}
-ROPES = {
-    "llama3": (rope("llama3", 8192, low_freq_factor=1.0, high_freq_factor=4.0), llama3),
-    "any divisors": (rope("longrope", 16, attention_factor=1.0, **LONG), uneven),
-    "longrope": (rope("longrope", 16, attention_factor=1.25, **LONG), long_rope),
-    "linear": (rope("linear"), scaled("linear")),
-    "yarn": (rope("yarn"), scaled("yarn")),
+WIDE = {"hidden_size": 64, "intermediate_size": 96, "num_key_value_heads": 2, "head_dim": 16}
+EXPERTS = {"num_experts_per_tok": 2}
+# Each as llama.cpp takes the family to be, in what a file cannot say.
+FAMILIES = {
+    "llama": {},
+    "mistral": {"sliding_window": 5},
+    "mixtral": {"num_local_experts": 4, **EXPERTS},
+    "smollm3": {"num_hidden_layers": 4},
+    "granite": {"attention_multiplier": 0.1, "embedding_multiplier": 3.0, "logits_scaling": 2.0}
+    | {"residual_multiplier": 0.5},
+    "qwen2": {},
+    "qwen3": {"head_dim": 32},
+    "qwen3_moe": {"num_experts": 4, "moe_intermediate_size": 32, "norm_topk_prob": True, **EXPERTS},
+    "gemma": {},
+    "gemma2": {"sliding_window": 4, "query_pre_attn_scalar": 16},
+    "gemma3_text": {"sliding_window": 4, "query_pre_attn_scalar": 16, "num_hidden_layers": 6},
+    "olmo2": {},
+    "olmo3": {"sliding_window": 4, "num_hidden_layers": 4},
+    "phi": {"num_key_value_heads": 4},
+    "phi3": {},
+    "gpt2": {},
 }
+IDS = torch.arange(5, 25)[None]
 
 
-@pytest.mark.parametrize("name", ROPES)
-def test_rope_scaling_is_applied_and_replaces_a_conversion_without_it(name, tmp_path):
-    options, add = ROPES[name]
-    write_gguf(path := tmp_path / "tiny.gguf", add)
-    folder = gguf_cache.converted(path, torch.float32)
-    shutil.rmtree(folder)
-    tiny_model().save_pretrained(folder)  # as release 0.1.0 left it
-    found = type(tiny_model()).from_pretrained(gguf_cache.converted(path, torch.float32))
-    ids = torch.randint(VOCAB, (1, 200))
-    expected = tiny_model(**options)(ids).logits
-    assert not torch.allclose(tiny_model()(ids).logits, expected, atol=1e-3)
-    torch.testing.assert_close(found(ids).logits, expected, atol=1e-4, rtol=0)
+def model_of(family, **options):
+    own = {"hidden_size": 64} if family == "gpt2" else WIDE
+    return tiny_model(family, usual=False, **own | FAMILIES.get(family, {}) | options)
+
+
+def write_gguf(path, model, kind=Kind.F32, add=lambda writer: None, **options):
+    writer = writer_for(model.config, tiny_tokenizer(), path, **options)
+    add_weights(writer, model, kind)
+    add(writer)
+    finish(writer)
+    return path
+
+
+@torch.no_grad()
+def rounded(model, kind):
+    """The model as it is after a round trip through `kind`."""
+    for name, tensor in model.named_parameters():
+        if tensor.dim() > 1 and not name.endswith(("mlp.gate.weight", "wpe.weight")):
+            own = tensor.T if ".c_" in name else tensor
+            blocks = gguf.quantize(own.contiguous().numpy(), kind)
+            own.copy_(torch.from_numpy(gguf.dequantize(blocks, kind)))
+    return model
+
+
+def loaded(path, dense=False, **settings):
+    return load_model(CommonSettings(model=str(path), **settings), dense=dense).model
+
+
+def test_every_family_that_can_be_exported_is_tested():
+    assert FAMILIES.keys() == ARCHITECTURES.keys()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_quantized_file_is_the_model_and_stays_in_its_file(family, tmp_path):
+    path = write_gguf(tmp_path / "tiny.gguf", model := model_of(family), Kind.Q8_0)
+    expected, found = rounded(model, Kind.Q8_0)(IDS).logits, loaded(path)
+    assert found.config.model_type == family
+    for each in found, loaded(path, dense=True):
+        torch.testing.assert_close(each(IDS).logits, expected, atol=1e-4, rtol=0)
+    matrices = [tensor for tensor in found.parameters() if tensor.dim() > 1]
+    assert all(map(MappedFiles().hold, matrices))
+    assert not (cache_dir() / "gguf").exists()
+    examples = random_examples([(3,), (1,), (4,)])
+    with open_engine(found) as engine:
+        assert engine.description.startswith("lanes")
+        loss = -engine.scores(examples).mean()
+    assert float(loss) == pytest.approx(float(stock_loss(model, examples)), abs=1e-4)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("llama_cpp"), reason="needs llama-cpp-python")
+@pytest.mark.parametrize("family", sorted(FAMILIES.keys() - {"mistral"}))  # it ignores that window
+def test_llama_cpp_reads_a_file_as_we_do(family, tmp_path):
+    import llama_cpp
+
+    path = write_gguf(tmp_path / "tiny.gguf", model_of(family))
+    theirs = llama_cpp.Llama(str(path), logits_all=True, n_ctx=64, verbose=False)
+    theirs.eval(IDS[0].tolist())
+    expected, found = torch.tensor(theirs.scores[: IDS.numel()]), loaded(path)(IDS).logits[0]
+    assert (found - expected).norm() < 0.01 * expected.norm()  # its attention is in 16 bits
+
+
+@pytest.mark.parametrize("kind", [Kind.F16, Kind.BF16, Kind.Q4_0, Kind.Q5_1, Kind.MXFP4])
+@pytest.mark.parametrize("family", ["llama", "mixtral"])
+def test_training_on_a_file_is_training_on_its_weights(family, kind, data, tmp_path):
+    path = write_gguf(tmp_path / "tiny.gguf", model := model_of(family), kind)
+    options = {"train": data, "validation": data, "steps": 3, "labels": "negative=no,positive=yes"}
+    finetune(str(path), tmp_path / "file", dtype="float32", **options)
+    tokenizer = load_model(CommonSettings(model=str(path))).tokenizer
+    finetune(rounded(model, kind), tmp_path / "plain", tokenizer=tokenizer, **options)
+    found, expected = (
+        [line["loss"] for line in read_log(tmp_path / run) if "loss" in line]
+        for run in ("file", "plain")
+    )
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_layers_of_one_matmul_may_differ_in_type(tmp_path):
+    model, path = rounded(model_of("llama"), Kind.Q8_0), tmp_path / "mixed.gguf"
+    writer = writer_for(model.config, tiny_tokenizer(), path)
+    for name, tensor in tensors_of(model, "llama"):
+        kind = Kind.Q8_0 if "attn_k" in name or "ffn_up" in name else Kind.F32
+        writer.add_tensor(name, gguf.quantize(tensor.numpy(), kind), raw_dtype=kind)
+    finish(writer)
+    examples = random_examples([(3,), (1,), (4,)])
+    with open_engine(loaded(path)) as engine:
+        assert "fused" in engine.description
+        loss = -engine.scores(examples).mean()
+    assert float(loss) == pytest.approx(float(stock_loss(model, examples)), abs=1e-4)
+
+
+def test_a_family_whose_weights_cannot_stay_is_converted(tmp_path, caplog):
+    model = tiny_model("starcoder2", usual=False, sliding_window=None, **WIDE)
+    found = loaded(write_gguf(tmp_path / "tiny.gguf", model))
+    torch.testing.assert_close(found(IDS).logits, model(IDS).logits, atol=1e-4, rtol=0)
+    assert "cannot stay in it" in caplog.text
 
 
 @pytest.mark.parametrize(
-    ("add", "named"),
+    "flags",
     [
-        (lambda writer: writer.add_string("llama.rope.scaling.type", "ntk"), "type = ntk"),
-        (lambda writer: writer.add_logit_scale(0.5), "logit_scale = 0.5"),
-        (lambda writer: writer.add_tensor("blk.0.attn_q.bias", torch.ones(48).numpy()), "bias"),
+        {"recipe": "paper"},
+        {"method": "lora"},
+        {"method": "ft"},
+        {"method": "mezo"},
+        {"method": "linear-probe"},
+        {"quantize": "int8"},
+        {"device_map": "auto"},
+        {"dtype": "bfloat16"},
+    ],
+    ids=str,
+)
+def test_any_method_trains_on_a_file_and_eval_agrees(flags, cli, data, tmp_path):
+    path, out = write_gguf(tmp_path / "tiny.gguf", model_of("llama"), Kind.Q4_1), tmp_path / "out"
+    before = path.read_bytes()
+    cli("train", model=path, train=data, validation=data, output=out, steps=2, **flags)
+    found = json.loads(cli("eval", model=path, adapter=out, data=data, json=True).out)["metrics"]
+    assert found == pytest.approx(json.loads((out / "result.json").read_text())["metrics"], 1e-3)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("format", ["peft", "merged", "gguf"])
+def test_a_run_on_a_file_exports(format, cli, data, tmp_path):
+    path, out = write_gguf(tmp_path / "tiny.gguf", model_of("llama"), Kind.Q8_0), tmp_path / "out"
+    cli("train", model=path, train=data, output=out, steps=2)
+    cli("export", model=path, adapter=out, format=format, output=tmp_path / "export.gguf")
+    assert (tmp_path / "export.gguf").exists()
+
+
+def test_adapters_know_another_file_from_their_own(cli, data, tmp_path):
+    own = write_gguf(tmp_path / "own.gguf", model_of("llama"), Kind.Q8_0)
+    other = write_gguf(tmp_path / "other.gguf", model_of("llama", seed=1), Kind.Q8_0)
+    cli("train", model=own, train=data, output=tmp_path / "out", steps=1)
+    said = cli("eval", model=other, adapter=tmp_path / "out", data=data, code=2).err
+    assert "embed_tokens" in said
+
+
+def test_any_part_of_a_split_file_stands_for_all(tmp_path):
+    model = model_of("llama")  # its head comes last, in a part of its own
+    write_gguf(tmp_path / "tiny.gguf", model, split_max_tensors=10)
+    parts = sorted(tmp_path.glob("*.gguf"))
+    for part in parts[0], parts[2]:
+        torch.testing.assert_close(loaded(part)(IDS).logits, model(IDS).logits)
+    with pytest.raises(InputError, match="one of 3 parts"):
+        loaded(parts[0].rename(tmp_path / "renamed.gguf"))
+    with pytest.raises(InputError, match=r"its part \S+00001-of-00003.gguf does not exist"):
+        loaded(parts[1])
+
+
+def with_type(content, number):
+    at = content.index(b"blk.1.attn_v.weight") + len("blk.1.attn_v.weight") + 4 + 16
+    return content[:at] + struct.pack("<I", number) + content[at + 4 :]
+
+
+@pytest.mark.parametrize(
+    ("damage", "said"),
+    [
+        (lambda content: content[:-100], r"cut short: the tensor output.weight needs [\d,]+ bytes"),
+        (lambda content: content[:2000], "cut short or damaged, before its first tensor"),
+        (lambda content: b"", "not a GGUF file"),
+        (lambda content: content[:4] + b"\1" + content[5:], "version 2 or 3"),
+        (lambda content: with_type(content, 99), "blk.1.attn_v.weight has the type 99"),
+        (lambda content: with_type(content, Kind.Q8_K), "blk.1.attn_v.weight has the type Q8_K"),
+        (
+            lambda content: content.replace(b"1.ffn_up", b"1.ffn_ug"),
+            "lacks the tensor blk.1.ffn_up",
+        ),
     ],
 )
-def test_a_setting_that_cannot_be_applied_is_named(add, named, tmp_path):
-    write_gguf(tmp_path / "tiny.gguf", add)
-    with pytest.raises(ValueError, match=named):
-        gguf_cache.converted(tmp_path / "tiny.gguf", torch.float32)
+def test_a_damaged_file_is_named_with_the_cause(damage, said, tmp_path):
+    path = write_gguf(tmp_path / "tiny.gguf", model_of("llama", vocab_size=VOCAB), Kind.Q8_0)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=said):
+        loaded(path)

@@ -13,7 +13,7 @@ import transformers
 from adazeta import finetune
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
-from adazeta.models import estimates, streaming
+from adazeta.models import conversion, estimates
 from adazeta.models.loading import load_model
 from adazeta.settings import CommonSettings
 from tests.engine.test_families import examples_for
@@ -51,7 +51,7 @@ def test_experts_are_quantized_and_counted(family, kind, tmp_path):
 def test_a_second_load_quantizes_nothing_until_the_files_change(tmp_path, monkeypatch):
     first = load(saved(tiny_model(), tmp_path), quantize="int4")
     with monkeypatch.context() as patched:
-        patched.setattr(streaming, "quantize", None)
+        patched.setattr(conversion, "quantize", None)
         again = load(tmp_path, quantize="int4")
     assert bits(again.state_dict().values()) == bits(first.state_dict().values())
     other = load(saved(tiny_model(seed=1), tmp_path), quantize="int4")

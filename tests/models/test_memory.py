@@ -14,7 +14,7 @@ from adazeta.engine.model import state
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.errors import InputError
-from adazeta.models import estimates, streaming
+from adazeta.models import conversion, estimates
 from adazeta.models.budget import Budget
 from adazeta.models.loading import load_model
 from adazeta.nn.quantized import QuantizedLinear, packed_weight, quantize
@@ -47,7 +47,7 @@ def test_slabs_hold_what_the_library_makes_of_the_whole(shape):
 @pytest.mark.parametrize("quantize", [None, "int4"])
 def test_the_heap_is_trimmed_before_each_pass_for_quantized_layers_alone(quantize, monkeypatch):
     model, calls = tiny_model(), []
-    streaming.convert(model, torch.float32, CPU, quantize)
+    conversion.convert(model, torch.float32, CPU, quantize)
     monkeypatch.setattr(state, "trim_heap", lambda: calls.append(memory.trim_heap()))
     with open_engine(add_adapters(model)) as engine:
         calls.clear()

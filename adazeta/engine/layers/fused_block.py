@@ -16,11 +16,9 @@ from torch import Tensor, nn
 from adazeta.engine.layers.linear import ROW_MULTIPLE, FrozenLinear, Input
 from adazeta.engine.model.state import Memory, PassState
 from adazeta.kernels.layout import Attending, Heads, RowOp, Rows
-from adazeta.nn.anatomy import linear_layers
 from adazeta.nn.families import FUSIONS
 from adazeta.nn.inject import CHILD
 from adazeta.nn.lora import LoRA
-from adazeta.nn.quantized import packed_weight
 from adazeta.ops.attention import attention, attention_backward
 from adazeta.ops.rotary import rotary, rotary_backward, split_heads
 from adazeta.ops.rowwise import rowwise, rowwise_backward
@@ -44,16 +42,9 @@ def can_fuse(block: Any) -> bool:
         return False
     adapted = {m for m in block.modules() if hasattr(m, CHILD)}
     with_trains = {m for m in adapted if not isinstance(getattr(m, CHILD), LoRA)}
-    # Layers that become one matmul must be all quantized, or none.
-    alike = len({packed_weight(layer) is None for _, layer in linear_layers(block)}) == 1
     rotates_all = config.rope_parameters.get("partial_rotary_factor", 1.0) == 1.0
     one_way = not getattr(config, "use_bidirectional_attention", False)
-    return (
-        alike
-        and rotates_all
-        and one_way
-        and with_trains <= {block.self_attn.o_proj, block.mlp.down_proj}
-    )
+    return rotates_all and one_way and with_trains <= {block.self_attn.o_proj, block.mlp.down_proj}
 
 
 def _joined(module: nn.Module, whole: str, parts: Sequence[str]) -> list[nn.Module]:

@@ -14,6 +14,7 @@ from adazeta.engine.batch.packing import Packed
 from adazeta.engine.layers.linear import ROW_MULTIPLE
 from adazeta.engine.model.readout import Readout
 from adazeta.engine.model.state import PassState
+from adazeta.nn.gguf_layers import GGUFLinear, rows_at
 from adazeta.ops.matmul import MATMULS, exact
 
 # On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
@@ -26,11 +27,35 @@ def add_rows(out: Tensor, index: Tensor, rows: Tensor) -> Tensor:
     return out.index_add_(0, index, rows) if out.is_cpu else out.index_put_((index,), rows, True)
 
 
+class _Words:
+    """The rows of the output embedding. Those of a GGUF file are dequantized as they are read."""
+
+    def __init__(self, layer: Any, dtype: torch.dtype, backend: str) -> None:
+        self.layer, self.backend = layer, backend
+        self.is_quantized = isinstance(layer, GGUFLinear)
+        self.dtype = dtype if self.is_quantized else layer.weight.dtype
+
+    def __len__(self) -> int:
+        return len(self.layer.weight)
+
+    def read(self, words: slice | Tensor, narrow: bool = False) -> Tensor:
+        """`narrow` ones have `dtype`. Others are as exact as they can be, in any type."""
+        dtype = self.dtype if narrow else torch.float32
+        if not self.is_quantized:
+            own: Tensor = self.layer.weight[words]
+        elif isinstance(words, slice):
+            own = self.layer.packed().rows(words, dtype, self.backend)
+        else:
+            own = rows_at(self.layer, words).to(dtype)
+        return own
+
+
 class Vocabulary:
     """The output embedding. It never forms all the logits at once, nor any that cancel out."""
 
-    def __init__(self, readout: Readout, state: PassState) -> None:
+    def __init__(self, readout: Readout, state: PassState, dtype: torch.dtype) -> None:
         self.layer, self.state = readout.last, state
+        self.words = _Words(self.layer, dtype, state.backend)
         self.softcap = readout.softcap
         self.kind = MATMULS[exact(state.device, state.backend)]
 
@@ -47,38 +72,45 @@ class Vocabulary:
         """Of the vocabulary. Their size is a power of two, so that few matmuls are planned."""
         at_once = _LOGITS_AT_ONCE.get(self.state.device.type, _LOGITS_AT_ONCE["cpu"])
         step = max(at_once >> (rows - 1).bit_length(), _FEWEST_WORDS)
-        return (slice(at, at + step) for at in range(0, len(self.layer.weight), step))
+        if self.words.is_quantized:  # their weights count too
+            step = min(step, max(at_once >> (self.layer.in_features - 1).bit_length(), 64))
+        return (slice(at, at + step) for at in range(0, len(self.words), step))
 
-    def _products(self, rows: Tensor, words: slice) -> Tensor:
-        weights = self.layer.weight[words]
+    def _products(self, rows: Tensor, weights: Tensor) -> Tensor:
         return self.kind([weights])(rows, self.state.buffer("product", len(rows), len(weights)))
 
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
-        out = self.state.buffer("logits", len(rows), len(self.layer.weight))
-        return self._finish(self.kind([self.layer.weight])(rows.contiguous(), out), slice(None))
+        self.state.fetch(self.layer)
+        out, rows = self.state.buffer("logits", len(rows), len(self.words)), rows.contiguous()
+        if not self.words.is_quantized:
+            return self._finish(self.kind([self.layer.weight])(rows, out), slice(None))
+        for words in self._parts(len(rows)):
+            out[:, words] = self._products(rows, self.words.read(words))
+        return self._finish(out, slice(None))
 
     def _target_products(self, hidden: Tensor, batch: Packed, rounded: bool = False) -> Tensor:
         """[lanes, targets]. `rounded` ones match those that a gradient's denominator sums."""
         parts = []
         for tile in self.state.tiles(len(batch.target)):
-            states = hidden[:, batch.target_read[tile]]
-            if rounded and self._is_narrow:
-                states = states.to(self.layer.weight.dtype).float()
-            parts.append(states.mul_(self.layer.weight[batch.target[tile]]).sum(-1))
+            states, narrow = hidden[:, batch.target_read[tile]], rounded and self._is_narrow
+            if narrow:
+                states = states.to(self.words.dtype).float()
+            parts.append(states.mul_(self.words.read(batch.target[tile], narrow)).sum(-1))
         return torch.cat(parts, 1)
 
     def _log_denominator(self, hidden: Tensor) -> Tensor:
         """[lanes, reads]"""
         rows, parts = hidden.flatten(0, 1), []
         for words in self._parts(len(rows)):
-            logits = self._finish(self._products(rows, words), words)
+            logits = self._finish(self._products(rows, self.words.read(words)), words)
             top = logits.amax(-1, keepdim=True)
             parts.append(logits.sub_(top).exp_().sum(-1).log_() + top[:, 0])
         return torch.stack(parts).logsumexp(0).view(hidden.shape[:2])
 
     def __call__(self, hidden: Tensor, batch: Packed) -> Tensor:
         """hidden: [lanes, reads, width]. Returns [lanes, targets]. One lane has a gradient."""
+        self.state.fetch(self.layer)
         if hidden.requires_grad:
             values: Tensor = _Values.apply(hidden, self, batch)  # type: ignore[no-untyped-call]
             return values
@@ -93,18 +125,18 @@ class Vocabulary:
 
     @property
     def _is_narrow(self) -> bool:
-        return self.state.narrow and self.layer.weight.itemsize < 4
+        return self.state.narrow and self.words.dtype.itemsize < 4
 
-    def _narrow_products(self, rows: Tensor, words: slice, shift: Tensor) -> Tensor:
+    def _narrow_products(self, rows: Tensor, weights: Tensor, shift: Tensor) -> Tensor:
         """16 bits would round a logit of 20 by 0.06. So each row's are found less its `shift`."""
-        return torch.addmm(shift, rows, self.layer.weight[words].T, beta=-1).float().add_(shift)
+        return torch.addmm(shift, rows, weights.T, beta=-1).float().add_(shift)
 
     def _denominator_and_slope(self, rows: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the softmax's denominator, and its gradient: the expected embedding.
 
         `near` has for each row a product of about the size of those that count.
         """
-        count, dtype = len(rows), self.layer.weight.dtype
+        count, dtype = len(rows), self.words.dtype
         if self._is_narrow:
             spare = (0, 0, 0, -count % ROW_MULTIPLE)
             rows, near = F.pad(rows, spare).to(dtype), F.pad(near[:, None], spare).to(dtype)
@@ -112,11 +144,11 @@ class Vocabulary:
         top = expected.new_full((len(rows), 1), -torch.inf)
         total = torch.zeros_like(top)
         for words in self._parts(len(rows)):
-            weights = self.layer.weight[words]
+            weights = self.words.read(words, self._is_narrow)
             if self._is_narrow:
-                logits = self._finish(self._narrow_products(rows, words, near), words)
+                logits = self._finish(self._narrow_products(rows, weights, near), words)
             else:
-                logits = self._finish(self._products(rows, words), words)
+                logits = self._finish(self._products(rows, weights), words)
             cap_slope = self._cap_slope(logits) if self.softcap else None
             earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
             shrink = (earlier_top - top).exp_()
@@ -158,7 +190,7 @@ class _Values(Function):
         out *= -add_rows(above.new_zeros(len(out)), batch.target_read, above)[:, None]
         above = above * ctx.cap_slope
         for tile in head.state.tiles(len(above)):
-            pulls = head.layer.weight[batch.target[tile]] * above[tile, None]
+            pulls = head.words.read(batch.target[tile], head._is_narrow) * above[tile, None]
             add_rows(out, batch.target_read[tile], pulls)
         return out[None], None, None
 

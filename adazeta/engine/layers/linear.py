@@ -21,8 +21,9 @@ from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.lora import lora, lora_backward
-from adazeta.ops.matmul import DequantizingMatmul, Matmul, NativeMatmul, exact
+from adazeta.ops.matmul import Matmul, NativeMatmul, exact
 from adazeta.ops.native import THIN_ROWS
+from adazeta.ops.quantized_matmul import DequantizingMatmul, FloatWeight, PackedWeight
 from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
 
@@ -56,10 +57,14 @@ class FrozenLinear:
         self.layers, self.state = layers, state
         self._thin: Matmul | None = None  # for the few rows of decoding
         self.biased = any(layer.bias is not None for layer in layers)
-        if packed := [weight for weight in map(packed_weight, layers) if weight]:
-            self.inputs = packed[0].shape[1]
-            self.matmul: Matmul = DequantizingMatmul(packed, kind, dtype, state.backend)
-            state.trims_heap = state.device.type == "cpu"
+        self._packed: list[PackedWeight] = []
+        if any(map(packed_weight, layers)):  # a GGUF file may have left some of them in floats
+            self._packed = [
+                packed_weight(layer) or FloatWeight(_out_by_in(layer, layer.weight.detach()))
+                for layer in layers
+            ]
+            self.inputs = self._packed[0].shape[1]
+            self.matmul: Matmul = DequantizingMatmul(self._packed, kind, dtype, state.backend)
             return
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
@@ -109,11 +114,15 @@ class FrozenLinear:
         is_planned = self.matmul.dtype != torch.float32 and self.state.device.type == "cpu"
         return count + -count % ROW_MULTIPLE if is_planned and count > ROW_MULTIPLE else count
 
-    def _with_spare_rows(self, data: Tensor) -> Tensor:
-        """Of rows that `_blank` has made."""
+    def _matmul_and_rows(self, data: Tensor) -> tuple[Matmul, Tensor]:
+        """For rows that `_blank` has made: the matmul, and them with any spare ones."""
+        if self._packed:
+            if integers := self.state.integer_matmul(self._packed, self.matmul.dtype):
+                return integers, data.contiguous()
+            self.state.trims_heap = data.is_cpu
         count, width = data.shape
         rows = self._multiplied(count)
-        return data if rows == count else data.as_strided((rows, width), (width, 1))
+        return self.matmul, data if rows == count else data.as_strided((rows, width), (width, 1))
 
     def _blank(self, name: str, count: int, width: int) -> Rows:
         """Rows to be written, in the form that the matmul reads."""
@@ -139,8 +148,9 @@ class FrozenLinear:
     def __call__(self, x: Input, memory: Memory | None = None) -> Rows:
         """The layers' outputs, with their LoRAs'. They last until the next call, or in `memory`."""
         operand, memory = self._operand(x), memory or self.state.memory("product")
-        count, given = len(operand.data), self._with_spare_rows(operand.data)
-        matmul = self._thin if self._thin and count <= THIN_ROWS else self.matmul
+        count = len(operand.data)
+        matmul, given = self._matmul_and_rows(operand.data)
+        matmul = self._thin if self._thin and count <= THIN_ROWS else matmul
         product = matmul(given, memory((len(given), matmul.outputs), self.matmul.dtype))
         y = Rows(product[:count], operand.scale, self._bias(), operand.paired)
         if not (loras := self._loras()):
@@ -191,9 +201,9 @@ class FrozenLinear:
         """Add to the LoRAs' gradients. If the pass `goes_on`, returns the gradient in op(rows)."""
         state, back = self.state, None
         if goes_on:
-            given = self._with_spare_rows(grad.data)
+            matmul, given = self._matmul_and_rows(grad.data)
             out = state.buffer("product", len(given), self.inputs, dtype=self.matmul.dtype)
-            back = Rows(self.matmul.transposed(given, out)[: len(grad.data)], grad.scale)
+            back = Rows(matmul.transposed(given, out)[: len(grad.data)], grad.scale)
         if loras := self._loras():
             inputs = x.rows if x.op == "copy" else self._operand(x)
             adapted = state.adapted_rows(x.first)

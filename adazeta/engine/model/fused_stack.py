@@ -59,7 +59,7 @@ class FusedStack(Stack):
         self._rotations = [by_kind[kind] for kind in self._kinds]
         return hidden
 
-    def run_block(self, index: int, hidden: Tensor) -> Tensor:
+    def forward(self, index: int, hidden: Tensor) -> Tensor:
         return self.fused[index].forward(hidden, self._rotations[index])
 
     def leave(self, hidden: Tensor) -> Tensor:

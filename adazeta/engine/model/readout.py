@@ -8,6 +8,8 @@ from typing import Literal
 
 from torch import Tensor, nn
 
+from adazeta.nn.gguf_layers import GGUFLinear
+
 Link = Callable[[Tensor], Tensor]  # a norm, a linear layer, or a function of each number alone
 # Which states a head reads: each token's, or one for the whole row.
 Pooling = Literal["each", "first", "last", "mean"]
@@ -24,7 +26,7 @@ class Scale:
 @dataclass(frozen=True)
 class Readout:
     outer: Sequence[Link]  # from the trunk's output to the *features*, which `last` reads
-    last: nn.Linear  # the output embedding, or a classification head's last layer
+    last: nn.Linear | GGUFLinear  # the output embedding, or a classification head's last layer
     softcap: float
     pooling: Pooling
 

@@ -35,8 +35,16 @@ class Stack(ABC):
         """What the first block is given."""
 
     @abstractmethod
-    def run_block(self, index: int, hidden: Tensor) -> Tensor:
+    def forward(self, index: int, hidden: Tensor) -> Tensor:
         """`hidden` may be overwritten."""
+
+    def fetch(self, index: int) -> None:
+        """Before any use of a block: its weights may be streamed."""
+        self.state.fetch(self.blocks[index])
+
+    def run_block(self, index: int, hidden: Tensor) -> Tensor:
+        self.fetch(index)
+        return self.forward(index, hidden)
 
     def run_blocks(self, hidden: Tensor, start: int = 0, stop: int | None = None) -> Tensor:
         for index in range(len(self.blocks))[start:stop]:

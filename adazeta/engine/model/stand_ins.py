@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.nn.quantized import QuantizedStack
+from adazeta.nn.quantized import ExpertMatrix, ExpertStack, MatmulFor
 
 
 class StandIn(nn.Module):
@@ -41,20 +41,23 @@ class InOwnType(StandIn):
 
 
 class _Widening:
-    def __init__(self, stack: Tensor | QuantizedStack) -> None:
-        self.stack = stack
+    def __init__(self, stack: Tensor | ExpertStack, matmul: MatmulFor) -> None:
+        self.stack, self.matmul = stack, matmul
 
-    def __getitem__(self, expert: Any) -> Tensor:
-        stack = self.stack
-        return stack.in_fp32(expert) if isinstance(stack, QuantizedStack) else stack[expert].float()
+    def __getitem__(self, expert: Any) -> Tensor | ExpertMatrix:
+        if isinstance(self.stack, ExpertStack):
+            return ExpertMatrix(self.stack.parts(int(expert)), torch.float32, self.matmul)
+        return self.stack[expert].float()
 
 
-def experts_in_fp32(experts: Any) -> nn.Module:
+def experts_in_fp32(experts: Any, matmul: MatmulFor) -> nn.Module:
     """The same experts, each widened as it is used. Most processors only emulate 16 bits."""
     wide: nn.Module = copy.copy(experts)
     own = {name: t for name, t in experts._parameters.items() if t is not None}
-    own |= {name: m for name, m in experts._modules.items() if isinstance(m, QuantizedStack)}
+    own |= {name: m for name, m in experts._modules.items() if isinstance(m, ExpertStack)}
     config = copy.copy(experts.config)
     config._experts_implementation_internal = "eager"
-    vars(wide).update({name: _Widening(stack) for name, stack in own.items()}, config=config)
+    vars(wide).update(
+        {name: _Widening(stack, matmul) for name, stack in own.items()}, config=config
+    )
     return wide

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 
 from adazeta.engine.batch.packing import Packed
 from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
+from adazeta.nn.streaming import Streamer
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
+from adazeta.ops.quantized_matmul import IntegerMatmul, PackedWeight
 from adazeta.runtime.memory import HeapWatch, trim_heap
 
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
@@ -82,11 +84,25 @@ class PassState:
         self.anchor = torch.zeros((), device=device, requires_grad=True)
         self._room, self._tile = 1.0, 1
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
+        self.integers: type[IntegerMatmul] | None = None  # for quantized weights, if any is used
+        self.streamer: Streamer | None = None
         self.attentions = 0  # how often the pass has gone through packed attention
         self.trims_heap = False  # before each pass, for layers that cannot use the buffers
         self._heap = HeapWatch()
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
+
+    def fetch(self, module: nn.Module) -> None:
+        """Before a block's weights or the head's are read."""
+        if self.streamer:
+            self.streamer.enter(module)
+
+    def integer_matmul(
+        self, weights: Sequence[PackedWeight], dtype: torch.dtype
+    ) -> IntegerMatmul | None:
+        """None if these weights are multiplied in floats."""
+        has_kernel = all(weight.codes for weight in weights)
+        return self.integers(weights, dtype) if self.integers and has_kernel else None
 
     def begin(
         self, batch: Packed, most_tokens: int, keys: KeyStore | None = None, trim: bool = True

@@ -138,7 +138,7 @@ class StockStack(Stack):
         handed |= {each: output[each.position] for each in self._awaited if each.index == index}
         return output if isinstance(output, Tensor) else output[0], handed
 
-    def run_block(self, index: int, hidden: Tensor) -> Tensor:
+    def forward(self, index: int, hidden: Tensor) -> Tensor:
         hidden, handed = self._call(index, hidden)
         for key, value in handed.items():
             # If the block is run again, later ones may have left gradients with the first value.

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -26,9 +27,11 @@ from adazeta.engine.model.stock_stack import StockStack
 from adazeta.engine.model.tracing import Returns, Trace
 from adazeta.engine.model.trunk import Trunk
 from adazeta.nn.anatomy import Anatomy, is_experts, linear_layers, takes_one_expert_at_a_time
-from adazeta.nn.quantized import QuantizedStack, packed_weight
+from adazeta.nn.quantized import ExpertStack, in_floats, packed_weight
 from adazeta.nn.sites import device_of
+from adazeta.nn.streaming import streamer_of
 from adazeta.ops import matmul as matmuls
+from adazeta.ops.quantized_matmul import INTEGER_MATMULS, PackedWeight, fastest_integers
 
 # From the fastest: our own block; the model's on packed rows; the model's on padded rows.
 Level = Literal["fused", "packed", "padded"]
@@ -40,6 +43,13 @@ def is_swappable(layer: nn.Module) -> bool:
     return type(layer) in (nn.Linear, Conv1D) or packed_weight(layer) is not None
 
 
+@dataclass(frozen=True)
+class MatmulChoice:
+    name: str | None = None  # such as "torch" or "torch+integer"; None for the fastest
+    in_place: bool = False  # whether the weights must stay usable where they are
+    integers: bool = False  # whether quantized weights may be multiplied in integers
+
+
 class SwappedModel(Engine):
     def __init__(
         self,
@@ -48,23 +58,27 @@ class SwappedModel(Engine):
         stock: Trace,
         level: Level,
         backend: str,
-        matmul: str | None,
-        in_place: bool,
+        choice: MatmulChoice,
     ) -> None:
         self.model, self.readout, self.level = model, stock.readout, level
         self.trunk, self.blocks = Trunk(anatomy), anatomy.blocks
         self.state = PassState(device_of(model), backend)
+        self.state.streamer = streamer_of(model)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
         stacks = [anatomy.blocks, *([anatomy.encoder] if anatomy.encoder else [])]
         layers: list[Any] = [layer for stack in stacks for _, layer in linear_layers(stack)]
         quantized = any(map(packed_weight, layers))
         self._dtype = model.dtype if quantized else layers[0].weight.dtype
         # On padded rows, which any code may run on, a block may read a layer's weight itself.
-        in_place = in_place or quantized or level == "padded"
-        self.matmul: str = matmul or matmuls.fastest(
-            self._dtype, self.state.device, backend, in_place
-        )
-        self.state.narrow = matmuls.MATMULS[self.matmul].operand_dtype(self._dtype).itemsize < 4
+        in_place = choice.in_place or quantized or level == "padded" or bool(self.state.streamer)
+        device = self.state.device
+        floats, _, integers = (choice.name or "").partition("+")
+        self._floats = floats or matmuls.fastest(self._dtype, device, backend, in_place)
+        if not choice.name and choice.integers and quantized and device.type == "cpu":
+            integers = fastest_integers(self._dtype, backend, self._floats) or ""
+        self.integers = INTEGER_MATMULS.get(integers) if choice.integers else None
+        self.matmul: str = f"{self._floats}+{integers}" if self.integers else self._floats
+        self.state.narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
         self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
         for parent in model.modules():
             for name, child in parent.named_children():
@@ -84,11 +98,14 @@ class SwappedModel(Engine):
 
     def _freeze(self, layers: Sequence[Any]) -> FrozenLinear:
         # A 16-bit model may keep a few layers in fp32.
-        usual = packed_weight(layers[0]) or layers[0].weight.dtype == self._dtype
-        kind = matmuls.MATMULS[self.matmul if usual else "torch"]
+        usual = any(map(packed_weight, layers)) or layers[0].weight.dtype == self._dtype
+        kind = matmuls.MATMULS[self._floats if usual else "torch"]
         frozen = FrozenLinear(layers, kind, self._dtype, self.state)
         self._undo.callback(frozen.close)
         return frozen
+
+    def _expert_matmul(self, weights: Sequence[PackedWeight], dtype: torch.dtype) -> matmuls.Matmul:
+        return self.state.integer_matmul(weights, dtype) or in_floats(weights, dtype)
 
     def _widen_small_weights(self, anatomy: Anatomy, layers: Sequence[nn.Module]) -> None:
         """All but the embeddings, the experts and the blocks' matrices are fp32 during a pass."""
@@ -100,10 +117,10 @@ class SwappedModel(Engine):
         kept += [layer for layer in layers if not is_swappable(layer)]
         for module in kept:
             weights = [t for t in module.parameters(recurse=False) if t.is_floating_point()]
-            quantized = any(isinstance(child, QuantizedStack) for child in module.children())
+            quantized = any(isinstance(child, ExpertStack) for child in module.children())
             widens = quantized or (self.state.device.type == "cpu" and self._dtype.itemsize < 4)
             if widens and takes_one_expert_at_a_time(module):
-                self._swap(module, experts_in_fp32(module))
+                self._swap(module, experts_in_fp32(module, self._expert_matmul))
             elif weights and weights[0].itemsize < 4:
                 self._swap(module, InOwnType(module, weights[0].dtype))
         large = {tensor for module in kept for tensor in module.parameters(recurse=False)}

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -74,6 +75,7 @@ class Sweep:
         top = len(self.stack.blocks)
         hidden = self._run_noting_inputs(hidden, self.lowest, top - keeping)
         for index in range(top - keeping, top):
+            self.stack.fetch(index)
             hidden, way_back = self.stack.run_keeping(index, hidden, arena.take)
             self._ways_back.append(way_back)
         return hidden
@@ -92,6 +94,8 @@ class Sweep:
         for index in reversed(range(self.lowest, len(self.stack.blocks))):
             goes_on = index > self.lowest
             if self._ways_back:
-                grad = self._ways_back.pop()(grad, goes_on)
+                way_back = self._ways_back.pop()
             else:
-                grad = self.stack.backward(index, self._input_of(index), grad, goes_on)
+                way_back = partial(self.stack.backward, index, self._input_of(index))
+            self.stack.fetch(index)
+            grad = way_back(grad, goes_on)

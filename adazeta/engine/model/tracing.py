@@ -18,10 +18,11 @@ from adazeta.data.example import Example
 from adazeta.engine.model.readout import Link, Pooling, Readout, Scale
 from adazeta.errors import Unsupported
 from adazeta.nn.anatomy import Anatomy, is_norm, linear_shape
+from adazeta.nn.gguf_layers import GGUFLinear
 from adazeta.nn.inject import window_of
 from adazeta.nn.quantized import packed_product, packed_weight
 from adazeta.nn.sites import default_heads, device_of
-from adazeta.ops.matmul import PackedWeight
+from adazeta.ops.quantized_matmul import PackedWeight
 
 _PROMPT, _ANSWER = 5, 4  # tokens
 _FUNCTIONS: list[Link] = [F.gelu, torch.tanh, F.relu, F.silu]  # that a head calls with no module
@@ -168,11 +169,11 @@ def _readout(
 ) -> tuple[Readout, Tensor]:
     """And the features: [tokens, width], or [1, width] under a classification head."""
     end = next((i for i, call in enumerate(calls) if call.module is anatomy.trunk), None)
-    linear = [i for i, call in enumerate(calls) if type(call.module) is nn.Linear]
+    linear = [i for i, call in enumerate(calls) if type(call.module) in (nn.Linear, GGUFLinear)]
     if end is None or not linear or linear[-1] < end:
         raise Unsupported("its head does not end in a linear layer")
     hidden, last = calls[end].output, calls[linear[-1]]
-    assert isinstance(last.module, nn.Linear)
+    assert isinstance(last.module, nn.Linear | GGUFLinear)
     inside = set(anatomy.blocks.modules())
     # A pooler runs within the trunk, on what is also the trunk's output.
     made = max((i for i in range(end) if _is_same(calls[i].output, hidden)), default=end)

@@ -6,7 +6,6 @@ import ctypes
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import gguf
 import torch
@@ -15,47 +14,20 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.errors import InputError
 from adazeta.integrations.export.tuned import Tuned
+from adazeta.models.gguf_file import is_gguf
 from adazeta.nn.anatomy import anatomy_of
+from adazeta.nn.gguf_families import ARCHITECTURES, Layout
 from adazeta.nn.inject import require_installation
 
-_ARCH = gguf.MODEL_ARCH
-# llama.cpp rearranges some families' weights, so a type is listed only where it is known not to,
-# but for the queries and keys of those below.
-_ARCHITECTURES = {
-    **dict.fromkeys(("llama", "mistral", "mixtral"), _ARCH.LLAMA),
-    "smollm3": _ARCH.SMOLLM3,
-    "granite": _ARCH.GRANITE,
-    "qwen2": _ARCH.QWEN2,
-    "qwen3": _ARCH.QWEN3,
-    "qwen3_moe": _ARCH.QWEN3MOE,
-    "gemma": _ARCH.GEMMA,
-    "gemma2": _ARCH.GEMMA2,
-    "gemma3_text": _ARCH.GEMMA3,
-    "olmo2": _ARCH.OLMO2,
-    "olmo3": _ARCH.OLMO2,
-    "phi": _ARCH.PHI2,
-    "phi3": _ARCH.PHI3,
-    "gpt2": _ARCH.GPT2,
-}
-_INTERLEAVING = (_ARCH.LLAMA, _ARCH.SMOLLM3, _ARCH.GRANITE)
 
-
-def _interleaved(up: Tensor, heads: int) -> Tensor:
-    """llama.cpp rotates neighbouring units of a head, and transformers its two halves."""
-    return up.view(heads, 2, -1, up.shape[1]).transpose(1, 2).reshape(up.shape)
-
-
-def _tensors(tuned: Tuned, config: Any, architecture: gguf.MODEL_ARCH) -> dict[str, Tensor]:
-    names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
+def _tensors(tuned: Tuned, layout: Layout) -> dict[str, Tensor]:
     found: dict[str, Tensor] = {}
-    heads = {"attn_q": "num_attention_heads", "attn_k": "num_key_value_heads"}
     for site, lora in tuned.loras.items():
-        name = names.get_name(site.replace("language_model.", ""))
+        name = layout.name(site)
         if name is None or not name.startswith("blk."):
             raise InputError(f"llama.cpp has no place for an adapter on {site}. Use --format peft.")
-        up, count = lora.up.data, heads.get(name.rpartition(".")[2])
-        if count and architecture in _INTERLEAVING:
-            up = _interleaved(up, getattr(config, count))
+        order = layout.stored_rows(name, len(lora.up))
+        up = lora.up.data if order is None else lora.up.data[order.argsort()]
         found |= {f"{name}.weight.lora_a": lora.down, f"{name}.weight.lora_b": up}
     return found
 
@@ -63,14 +35,14 @@ def _tensors(tuned: Tuned, config: Any, architecture: gguf.MODEL_ARCH) -> dict[s
 def write(tuned: Tuned, path: Path) -> None:
     anatomy, record = anatomy_of(tuned.model), require_installation(tuned.model)
     config = anatomy.config if anatomy else tuned.model.config
-    if record.heads or config.model_type not in _ARCHITECTURES:
+    if record.heads or config.model_type not in ARCHITECTURES:
         what = "a trained head" if record.heads else f"a {config.model_type} model"
         raise InputError(
             f"A GGUF LoRA cannot be written for {what}. Use --format peft or --format merged."
         )
-    architecture = _ARCHITECTURES[config.model_type]
-    tensors, lora = _tensors(tuned, config, architecture), next(iter(tuned.loras.values()))
-    writer = gguf.GGUFWriter(path, gguf.MODEL_ARCH_NAMES[architecture])
+    layout = Layout(config)
+    tensors, lora = _tensors(tuned, layout), next(iter(tuned.loras.values()))
+    writer = gguf.GGUFWriter(path, gguf.MODEL_ARCH_NAMES[layout.architecture])
     writer.add_type(gguf.GGUFType.ADAPTER)
     writer.add_string("adapter.type", "lora")
     writer.add_float32("adapter.lora.alpha", lora.scale * len(lora.down))
@@ -120,7 +92,7 @@ class LlamaCpp:
 def read_back(path: Path, prompts: Sequence[Example], base: str, window: int) -> Tensor | str:
     if find_spec("llama_cpp") is None:
         return "llama-cpp-python is not installed"
-    if not base.lower().endswith(".gguf"):
+    if not is_gguf(base):
         return "llama.cpp needs the base model as a .gguf file; give that as --model"
     served = LlamaCpp(Path(base).expanduser(), path, window)
     return torch.stack([served.logits(prompt.prompt) for prompt in prompts])

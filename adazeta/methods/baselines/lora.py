@@ -59,7 +59,7 @@ class LoRA(FirstOrder):
             sites = weights.saved_sites(setup) or block_layers(setup.model)
             config = replace(config, target_modules=sites or None)
         trained = weights.adapters(setup, config)
-        engine = setup.open_engine(stack, in_place=True)
+        engine = setup.open_engine(stack, in_place=True, probes=False)
         if isinstance(engine, LaneEngine):
             gradient = _by_the_engine(engine, setup.ranks)
         elif launched()[1] > 1:

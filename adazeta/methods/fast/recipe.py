@@ -83,7 +83,7 @@ class Fast(Method):
         config = held.config if held and reason is None else weights.tt_config(setup.settings)
         trained = (weights.unchecked_adapters if is_bare else weights.adapters)(setup, config)
         # A backward pass reads each weight the other way round, so none can be repacked.
-        engine = setup.open_engine(stack, in_place=reason is None)
+        engine = setup.open_engine(stack, in_place=reason is None, probes=reason is not None)
         if isinstance(engine, LaneEngine) and reason is None:
             if setup.settings.queries or setup.settings.eps:
                 logger.warning("This run probes no weights, so --queries and --eps change nothing.")

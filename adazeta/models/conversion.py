@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -17,10 +18,14 @@ from transformers.pytorch_utils import Conv1D
 from transformers.utils.hub import cached_file
 
 from adazeta.models.quantized_cache import QuantizedCache
-from adazeta.nn.anatomy import takes_one_expert_at_a_time
+from adazeta.nn.anatomy import anatomy_of, takes_one_expert_at_a_time
 from adazeta.nn.quantized import QuantizedLinear, QuantizedStack, quantize
+from adazeta.nn.streaming import FromFile, FromMainMemory
 from adazeta.runtime.memory import release_pages
 
+logger = logging.getLogger(__name__)
+
+_FEW_BYTES = 50 << 20
 _TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
 
 
@@ -62,14 +67,22 @@ def quantizable(model: Any) -> list[str]:
 
 
 def _quantize(
-    model: Any, dtype: torch.dtype, device: torch.device, kind: str, cache: QuantizedCache
+    model: Any,
+    dtype: torch.dtype,
+    device: torch.device,
+    home: torch.device,
+    kind: str,
+    cache: QuantizedCache,
 ) -> None:
+    """It is done on `device`, and the result goes to `home`."""
     for name in tqdm(quantizable(model), "Quantizing", unit="layer", disable=None, leave=False):
         path, _, own_name = name.rpartition(".")
         layer, original = model.get_submodule(path), model.get_parameter(name)
         weight = original.t() if isinstance(layer, Conv1D) else original
-        packed = cache.get(name, device) or quantize(weight.flatten(0, -2), kind, device)
-        cache.put(name, packed)
+        data, scales = cache.get(name) or cache.put(
+            name, quantize(weight.flatten(0, -2), kind, device)
+        )
+        packed = data.to(home), scales.to(home)
         if weight.dim() == 2:
             model.set_submodule(path, QuantizedLinear(weight.shape, kind, *packed, layer.bias))
         else:
@@ -77,7 +90,30 @@ def _quantize(
             layer.add_module(own_name, QuantizedStack(weight.shape, kind, *packed, dtype))
             layer.config._experts_implementation = "eager"
         release_pages(original)
-    cache.save()
+
+
+def _move(model: Any, device: torch.device) -> None:
+    for tensor in model.parameters():
+        if tensor.device != device:
+            old, tensor.data = tensor.data, tensor.data.to(device)
+            release_pages(old)
+    for module in model.modules():  # buffers keep their type: rotary frequencies need fp32
+        for name, buffer in module.named_buffers(recurse=False):
+            module._buffers[name] = buffer.to(device)
+
+
+def _stream(model: Any, device: torch.device, count: int) -> None:
+    anatomy = anatomy_of(model)
+    assert anatomy is not None
+    blocks = list(anatomy.blocks)
+    if device.type != "cpu":
+        FromMainMemory(model, blocks, count, device)
+    elif (held := FromFile(model, blocks, count).unmapped_bytes) > _FEW_BYTES:
+        logger.warning(
+            "%.2f GB of the weights had to be rearranged as they were read, so they stay in "
+            "memory, beyond the limit. Those of a quantized GGUF file would not.",
+            held / 1e9,
+        )
 
 
 @torch.no_grad()
@@ -87,15 +123,20 @@ def convert(
     device: torch.device,
     quantization: str | None,
     files: Sequence[Path] = (),
+    streamed: int = 0,
 ) -> None:
-    """What is quantized is cached by the `files` that it came from, if they are given."""
+    """What is quantized is cached by the `files` that it came from, if they are given.
+
+    The lowest `streamed` blocks stay where they are until they are needed.
+    """
+    home = torch.device("cpu") if streamed else device
     if quantization:
-        _quantize(model, dtype, device, quantization, QuantizedCache(files, quantization))
+        _quantize(model, dtype, device, home, quantization, QuantizedCache(files, quantization))
     for tensor in model.parameters():
-        if tensor.is_floating_point() and (tensor.dtype, tensor.device) != (dtype, device):
-            old, tensor.data = tensor.data, tensor.data.to(device, dtype)
+        if tensor.is_floating_point() and tensor.dtype != dtype:
+            old, tensor.data = tensor.data, tensor.data.to(home, dtype)
             release_pages(old)
-    for module in model.modules():  # buffers keep their type: rotary frequencies need fp32
-        for name, buffer in module.named_buffers(recurse=False):
-            module._buffers[name] = buffer.to(device)
+    if streamed:
+        _stream(model, device, streamed)
+    _move(model, device)
     model.config.dtype = dtype

@@ -1,0 +1,67 @@
+"""A matmul by quantized weights in 8-bit integers, on a processor.
+
+The sum goes in groups of 256 terms. In each, x is rounded with a scale for each row, and the
+weights with one for each column of the result. The outliers of x are not rounded.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from adazeta.kernels.layout import KERNEL_DTYPES, MOST_MATRICES, RUN_BYTES, Codes
+from adazeta.ops import native
+from adazeta.ops.backend import resolve
+from adazeta.ops.dequantize import check_codes, dequantize
+
+GROUP = 256
+OUTLIER = 16  # times the mean size of a group's terms
+
+
+def integer_bits(device: torch.device, backend: str) -> int:
+    """How many bits the kernel rounds a weight to here, or 0 if there is no kernel."""
+    is_native = device.type == "cpu" and resolve("dequantize", backend, device)[0] == "native"
+    return native.cpu_kernels().integer_bits if is_native else 0
+
+
+def integer_matmul(x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool) -> Tensor:
+    """Write x @ cat(matrices).T to `out`, or if `transposed`, x @ cat(matrices)."""
+    kernels, inputs = native.cpu_kernels(), matrices[0].shape[1]
+    if not kernels.integer_bits or len(matrices) > MOST_MATRICES:
+        raise ValueError(f"The {kernels.build} build has no kernel for {len(matrices)} matrices.")
+    for codes in matrices:
+        check_codes(codes)
+        if codes.format not in RUN_BYTES or codes.shape[1] != inputs:
+            raise ValueError(f"{codes.format} weights of shape {codes.shape} cannot be taken.")
+    outputs = sum(codes.shape[0] for codes in matrices)
+    depth, columns = (outputs, inputs) if transposed else (inputs, outputs)
+    fit = (x.shape, out.shape) == ((len(x), depth), (len(x), columns))
+    if not (fit and x.is_contiguous() and out.is_contiguous()):
+        raise ValueError(f"Expected rows of {depth} and {columns}, not {x.shape} and {out.shape}.")
+    if x.dtype != out.dtype or x.dtype not in KERNEL_DTYPES:
+        raise ValueError(f"Expected one floating-point type, not {x.dtype} and {out.dtype}.")
+    if len(x):
+        kernels.integer_matmul(x, matrices, out, transposed, kernels.integer_bits)
+    return out
+
+
+def _rounded(rows: Tensor, levels: int) -> Tensor:
+    """Quantized weights give many near ties. A fused multiply-add settles them as fp64 does."""
+    most = rows.abs().amax(1, keepdim=True).clamp_min(1e-30)
+    factor = torch.full_like(most, levels) / most
+    return (rows.double() * factor).round().float() * (most / levels)
+
+
+def integer_matmul_reference(
+    x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
+) -> None:
+    weights = torch.cat([dequantize(m, 0, torch.empty(m.shape), "reference") for m in matrices])
+    by_column = weights.T if transposed else weights
+    total = torch.zeros(out.shape)
+    for terms, own in zip(x.float().split(GROUP, 1), by_column.split(GROUP, 1), strict=True):
+        outliers = terms * (terms.abs() > OUTLIER * terms.abs().mean(1, keepdim=True))
+        kept = _rounded(terms - outliers, 127) + outliers
+        total += kept @ _rounded(own, 2 ** (bits - 1) - 1).T
+    out.copy_(total)

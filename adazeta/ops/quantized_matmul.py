@@ -1,0 +1,177 @@
+"""The ways to multiply by quantized weights, none of which holds a whole matrix in floats."""
+
+from __future__ import annotations
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from adazeta.kernels.layout import RUN_BYTES, Codes
+from adazeta.ops import matmul
+from adazeta.ops.dequantize import dequantize
+from adazeta.ops.integer_matmul import OUTLIER, integer_bits, integer_matmul
+from adazeta.ops.matmul import Matmul, slabs
+
+_OUTLYING_COLUMNS = 32
+_LIBRARY_SLAB = 1 << 22  # weights
+
+
+class PackedWeight(ABC):
+    """A quantized [out, in] matrix."""
+
+    codes: Codes | None = None  # if it is in a format that has kernels
+
+    def __init__(self, outputs: int, inputs: int) -> None:
+        self.shape = outputs, inputs
+
+    @abstractmethod
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
+        """Dequantized."""
+
+
+class CodedWeight(PackedWeight):
+    def __init__(self, codes: Codes) -> None:
+        super().__init__(*codes.shape)
+        self.stored, self.codes = codes, codes if codes.format in RUN_BYTES else None
+
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
+        start, stop, _ = span.indices(self.shape[0])
+        out = self.stored.data.new_empty(stop - start, self.shape[1], dtype=dtype)
+        return dequantize(self.stored, start, out, backend)
+
+
+class FloatWeight(PackedWeight):
+    """One that is not quantized, and shares a matmul with one that is."""
+
+    def __init__(self, weight: Tensor) -> None:
+        super().__init__(weight.shape[0], weight.shape[1])
+        self.weight = weight
+
+    def rows(
+        self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
+    ) -> Tensor:
+        return self.weight[span].to(dtype, copy=True)
+
+
+class DequantizingMatmul(Matmul):
+    """Another matmul, on a slab of the weights at a time."""
+
+    def __init__(
+        self, weights: Sequence[PackedWeight], kind: type[Matmul], dtype: torch.dtype, backend: str
+    ):
+        self.backend = backend
+        self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
+        self.outputs, self.dtype = sum(self.sizes), kind.operand_dtype(dtype)
+        self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        for weight, part in zip(self.packed, self._parts(out), strict=True):
+            for span in slabs(weight.shape, x.device):
+                self._inner.multiply(x, weight.rows(span, self.dtype, self.backend), part[:, span])
+        return out
+
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        """The slabs' products are summed in fp32: there may be hundreds."""
+        is_wide = out.dtype == torch.float32
+        total = out.zero_() if is_wide else torch.zeros_like(out, dtype=torch.float32)
+        for weight, part in zip(self.packed, self._parts(grad), strict=True):
+            for span in slabs(weight.shape, grad.device):
+                slab = weight.rows(span, self.dtype, self.backend)
+                self._inner.multiply(part[:, span], slab.t(), out, accumulate=is_wide)
+                if not is_wide:
+                    total += out
+        return out if is_wide else out.copy_(total)
+
+
+class IntegerMatmul(Matmul):
+    """8-bit integers, by csrc/integer_matmul.cpp. Every weight must have `codes`."""
+
+    def __init__(self, weights: Sequence[PackedWeight], dtype: torch.dtype) -> None:
+        self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
+        self.outputs, self.dtype = sum(self.sizes), dtype
+        self._codes = [weight.codes for weight in weights if weight.codes]
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        return integer_matmul(x, self._codes, out, transposed=False)
+
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        return integer_matmul(grad, self._codes, out, transposed=True)
+
+
+def _in_bytes(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The codes, and a step for each row. `rows` is overwritten."""
+    least, most = rows.aminmax(dim=1, keepdim=True)
+    step = torch.maximum(most, -least).clamp_min_(1e-30) / 127
+    return rows.div_(step).round_().to(torch.int8), step
+
+
+class _RoundedRows:
+    """x in bytes, but for its most outlying columns, which stay in fp32."""
+
+    def __init__(self, x: Tensor) -> None:
+        rest = x.to(torch.float32, copy=True)
+        sizes = rest.abs()
+        worst = sizes.div_(sizes.mean(1, keepdim=True)).nan_to_num_(0.0).amax(0)
+        ratios, columns = worst.topk(min(_OUTLYING_COLUMNS, len(worst)))
+        self.columns = columns[ratios > OUTLIER]
+        self.outliers = rest[:, self.columns]
+        self.codes, self.step = _in_bytes(rest.index_fill_(1, self.columns, 0.0))
+
+    def times(self, codes: Tensor) -> Tensor:
+        product = torch._int_mm(self.codes, codes) * self.step
+        return product.addmm_(self.outliers, codes[self.columns].float())
+
+
+class OneDnnIntegerMatmul(IntegerMatmul):
+    """oneDNN's product of bytes, which uses AMX. It takes one scale for a whole row, on either
+    side. The outliers are chosen by column, so they depend a little on the other rows.
+    """
+
+    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        rounded = _RoundedRows(x)
+        for weight, part in zip(self.packed, self._parts(out), strict=True):
+            for span in slabs(weight.shape, x.device, _LIBRARY_SLAB):
+                codes, steps = _in_bytes(weight.rows(span))
+                part[:, span] = rounded.times(codes.T).mul_(steps.T)
+        return out
+
+    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
+        """The weights' scales lie along the sum, so they go into the gradient."""
+        total = torch.zeros_like(out, dtype=torch.float32)
+        for weight, part in zip(self.packed, self._parts(grad), strict=True):
+            for span in slabs(weight.shape, grad.device, _LIBRARY_SLAB):
+                codes, steps = _in_bytes(weight.rows(span))
+                total += _RoundedRows(part[:, span] * steps.T).times(codes)
+        return out.copy_(total)
+
+
+INTEGER_MATMULS = {"integer": IntegerMatmul, "onednn-integer": OneDnnIntegerMatmul}
+
+
+def _rates(dtype: torch.dtype, backend: str, floats: str, names: Sequence[str]) -> dict[str, float]:
+    outputs, inputs = matmul.MEASURED_SHAPE
+    data, scales = torch.ones(outputs * inputs, dtype=torch.uint8), torch.ones(outputs)
+    weights = [CodedWeight(Codes("int8", (outputs, inputs), data, scales, inputs))]
+    rival = DequantizingMatmul(weights, matmul.MATMULS[floats], dtype, backend)
+    own = {name: INTEGER_MATMULS[name](weights, rival.dtype) for name in names}
+    return matmul.rates_of({floats: rival, **own})
+
+
+@functools.cache
+def fastest_integers(dtype: torch.dtype, backend: str, floats: str) -> str | None:
+    """On this processor. None if dequantizing for the matmul `floats` is faster."""
+    if not integer_bits(torch.device("cpu"), backend):
+        return None
+    # Without AMX, oneDNN's has the same instructions as ours, and more passes over the weights.
+    names = list(INTEGER_MATMULS) if torch.cpu._is_amx_tile_supported() else ["integer"]
+    measure = functools.partial(_rates, dtype, backend, floats, names)
+    rates = matmul.remembered_rates(f"{dtype}|quantized|{floats}", [floats, *names], measure)
+    best = max(rates, key=rates.__getitem__)
+    return None if best == floats else best

@@ -1,0 +1,294 @@
+// x W^T or x W in 8-bit integers, on quantized weights that stay as they are in their file.
+//
+// The sum goes in groups of 256 terms. For each, a strip of weights is read into fp32 and rounded
+// to bytes, with a scale for each column of the result. That costs about as much as 20 rows of x,
+// and makes all formats and both directions one kernel. x has a scale for each row and group,
+// and its outliers are multiplied in fp32. So a row's result does not depend on the other rows.
+#include <cmath>
+
+#include "byte_dot.h"
+#include "parallel.h"
+#include "quantized.h"
+
+namespace {
+
+constexpr int64_t kGroup = kRun, kWords = kGroup / 4;
+constexpr int kRows = 6, kColumns = kVec == 8 ? 2 : 4;  // in registers: rows, by vectors
+constexpr int64_t kPanel = kColumns * kVec;
+constexpr int64_t kChunk = 8 * kRows;
+constexpr int64_t kMostChunks = 22;  // that share a strip; more would take their sums out of L2
+constexpr int kOutlier = 16;         // times the group's mean size; so fewer than 16 are outliers
+constexpr int64_t kWideStride = kRun + 16;  // spreads a column of fp32 weights over L1's sets
+
+// Four vectors become one of words. So word `w` of a group holds the terms term(w) + {0..3} kVec.
+constexpr int64_t term(int64_t word) { return word / kVec * 4 * kVec + word % kVec; }
+
+// round(p[i * stride] * factor) + offset, as byte i of each word.
+AZ_INLINE vf to_bytes(const float* p, int64_t stride, vf factor, int offset) {
+  vu words = {};
+  AZ_UNROLL for (int i = 0; i < 4; ++i)  // the constant leaves an integer in the lowest bits
+    words |= as_bits(load(p + i * stride) * factor + (0x1.8p23f + offset)) << 8 * i & 0xffu << 8 * i;
+  return as_float(words);
+}
+
+AZ_INLINE vf magnitude(vf v) { return as_float(as_bits(v) & 0x7fffffff); }
+AZ_INLINE vf factor_for(vf most, float levels) { return select(most > 1e-30f, levels / most, vf{}); }
+
+AZ_INLINE float largest_magnitude(const float* group) {
+  vf most[4] = {};
+  AZ_UNROLL for (int i = 0; i < kGroup / kVec; ++i)
+    most[i % 4] = vmax(most[i % 4], magnitude(load(group + i * kVec)));
+  return largest(vmax(vmax(most[0], most[1]), vmax(most[2], most[3])));
+}
+
+// ---- x
+
+struct Outlier {
+  uint8_t row, word, shift;
+  float value;
+};
+
+// One group of kChunk rows.
+struct alignas(64) Chunk {
+  int32_t words[kChunk][kWords];
+  float scale[kChunk];
+  int32_t code_sum[kChunk];
+  int64_t outlier_count;
+  Outlier outliers[kChunk * kOutlier];
+};
+
+// Moves the terms that are larger than `limit` from `group` to the chunk's list.
+void take_outliers(float* group, float limit, int64_t row, Chunk& chunk) {
+  for (int64_t first = 0; first < kGroup; first += kVec) {
+    if (largest(magnitude(load(group + first))) <= limit) continue;
+    for (int64_t k = first; k < first + kVec; ++k) {
+      if (std::fabs(group[k]) <= limit) continue;
+      const uint8_t word = k / (4 * kVec) * kVec + k % kVec, shift = k / kVec % 4 * 8;
+      chunk.outliers[chunk.outlier_count++] = {uint8_t(row), word, shift, group[k]};
+      group[k] = 0;
+    }
+  }
+}
+
+template <class T>
+void round_row(const T* x, int64_t depth, int64_t row, Chunk& chunk) {
+  alignas(64) float group[kGroup];
+  if (depth < kGroup) std::fill_n(group, kGroup, 0.0f);
+  vf sizes = {};
+  for_vectors(depth, AZ_BODY(c, n) {
+    const vf values = load(x + c, n);
+    store(group + c, values), sizes += magnitude(values);
+  });
+  const float limit = sum(sizes) * kOutlier / depth;
+  float most = largest_magnitude(group);
+  if (most > limit && limit > 1e-30f) take_outliers(group, limit, row, chunk), most = largest_magnitude(group);
+  const vf factor = factor_for(splat(most), 127);
+  vi codes = {};
+  for (int64_t word = 0; word < kWords; word += kVec) {
+    const vu bytes = as_bits(to_bytes(group + term(word), kVec, factor, 0));
+    std::memcpy(chunk.words[row] + word, &bytes, sizeof bytes);
+    AZ_UNROLL for (int shift = 0; shift < 32; shift += 8) codes += (vi)(bytes << shift) >> 24;
+  }
+  chunk.code_sum[row] = int32_t(sum(to_float(codes)));
+  chunk.scale[row] = std::isfinite(limit) ? most / 127 : NAN;
+}
+
+// ---- The weights
+
+// One group of kPanel columns of the result.
+struct alignas(64) Panel {
+  vf words[kWords][kColumns];
+  vf scale[kColumns];
+};
+
+// A run of the matrices' rows, counted as if they lay one below the other, and filled up with
+// zeros. Meanwhile, the run that lies so many rows and inputs ahead is fetched.
+AZ_INLINE void read_weights(const AzIntegerMatmul& a, int64_t row, int64_t first, float* out,
+                            int64_t rows_ahead, int64_t inputs_ahead) {
+  const AzWeights *w = a.weights, *end = w + a.count;
+  while (w < end && row >= w->outputs) row -= w++->outputs;
+  const int64_t count = w < end ? std::min(kRun, w->inputs - first) : 0;
+  if (count) read_run(*w, row, first, count, out);
+  if (count < kRun) std::fill(out + count, out + kRun, 0.0f);
+  if (count && row + rows_ahead < w->outputs) fetch_run(*w, row + rows_ahead, first + inputs_ahead);
+}
+
+// For x W^T, where a group lies along a row of W.
+template <class Dot>
+void round_rows(const AzIntegerMatmul& a, int64_t column, int64_t k, float* wide, Panel& panel) {
+  for (int c = 0; c < kColumns; ++c) {
+    alignas(64) float most[kVec], factor[kVec];
+    for (int i = 0; i < kVec; ++i) {
+      read_weights(a, column + c * kVec + i, k, wide + i * kWideStride, 0, kGroup);
+      most[i] = largest_magnitude(wide + i * kWideStride);
+    }
+    store(factor, factor_for(load(most), Dot::kLevels));
+    panel.scale[c] = load(most) / float(Dot::kLevels);
+    for (int64_t word = 0; word < kWords; word += kVec) {
+      vf block[kVec];
+      AZ_UNROLL for (int i = 0; i < kVec; ++i)
+        block[i] = to_bytes(wide + i * kWideStride + term(word), kVec, splat(factor[i]), Dot::kOffset);
+      interleave(block);
+      AZ_UNROLL for (int i = 0; i < kVec; ++i) panel.words[word + i][c] = block[i];
+    }
+  }
+}
+
+// For x W, where a group lies across the rows of W. It fills the panels of kRun columns.
+template <class Dot>
+void round_columns(const AzIntegerMatmul& a, int64_t column, int64_t k, float* wide, Panel* panels) {
+  constexpr int kVectors = kRun / kVec;
+  vf most[kVectors] = {}, factor[kVectors];
+  for (int64_t i = 0; i < kGroup; ++i) {
+    read_weights(a, k + i, column, wide + i * kWideStride, kGroup, 0);
+    AZ_UNROLL for (int v = 0; v < kVectors; ++v)
+      most[v] = vmax(most[v], magnitude(load(wide + i * kWideStride + v * kVec)));
+  }
+  for (int v = 0; v < kVectors; ++v) {
+    factor[v] = factor_for(most[v], Dot::kLevels);
+    panels[v / kColumns].scale[v % kColumns] = most[v] / float(Dot::kLevels);
+  }
+  for (int64_t word = 0; word < kWords; ++word) {
+    const float* from = wide + term(word) * kWideStride;
+    AZ_UNROLL for (int v = 0; v < kVectors; ++v)
+      panels[v / kColumns].words[word][v % kColumns] =
+          to_bytes(from + v * kVec, kVec * kWideStride, factor[v], Dot::kOffset);
+  }
+}
+
+// ---- The product
+
+using Sums = vf[kColumns];  // one row of a panel's result
+
+template <class Dot, int R>
+void tile(const Chunk& x, int64_t row, const Panel& w, int64_t words, Sums* out, const char* ahead) {
+  vi sums[R][kColumns];
+  AZ_UNROLL for (int i = 0; i < R; ++i)
+    AZ_UNROLL for (int c = 0; c < kColumns; ++c) sums[i][c] = vi{} - Dot::kOffset * x.code_sum[row + i];
+  const int32_t* codes = x.words[row];
+  int64_t word = 0;
+  do {
+    __builtin_prefetch(ahead + 4 * kRows * word);
+    AZ_UNROLL for (int i = 0; i < R; ++i) {
+      const vi four = vi{} + codes[i * kWords + word];
+      AZ_UNROLL for (int c = 0; c < kColumns; ++c)
+        sums[i][c] = Dot::add(sums[i][c], (vi)w.words[word][c], four);
+    }
+  } while (++word < words);
+  AZ_UNROLL for (int i = 0; i < R; ++i)
+    AZ_UNROLL for (int c = 0; c < kColumns; ++c)
+      out[row + i][c] += to_float(sums[i][c]) * (w.scale[c] * x.scale[row + i]);
+}
+
+template <class Dot, size_t... I>
+auto tile_for(int64_t rows, std::index_sequence<I...>) {
+  static constexpr decltype(&tile<Dot, 1>) tiles[] = {tile<Dot, I + 1>...};
+  return tiles[rows - 1];
+}
+
+template <class Dot>
+void add_product(const Chunk& x, int64_t rows, const Panel& w, int64_t depth, Sums* out) {
+  const int64_t words = round_up(depth, 4 * kVec) / 4;
+  for (int64_t row = 0; row < rows; row += kRows) {
+    const auto run = tile_for<Dot>(std::min<int64_t>(kRows, rows - row), std::make_index_sequence<kRows>{});
+    const void* next = row + kRows < kChunk ? static_cast<const void*>(x.words[row + kRows]) : &x + 1;
+    run(x, row, w, words, out, static_cast<const char*>(next));
+  }
+  for (const Outlier* each = x.outliers; each < x.outliers + x.outlier_count; ++each) {
+    AZ_UNROLL for (int c = 0; c < kColumns; ++c) {
+      const vu top = as_bits(w.words[each->word][c]) << (24 - each->shift);
+      const vi code = (vi)(top - (uint32_t(Dot::kOffset) << 24)) >> 24;
+      out[each->row][c] += to_float(code) * (w.scale[c] * each->value);
+    }
+  }
+}
+
+struct Problem {
+  const AzIntegerMatmul& a;
+  int64_t depth, columns, strip, chunks;
+  Chunk* x;  // [groups, chunks]
+  int64_t rows_of(int64_t chunk) const { return std::min(kChunk, a.rows - chunk * kChunk); }
+};
+
+// One strip of the result's columns, for the chunks [begin, end).
+template <class Dot>
+void multiply(const Problem& p, int64_t column, int64_t begin, int64_t end) {
+  const AzIntegerMatmul& a = p.a;
+  const int64_t rows = std::min(end * kChunk, a.rows) - begin * kChunk;
+  const int64_t count = ceil_div(std::min(p.strip, p.columns - column), kPanel);
+  const int64_t for_panels = p.strip / kPanel * sizeof(Panel) / 4, for_sums = count * rows * kPanel;
+  float* memory = scratch(for_panels + for_sums + kGroup * kWideStride);
+  auto* panels = reinterpret_cast<Panel*>(memory);
+  auto* sums = reinterpret_cast<Sums*>(memory + for_panels);  // [count, rows]
+  float* wide = memory + for_panels + for_sums;
+  std::fill_n(memory + for_panels, for_sums, 0.0f);
+  for (int64_t k = 0; k < p.depth; k += kGroup) {
+    if (a.transposed) round_columns<Dot>(a, column, k, wide, panels);
+    for (int64_t i = 0; i < count; ++i) {
+      if (!a.transposed) round_rows<Dot>(a, column + i * kPanel, k, wide, panels[0]);
+      for (int64_t chunk = begin; chunk < end; ++chunk)
+        add_product<Dot>(p.x[k / kGroup * p.chunks + chunk], p.rows_of(chunk), panels[a.transposed ? i : 0],
+                         std::min(kGroup, p.depth - k), sums + i * rows + (chunk - begin) * kChunk);
+    }
+  }
+  with_type(a.dtype, [&](auto type) {
+    for (int64_t row = 0; row < rows; ++row) {
+      auto* out = static_cast<decltype(type)*>(a.out) + (begin * kChunk + row) * p.columns + column;
+      for_vectors(std::min(p.strip, p.columns - column), AZ_BODY(c, n) {
+        store(out + c, sums[c / kPanel * rows + row][c % kPanel / kVec], n);
+      });
+    }
+  });
+}
+
+template <class Dot>
+void run(const AzIntegerMatmul& a) {
+  int64_t outputs = 0;
+  for (int64_t i = 0; i < a.count; ++i) outputs += a.weights[i].outputs;
+  const int64_t inputs = a.weights[0].inputs, chunks = ceil_div(a.rows, kChunk);
+  Problem p = a.transposed ? Problem{a, outputs, inputs, kRun, chunks, nullptr}
+                           : Problem{a, inputs, outputs, 64, chunks, nullptr};
+  static thread_local std::vector<Chunk> rounded;
+  const int64_t items = ceil_div(p.depth, kGroup) * chunks;
+  if (int64_t(rounded.size()) < items) rounded = {}, rounded.resize(items);
+  p.x = rounded.data();
+  with_type(a.dtype, [&](auto type) {
+    parallel_runs(items, 2, a.threads, [&](int64_t begin, int64_t end) {
+      for (int64_t item = begin; item < end; ++item) {
+        const int64_t groups = items / chunks, k = item % groups * kGroup, chunk = item / groups;
+        const auto* x = static_cast<const decltype(type)*>(a.x) + chunk * kChunk * p.depth + k;
+        Chunk& own = p.x[k / kGroup * chunks + chunk];
+        own.outlier_count = 0;
+        for (int64_t row = 0; row < p.rows_of(chunk); ++row)
+          round_row(x + row * p.depth, std::min(kGroup, p.depth - k), row, own);
+      }
+    });
+  });
+  // A strip is cut along the rows only until the threads get equal shares: each cut rounds it again.
+  const int64_t strips = ceil_div(p.columns, p.strip);
+  int64_t cuts = ceil_div(chunks, kMostChunks);
+  while (strips * cuts % a.threads && strips * cuts < 4 * a.threads && cuts < chunks) ++cuts;
+  parallel_items(strips * cuts, a.threads, [&](int64_t item) {
+    const int64_t cut = item % cuts;
+    multiply<Dot>(p, item / cuts * p.strip, chunks * cut / cuts, chunks * (cut + 1) / cuts);
+  });
+}
+
+}  // namespace
+
+// The most bits that a weight can have in this build on this processor: 8, 7, or 0 for no kernel.
+AZ_EXPORT int64_t az_integer_bits() {
+#if defined(AZ_HAS_WHOLE_DOT)
+  if (runs_whole_dot()) return 8;
+#endif
+  return kVec > 4 ? 7 : 0;
+}
+
+AZ_EXPORT void az_integer_matmul([[maybe_unused]] const AzIntegerMatmul* args) {
+#if defined(AZ_HAS_WHOLE_DOT)
+  if (args->bits == 8) run<WholeDot>(*args);
+#endif
+#if defined(__AVX2__)
+  if (args->bits == 7) run<PairedDot>(*args);
+#endif
+}
