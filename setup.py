@@ -28,14 +28,14 @@ NVCC_FLAGS = (
 )
 
 
-def openmp_flag() -> str:
-    """Only Linux shares one OpenMP runtime with torch; on macOS a second one aborts the process."""
+def threads_flag() -> str:
+    """Only Linux shares one OpenMP runtime with torch; elsewhere csrc/ starts its own threads."""
     probe = [*shlex.split(CXX), "-fopenmp", "-xc++", "-", "-o", os.devnull]
     source = b"#include <omp.h>\nint main() { return omp_get_max_threads(); }"
     if sys.platform == "linux":
         result = subprocess.run(probe, input=source, capture_output=True, check=False)
-        return "-fopenmp" if result.returncode == 0 else ""
-    return ""
+        return "-fopenmp" if result.returncode == 0 else "-pthread"
+    return "-pthread"
 
 
 def ninja_file(build: str, sources: list[str]) -> str:
@@ -45,7 +45,7 @@ def ninja_file(build: str, sources: list[str]) -> str:
         command = f"{shlex.quote(str(NVCC))} {NVCC_FLAGS} $in -o $out -MD -MF $out.d"
         rule = f"rule nvcc\n command = {command}\n depfile = $out.d\n"
         return f"{rule}build library: nvcc {paths[0]}\n"
-    compiler = f"{CXX} {CXX_FLAGS} {openmp_flag()} {CPU_BUILDS[build]}"
+    compiler = f"{CXX} {CXX_FLAGS} {threads_flag()} {CPU_BUILDS[build]}"
     lines = [
         f"rule cxx\n command = {compiler} -ffp-contract=$fuse -MD -MF $out.d -c $in -o $out",
         " depfile = $out.d",

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from adazeta.kernels.common import dot_precision
+from adazeta.kernels.common import dot_precision, has_fp16_dot, no_spills
 from adazeta.kernels.layout import Attending, Heads
 
 _LOG2_E = tl.constexpr(1 / math.log(2))
@@ -104,7 +104,8 @@ def attention_kernel(
 
 
 def attention(heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None) -> None:
-    (q, k, v), segments, rough = heads, rule.segments, rule.rough
+    (q, k, v), segments = heads, rule.segments
+    rough = rule.rough and has_fp16_dot(q.device)
     lanes, query_heads, tokens, dim = q.shape
     # A wider head would spill, so it is split.
     dims = min(max(16, triton.next_power_of_2(dim)), 128)
@@ -348,11 +349,9 @@ def attention_backward(
         "OWN": own,
         "OTHERS": 16,
         "DIMS": dims,
-        "num_warps": max(4, dims // 16),
         "enable_fp_fusion": True,
         "num_stages": 1,
-        # Left to itself, ptxas spills to make room for more blocks.
-        **({} if torch.version.hip else {"maxnreg": min(255, 65536 // (32 * max(4, dims // 16)))}),
+        **no_spills(max(4, dims // 16)),
     }
     with torch.cuda.device_of(grad):
         attention_queries_kernel[len(segments.rows) * blocks, query_heads, parts](

@@ -10,6 +10,19 @@ def dot_precision() -> str:
     return "ieee" if torch.version.hip else "tf32x3"
 
 
+def has_fp16_dot(device: torch.device) -> bool:
+    """Before sm_80 Triton uses no tensor cores, and a 16-bit tile of their size spills."""
+    if torch.version.hip or triton.knobs.runtime.interpret:
+        return True
+    return torch.cuda.get_device_capability(device) >= (8, 0)
+
+
+def no_spills(warps: int) -> dict[str, int]:
+    """Launch options. Left to itself, ptxas spills to make room for more blocks."""
+    most = {} if torch.version.hip else {"maxnreg": min(255, 65536 // (32 * warps))}
+    return {"num_warps": warps, **most}
+
+
 @triton.jit
 def narrow(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
     """fp32 to `dtype`, to nearest even. bf16 is rounded by hand: the interpreter truncates."""

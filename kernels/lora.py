@@ -12,7 +12,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from adazeta.kernels.common import dot_precision, narrow, read_rows
+from adazeta.kernels.common import dot_precision, narrow, no_spills, read_rows
 from adazeta.kernels.layout import LowRank, Rows
 
 _ROWS, _COLUMNS = 16, 64
@@ -220,9 +220,8 @@ def _options(x: Rows, loras: Sequence[LowRank], y: Rows) -> dict[str, Any]:
         "ROWS": _ROWS,
         "COLUMNS": _COLUMNS,
         "PRECISION": dot_precision(),
-        "num_warps": 4,
         "enable_fp_fusion": True,
-        **({} if torch.version.hip else {"maxnreg": 255}),  # or ptxas spills to fit more blocks
+        **no_spills(4),
     }
 
 

@@ -17,6 +17,13 @@ from adazeta.settings import CompareSettings, EvalSettings, ExportSettings, Pred
 Options = dict[str, Any]  # the flags that were given
 
 
+def _prepare_torch() -> None:
+    """A command owns its process. A program that calls us sets its own threads."""
+    from adazeta.runtime.limits import keep_to_processor_limit
+
+    keep_to_processor_limit()
+
+
 def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
@@ -28,6 +35,7 @@ def run_train(options: Options) -> None:
     from adazeta.reports.page import summary
     from adazeta.workflows.finetune import train
 
+    _prepare_torch()
     result = train(settings)
     if launched()[0]:
         return
@@ -41,6 +49,7 @@ def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
     from adazeta.evaluation.inference import evaluate
 
+    _prepare_torch()
     result = evaluate(settings)
     if launched()[0]:
         return
@@ -56,6 +65,7 @@ def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
     from adazeta.evaluation.inference import predict
 
+    _prepare_torch()
     count = predict(settings)
     if not launched()[0]:
         print(f"wrote {count} rows to {settings.output}")
@@ -65,6 +75,7 @@ def run_export(options: Options) -> None:
     settings = ExportSettings(**options)
     from adazeta.workflows.export import export
 
+    _prepare_torch()
     exported = export(settings)
     if exported.difference is None:
         print(f"not checked: {exported.unchecked}")
@@ -93,6 +104,7 @@ def run_compare(options: Options) -> None:
     config = options.pop("config")
     from adazeta.workflows.compare import compare
 
+    _prepare_torch()
     print(compare(CompareSettings(**own), options, config, show_messages))
 
 

@@ -12,14 +12,15 @@ from typing import Any
 
 import safetensors
 import torch
-from torch import nn
+from torch import Tensor, nn
 from tqdm import tqdm
 from transformers.pytorch_utils import Conv1D
 from transformers.utils.hub import cached_file
 
-from adazeta.models.quantized_cache import QuantizedCache
+from adazeta.models.quantized_cache import Quantized, QuantizedCache
+from adazeta.models.separate_experts import SeparateStack
 from adazeta.nn.anatomy import anatomy_of, takes_one_expert_at_a_time
-from adazeta.nn.quantized import QuantizedLinear, QuantizedStack, quantize
+from adazeta.nn.quantized import BLOCK, QuantizedLinear, QuantizedStack, quantize
 from adazeta.nn.streaming import FromFile, FromMainMemory
 from adazeta.runtime.memory import release_pages
 
@@ -63,7 +64,22 @@ def quantizable(model: Any) -> list[str]:
             found.append(f"{path}.weight")
         elif takes_one_expert_at_a_time(module):
             found += [f"{path}.{name}" for name, t in module.named_parameters() if t.dim() == 3]
+        elif isinstance(module, SeparateStack):
+            found.append(path)
     return [path for path in found if path.startswith(tuple(stacks))]
+
+
+def _quantized(weight: Tensor | SeparateStack, kind: str, device: torch.device) -> Quantized:
+    if isinstance(weight, Tensor):
+        return quantize(weight.flatten(0, -2), kind, device)
+    # One expert at a time, unless that would cut a block of weights that share a scale.
+    step, done = BLOCK // math.gcd(math.prod(weight.shape[1:]), BLOCK), []
+    for first in range(0, len(weight.experts), step):
+        parts = [part for expert in weight.experts[first : first + step] for part in expert]
+        done.append(quantize(torch.cat(parts), kind, device))
+        for part in parts:
+            release_pages(part)
+    return torch.cat([data for data, _ in done]), torch.cat([scales for _, scales in done])
 
 
 def _quantize(
@@ -77,19 +93,19 @@ def _quantize(
     """It is done on `device`, and the result goes to `home`."""
     for name in tqdm(quantizable(model), "Quantizing", unit="layer", disable=None, leave=False):
         path, _, own_name = name.rpartition(".")
-        layer, original = model.get_submodule(path), model.get_parameter(name)
+        layer = model.get_submodule(path)
+        original = getattr(layer, own_name)
         weight = original.t() if isinstance(layer, Conv1D) else original
-        data, scales = cache.get(name) or cache.put(
-            name, quantize(weight.flatten(0, -2), kind, device)
-        )
+        data, scales = cache.get(name) or cache.put(name, _quantized(weight, kind, device))
         packed = data.to(home), scales.to(home)
-        if weight.dim() == 2:
+        if len(weight.shape) == 2:
             model.set_submodule(path, QuantizedLinear(weight.shape, kind, *packed, layer.bias))
         else:
             delattr(layer, own_name)
             layer.add_module(own_name, QuantizedStack(weight.shape, kind, *packed, dtype))
             layer.config._experts_implementation = "eager"
-        release_pages(original)
+        if isinstance(original, Tensor):
+            release_pages(original)
 
 
 def _move(model: Any, device: torch.device) -> None:

@@ -35,6 +35,7 @@ class Need:
     can_stream: bool = False
     stored_dtype: torch.dtype | None = None
     may_change_dtype: bool = False
+    may_exceed: bool = False  # whether a limit that cannot be kept is a warning
 
 
 @dataclass(frozen=True)
@@ -143,9 +144,9 @@ def _shrunk(budget: Budget, estimate: Estimate, limit: int) -> Budget:
 
 def _as_streamed(need: Need) -> Need | None:
     """None if it cannot be. On a CPU, weights are streamed in the type that their file has."""
-    if not need.can_stream or need.device.type not in ("cpu", "cuda"):
+    if not need.can_stream:
         return None
-    if need.device.type == "cuda" or need.quantized_bytes or need.stored_dtype == need.dtype:
+    if need.device.type != "cpu" or need.quantized_bytes or need.stored_dtype == need.dtype:
         return need
     if need.stored_dtype and need.may_change_dtype:
         return replace(need, dtype=need.stored_dtype)
@@ -206,15 +207,14 @@ def plan(need: Need, given_limit: int | None) -> Plan:
             return Plan(replace(budget, cache_bytes=budget.cache_bytes + spare // 2), need.dtype)
         return Plan(None if budget == usual else budget, need.dtype)
     found = Plan(budget, need.dtype)
-    if streamed := _as_streamed(need):
+    # Apple's GPU shares the memory that the weights would be streamed from.
+    if (given_limit or need.device.type != "mps") and (streamed := _as_streamed(need)):
         found, estimate = _streaming(streamed, limit)
         budget = found.budget or budget
-    if estimate.total(budget) > limit and given_limit:
+    if estimate.total(budget) > limit and given_limit and not need.may_exceed:
         raise _refusal(need, estimate, budget, limit)
     if estimate.total(budget) > limit:
-        logger.warning(
-            "This needs about %s, and %s are free.", _gb(estimate.total(budget)), _gb(limit)
-        )
+        logger.warning("This needs about %s, and has %s.", _gb(estimate.total(budget)), _gb(limit))
     if found.streamed:
         logger.info(
             "To fit in %s, %d blocks are read anew for each pass.", _gb(limit), found.streamed

@@ -171,9 +171,12 @@ def _load(
     skeleton = pretrained.skeleton(config, settings.trust_remote_code)
     known = anatomy_of(skeleton) is not None
     chosen = ranks.from_first(_choose_dtype(dtype, config.dtype, device, settings.backend, known))
-    plan = Plan(None, chosen)
+    plan, was_spread = Plan(None, chosen), bool(settings.device_map)
+    on_one_device = replace(settings, device_map=None)
+    can_stream = known and not wanted.dense and _converts_by_tensor(skeleton, on_one_device)
+    if can_stream and torch.cuda.device_count() < 2:  # streaming does what offloading would
+        settings = on_one_device
     if not settings.device_map:
-        can_stream = not wanted.dense and _converts_by_tensor(skeleton, settings)
         stays = None if wanted.dense or settings.quantize else source.quantized_bytes()
         need = estimates.Need(
             *(skeleton, chosen, settings.quantize, stays, device),
@@ -181,6 +184,7 @@ def _load(
             can_stream=can_stream,
             stored_dtype=source.stored_dtype() if can_stream else None,
             may_change_dtype=dtype == "auto",
+            may_exceed=was_spread,
         )
         limit = size_in_bytes(settings.max_memory) if settings.max_memory else None
         plan = estimates.plan(need, limit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,10 @@ from typing import Any
 import torch
 import transformers
 
-from adazeta.models import conversion, gguf_config, gguf_model, pretrained
+from adazeta.models import conversion, gguf_config, gguf_model, pretrained, separate_experts
 from adazeta.models.gguf_file import GGUFFile, is_gguf
 from adazeta.models.heads import Head
+from adazeta.nn.storage import read_tensors
 from adazeta.settings import CommonSettings
 
 
@@ -73,7 +75,25 @@ class Folder(Source):
         options = {"dtype": wanted.dtype, **self.options, **options}
         return pretrained.load_weights(self.name, config, wanted.classes, wanted.head, **options)
 
+    def _with_separate_experts(self, config: Any, wanted: Wanted) -> Any:
+        """None if the checkpoint has none, or is not as `separate_experts` takes it to be."""
+        skeleton = pretrained.skeleton(config, self.options["trust_remote_code"])
+        if wanted.head == "classifier" or not separate_experts.can_take_them(skeleton):
+            return None
+        tensors = {k: v for file in self.files() for k, v in read_tensors(file)[0].items()}
+        tensors, stacks = separate_experts.split_off(tensors)
+        if not stacks:
+            return None
+        options = {"config": config, "dtype": stacks[0].dtype, "output_loading_info": True}
+        model, info = type(skeleton).from_pretrained(None, state_dict=tensors, **options)
+        with contextlib.suppress(OSError):  # a model need not have one
+            model.generation_config = transformers.GenerationConfig.from_pretrained(self.name)
+        is_whole = not info["missing_keys"] and separate_experts.put_back(model, stacks)
+        return model if is_whole else None
+
     def mapped(self, config: Any, wanted: Wanted) -> Any:
+        if wanted.quantize and (model := self._with_separate_experts(config, wanted)):
+            return model
         return self.loaded(
             config, wanted, dtype=self.stored_dtype() or wanted.dtype, device_map="cpu"
         )

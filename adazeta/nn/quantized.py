@@ -23,7 +23,7 @@ from adazeta.ops.matmul import Matmul, slabs
 from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul, PackedWeight
 
 BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
-_BLOCK = 64  # weights that share a scale in 4 bits
+BLOCK = 64  # weights that share a scale in 4 bits
 
 
 def library() -> Any:
@@ -116,7 +116,7 @@ def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, T
             packed, largest, _ = bnb.int8_vectorwise_quant(part.half())
             packed[largest == 0] = 0
         else:
-            packed, state = bnb.quantize_4bit(part, blocksize=_BLOCK, quant_type="nf4")
+            packed, state = bnb.quantize_4bit(part, blocksize=BLOCK, quant_type="nf4")
             largest = state.absmax
         data[at : (at := at + packed.numel())] = packed.view(-1).view(torch.int8)
         scales.append(largest)
@@ -126,7 +126,7 @@ def quantize(weight: Tensor, kind: str, device: torch.device) -> tuple[Tensor, T
 def _packed(shape: Sequence[int], kind: str, data: Tensor, scales: Tensor) -> CodedWeight:
     if kind == "int8":
         return _in_8_bits(shape, data, scales)
-    return _in_4_bits(shape, data, scales, _BLOCK, "nf4")
+    return _in_4_bits(shape, data, scales, BLOCK, "nf4")
 
 
 class QuantizedLinear(nn.Module):

@@ -6,6 +6,7 @@ starts to fetch the next. The model's own forward pass does so through hooks.
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -98,7 +99,7 @@ class FromMainMemory(Streamer):
     ) -> None:
         """The streamed weights must still be on the CPU."""
         super().__init__(model, blocks, count)
-        self.device, self._stream = device, torch.cuda.Stream(device)
+        self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
         self._originals = [[tensor.data for tensor in own] for own in self.weights]
         size = max(sum(t.nbytes + _ALIGNMENT for t in own) for own in self.weights)
         buffers = torch.empty(2, size + -size % _ALIGNMENT, dtype=torch.uint8, device=device)
@@ -114,15 +115,17 @@ class FromMainMemory(Streamer):
         if number >= len(self.weights) or self._filled_with[number % 2] == number:
             return
         self._filled_with[number % 2] = number
-        # The kernels that are queued may still read the buffer.
-        self._stream.wait_stream(torch.cuda.current_stream(self.device))
-        with torch.cuda.stream(self._stream):
+        with contextlib.ExitStack() as aside:
+            if stream := self._stream:  # the kernels that are queued may still read the buffer
+                stream.wait_stream(torch.cuda.current_stream(stream.device))
+                aside.enter_context(torch.cuda.stream(stream))
             for tensor, original in zip(self.weights[number], self._originals[number], strict=True):
                 tensor.data.copy_(original, non_blocking=True)
 
     def _move(self, module: nn.Module, number: int, following: int) -> None:
         self._fill(number)
-        torch.cuda.current_stream(self.device).wait_stream(self._stream)
+        if self._stream:
+            torch.cuda.current_stream(self._stream.device).wait_stream(self._stream)
         self._fill(following)
 
 

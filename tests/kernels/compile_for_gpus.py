@@ -38,6 +38,7 @@ from adazeta.kernels.rowwise import rowwise, rowwise_backward
 from adazeta.ops.contraction import core_shapes
 
 TARGETS = {
+    "sm_75": GPUTarget("cuda", 75, 32),
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
@@ -152,7 +153,7 @@ def resources(kernel, target):
     }
 
 
-def main(name):
+def main(name, only=""):
     target = TARGETS[name]
     torch.version.hip = "6" if target.backend == "hip" else None
     driver = SimpleNamespace(
@@ -161,11 +162,14 @@ def main(name):
         get_current_target=lambda: target,
     )
     triton.runtime.driver.set_active(driver)
+    torch.cuda.get_device_capability = lambda _: divmod(target.arch, 10)
     compiled = []
     triton.JITFunction.__getitem__ = lambda self, grid: (
         lambda *args, **meta: compiled.append(self.run(*args, grid=grid, warmup=True, **meta))
     )
     for label, launcher, arguments in launches():
+        if not label.startswith(only):
+            continue
         launcher(*arguments)
         for kernel in compiled:
             found = {"launch": label, "kernel": kernel.name, **resources(kernel, target)}
@@ -174,4 +178,4 @@ def main(name):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -20,15 +20,16 @@ needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not in
 SHARED_MEMORY = {"sm_80": 163 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}
 
 
+def start(*arguments):
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    command = [sys.executable, ROOT / "tests/kernels/compile_for_gpus.py", *arguments]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE)
+
+
 @pytest.fixture(scope="module")
 def compilers():
     pytest.importorskip("triton")
-    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    command = [sys.executable, ROOT / "tests/kernels/compile_for_gpus.py"]
-    return {
-        target: subprocess.Popen([*command, target], env=environment, stdout=subprocess.PIPE)
-        for target in SHARED_MEMORY
-    }
+    return {target: start(target) for target in SHARED_MEMORY}
 
 
 @pytest.mark.parametrize("target", SHARED_MEMORY)
@@ -44,6 +45,13 @@ def test_triton_kernels_compile_with_no_spills(target, compilers):
             assert launch["fp16_tensor_cores"], launch
         if launch["launch"].startswith("noise"):
             assert not launch.get("fused_multiply_adds"), launch
+
+
+def test_turing_gets_the_attention_that_does_not_spill():
+    pytest.importorskip("triton")
+    compiler = start("sm_75", "attention dim 128 rough")
+    (launch,) = map(json.loads, compiler.communicate()[0].splitlines())
+    assert (launch["spills"], launch["shared"] <= 64 * 1024) == (0, True), launch
 
 
 HOST_GRID = """

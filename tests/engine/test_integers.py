@@ -1,0 +1,66 @@
+"""Where integer matmuls are used, and where they must not be."""
+
+import json
+
+import pytest
+import torch
+
+from adazeta import finetune
+from adazeta.engine.model import swapping
+from adazeta.ops.integer_matmul import integer_bits
+from benchmarks.gguf_files import Kind
+from tests.models.test_gguf import model_of, write_gguf
+from tests.support import read_log
+
+pytestmark = pytest.mark.skipif(
+    not integer_bits(torch.device("cpu"), "auto"), reason="this processor has no integer kernel"
+)
+
+
+@pytest.fixture
+def run(data, tmp_path, monkeypatch):
+    def train(name, family="llama", kernel="integer", **flags):
+        monkeypatch.setattr(swapping, "fastest_integers", lambda *_: kernel)
+        path = tmp_path / f"{family}.gguf"
+        if not path.exists():
+            write_gguf(path, model_of(family), Kind.Q4_0)
+        options = {"train": data, "validation": data, "labels": "negative=no,positive=yes"}
+        return finetune(str(path), tmp_path / name, **options | {"steps": 8} | flags)
+
+    return train
+
+
+@pytest.mark.parametrize("kernel", ["integer", "onednn-integer"])
+@pytest.mark.parametrize("family", ["llama", "gpt2", "mixtral"])
+def test_the_default_learns_with_them_what_it_learns_in_floats(family, kernel, run):
+    found, exact = run("a", family, kernel), run("b", family, kernel, dtype="float32")
+    assert found["engine"].endswith(f"+{kernel} matmul")
+    assert "integer" not in exact["engine"]
+    drop = exact["initial_metrics"]["loss"] - exact["metrics"]["loss"]
+    assert 0 < abs(found["metrics"]["loss"] - exact["metrics"]["loss"]) < 0.1 * drop
+
+
+@pytest.mark.parametrize("flags", [{"recipe": "paper"}, {"method": "mezo-lora"}])
+def test_a_probe_is_never_rounded(flags, run):
+    assert run("a", **flags)["metrics"] == run("b", dtype="float32", **flags)["metrics"]
+
+
+@pytest.mark.parametrize(("first", "later"), [("integer", None), (None, "integer")])
+def test_a_resumed_run_keeps_its_matmul(first, later, run, tmp_path):
+    run("whole", kernel=first)
+    run("cut", kernel=first, steps=3)
+    run("cut", kernel=later, resume=True)
+    whole, cut = (
+        [line["loss"] for line in read_log(tmp_path / name) if "loss" in line]
+        for name in ("whole", "cut")
+    )
+    assert cut == whole
+
+
+@pytest.mark.parametrize("method", ["adazeta", "lora"])
+def test_eval_rounds_as_the_run_did(method, run, cli, data, tmp_path):
+    result = run("a", method=method)
+    assert "integer" in result["engine"]
+    flags = {"model": tmp_path / "llama.gguf", "adapter": tmp_path / "a", "data": data}
+    loss = json.loads(cli("eval", json=True, **flags).out)["metrics"]["loss"]
+    assert loss == pytest.approx(result["metrics"]["loss"], abs=1e-4)
