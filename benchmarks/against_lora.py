@@ -19,7 +19,7 @@ from pathlib import Path
 from adazeta import finetune
 from adazeta.data.writing import write_records
 from adazeta.settings import TrainSettings
-from benchmarks import peft_lora
+from benchmarks import gguf_files, peft_lora
 
 Record = dict[str, object]
 _HUB = {
@@ -123,15 +123,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("size", choices=("135M", "360M", "1.7B"), help="of SmolLM2")
     parser.add_argument("task", choices=TASKS)
-    parser.add_argument("--seconds", type=float, required=True)
+    parser.add_argument("--seconds", type=float, default=0)
     parser.add_argument("--lora", type=float, metavar="RATE", help="run peft, at this rate")
     parser.add_argument("--validate", action="store_true", help="score peft's validation rows too")
     parser.add_argument("--dtype", default="auto", help="for peft, take the host's faster type")
+    parser.add_argument("--gguf", action="store_true", help="from Q4_K_M; peft gets it dequantized")
+    parser.add_argument("--steps", type=int, help="for ours, in place of --seconds")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--test-rows", type=int)
     parser.add_argument("--data-dir", type=Path, help="holds NAME/train.jsonl and validation.jsonl")
     options = parser.parse_args()
     task, model = TASKS[options.task], f"HuggingFaceTB/SmolLM2-{options.size}-Instruct"
+    model = str(gguf_files.smollm2(options.size)) if options.gguf else model
     with tempfile.TemporaryDirectory() as folder:
         flags = _data_flags(options, Path(folder))
         flags |= {"seed": options.seed, "dtype": options.dtype, "max_new_tokens": task.new_tokens}
@@ -140,8 +143,8 @@ def main() -> None:
             settings = TrainSettings(model=model, output="-", max_seconds=options.seconds, **flags)
             found = peft_lora.train(settings, validates=options.validate)
         else:
-            untrained = {"steps": 0, "validation_rows": 1}
-            flags |= {"max_seconds": options.seconds} if options.seconds else untrained
+            counted = {"steps": options.steps or 0, "validation_rows": 1}
+            flags |= {"max_seconds": options.seconds} if options.seconds else counted
             result = finetune(model, f"{folder}/run", **flags)
             wanted = "steps", "train_seconds", "peak_memory_bytes", "test_metrics"
             found = {key: result[key] for key in wanted}

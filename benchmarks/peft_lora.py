@@ -82,7 +82,8 @@ def train(
     gold_only: bool = False,
     validates: bool = True,
 ) -> dict[str, object]:
-    run = prepare(settings, method_of(settings), TrainingData(settings), Ranks())
+    in_floats = replace(method_of(settings), changes_all_weights=True)  # of a GGUF file too
+    run = prepare(settings, in_floats, TrainingData(settings), Ranks())
     evaluator, splits = run.evaluator, run.splits
     torch.manual_seed(settings.seed)
     lora = PeftLoRA(run.loaded.model, settings.lr, all_linear)

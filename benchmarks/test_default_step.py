@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import time
 
 import pytest
 import torch
@@ -9,11 +10,14 @@ import torch
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.learner import awaited
+from adazeta.models.loading import fast_dtype, load_model
+from adazeta.settings import CommonSettings
 from benchmarks import assets, workloads
 from benchmarks.peft_lora import PeftLoRA
 from benchmarks.usual import make_usual, usual_step
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
+SLOW = pytest.mark.slow
 LR = 1e-7  # the update is part of the step, but the answers should stay comparable
 
 
@@ -69,16 +73,38 @@ def test_share_of_frozen_matmuls(
     figure(label, times.ratio(best, "ours"), "%", times.text(best, "ours"), 0.8, known_miss=reason)
 
 
-@pytest.mark.parametrize("memory", ["the default budget", "memory to spare"])
-def test_lora_against_peft(memory, load, stack, race, figure):
-    rows, loaded = workloads.rows("sst2", workloads.data_file("sst2")), load(torch.float32)
-    if memory == "memory to spare":
-        loaded.budget.cache_bytes = 4 << 30
+@pytest.mark.parametrize("quantize", [None, "int8"])
+@pytest.mark.parametrize("size", ["135M", *(pytest.param(s, marks=SLOW) for s in ("360M", "1.7B"))])
+def test_lora_against_peft(size, quantize, stack, race, figure):
+    """On the same layers. peft has the host's faster type."""
+    name = f"HuggingFaceTB/SmolLM2-{size}-Instruct"
+    rows = workloads.rows("sst2", workloads.data_file("sst2"))
+    loaded = load_model(CommonSettings(model=name, quantize=quantize))
     ours = workloads.learner(stack, loaded, "sst2", method="lora", lr=LR)
     examples = ours.setup.objective.examples(rows)
-    peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
+    faster = fast_dtype(torch.float32, loaded.model.device, "auto")
+    peft = PeftLoRA(workloads.loaded_smollm2(name, faster).model, LR, all_linear=True)
     expected = stock_loss(peft.engine.model, examples)
-    assert awaited(ours.step(rows, 1.0)).loss == pytest.approx(expected, abs=1e-4)
+    assert awaited(ours.step(rows, 1.0)).loss == pytest.approx(expected, abs=0.1)
     times = race(lambda: ours.step(rows, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True)
-    label, limit = f"lora: step over peft's, {memory}", 1.1 if memory == "memory to spare" else None
-    figure(label, times.ratio("ours", "peft"), "x", times.text("ours", "peft"), most=limit)
+    label = f"lora: speed-up over peft's step, {size}, {quantize or 'no flags'}"
+    least = None if size == "135M" else 2.5 if quantize else 1.6
+    figure(label, times.ratio("peft", "ours"), "x", times.text("ours", "peft"), least=least)
+
+
+@SLOW
+def test_share_of_frozen_matmuls_on_1_7b(stack, figure):
+    """As it is measured, and as it would be if the matmuls ran at 450 GFLOP/s a thread."""
+    loaded = workloads.loaded_smollm2("HuggingFaceTB/SmolLM2-1.7B-Instruct", torch.bfloat16)
+    rows, found = workloads.rows("sst2", workloads.data_file("sst2"))[:8], []
+    default = workloads.learner(stack, loaded, "sst2", "torch", lr=LR)
+    for _ in range(5):
+        with workloads.timing_matmuls() as calls:
+            start = time.perf_counter()
+            default.step(rows, 1.0)
+            found.append((time.perf_counter() - start, *map(sum, zip(*calls, strict=True))))
+    step, matmuls, flops = min(found)
+    rate, rest = flops / matmuls / 1e9 / torch.get_num_threads(), step - matmuls
+    label, at_450 = "default: frozen matmuls' share of the step, 1.7B", matmuls * rate / 450
+    figure(label, matmuls / step, "%", f"{step:.2f} s a step, at {rate:.0f} GFLOP/s a thread")
+    figure(f"{label}, calculated at 450 GFLOP/s", at_450 / (at_450 + rest), "%", least=0.85)

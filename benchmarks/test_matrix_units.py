@@ -27,7 +27,7 @@ def test_share(recipe, task, count, download, device, figure, monkeypatch):
     with contextlib.ExitStack() as stack:
         learner = workloads.learner(stack, loaded, task, "torch", recipe=recipe, lr=1e-7, **options)
         # A stand-in: an emulated matmul would only make the benchmark slow.
-        monkeypatch.setattr(Matmul, "multiply", lambda self, x, weight, out: out.fill_(0.01))
+        monkeypatch.setattr(Matmul, "multiply", lambda self, x, weight, out, **_: out.fill_(0.01))
         for _ in range(7):
             with workloads.timing_matmuls() as calls:
                 start = time.perf_counter()

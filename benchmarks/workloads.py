@@ -130,14 +130,18 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
 @contextlib.contextmanager
 def timing_matmuls():
     """Gives a list that gets the seconds and the FLOPs of each frozen matmul on a CPU."""
-    calls, original = [], Matmul.__call__
+    calls = []
 
-    def timed(self, x, out):
-        start = time.perf_counter()
-        result = original(self, x, out)
-        calls.append((time.perf_counter() - start, 2 * x.numel() * self.outputs))
-        return result
+    def timing(original):
+        def timed(self, x, out):
+            start = time.perf_counter()
+            result = original(self, x, out)
+            calls.append((time.perf_counter() - start, 2 * x.numel() * out.shape[1]))
+            return result
+
+        return timed
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Matmul, "__call__", timed)
+        for way in ("__call__", "transposed"):
+            patch.setattr(Matmul, way, timing(getattr(Matmul, way)))
         yield calls

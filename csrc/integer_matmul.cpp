@@ -15,6 +15,7 @@ namespace {
 constexpr int64_t kGroup = kRun, kWords = kGroup / 4;
 constexpr int kRows = 6, kColumns = kVec == 8 ? 2 : 4;  // in registers: rows, by vectors
 constexpr int64_t kPanel = kColumns * kVec;
+constexpr int64_t kNarrowStrip = 64;  // columns of x W^T. A strip of x W is as wide as a run.
 constexpr int64_t kChunk = 8 * kRows;
 constexpr int64_t kMostChunks = 22;  // that share a strip; more would take their sums out of L2
 constexpr int kOutlier = 16;         // times the group's mean size; so fewer than 16 are outliers
@@ -34,11 +35,12 @@ AZ_INLINE vf to_bytes(const float* p, int64_t stride, vf factor, int offset) {
 AZ_INLINE vf magnitude(vf v) { return as_float(as_bits(v) & 0x7fffffff); }
 AZ_INLINE vf factor_for(vf most, float levels) { return select(most > 1e-30f, levels / most, vf{}); }
 
-AZ_INLINE float largest_magnitude(const float* group) {
+// Of each lane.
+AZ_INLINE vf largest_magnitudes(const float* group) {
   vf most[4] = {};
   AZ_UNROLL for (int i = 0; i < kGroup / kVec; ++i)
     most[i % 4] = vmax(most[i % 4], magnitude(load(group + i * kVec)));
-  return largest(vmax(vmax(most[0], most[1]), vmax(most[2], most[3])));
+  return vmax(vmax(most[0], most[1]), vmax(most[2], most[3]));
 }
 
 // ---- x
@@ -80,8 +82,11 @@ void round_row(const T* x, int64_t depth, int64_t row, Chunk& chunk) {
     store(group + c, values), sizes += magnitude(values);
   });
   const float limit = sum(sizes) * kOutlier / depth;
-  float most = largest_magnitude(group);
-  if (most > limit && limit > 1e-30f) take_outliers(group, limit, row, chunk), most = largest_magnitude(group);
+  float most = largest(largest_magnitudes(group));
+  if (most > limit && limit > 1e-30f) {
+    take_outliers(group, limit, row, chunk);
+    most = largest(largest_magnitudes(group));
+  }
   const vf factor = factor_for(splat(most), 127);
   vi codes = {};
   for (int64_t word = 0; word < kWords; word += kVec) {
@@ -101,29 +106,41 @@ struct alignas(64) Panel {
   vf scale[kColumns];
 };
 
-// A run of the matrices' rows, counted as if they lay one below the other, and filled up with
-// zeros. Meanwhile, the run that lies so many rows and inputs ahead is fetched.
-AZ_INLINE void read_weights(const AzIntegerMatmul& a, int64_t row, int64_t first, float* out,
-                            int64_t rows_ahead, int64_t inputs_ahead) {
-  const AzWeights *w = a.weights, *end = w + a.count;
-  while (w < end && row >= w->outputs) row -= w++->outputs;
-  const int64_t count = w < end ? std::min(kRun, w->inputs - first) : 0;
-  if (count) read_run(*w, row, first, count, out);
-  if (count < kRun) std::fill(out + count, out + kRun, 0.0f);
-  if (count && row + rows_ahead < w->outputs) fetch_run(*w, row + rows_ahead, first + inputs_ahead);
-}
+// Reads the matrices, as if they lay one below the other.
+struct Reader {
+  const AzIntegerMatmul& a;
+  float* wide;  // [kGroup, kWideStride]
+  Upcoming upcoming;
+
+  // A run, filled up with zeros, into row `to` of `wide`. It notes the same run of the next group.
+  AZ_INLINE const float* read(int64_t row, int64_t first, int64_t to) {
+    const AzWeights *w = a.weights, *end = w + a.count;
+    while (w < end && row >= w->outputs) row -= w++->outputs;
+    const int64_t count = w < end ? std::min(kRun, w->inputs - first) : 0;
+    float* out = wide + to * kWideStride;
+    if (count) read_run(*w, row, first, count, out);
+    if (count < kRun) std::fill(out + count, out + kRun, 0.0f);
+    if (a.transposed) row += kGroup;
+    else if (count && (first += kGroup) >= w->inputs) row += kNarrowStrip, first = 0;
+    while (w < end && row >= w->outputs) row -= w++->outputs;
+    if (w < end) upcoming.add(*w, row, first);
+    if (a.rows < kChunk / 2) upcoming.fetch(1);  // there is little arithmetic to hide it behind
+    return out;
+  }
+};
 
 // For x W^T, where a group lies along a row of W.
 template <class Dot>
-void round_rows(const AzIntegerMatmul& a, int64_t column, int64_t k, float* wide, Panel& panel) {
+void round_rows(Reader& reader, int64_t column, int64_t k, Panel& panel) {
+  const float* wide = reader.wide;
   for (int c = 0; c < kColumns; ++c) {
-    alignas(64) float most[kVec], factor[kVec];
-    for (int i = 0; i < kVec; ++i) {
-      read_weights(a, column + c * kVec + i, k, wide + i * kWideStride, 0, kGroup);
-      most[i] = largest_magnitude(wide + i * kWideStride);
-    }
-    store(factor, factor_for(load(most), Dot::kLevels));
-    panel.scale[c] = load(most) / float(Dot::kLevels);
+    alignas(64) float factor[kVec];
+    vf most[kVec];
+    for (int i = 0; i < kVec; ++i) most[i] = largest_magnitudes(reader.read(column + c * kVec + i, k, i));
+    interleave(most);
+    AZ_UNROLL for (int i = 1; i < kVec; ++i) most[0] = vmax(most[0], most[i]);
+    store(factor, factor_for(most[0], Dot::kLevels));
+    panel.scale[c] = most[0] / float(Dot::kLevels);
     for (int64_t word = 0; word < kWords; word += kVec) {
       vf block[kVec];
       AZ_UNROLL for (int i = 0; i < kVec; ++i)
@@ -136,20 +153,19 @@ void round_rows(const AzIntegerMatmul& a, int64_t column, int64_t k, float* wide
 
 // For x W, where a group lies across the rows of W. It fills the panels of kRun columns.
 template <class Dot>
-void round_columns(const AzIntegerMatmul& a, int64_t column, int64_t k, float* wide, Panel* panels) {
+void round_columns(Reader& reader, int64_t column, int64_t k, Panel* panels) {
   constexpr int kVectors = kRun / kVec;
   vf most[kVectors] = {}, factor[kVectors];
   for (int64_t i = 0; i < kGroup; ++i) {
-    read_weights(a, k + i, column, wide + i * kWideStride, kGroup, 0);
-    AZ_UNROLL for (int v = 0; v < kVectors; ++v)
-      most[v] = vmax(most[v], magnitude(load(wide + i * kWideStride + v * kVec)));
+    const float* run = reader.read(k + i, column, i);
+    AZ_UNROLL for (int v = 0; v < kVectors; ++v) most[v] = vmax(most[v], magnitude(load(run + v * kVec)));
   }
   for (int v = 0; v < kVectors; ++v) {
     factor[v] = factor_for(most[v], Dot::kLevels);
     panels[v / kColumns].scale[v % kColumns] = most[v] / float(Dot::kLevels);
   }
   for (int64_t word = 0; word < kWords; ++word) {
-    const float* from = wide + term(word) * kWideStride;
+    const float* from = reader.wide + term(word) * kWideStride;
     AZ_UNROLL for (int v = 0; v < kVectors; ++v)
       panels[v / kColumns].words[word][v % kColumns] =
           to_bytes(from + v * kVec, kVec * kWideStride, factor[v], Dot::kOffset);
@@ -187,11 +203,13 @@ auto tile_for(int64_t rows, std::index_sequence<I...>) {
 }
 
 template <class Dot>
-void add_product(const Chunk& x, int64_t rows, const Panel& w, int64_t depth, Sums* out) {
+void add_product(const Chunk& x, int64_t rows, const Panel& w, int64_t depth, Sums* out,
+                 Upcoming& upcoming, int64_t pace) {
   const int64_t words = round_up(depth, 4 * kVec) / 4;
   for (int64_t row = 0; row < rows; row += kRows) {
     const auto run = tile_for<Dot>(std::min<int64_t>(kRows, rows - row), std::make_index_sequence<kRows>{});
     const void* next = row + kRows < kChunk ? static_cast<const void*>(x.words[row + kRows]) : &x + 1;
+    upcoming.fetch(pace);
     run(x, row, w, words, out, static_cast<const char*>(next));
   }
   for (const Outlier* each = x.outliers; each < x.outliers + x.outlier_count; ++each) {
@@ -210,6 +228,24 @@ struct Problem {
   int64_t rows_of(int64_t chunk) const { return std::min(kChunk, a.rows - chunk * kChunk); }
 };
 
+// A thread takes several groups of a chunk at a time, so that it reads x in long runs.
+template <class T>
+void round_x(const Problem& p, const T* x) {
+  const int64_t span = 8 * kGroup, spans = ceil_div(p.depth, span);
+  parallel_runs(p.chunks * spans, 1, p.a.rows < kRows ? 1 : p.a.threads, [&](int64_t begin, int64_t end) {
+    for (int64_t item = begin; item < end; ++item) {
+      const int64_t chunk = item / spans, first = item % spans * span;
+      for (int64_t row = 0; row < p.rows_of(chunk); ++row) {
+        for (int64_t k = first; k < std::min(first + span, p.depth); k += kGroup) {
+          Chunk& own = p.x[k / kGroup * p.chunks + chunk];
+          if (row == 0) own.outlier_count = 0;
+          round_row(x + (chunk * kChunk + row) * p.depth + k, std::min(kGroup, p.depth - k), row, own);
+        }
+      }
+    }
+  });
+}
+
 // One strip of the result's columns, for the chunks [begin, end).
 template <class Dot>
 void multiply(const Problem& p, int64_t column, int64_t begin, int64_t end) {
@@ -220,15 +256,18 @@ void multiply(const Problem& p, int64_t column, int64_t begin, int64_t end) {
   float* memory = scratch(for_panels + for_sums + kGroup * kWideStride);
   auto* panels = reinterpret_cast<Panel*>(memory);
   auto* sums = reinterpret_cast<Sums*>(memory + for_panels);  // [count, rows]
-  float* wide = memory + for_panels + for_sums;
+  Reader reader{a, memory + for_panels + for_sums, {}};
+  const int64_t pace = ceil_div(kPanel, ceil_div(rows, kRows));  // runs to fetch for each tile
   std::fill_n(memory + for_panels, for_sums, 0.0f);
   for (int64_t k = 0; k < p.depth; k += kGroup) {
-    if (a.transposed) round_columns<Dot>(a, column, k, wide, panels);
+    reader.upcoming.clear();
+    if (a.transposed) round_columns<Dot>(reader, column, k, panels);
     for (int64_t i = 0; i < count; ++i) {
-      if (!a.transposed) round_rows<Dot>(a, column + i * kPanel, k, wide, panels[0]);
+      if (!a.transposed) round_rows<Dot>(reader, column + i * kPanel, k, panels[0]);
       for (int64_t chunk = begin; chunk < end; ++chunk)
         add_product<Dot>(p.x[k / kGroup * p.chunks + chunk], p.rows_of(chunk), panels[a.transposed ? i : 0],
-                         std::min(kGroup, p.depth - k), sums + i * rows + (chunk - begin) * kChunk);
+                         std::min(kGroup, p.depth - k), sums + i * rows + (chunk - begin) * kChunk,
+                         reader.upcoming, pace);
     }
   }
   with_type(a.dtype, [&](auto type) {
@@ -247,23 +286,12 @@ void run(const AzIntegerMatmul& a) {
   for (int64_t i = 0; i < a.count; ++i) outputs += a.weights[i].outputs;
   const int64_t inputs = a.weights[0].inputs, chunks = ceil_div(a.rows, kChunk);
   Problem p = a.transposed ? Problem{a, outputs, inputs, kRun, chunks, nullptr}
-                           : Problem{a, inputs, outputs, 64, chunks, nullptr};
+                           : Problem{a, inputs, outputs, kNarrowStrip, chunks, nullptr};
   static thread_local std::vector<Chunk> rounded;
   const int64_t items = ceil_div(p.depth, kGroup) * chunks;
   if (int64_t(rounded.size()) < items) rounded = {}, rounded.resize(items);
   p.x = rounded.data();
-  with_type(a.dtype, [&](auto type) {
-    parallel_runs(items, 2, a.threads, [&](int64_t begin, int64_t end) {
-      for (int64_t item = begin; item < end; ++item) {
-        const int64_t groups = items / chunks, k = item % groups * kGroup, chunk = item / groups;
-        const auto* x = static_cast<const decltype(type)*>(a.x) + chunk * kChunk * p.depth + k;
-        Chunk& own = p.x[k / kGroup * chunks + chunk];
-        own.outlier_count = 0;
-        for (int64_t row = 0; row < p.rows_of(chunk); ++row)
-          round_row(x + row * p.depth, std::min(kGroup, p.depth - k), row, own);
-      }
-    });
-  });
+  with_type(a.dtype, [&](auto type) { round_x(p, static_cast<const decltype(type)*>(a.x)); });
   // A strip is cut along the rows only until the threads get equal shares: each cut rounds it again.
   const int64_t strips = ceil_div(p.columns, p.strip);
   int64_t cuts = ceil_div(chunks, kMostChunks);

@@ -188,8 +188,21 @@ inline void read_run(const AzWeights& w, int64_t row, int64_t first, int64_t cou
   });
 }
 
-// Starts to bring a run into the cache.
-AZ_INLINE void fetch_run(const AzWeights& w, int64_t row, int64_t first) {
-  const uint8_t* run = w.data + (stored_row(w, row) * w.inputs + first) * w.run_bytes / kRun;
-  for (int64_t at = 0; at < w.run_bytes + 63; at += 64) __builtin_prefetch(run + at, 0, 2);
-}
+// Runs that will be read next. Fetched all at once, they would stall whoever asks; so a few are
+// fetched between two spells of arithmetic.
+class Upcoming {
+ public:
+  void add(const AzWeights& w, int64_t row, int64_t first) {
+    runs_[count_++] = {w.data + (stored_row(w, row) * w.inputs + first) * w.run_bytes / kRun, w.run_bytes};
+  }
+  AZ_INLINE void fetch(int64_t runs) {
+    for (; runs > 0 && done_ < count_; --runs, ++done_)
+      for (int64_t at = 0; at < runs_[done_].bytes + 63; at += 64)
+        __builtin_prefetch(runs_[done_].start + at, 0, 2);
+  }
+  void clear() { done_ = count_ = 0; }
+
+ private:
+  struct { const uint8_t* start; int64_t bytes; } runs_[kRun];
+  int64_t done_ = 0, count_ = 0;
+};

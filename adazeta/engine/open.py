@@ -27,6 +27,7 @@ from adazeta.nn.inject import CHILD, adapt_output, installation
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.nn.streaming import Streamer
+from adazeta.runtime.memory import trim_heap
 
 logger = logging.getLogger(__name__)
 
@@ -132,6 +133,7 @@ def _lane_engine(model: Any, backend: str, choice: MatmulChoice, budget: Budget)
                 _compare(engine, stock)
                 trial.pop_all()
                 engine.release()
+                trim_heap()  # of what the stock pass has left
                 engine.state.integers = engine.integers  # whose rounding would have hidden a fault
                 return engine
         except Unsupported as reason:

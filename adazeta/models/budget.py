@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 
-from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.families import FUSIONS
 
 logger = logging.getLogger(__name__)
@@ -20,7 +18,7 @@ Result = TypeVar("Result")
 _MOST_TOKENS = {"cpu": 2048, "cuda": 16384}
 _MOST_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
 _LEAST_CACHE = 128 << 20
-_CACHE_SHARE = 0.07  # of the blocks' weights, in 16 bits or as they are quantized
+_CACHE_SHARE = 0.07  # of the blocks' weights in 16 bits
 
 
 @dataclass(frozen=True)
@@ -69,21 +67,20 @@ class Budget:
         return self.cache_bytes - self.validation_bytes
 
     @classmethod
-    def default(cls, config: Any, device: torch.device, block_bytes: float = math.inf) -> Budget:
-        """`block_bytes` are those of all the blocks' weights, if they are known."""
+    def default(cls, config: Any, device: torch.device, quantized: bool = False) -> Budget:
+        """Whoever quantizes a model is short of memory, so it gets the least that is fast."""
         costs, kind = Costs.of(config), device.type if device.type in _MOST_TOKENS else "cpu"
-        tokens = min(_MOST_TOKENS[kind], max(_MOST_BYTES[kind] // costs.in_pass, 1))
-        by_size = int(_CACHE_SHARE * min(2 * costs.weights * costs.blocks, block_bytes))
+        pass_bytes = _MOST_BYTES[kind] // (2 if quantized and kind == "cpu" else 1)
+        tokens = min(_MOST_TOKENS[kind], max(pass_bytes // costs.in_pass, 1))
+        by_size = 0 if quantized else int(_CACHE_SHARE * 2 * costs.weights * costs.blocks)
         return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512, by_size))
 
     @classmethod
-    def beside_weights(
-        cls, config: Any, device: torch.device, block_bytes: float = math.inf
-    ) -> Budget:
+    def beside_weights(cls, config: Any, device: torch.device, quantized: bool = False) -> Budget:
         """For a model that is loaded. On a GPU, a pass and the cache each get up to a quarter of
         the free memory: a power of two, so that a resumed run will seldom cut its passes otherwise.
         """
-        budget = cls.default(config, device, block_bytes)
+        budget = cls.default(config, device, quantized)
         if device.type != "cuda":
             return budget
         share = 1 << max(torch.cuda.mem_get_info(device)[0].bit_length() - 3, 0)
@@ -96,11 +93,6 @@ class Budget:
             return False
         self.tokens, self.cache_bytes = self.tokens // 2, self.cache_bytes // 2 + 1
         return True
-
-
-def block_bytes(model: Any) -> float:
-    anatomy = anatomy_of(model)
-    return sum(tensor.nbytes for tensor in anatomy.blocks.parameters()) if anatomy else math.inf
 
 
 def retrying(work: Callable[[], Result], budget: Budget, release: Callable[[], None]) -> Result:

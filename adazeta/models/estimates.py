@@ -37,6 +37,14 @@ class Need:
     may_change_dtype: bool = False
     may_exceed: bool = False  # whether a limit that cannot be kept is a warning
 
+    @property
+    def came_quantized(self) -> bool:
+        return bool(self.quantized_bytes or _stored_quantization(self.skeleton.config))
+
+    def usual_budget(self) -> Budget:
+        quantized = self.came_quantized or self.quantize is not None
+        return Budget.default(self.skeleton.config, self.device, quantized)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -170,15 +178,14 @@ def _streaming(need: Need, limit: int) -> tuple[Plan, Estimate]:
     count = len(anatomy.blocks) if anatomy else 1
     block = math.ceil(blocks / count)
     estimate = _estimate(need, _least_weights(need, block))
-    budget = _shrunk(Budget.default(need.skeleton.config, need.device, blocks), estimate, limit)
+    budget = _shrunk(need.usual_budget(), estimate, limit)
     staying = max(limit - estimate.total(budget), 0) // block
     return Plan(budget, need.dtype, max(count - staying, 1)), estimate
 
 
 def _refusal(need: Need, estimate: Estimate, budget: Budget, limit: int) -> InputError:
     offers = []
-    is_quantized = need.quantized_bytes or _stored_quantization(need.skeleton.config)
-    for kind in () if is_quantized else (None, *BITS):
+    for kind in () if need.came_quantized else (None, *BITS):
         weights = weight_bytes(need.skeleton, need.dtype if kind else torch.half, kind)
         if weights < estimate.weights:
             flag = f"--quantize {kind}" if kind else "--dtype bfloat16"
@@ -200,7 +207,7 @@ def plan(need: Need, given_limit: int | None) -> Plan:
     """
     limit, weights = given_limit or usable_memory(need.device), Weights.of(need)
     estimate = _estimate(need, weights.total)
-    usual = Budget.default(need.skeleton.config, need.device, weights.blocks)
+    usual = need.usual_budget()
     budget = _shrunk(usual, estimate, limit)
     if (spare := limit - estimate.total(budget)) >= 0:
         if given_limit:

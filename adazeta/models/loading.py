@@ -18,7 +18,7 @@ from accelerate.utils import get_balanced_memory, get_max_memory
 
 from adazeta.errors import InputError
 from adazeta.models import conversion, estimates, pretrained
-from adazeta.models.budget import Budget, block_bytes
+from adazeta.models.budget import Budget
 from adazeta.models.estimates import Plan
 from adazeta.models.heads import Head
 from adazeta.models.sources import Folder, Source, Wanted, source_of
@@ -246,5 +246,7 @@ def load_model(
         tokenizer.added_tokens_decoder
     ):
         raise InputError("The tokenizer has more tokens than the model: it is another model's.")
-    budget = budget or Budget.beside_weights(model.config, device_of(model), block_bytes(model))
+    budget = budget or Budget.beside_weights(
+        model.config, device_of(model), quantized.is_quantized(model)
+    )
     return Loaded(model, tokenizer, head, row_limit(settings, model.config), budget)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -33,6 +34,26 @@ class PackedWeight(ABC):
     ) -> Tensor:
         """Dequantized."""
 
+    def slab(self, span: slice, dtype: torch.dtype, backend: str) -> Tensor:
+        """The same, but it may be overwritten by the next slab of any weight."""
+        return self.rows(span, dtype, backend)
+
+
+class _SlabMemory(threading.local):
+    """If each slab had its own, glibc would keep hundreds of megabytes of the holes they leave."""
+
+    buffer = torch.empty(0, dtype=torch.uint8)
+
+    def take(self, rows: int, columns: int, dtype: torch.dtype) -> Tensor:
+        size = rows * columns * dtype.itemsize
+        if len(self.buffer) < size:
+            with torch.inference_mode(False):
+                self.buffer = self.buffer.new_empty(size)
+        return self.buffer[:size].view(dtype).view(rows, columns)
+
+
+_SLABS = _SlabMemory()
+
 
 class CodedWeight(PackedWeight):
     def __init__(self, codes: Codes) -> None:
@@ -45,6 +66,14 @@ class CodedWeight(PackedWeight):
         start, stop, _ = span.indices(self.shape[0])
         out = self.stored.data.new_empty(stop - start, self.shape[1], dtype=dtype)
         return dequantize(self.stored, start, out, backend)
+
+    def slab(self, span: slice, dtype: torch.dtype, backend: str) -> Tensor:
+        if not self.stored.data.is_cpu:
+            return self.rows(span, dtype, backend)
+        start, stop, _ = span.indices(self.shape[0])
+        return dequantize(
+            self.stored, start, _SLABS.take(stop - start, self.shape[1], dtype), backend
+        )
 
 
 class FloatWeight(PackedWeight):
@@ -74,7 +103,7 @@ class DequantizingMatmul(Matmul):
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
         for weight, part in zip(self.packed, self._parts(out), strict=True):
             for span in slabs(weight.shape, x.device):
-                self._inner.multiply(x, weight.rows(span, self.dtype, self.backend), part[:, span])
+                self._inner.multiply(x, weight.slab(span, self.dtype, self.backend), part[:, span])
         return out
 
     def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
@@ -83,7 +112,7 @@ class DequantizingMatmul(Matmul):
         total = out.zero_() if is_wide else torch.zeros_like(out, dtype=torch.float32)
         for weight, part in zip(self.packed, self._parts(grad), strict=True):
             for span in slabs(weight.shape, grad.device):
-                slab = weight.rows(span, self.dtype, self.backend)
+                slab = weight.slab(span, self.dtype, self.backend)
                 self._inner.multiply(part[:, span], slab.t(), out, accumulate=is_wide)
                 if not is_wide:
                     total += out
@@ -138,7 +167,7 @@ class OneDnnIntegerMatmul(IntegerMatmul):
         rounded = _RoundedRows(x)
         for weight, part in zip(self.packed, self._parts(out), strict=True):
             for span in slabs(weight.shape, x.device, _LIBRARY_SLAB):
-                codes, steps = _in_bytes(weight.rows(span))
+                codes, steps = _in_bytes(weight.slab(span, torch.float32, "auto"))
                 part[:, span] = rounded.times(codes.T).mul_(steps.T)
         return out
 
@@ -147,7 +176,7 @@ class OneDnnIntegerMatmul(IntegerMatmul):
         total = torch.zeros_like(out, dtype=torch.float32)
         for weight, part in zip(self.packed, self._parts(grad), strict=True):
             for span in slabs(weight.shape, grad.device, _LIBRARY_SLAB):
-                codes, steps = _in_bytes(weight.rows(span))
+                codes, steps = _in_bytes(weight.slab(span, torch.float32, "auto"))
                 total += _RoundedRows(part[:, span] * steps.T).times(codes)
         return out.copy_(total)
 

@@ -58,6 +58,8 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
     """Put the best weights back, and score them."""
     progress, learner, device = loop.progress, loop.learner, device_of(run.loaded.model)
     seconds, peak = loop.elapsed(), peak_memory(device)
+    learner.release()
+    learner.optimizer.state.clear()  # it has been saved, and writing answers needs the room
     _restore_best(loop)
     metrics, test_metrics = _score(loop)
     step_seconds = [] if loop.ranks.rank else read_run(loop.folder.path).step_seconds()

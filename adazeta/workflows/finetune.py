@@ -22,6 +22,7 @@ from adazeta.reports.card import model_card
 from adazeta.reports.page import page
 from adazeta.runtime.files import write_atomically, write_json
 from adazeta.runtime.hardware import pick_device
+from adazeta.runtime.memory import trim_heap
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
@@ -73,6 +74,8 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         loop.run()
 
         result = measure_best(loop, run, method)
+        loop.learner.engine.release()
+        trim_heap()  # the report's libraries are still to be imported
         if ranks.rank == 0:
             _publish(folder.path, result, run.loaded.model, loop.learner.weights.record)
         ranks.from_first(None)  # a launcher would kill the first rank as soon as another failed

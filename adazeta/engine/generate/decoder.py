@@ -77,6 +77,7 @@ class Decoder:
                 kept, joining = self._plan(active, waiting)
                 hidden = [*hidden[: len(kept)], *self._admit(kept, joining)]
                 active, hidden = self._round([*kept, *joining], hidden)
+        self.engine.release()
 
     def _size(self, request: Request) -> int:
         return request.length + min(_ROUND, self.limits.tokens - len(request.answer))

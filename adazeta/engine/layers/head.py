@@ -39,12 +39,15 @@ class _Words:
         return len(self.layer.weight)
 
     def read(self, words: slice | Tensor, narrow: bool = False) -> Tensor:
-        """`narrow` ones have `dtype`. Others are as exact as they can be, in any type."""
+        """`narrow` ones have `dtype`. Others are as exact as they can be, in any type.
+
+        A slice lasts until the next matmul by quantized weights.
+        """
         dtype = self.dtype if narrow else torch.float32
         if not self.is_quantized:
             own: Tensor = self.layer.weight[words]
         elif isinstance(words, slice):
-            own = self.layer.packed().rows(words, dtype, self.backend)
+            own = self.layer.packed().slab(words, dtype, self.backend)
         else:
             own = rows_at(self.layer, words).to(dtype)
         return own

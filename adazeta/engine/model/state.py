@@ -139,6 +139,7 @@ class PassState:
         return slice(None if self.batch.live is None else max(self.batch.live - first, 0))
 
     def release(self) -> None:
+        self.keys = None
         self._buffers.clear()
         self._views.clear()
 
