@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.engine.layers.linear import ROW_MULTIPLE, FrozenLinear, Input
+from adazeta.engine.layers.linear import FrozenLinear, Input, planned_rows
 from adazeta.engine.model.state import Memory, PassState
 from adazeta.kernels.layout import Attending, Heads, RowOp, Rows
 from adazeta.nn.families import FUSIONS
@@ -117,7 +117,7 @@ class FusedBlock:
         products = (self.qkv.matmul, self.gate_up.matmul)
         floats = self.qkv.inputs * (4 if self.gemma else 2) + self.heads * (self.dim + 1)
         each: int = 4 * floats + sum(matmul.outputs * matmul.dtype.itemsize for matmul in products)
-        return each * (tokens + -tokens % ROW_MULTIPLE)
+        return each * planned_rows(tokens)
 
     @property
     def _trims(self) -> bool:

@@ -11,7 +11,7 @@ from torch.autograd import Function
 from torch.nn import functional as F
 
 from adazeta.engine.batch.packing import Packed
-from adazeta.engine.layers.linear import ROW_MULTIPLE
+from adazeta.engine.layers.linear import planned_rows
 from adazeta.engine.model.readout import Readout
 from adazeta.engine.model.state import PassState
 from adazeta.nn.gguf_layers import GGUFLinear, rows_at
@@ -141,7 +141,7 @@ class Vocabulary:
         """
         count, dtype = len(rows), self.words.dtype
         if self._is_narrow:
-            spare = (0, 0, 0, -count % ROW_MULTIPLE)
+            spare = (0, 0, 0, planned_rows(count) - count)
             rows, near = F.pad(rows, spare).to(dtype), F.pad(near[:, None], spare).to(dtype)
         expected = torch.zeros_like(rows, dtype=torch.float32)
         top = expected.new_full((len(rows), 1), -torch.inf)

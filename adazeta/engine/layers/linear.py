@@ -27,9 +27,16 @@ from adazeta.ops.quantized_matmul import DequantizingMatmul, FloatWeight, Packed
 from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
 
-# A processor's 16-bit matmul is planned anew for each number of rows, which takes milliseconds.
-# So it is given a multiple of this, and what it makes of the spare rows is not read.
-ROW_MULTIPLE = 16
+_ROW_MULTIPLE, _MANY_ROWS = 16, 512
+
+
+def planned_rows(count: int) -> int:
+    """A processor's 16-bit matmul is planned anew for each number of rows, which takes
+    milliseconds, and each plan keeps megabytes. So it is given one of few numbers, and what it
+    makes of the spare rows is not read. Of many rows, up to an eighth are spare.
+    """
+    multiple = _ROW_MULTIPLE if count <= _MANY_ROWS else 1 << (count.bit_length() - 4)
+    return count + -count % multiple
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,7 +119,7 @@ class FrozenLinear:
     def _multiplied(self, count: int) -> int:
         """How many rows the matmul is given for so many."""
         is_planned = self.matmul.dtype != torch.float32 and self.state.device.type == "cpu"
-        return count + -count % ROW_MULTIPLE if is_planned and count > ROW_MULTIPLE else count
+        return planned_rows(count) if is_planned and count > _ROW_MULTIPLE else count
 
     def _matmul_and_rows(self, data: Tensor) -> tuple[Matmul, Tensor]:
         """For rows that `_blank` has made: the matmul, and them with any spare ones."""
