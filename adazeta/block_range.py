@@ -6,7 +6,12 @@ import re
 
 from adazeta.errors import InputError
 
+DEFAULT_SHARE = 3 / 4  # of the blocks, from the top, in the default recipe
 _RANGE = re.compile(r"(-?[0-9]+)?:(-?[0-9]+)?")
+
+
+def default_range(depth: int) -> range:
+    return range(int(depth * (1 - DEFAULT_SHARE)), depth)
 
 
 def parse_block_range(layers: object) -> slice:

@@ -106,12 +106,15 @@ def _records(source: str, data_dir: Path | None) -> list[list[Record]]:
     return [list(split.shuffle(seed=0).take(min(len(split), _MOST_ROWS))) for split in both]
 
 
-def _data_flags(options: argparse.Namespace, folder: Path) -> dict[str, object]:
-    task = TASKS[options.task]
-    train, test = _records(task.source, options.data_dir) if task.source else _extraction()
+def data_flags(
+    task_name: str, folder: Path, data_dir: Path | None = None, test_rows: int | None = None
+) -> dict[str, object]:
+    """Writes the task's files into `folder`."""
+    task = TASKS[task_name]
+    train, test = _records(task.source, data_dir) if task.source else _extraction()
     random.Random(0).shuffle(test)
-    flags = {"task": "squad"} if options.task == "squad" else {}
-    kept = task.test_rows if options.test_rows is None else options.test_rows
+    flags = {"task": "squad"} if task_name == "squad" else {}
+    kept = task.test_rows if test_rows is None else test_rows
     for name, rows in (("train", train), ("test", test[:kept])):
         if rows:
             flags[name] = str(folder / f"{name}.jsonl")
@@ -136,7 +139,7 @@ def main() -> None:
     task, model = TASKS[options.task], f"HuggingFaceTB/SmolLM2-{options.size}-Instruct"
     model = str(gguf_files.smollm2(options.size)) if options.gguf else model
     with tempfile.TemporaryDirectory() as folder:
-        flags = _data_flags(options, Path(folder))
+        flags = data_flags(options.task, Path(folder), options.data_dir, options.test_rows)
         flags |= {"seed": options.seed, "dtype": options.dtype, "max_new_tokens": task.new_tokens}
         if options.lora:
             flags |= {"lr": options.lora, "batch_size": task.lora_batch}

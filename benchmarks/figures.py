@@ -2,7 +2,7 @@
 
 import pytest
 
-_FORMS = {"x": "{:.2f}x", "%": "{:.1%}", "": "{:g}"}
+_FORMS = {"x": "{:.2f}x", "%": "{:.1%}", "GB": "{:.2f} GB", "": "{:g}"}
 
 
 class Figures:

@@ -54,7 +54,9 @@ class SelfTuningLearner(Learner):
         """In the optimizer's state, so that a checkpoint has them."""
         tensors = self.trained
         flat = [tensor.detach().flatten().to(tensors[0].device) for tensor in tensors]
-        self.optimizer.state[tensors[0]]["best"] = torch.cat(flat)
+        state = self.optimizer.state[tensors[0]]
+        state.pop("best", None)  # first, so that there are never two
+        state["best"] = torch.cat(flat)
 
     @torch.no_grad()
     def back_off(self) -> bool:

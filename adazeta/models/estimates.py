@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from adazeta.block_range import DEFAULT_SHARE
 from adazeta.errors import InputError
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.conversion import quantizable
@@ -17,11 +18,13 @@ from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.quantized import BITS
 from adazeta.runtime.limits import usable_memory
 from adazeta.runtime.memory import resident_memory
+from adazeta.settings import CommonSettings, TrainSettings
 
 logger = logging.getLogger(__name__)
 
-_LIBRARIES = {"cpu": 250 << 20, "cuda": 800 << 20}  # still to be imported, or a GPU's context
+_LIBRARIES = {"cpu": 130 << 20, "cuda": 800 << 20}  # still to be imported, or a GPU's context
 _FEWEST_TOKENS = 64
+_RANK = 8
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Need:
     stored_dtype: torch.dtype | None = None
     may_change_dtype: bool = False
     may_exceed: bool = False  # whether a limit that cannot be kept is a warning
+    adapter_copies: float = 5 * _RANK
 
     @property
     def came_quantized(self) -> bool:
@@ -92,10 +96,10 @@ class Estimate:
     longest: int  # tokens of the longest row, which cannot be split
 
     def activations(self, budget: Budget) -> int:
-        prompt = self.longest * self.costs.keys * self.costs.blocks
-        return max(budget.tokens, 2 * self.longest) * self.costs.in_pass + max(
-            budget.cache_bytes, prompt
-        )
+        """Of a step, which may have two lanes, or of answering the longest row, in fp32."""
+        costs = self.costs
+        step = max(budget.tokens, 2 * self.longest) * costs.in_pass + budget.cache_bytes
+        return max(step, self.longest * (costs.in_pass + 2 * costs.keys * costs.blocks))
 
     def total(self, budget: Budget) -> int:
         return self.process + self.weights + self.optimizer + self.activations(budget)
@@ -121,12 +125,19 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
     return int((total - packed) * dtype.itemsize + narrow)
 
 
-def _optimizer_bytes(skeleton: nn.Module) -> int:
-    """Of LoRA at rank 8 on every linear layer, with its gradients, Adam's two moments, the best
-    weights so far, and the copy that a checkpoint is written from.
+def adapter_copies(settings: CommonSettings) -> float:
+    """How many times a run holds a LoRA of rank 1 on every linear layer, in fp32. Training holds
+    the weights, their gradients, Adam's two moments and the best weights so far.
     """
-    shapes = (skeleton.get_parameter(path).shape for path in quantizable(skeleton))
-    return sum(6 * 4 * 8 * sum(shape) for shape in shapes if len(shape) == 2)
+    if not isinstance(settings, TrainSettings):
+        return _RANK
+    is_default = settings.method == "adazeta" and not settings.layers
+    return 5 * (settings.rank or _RANK) * (DEFAULT_SHARE if is_default else 1)
+
+
+def _optimizer_bytes(need: Need) -> int:
+    shapes = (need.skeleton.get_parameter(path).shape for path in quantizable(need.skeleton))
+    return int(4 * need.adapter_copies * sum(sum(shape) for shape in shapes if len(shape) == 2))
 
 
 def _stored_quantization(config: Any) -> str | None:
@@ -138,7 +149,7 @@ def _stored_quantization(config: Any) -> str | None:
 
 def _estimate(need: Need, weights: int) -> Estimate:
     skeleton = need.skeleton
-    parts = _process(need.device), weights, _optimizer_bytes(skeleton), Costs.of(skeleton.config)
+    parts = _process(need.device), weights, _optimizer_bytes(need), Costs.of(skeleton.config)
     return Estimate(*parts, need.longest)
 
 

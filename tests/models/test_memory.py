@@ -202,8 +202,8 @@ def test_less_memory_means_smaller_budgets(monkeypatch):
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(transformers.LlamaConfig())
     need = estimates.Need(model, torch.bfloat16, "int4", None, CPU, 50)
-    tight, roomy = (estimates.plan(need, limit).budget for limit in (5.6e9, 8.6e9))
-    assert tight.tokens < roomy.tokens == Budget.default(model.config, CPU).tokens
+    tight, roomy = (estimates.plan(need, limit).budget for limit in (5.35e9, 8.6e9))
+    assert tight.tokens < roomy.tokens == Budget.default(model.config, CPU, quantized=True).tokens
     assert tight.cache_bytes < 2e8 < 1e9 < roomy.cache_bytes
 
 

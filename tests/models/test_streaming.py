@@ -99,7 +99,7 @@ def need(monkeypatch):
 
 
 def test_as_few_blocks_are_streamed_as_will_do_and_passes_stay_large(need):
-    plans = [estimates.plan(need, int(limit * 1e9)) for limit in (20, 12, 6, 3.3)]
+    plans = [estimates.plan(need, int(limit * 1e9)) for limit in (20, 12, 6, 3.1)]
     counts = [plan.streamed for plan in plans]
     assert counts == sorted(set(counts))
     assert (counts[0], counts[-1]) == (0, 32)

@@ -87,7 +87,7 @@ def test_released_adapters_export(name, tmp_path):
 
 @pytest.mark.parametrize("flags", [{"rows": CHOICES}, {"method": "lora", "lr": 1e-2}])
 def test_a_gguf_lora(flags, cli, tmp_path):
-    write_gguf(base := tmp_path / "tiny.gguf")
+    base = write_gguf(tmp_path / "tiny.gguf", tiny_model())
     run, path = trained(base, tmp_path / "run", dtype="float32", **flags), tmp_path / "lora.gguf"
     run = with_a_window(run) if "rows" in flags else run
     printed = cli("export", model=base, adapter=run, format="gguf", output=path).out

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from adazeta.block_range import default_range
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.lora import LoRA
 from adazeta.nn.sites import in_blocks, servable_layers
@@ -18,9 +19,7 @@ def default_config(
 ) -> LoraConfig:
     """With no `sites`, on every linear layer in the upper three quarters of the blocks."""
     rank = min(rank or RANK, model.config.get_text_config().hidden_size)
-    sites = sites or in_blocks(
-        model, servable_layers(model), lambda depth: range(depth // 4, depth)
-    )
+    sites = sites or in_blocks(model, servable_layers(model), default_range)
     return LoraConfig(rank=rank, alpha=rank, target_modules=sites)
 
 

@@ -1,0 +1,91 @@
+"""Tunes a GGUF file on the extraction task, and compares adazeta's answers with llama-server's.
+
+python -m benchmarks.served_extraction 1.7B --seconds 120    # llama-server must be on the PATH
+"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import json
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import httpx
+import torch
+
+from adazeta import export_adapters, finetune
+from benchmarks import gguf_files
+from benchmarks.against_lora import data_flags
+
+_TOKENS = 40
+
+
+@contextlib.contextmanager
+def serving(model: Path, lora: Path) -> Iterator[httpx.Client]:
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    words = ["llama-server", "-m", model, "--lora", lora, "--port", port, "-c", 512]
+    words += ["-t", torch.get_num_threads()]
+    server = subprocess.Popen(list(map(str, words)), stderr=subprocess.DEVNULL)
+    try:
+        client = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=600, trust_env=False)
+        while server.poll() is None:
+            with contextlib.suppress(httpx.ConnectError):
+                if client.get("/health").is_success:
+                    break
+            time.sleep(1)
+        yield client
+    finally:
+        server.terminate()
+
+
+def served_answer(client: httpx.Client, messages: list[dict[str, str]]) -> str:
+    request = {"messages": messages, "temperature": 0, "max_tokens": _TOKENS}
+    reply = client.post("/v1/chat/completions", json=request).json()
+    return reply["choices"][0]["message"]["content"].strip()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("size", choices=("135M", "360M", "1.7B"), help="of SmolLM2")
+    parser.add_argument("--seconds", type=float, required=True)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    model = gguf_files.smollm2(options.size)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        flags = data_flags("extraction", folder)
+        finetune(
+            str(model),
+            folder / "run",
+            train=flags["train"],
+            max_seconds=options.seconds,
+            seed=options.seed,
+        )
+        export_adapters(str(model), folder / "run", "gguf", folder / "lora.gguf")
+        words = ["--model", model, "--adapter", folder / "run", "--data", flags["test"]]
+        words += ["--output", folder / "answers.jsonl", "--max-new-tokens", _TOKENS]
+        subprocess.run([sys.executable, "-m", "adazeta", "predict", *map(str, words)], check=True)
+        rows = list(map(json.loads, (folder / "answers.jsonl").read_text().splitlines()))
+        with serving(model, folder / "lora.gguf") as client:
+            served = [served_answer(client, row["messages"][:-1]) for row in rows]
+    wanted, own = (
+        [row["messages"][-1]["content"] for row in rows],
+        [row["prediction"] for row in rows],
+    )
+    counts = {
+        name: sum(map(str.__eq__, answers, wanted))
+        for name, answers in (("adazeta", own), ("llama-server", served))
+    }
+    print(json.dumps({"rows": len(rows), "exact": counts, "first_served": served[:3]}))
+
+
+if __name__ == "__main__":
+    main()
