@@ -55,6 +55,8 @@ def is_mapped(file: GGUFFile) -> bool:
 def _own_config(file: GGUFFile, model_type: str) -> Any:
     if (embedding := file.tensors.get("token_embd.weight")) is None:
         raise InputError(f"The model {file.path} lacks the tensor token_embd.weight.")
+    if file.values.get("block_count", 0) > len(file.tensors):
+        raise InputError(f"The model {file.path} is damaged: it has more blocks than tensors.")
     usual = transformers.AutoConfig.for_model(model_type)
     sizes = {
         attribute: file.values[key]

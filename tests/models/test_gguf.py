@@ -202,6 +202,10 @@ def with_type(content, number):
     [
         (lambda content: content[:-100], r"cut short: the tensor output.weight needs [\d,]+ bytes"),
         (lambda content: content[:2000], "cut short or damaged, before its first tensor"),
+        (
+            lambda content: content.replace(b"k_count\4\0\0\0\2\0", b"k_count\4\0\0\0\2\7"),
+            "more blocks",
+        ),
         (lambda content: b"", "not a GGUF file"),
         (lambda content: content[:4] + b"\1" + content[5:], "version 2 or 3"),
         (lambda content: with_type(content, 99), "blk.1.attn_v.weight has the type 99"),
