@@ -156,6 +156,7 @@ class TrainSettings(CommonSettings):
     bottleneck: int = setting(64, int, "the inner width of a tensor-train adapter")
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
     layers: str | None = setting(None, str, "the blocks to adapt: all, or a range such as 12:24")
+    tensor_train: bool = setting(False, bool, "train linear tensor trains, a tenth of LoRA's size")
     plain_lora: bool = setting(False, bool, "refuse to train adapters that are no plain LoRA")
     new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
@@ -172,6 +173,8 @@ class TrainSettings(CommonSettings):
             raise InputError("--reward goes with neither --objective nor --task.")
         if self.layers is not None:
             parse_block_range(self.layers)
+        if self.tensor_train and (self.method, self.recipe) != ("adazeta", "fast"):
+            raise InputError("--tensor-train is for the default method and recipe.")
         if self.plain_lora and (self.method, self.recipe) == ("adazeta", "paper"):
             raise InputError(
                 "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."

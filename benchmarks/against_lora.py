@@ -132,6 +132,7 @@ def main() -> None:
     parser.add_argument("--dtype", default="auto", help="for peft, take the host's faster type")
     parser.add_argument("--gguf", action="store_true", help="from Q4_K_M; peft gets it dequantized")
     parser.add_argument("--steps", type=int, help="for ours, in place of --seconds")
+    parser.add_argument("--tensor-train", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--test-rows", type=int)
     parser.add_argument("--data-dir", type=Path, help="holds NAME/train.jsonl and validation.jsonl")
@@ -148,8 +149,9 @@ def main() -> None:
         else:
             counted = {"steps": options.steps or 0, "validation_rows": 1}
             flags |= {"max_seconds": options.seconds} if options.seconds else counted
-            result = finetune(model, f"{folder}/run", **flags)
-            wanted = "steps", "train_seconds", "peak_memory_bytes", "test_metrics"
+            result = finetune(model, f"{folder}/run", tensor_train=options.tensor_train, **flags)
+            wanted = "steps", "train_seconds", "peak_memory_bytes", "trained_parameters"
+            wanted += "metrics", "test_metrics"
             found = {key: result[key] for key in wanted}
     print(json.dumps(found))
 

@@ -13,10 +13,10 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 
-import httpx
 import torch
 
 from adazeta import export_adapters, finetune
@@ -24,10 +24,12 @@ from benchmarks import gguf_files
 from benchmarks.against_lora import data_flags
 
 _TOKENS = 40
+_OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @contextlib.contextmanager
-def serving(model: Path, lora: Path) -> Iterator[httpx.Client]:
+def serving(model: Path, lora: Path) -> Iterator[str]:
+    """Gives the server's address."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -35,21 +37,20 @@ def serving(model: Path, lora: Path) -> Iterator[httpx.Client]:
     words += ["-t", torch.get_num_threads()]
     server = subprocess.Popen(list(map(str, words)), stderr=subprocess.DEVNULL)
     try:
-        client = httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=600, trust_env=False)
+        address = f"http://127.0.0.1:{port}"
         while server.poll() is None:
-            with contextlib.suppress(httpx.ConnectError):
-                if client.get("/health").is_success:
-                    break
+            with contextlib.suppress(OSError), _OPENER.open(f"{address}/health"):
+                break
             time.sleep(1)
-        yield client
+        yield address
     finally:
         server.terminate()
 
 
-def served_answer(client: httpx.Client, messages: list[dict[str, str]]) -> str:
+def served_answer(address: str, messages: list[dict[str, str]]) -> str:
     request = {"messages": messages, "temperature": 0, "max_tokens": _TOKENS}
-    reply = client.post("/v1/chat/completions", json=request).json()
-    return reply["choices"][0]["message"]["content"].strip()
+    with _OPENER.open(f"{address}/v1/chat/completions", json.dumps(request).encode()) as reply:
+        return json.load(reply)["choices"][0]["message"]["content"].strip()
 
 
 def main() -> None:
@@ -74,8 +75,8 @@ def main() -> None:
         words += ["--output", folder / "answers.jsonl", "--max-new-tokens", _TOKENS]
         subprocess.run([sys.executable, "-m", "adazeta", "predict", *map(str, words)], check=True)
         rows = list(map(json.loads, (folder / "answers.jsonl").read_text().splitlines()))
-        with serving(model, folder / "lora.gguf") as client:
-            served = [served_answer(client, row["messages"][:-1]) for row in rows]
+        with serving(model, folder / "lora.gguf") as address:
+            served = [served_answer(address, row["messages"][:-1]) for row in rows]
     wanted, own = (
         [row["messages"][-1]["content"] for row in rows],
         [row["prediction"] for row in rows],

@@ -63,14 +63,9 @@ def test_under_a_limit(name, limit, run, figure):
         beyond, detail = free_peak - model.stat().st_size / 1e9, f"{free_peak:.2f} GB in all"
         figure(f"peak memory beyond the file's size, {name}", beyond, "GB", detail, most=0.9)
     most, losses, seconds = run(model, *flags, "--max-memory", f"{limit}GB")
-    assert losses == pytest.approx(free_losses, rel=0.01)
-    figure(
-        f"peak memory under --max-memory {limit}GB, {name}",
-        most,
-        "GB",
-        f"losses {losses} and {free_losses}",
-        most=limit,
-    )
+    figure(f"peak memory under --max-memory {limit}GB, {name}", most, "GB", most=limit)
+    differing = sum(a != b for a, b in zip(losses, free_losses, strict=True))
+    figure(f"losses that differ under that limit, {name}", differing, "", most=0)
     detail = f"{seconds:.1f} against {free_seconds:.1f} s a step"
     figure(f"speed under that limit, {name}", free_seconds / seconds, "%", detail, least=0.7)
 

@@ -293,7 +293,7 @@ AZ_EXPORT void az_attention_backward(const AzAttentionBackward* args) {
   const AzAttention& a = args->forward;
   const int64_t together = std::gcd(a.threads, a.kv_heads), shares = a.threads / together;
   const int64_t chunks = ceil_div(a.dim, kQueries), size = a.tokens * chunks;
-  struct alignas(64) Chunk { Pair values; };
+  struct Chunk { Pair values; };  // with no padding: Sums indexes them as Pairs
   std::vector<Chunk> memory(2 * a.threads * size);
   const auto sums = [&](int64_t item, int which) {
     return Sums{&memory[(2 * item + which) * size].values, chunks};

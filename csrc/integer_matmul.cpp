@@ -57,6 +57,7 @@ struct alignas(64) Chunk {
   int32_t code_sum[kChunk];
   int64_t outlier_count;
   Outlier outliers[kChunk * kOutlier];
+  Chunk() {}  // it leaves the pages untouched
 };
 
 // Moves the terms that are larger than `limit` from `group` to the chunk's list.

@@ -4,10 +4,12 @@ import json
 import shutil
 
 import pytest
+import torch
 import transformers
 from safetensors.torch import load_file
+from torch import nn
 
-from adazeta import ZOTrainer, finetune, load_adapters
+from adazeta import FusedTTAdapter, ZOTrainer, finetune, load_adapters
 from adazeta.nn.storage import adapter_state
 from tests.support import ROOT, read_log
 
@@ -104,6 +106,18 @@ def test_a_format_3_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_pat
     cli("train", model=BASE, train=DATA, validation=DATA, rank=2, steps=6, output=out, resume=True)
     losses = [line["loss"] for line in read_log(out) if "loss" in line]
     assert losses == pytest.approx(expected["losses"], abs=1e-4)
+
+
+def test_format_3_linear_trains_give_their_loss(cli):
+    expected = json.loads((FORMAT_3 / "linear-tt/expected.json").read_text())
+    printed = cli("eval", model=BASE, adapter=FORMAT_3 / "linear-tt", data=DATA, json=True)
+    assert_has(json.loads(printed.out)["metrics"], expected["metrics"])
+
+
+def test_format_3_layers_that_were_placed_by_hand():
+    model = load_adapters(nn.Sequential(FusedTTAdapter(12, 4, 2)), FORMAT_3 / "placed")
+    expected = json.loads((FORMAT_3 / "placed/expected.json").read_text())
+    assert model(torch.arange(12.0)).tolist() == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_format_1_trainer_checkpoint(tmp_path):

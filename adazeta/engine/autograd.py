@@ -26,6 +26,7 @@ from adazeta.engine.layers.head import answer_scores
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.model.readout import Link
 from adazeta.engine.model.state import PassState
+from adazeta.engine.model.trains import Trains
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget, Costs
 from adazeta.nn.sites import device_of
@@ -62,7 +63,7 @@ class Backward:
     def __init__(self, model: Any, budget: Budget, engine: Engine) -> None:
         self.model, self.budget, self.costs = model, budget, Costs.of(model.config)
         self.blocks = [m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)]
-        self.state = PassState(device_of(model), "auto")
+        self.state = PassState(device_of(model), "auto", Trains(model))
         self.engine = engine
         self.plain, self.packed = PlainEngine(model, budget), None
         if isinstance(engine, LaneEngine) and engine.level != "padded" and not engine.window:

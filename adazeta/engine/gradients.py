@@ -20,8 +20,7 @@ from adazeta.engine.model.stack import Stack
 from adazeta.engine.model.sweep import Sweep
 from adazeta.engine.model.trunk import Inputs, encoder_inputs
 from adazeta.errors import RunError
-from adazeta.nn.inject import has_adapters
-from adazeta.nn.lora import LoRA
+from adazeta.nn.inject import LowRankAdapter, has_adapters
 
 # From the scores of a pass's examples, [examples, answers], and their places among all that were
 # given, to their part of the loss.
@@ -36,9 +35,9 @@ class Gradients:
 
     def __init__(self, engine: LaneEngine) -> None:
         self.engine, self.trained = engine, engine.trained
-        loras = [module for module in engine.model.modules() if isinstance(module, LoRA)]
-        factors = {factor for lora in loras for factor in (lora.down, lora.up)}
-        self._head = [tensor for tensor in self.trained if tensor not in factors]
+        adapters = [each for each in engine.model.modules() if isinstance(each, LowRankAdapter)]
+        own = {tensor for adapter in adapters for tensor in adapter.parameters()}
+        self._head = [tensor for tensor in self.trained if tensor not in own]
         self._sizes = [tensor.numel() for tensor in self.trained]
         encoder = engine.trunk.anatomy.encoder
         self._trains_encoder = encoder is not None and has_adapters(encoder)
@@ -69,6 +68,7 @@ class Gradients:
             for places in engine.passes(examples, lambda e: e.tokens, self._pass_tokens()):
                 batch = engine.pack([examples[place] for place in places])
                 total += self._add_pass(batch, loss, places)
+            engine.state.trains.carry_back(engine.state.gradients)
         return total
 
     @property

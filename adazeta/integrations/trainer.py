@@ -92,7 +92,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             raise InputError(f"ZOTrainer needs a ZOOptimizer, not {type(self.optimizer).__name__}.")
         self.args.logging_nan_inf_filter = False
         self.args._n_gpu = min(self.args.n_gpu, 1)  # DataParallel's replicas would hide the probes
-        self.accelerator.scaler = None  # it scales gradients, and there are none
+        # Mixed precision scales gradients, of which there are none, and its autocast would drown
+        # the difference of two probes. So the model's own type alone sets the arithmetic.
+        self.accelerator.scaler, self.accelerator.native_amp = None, False
         self._window_terms = 1
         self.add_callback(StopOnSkippedSteps(lambda: self._zo.skipped_steps))
 

@@ -15,7 +15,7 @@ from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.errors import InputError
-from adazeta.methods.fast.adapters import default_config, loras_of
+from adazeta.methods.fast.adapters import default_config, has_backward_pass
 from adazeta.methods.fast.schedule import pace
 from adazeta.methods.fast.update import Update
 from adazeta.nn.inject import ensure_adapters, installation
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 def ensure_fast_adapters(model: Any, seed: int) -> None:
     if installation(model) is None:
         ensure_adapters(model, default_config(model), seed)
-    elif not loras_of(model):
+    elif not has_backward_pass(model):
         raise InputError(
             'This model has adapters that recipe="fast" does not train. Call remove_adapters first.'
         )

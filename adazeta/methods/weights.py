@@ -10,7 +10,7 @@ from adazeta.block_range import block_range
 from adazeta.errors import InputError
 from adazeta.methods.learner import Setup, Weights
 from adazeta.nn import sites, storage
-from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
+from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig, kind_of
 from adazeta.nn.identity import fingerprint
 from adazeta.nn.inject import (
     CHILD,
@@ -23,6 +23,7 @@ from adazeta.nn.quantized import is_quantized
 from adazeta.nn.record import AdapterRecord
 from adazeta.settings import TrainSettings
 
+_KIND_NAMES = {"lora": "LoRA", "tt": "tensor-train", "linear-tt": "linear tensor-train"}
 _START_ANEW = "Call remove_adapters(model) to start anew"
 
 
@@ -61,14 +62,14 @@ def lora_config(settings: TrainSettings) -> LoraConfig:
 
 def _method_flags(settings: TrainSettings) -> str:
     recipe = f" --recipe {settings.recipe}" if settings.method == "adazeta" else ""
-    return f"--method {settings.method}{recipe}"
+    return f"--method {settings.method}{recipe}{' --tensor-train' * settings.tensor_train}"
 
 
 def _mismatch(setup: Setup, held: Installation, wanted: AdapterConfig) -> str | None:
     """How the model's adapters differ from those that the settings ask for."""
     settings = setup.settings
-    if type(held.config) is not type(wanted):
-        kind = "LoRA" if isinstance(held.config, LoraConfig) else "tensor-train"
+    if kind_of(held.config) != kind_of(wanted):
+        kind = _KIND_NAMES[kind_of(held.config)]
         return f"they are {kind} adapters, which {_method_flags(settings)} does not train"
     if settings.rank not in (None, held.config.rank):
         return f"they have rank {held.config.rank}, not {settings.rank}"

@@ -23,8 +23,9 @@ from adazeta.settings import CommonSettings, TrainSettings
 logger = logging.getLogger(__name__)
 
 _LIBRARIES = {"cpu": 130 << 20, "cuda": 800 << 20}  # still to be imported, or a GPU's context
-_FEWEST_TOKENS = 64
+_FEWEST_TOKENS, _ENOUGH_TOKENS = 64, 512
 _RANK = 8
+_DEFAULT = "adazeta", "fast"
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Need:
     may_change_dtype: bool = False
     may_exceed: bool = False  # whether a limit that cannot be kept is a warning
     adapter_copies: float = 5 * _RANK
+    lanes: int = 2  # the fewest in a pass
 
     @property
     def came_quantized(self) -> bool:
@@ -94,11 +96,12 @@ class Estimate:
     optimizer: int
     costs: Costs
     longest: int  # tokens of the longest row, which cannot be split
+    lanes: int
 
     def activations(self, budget: Budget) -> int:
-        """Of a step, which may have two lanes, or of answering the longest row, in fp32."""
+        """Of a step, or of answering the longest row, whose keys are then in fp32."""
         costs = self.costs
-        step = max(budget.tokens, 2 * self.longest) * costs.in_pass + budget.cache_bytes
+        step = max(budget.tokens, self.lanes * self.longest) * costs.in_pass + budget.cache_bytes
         return max(step, self.longest * (costs.in_pass + 2 * costs.keys * costs.blocks))
 
     def total(self, budget: Budget) -> int:
@@ -123,6 +126,12 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
     row_scales = sum(weight.shape[:-1].numel() for weight in weights) * (quantize == "int8")
     narrow = packed * BITS.get(str(quantize), 0) / 8 + 4 * row_scales
     return int((total - packed) * dtype.itemsize + narrow)
+
+
+def fewest_lanes(settings: CommonSettings) -> int:
+    if not isinstance(settings, TrainSettings):
+        return 1
+    return 1 if settings.method == "lora" or (settings.method, settings.recipe) == _DEFAULT else 2
 
 
 def adapter_copies(settings: CommonSettings) -> float:
@@ -150,12 +159,15 @@ def _stored_quantization(config: Any) -> str | None:
 def _estimate(need: Need, weights: int) -> Estimate:
     skeleton = need.skeleton
     parts = _process(need.device), weights, _optimizer_bytes(need), Costs.of(skeleton.config)
-    return Estimate(*parts, need.longest)
+    return Estimate(*parts, need.longest, need.lanes)
 
 
 def _shrunk(budget: Budget, estimate: Estimate, limit: int) -> Budget:
     """Until it fits, or is the smallest."""
     budget = replace(budget)
+    # Large passes gain little, and what is not kept has to be computed again.
+    while estimate.total(budget) > limit and budget.tokens >= 2 * _ENOUGH_TOKENS:
+        budget.tokens //= 2
     while estimate.total(budget) > limit and budget.tokens >= 2 * _FEWEST_TOKENS:
         budget.halve()
     return budget

@@ -185,6 +185,7 @@ def _load(
             stored_dtype=source.stored_dtype() if can_stream else None,
             may_change_dtype=dtype == "auto",
             may_exceed=was_spread,
+            lanes=estimates.fewest_lanes(settings),
             adapter_copies=estimates.adapter_copies(settings),
         )
         limit = size_in_bytes(settings.max_memory) if settings.max_memory else None

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Literal
 
 from adazeta.errors import InputError, require_count
 
@@ -27,16 +29,22 @@ class TTAdapterConfig:
 
     `modules_to_save`, in the same notation, are trained whole and saved with the adapters. By
     default that is the head of a transformers classification or question-answering model.
+
+    `linear` ones have no ReLU, bias or bottleneck. Each stands beside a linear layer and reads its
+    input, starts at zero, and equals a LoRA of its rank, so it can be exported as one.
     """
 
     rank: int = 5
     bottleneck: int = 64
     target_modules: Sequence[str] | str | None = None
     modules_to_save: Sequence[str] | str | None = None
+    linear: bool = False
 
     def __post_init__(self) -> None:
         require_count("rank", self.rank)
         require_count("bottleneck", self.bottleneck)
+        if not isinstance(self.linear, bool):
+            raise InputError(f"linear must be True or False; got {self.linear!r}.")
         _freeze_names(self, "target_modules")
         _freeze_names(self, "modules_to_save")
 
@@ -59,4 +67,15 @@ class LoraConfig:
 
 
 AdapterConfig = TTAdapterConfig | LoraConfig
-CONFIGS: dict[str, type[AdapterConfig]] = {"tt": TTAdapterConfig, "lora": LoraConfig}
+AdapterKind = Literal["tt", "linear-tt", "lora"]
+CONFIGS: dict[str, Callable[..., AdapterConfig]] = {
+    "tt": TTAdapterConfig,
+    "linear-tt": partial(TTAdapterConfig, linear=True),
+    "lora": LoraConfig,
+}
+
+
+def kind_of(config: AdapterConfig) -> AdapterKind:
+    if isinstance(config, LoraConfig):
+        return "lora"
+    return "linear-tt" if config.linear else "tt"

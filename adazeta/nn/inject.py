@@ -19,12 +19,15 @@ from adazeta.errors import InputError
 from adazeta.nn import sites
 from adazeta.nn.anatomy import ADAPTER, linear_shape
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
+from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.lora import LoRA
 from adazeta.nn.precision import watch
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.nn.window import Window
 
 Model = TypeVar("Model", bound=nn.Module)
+
+LowRankAdapter = LoRA | LinearTT  # these read their layer's input
 
 CHILD = ADAPTER
 _RECORD = "_adazeta"
@@ -69,7 +72,7 @@ def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
     adapter = module._modules[CHILD]
     assert adapter is not None
     plain = output[0] if isinstance(output, tuple) else output
-    adapted = adapter(inputs[0], plain) if isinstance(adapter, LoRA) else adapter(plain)
+    adapted = adapter(inputs[0], plain) if isinstance(adapter, LowRankAdapter) else adapter(plain)
     window = getattr(adapter, "window", None)
     adapted = adapted if window is None else window.restrict(adapted, plain)
     return (adapted, *output[1:]) if isinstance(output, tuple) else adapted
@@ -105,12 +108,17 @@ def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dic
     for path in paths:
         width = sites.output_width(model, path)
         adapter: nn.Module
-        if isinstance(config, TTAdapterConfig):
+        if isinstance(config, TTAdapterConfig) and not config.linear:
             adapter = FusedTTAdapter(width, config.bottleneck, config.rank, backend=backend)
-        elif shape := linear_shape(model.get_submodule(path)):
+        elif not (shape := linear_shape(model.get_submodule(path))):
+            what = "LoRA" if isinstance(config, LoraConfig) else "a linear tensor train"
+            raise InputError(
+                f"target_modules: {what} goes on linear layers, and {path} is not one."
+            )
+        elif isinstance(config, LoraConfig):
             adapter = LoRA(*shape, config.rank, config.alpha, config.bias)
         else:
-            raise InputError(f"target_modules: LoRA goes on linear layers, and {path} is not one.")
+            adapter = LinearTT(*shape, config.rank)
         device = sites.device_of(model.get_submodule(path))
         adapters[path] = adapter if device.type == "meta" else adapter.to(device)
     return adapters
@@ -166,11 +174,22 @@ def ensure_adapters(
     return model
 
 
-def _adapters(model: nn.Module) -> list[FusedTTAdapter | LoRA]:
-    adapters = [module for module in model.modules() if isinstance(module, FusedTTAdapter | LoRA)]
+def _adapters(model: nn.Module) -> list[FusedTTAdapter | LowRankAdapter]:
+    adapters = [
+        module for module in model.modules() if isinstance(module, FusedTTAdapter | LowRankAdapter)
+    ]
     if not adapters:
         require_installation(model)
     return adapters
+
+
+def placed_by_hand(model: nn.Module) -> dict[str, FusedTTAdapter]:
+    """The layers that are part of the model's own code, by their paths."""
+    return {
+        path: module
+        for path, module in model.named_modules()
+        if isinstance(module, FusedTTAdapter) and path.rpartition(".")[2] != CHILD
+    }
 
 
 def adapter_parameters(model: nn.Module) -> list[nn.Parameter]:
@@ -209,3 +228,20 @@ def remove_adapters(model: Model) -> Model:
         model.get_parameter(name).requires_grad_(True)
     delattr(model, _RECORD)
     return model
+
+
+@torch.no_grad()
+def trains_to_loras(model: nn.Module) -> None:
+    """Put in place of each linear tensor train the LoRA that it equals."""
+    record = require_installation(model)
+    rank = record.config.rank
+    for path in record.sites:
+        site = model.get_submodule(path)
+        train = site.get_submodule(CHILD)
+        assert isinstance(train, LinearTT)
+        with torch.random.fork_rng(devices=[]):
+            lora = LoRA(train.in_features, train.out_features, rank, alpha=rank)
+        lora.down.data, lora.up.data = train.factors()
+        site.add_module(CHILD, lora)
+    modules = {"target_modules": record.sites, "modules_to_save": record.config.modules_to_save}
+    record.config = LoraConfig(rank=rank, alpha=rank, bias=False, **modules)

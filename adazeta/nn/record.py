@@ -10,15 +10,15 @@ from typing import Literal
 
 from adazeta.errors import InputError, first_line, require_count
 from adazeta.kernels.layout import NOISE_VERSION
-from adazeta.nn.config import CONFIGS, AdapterConfig
+from adazeta.nn.config import CONFIGS, AdapterConfig, AdapterKind
 from adazeta.nn.identity import Fingerprint
 from adazeta.runtime.files import write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Not adapter_config.json: transformers would take the folder for PEFT's.
 RECORD_FILE = "adazeta.json"
 
-WeightsKind = Literal["tt", "lora", "full", "probe"]
+WeightsKind = AdapterKind | Literal["placed", "full", "probe"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +39,7 @@ class AdapterRecord:
 
 def write_record(folder: Path, record: AdapterRecord) -> None:
     content = {name: value for name, value in asdict(record).items() if value is not None}
+    content.get("config", {}).pop("linear", None)  # the kind says that
     write_json(folder / RECORD_FILE, content)
 
 
@@ -68,7 +69,7 @@ def read_record(folder: Path) -> AdapterRecord:
     except (KeyError, TypeError):
         raise InputError(f"{path} is damaged: it does not describe the base model.") from None
     try:
-        if content["kind"] not in ("full", "probe"):
+        if content["kind"] not in ("placed", "full", "probe"):
             content["config"] = CONFIGS[content["kind"]](**content["config"])
         if content.get("window") is not None:
             require_count("window", content["window"])

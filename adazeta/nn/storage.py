@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from adazeta.errors import InputError, first_line, libraries_quiet
 from adazeta.nn import identity
 from adazeta.nn.anatomy import is_model
-from adazeta.nn.config import TTAdapterConfig
+from adazeta.nn.config import kind_of
 from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
     CHILD,
@@ -24,6 +24,7 @@ from adazeta.nn.inject import (
     find_heads,
     install,
     installation,
+    placed_by_hand,
     require_installation,
     set_window,
 )
@@ -33,6 +34,14 @@ from adazeta.runtime.files import replacing
 WEIGHTS_FILE = "adapters.safetensors"
 
 
+def _tensors_of(modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
+    return {
+        f"{path}.{name}".removeprefix("."): tensor
+        for path, module in modules.items()
+        for name, tensor in module.state_dict().items()
+    }
+
+
 def _state(
     model: nn.Module, adapters: Mapping[str, nn.Module], heads: Sequence[str]
 ) -> dict[str, Tensor]:
@@ -40,24 +49,24 @@ def _state(
     modules |= {path: model.get_submodule(path) for path in heads}
     if heads:  # BERT's pooler feeds its head, and is new on each load if the checkpoint has none
         modules |= {path: m for path, m in model.named_modules() if path.endswith(".pooler")}
-    return {
-        f"{path}.{name}": tensor
-        for path, module in modules.items()
-        for name, tensor in module.state_dict().items()
-    }
+    return _tensors_of(modules)
 
 
 def adapter_state(model: nn.Module) -> dict[str, Tensor]:
     """Every tensor that is stored, by name; these are the model's own, not copies."""
+    if (placed := _tensors_of(placed_by_hand(model))) and installation(model) is None:
+        return placed
     record = require_installation(model)
     adapters = {path: model.get_submodule(f"{path}.{CHILD}") for path in record.sites}
-    return _state(model, adapters, record.heads)
+    return _state(model, adapters, record.heads) | placed
 
 
 def adapter_record(model: nn.Module) -> AdapterRecord:
+    if installation(model) is None and placed_by_hand(model):
+        return AdapterRecord(kind="placed", base_model=identity.fingerprint(model))
     installed = require_installation(model)
     return AdapterRecord(
-        kind="tt" if isinstance(installed.config, TTAdapterConfig) else "lora",
+        kind=kind_of(installed.config),
         base_model=identity.fingerprint(model, installed.sites),
         config=installed.config,
         window=installed.window.size if installed.window else None,
@@ -174,6 +183,17 @@ def load_adapters(
         return model
     if record.kind == "probe":
         raise InputError(f"{folder} holds a linear probe. Use it with adazeta eval or predict.")
+    placed = _tensors_of(placed_by_hand(model))
+    if record.kind == "placed":
+        if not placed:
+            raise InputError(
+                f"{folder} holds layers that were placed by hand, such as {min(stored)}. Put the "
+                "same FusedTTAdapter layers into this model first."
+            )
+        copy_strictly(stored, placed, folder / WEIGHTS_FILE)
+        return model
+    if placed.keys().isdisjoint(stored):  # they keep their weights, unless the file has some
+        stored |= placed
     config, window = record.config, record.window
     assert config is not None
     if installation(model) is not None:
@@ -186,7 +206,7 @@ def load_adapters(
     heads = find_heads(model, config)
     if record.format_version == 1 and config.modules_to_save is None and not is_model(model):
         heads = []  # that release did not look for a head inside a wrapper
-    copy_strictly(stored, _state(model, adapters, heads), folder / WEIGHTS_FILE)
+    copy_strictly(stored, _state(model, adapters, heads) | placed, folder / WEIGHTS_FILE)
     install(model, config, adapters, heads)
     set_window(model, window)
     wanted = adapter_state(model)  # a 16-bit head has only now become fp32

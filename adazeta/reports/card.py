@@ -97,8 +97,8 @@ def model_card(result: Result, record: AdapterRecord) -> str:
     model = str(settings["model"])
     given = f"--model {shlex.quote(model)} --adapter ."
     commands = [f"adazeta predict {given} --data rows.csv --output predictions.csv"]
-    if record.kind in ("lora", "full"):
-        format = "peft" if record.kind == "lora" else "merged"
+    if record.kind in ("lora", "linear-tt", "full"):
+        format = "merged" if record.kind == "full" else "peft"
         commands.append(f"adazeta export {given} --format {format} --output exported")
     chosen = {k: v for k, v in settings.items() if v is not None and v is not False}
     sections = [

@@ -22,7 +22,7 @@ from adazeta.integrations.export.tuned import Tuned, logits_of
 from adazeta.models.loading import Loaded, dtype_name, load_model
 from adazeta.models.preview import head_outputs
 from adazeta.nn import storage
-from adazeta.nn.inject import add_adapters, remove_adapters, set_window
+from adazeta.nn.inject import add_adapters, remove_adapters, set_window, trains_to_loras
 from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
 from adazeta.reports.card import export_card
 from adazeta.runtime.files import write_atomically
@@ -63,6 +63,8 @@ def export_adapters(
 
 
 def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: str) -> None:
+    if record.kind == "placed":
+        raise InputError("These layers were placed by hand, and no LoRA equals them.")
     if record.kind == "probe":
         raise InputError("A linear probe cannot be exported. Train with --method adazeta or lora.")
     if record.kind == "full" and format != "merged":
@@ -70,7 +72,8 @@ def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: st
     if record.kind == "tt" and not fast_format_1.in_linear_range(stored):
         raise InputError(
             "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
-            "them. Train with --recipe fast, or with --method mezo-lora."
+            "them. Train with --recipe fast or --method mezo-lora, or use "
+            "TTAdapterConfig(linear=True)."
         )
     has_bias = record.kind == "tt" or getattr(record.config, "bias", False)
     if format == "merged" and (record.window or has_bias):
@@ -118,6 +121,8 @@ def _tuned(
     expected = logits_of(model, prompts)
     if record.kind == "tt":
         _as_lora(model, record, folder)
+    elif record.kind == "linear-tt":
+        trains_to_loras(model)
     if task.labels and task.head == "classifier":
         model.config.id2label = dict(enumerate(task.labels))
         model.config.label2id = {label: index for index, label in enumerate(task.labels)}

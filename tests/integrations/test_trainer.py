@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+import transformers
 from transformers import TrainerCallback, TrainingArguments
 
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters, load_adapters
@@ -112,3 +113,24 @@ def test_own_optimizers_and_model_init(tmp_path):
         trainer(tmp_path),
     )
     assert made.train().training_loss == given.train().training_loss
+
+
+@pytest.mark.parametrize("recipe", ["paper", "fast"])
+@pytest.mark.parametrize("kind", ["fp16", "bf16"])
+def test_mixed_precision_changes_nothing(kind, recipe, tmp_path, monkeypatch, caplog):
+    """accelerate gives fp16 its scaler and its autocast on a GPU alone, so they are put in."""
+    plain = trainer(tmp_path / "plain", extra={"recipe": recipe})
+    plain.train()
+    create = transformers.Trainer.create_accelerator_and_postprocess
+
+    def as_on_a_gpu(self):
+        create(self)
+        self.accelerator.native_amp, self.accelerator.scaler = True, torch.amp.GradScaler("cpu")
+        monkeypatch.setitem(self.accelerator.state._shared_state, "_mixed_precision", kind)
+
+    monkeypatch.setattr(transformers.Trainer, "create_accelerator_and_postprocess", as_on_a_gpu)
+    mixed = trainer(tmp_path / "mixed", extra={"recipe": recipe})
+    mixed.train()
+    assert mixed.accelerator.mixed_precision == kind
+    assert flat(mixed.model).equal(flat(plain.model))
+    assert "slower" not in caplog.text

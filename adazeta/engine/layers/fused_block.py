@@ -17,8 +17,7 @@ from adazeta.engine.layers.linear import FrozenLinear, Input, planned_rows
 from adazeta.engine.model.state import Memory, PassState
 from adazeta.kernels.layout import Attending, Heads, RowOp, Rows
 from adazeta.nn.families import FUSIONS
-from adazeta.nn.inject import CHILD
-from adazeta.nn.lora import LoRA
+from adazeta.nn.inject import CHILD, LowRankAdapter
 from adazeta.ops.attention import attention, attention_backward
 from adazeta.ops.rotary import rotary, rotary_backward, split_heads
 from adazeta.ops.rowwise import rowwise, rowwise_backward
@@ -41,7 +40,7 @@ def can_fuse(block: Any) -> bool:
     if not type(block).__module__.startswith("transformers."):
         return False
     adapted = {m for m in block.modules() if hasattr(m, CHILD)}
-    with_trains = {m for m in adapted if not isinstance(getattr(m, CHILD), LoRA)}
+    with_trains = {m for m in adapted if not isinstance(getattr(m, CHILD), LowRankAdapter)}
     rotates_all = config.rope_parameters.get("partial_rotary_factor", 1.0) == 1.0
     one_way = not getattr(config, "use_bidirectional_attention", False)
     return rotates_all and one_way and with_trains <= {block.self_attn.o_proj, block.mlp.down_proj}

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.model.state import Memory, PassState
-from adazeta.kernels.layout import LowRank, RowOp, Rows
-from adazeta.nn.inject import CHILD
+from adazeta.kernels.layout import RowOp, Rows
+from adazeta.nn.inject import CHILD, LowRankAdapter
 from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
@@ -50,6 +50,13 @@ class Input:
     first: int = 0
 
 
+_Placed = tuple[LowRankAdapter, int]  # with the first column that it adds to
+
+
+def _bias_of(adapter: LowRankAdapter) -> Tensor | None:
+    return adapter.bias if isinstance(adapter, LoRA) else None
+
+
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
     """GPT-2's Conv1D keeps its weight transposed."""
     return weight if isinstance(layer, nn.Linear) else weight.t()
@@ -72,6 +79,7 @@ class FrozenLinear:
             ]
             self.inputs = self._packed[0].shape[1]
             self.matmul: Matmul = DequantizingMatmul(self._packed, kind, dtype, state.backend)
+            state.trims_heap = state.device.type == "cpu"
             return
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
@@ -102,14 +110,14 @@ class FrozenLinear:
                 layer.weight.data = _out_by_in(layer, weight).contiguous()
         del self.matmul, self._thin
 
-    def _loras(self) -> list[tuple[LoRA, LowRank]]:
-        """Those that are switched on, each also as the ops take it."""
+    def _loras(self) -> list[_Placed]:
+        """Those that are switched on."""
         columns = accumulate(self.matmul.sizes, initial=0)
         adapters = (layer._modules.get(CHILD) for layer in self.layers)
         return [
-            (adapter, LowRank(adapter.down, adapter.up, adapter.scale, column))
+            (adapter, column)
             for adapter, column in zip(adapters, columns, strict=False)
-            if isinstance(adapter, LoRA) and adapter.enabled
+            if isinstance(adapter, LowRankAdapter) and adapter.enabled
         ]
 
     @property
@@ -123,10 +131,8 @@ class FrozenLinear:
 
     def _matmul_and_rows(self, data: Tensor) -> tuple[Matmul, Tensor]:
         """For rows that `_blank` has made: the matmul, and them with any spare ones."""
-        if self._packed:
-            if integers := self.state.integer_matmul(self._packed, self.matmul.dtype):
-                return integers, data.contiguous()
-            self.state.trims_heap = data.is_cpu
+        if self._packed and (integers := self.state.integer_matmul(self._packed, data.dtype)):
+            return integers, data.contiguous()
         count, width = data.shape
         rows = self._multiplied(count)
         return self.matmul, data if rows == count else data.as_strided((rows, width), (width, 1))
@@ -175,29 +181,28 @@ class FrozenLinear:
             return rows
         return Rows(read_rows(rows) * padding.adapted[:, None])
 
-    def _add_loras(self, x: Rows, y: Rows, loras: Sequence[tuple[LoRA, LowRank]]) -> None:
-        lora(self._in_window(x), [factors for _, factors in loras], y, self.state.backend)
-        for adapter, factors in loras:
-            if adapter.bias is not None:
-                bias = self._in_window(Rows(adapter.bias.expand(len(y.data), -1))).data
-                y.data[:, factors.columns] += bias if y.scale is None else bias / y.scale[:, None]
+    def _add_loras(self, x: Rows, y: Rows, loras: Sequence[_Placed]) -> None:
+        factors = [self.state.low_rank(*each) for each in loras]
+        lora(self._in_window(x), factors, y, self.state.backend)
+        for (adapter, _), own in zip(loras, factors, strict=True):
+            if (bias := _bias_of(adapter)) is not None:
+                bias = self._in_window(Rows(bias.expand(len(y.data), -1))).data
+                y.data[:, own.columns] += bias if y.scale is None else bias / y.scale[:, None]
 
-    def _with_each_lanes_loras(
-        self, x: Rows, y: Rows, loras: Sequence[tuple[LoRA, LowRank]]
-    ) -> Rows:
+    def _with_each_lanes_loras(self, x: Rows, y: Rows, loras: Sequence[_Placed]) -> Rows:
         """In fp32, where the lanes' small differences survive."""
         state = self.state
         if not (y.is_plain and y.data.dtype == torch.float32):
             wide = Rows(state.buffer("adapted", *y.data.shape))
             y = rowwise("copy", y, wide, backend=state.backend)
         inputs = read_rows(x)
-        for adapter, factors in loras:
-            down, up = state.weight(adapter.down), state.weight(adapter.up)
-            out = y.data.view(len(up), -1, self.matmul.outputs)[..., factors.columns]
+        for adapter, column in loras:
+            down, up, scale = state.lane_factors(adapter)
+            out = y.data.view(len(up), -1, self.matmul.outputs).narrow(2, column, up.shape[1])
             codes = inputs.view(len(down), -1, self.inputs) @ down.mT
-            out.baddbmm_(codes, up.mT, alpha=adapter.scale)
-            if adapter.bias is not None:
-                out += adapter.bias
+            out.baddbmm_(codes, up.mT, alpha=scale)
+            if (bias := _bias_of(adapter)) is not None:
+                out += bias
         return y
 
     def blank_gradient(self, count: int) -> Rows:
@@ -216,9 +221,9 @@ class FrozenLinear:
             adapted = state.adapted_rows(x.first)
             lora_backward(
                 inputs[adapted],
-                [factors for _, factors in loras],
+                [state.low_rank(*each) for each in loras],
                 self._in_window(grad[adapted]),
-                [(state.gradients[each.down], state.gradients[each.up]) for each, _ in loras],
+                [state.factor_gradients(adapter) for adapter, _ in loras],
                 None if back is None else back[adapted],
                 state.backend,
             )

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.batch.packing import Packed
-from adazeta.kernels.layout import AdapterWeights, Draw, TensorTable
+from adazeta.engine.model.trains import Trains
+from adazeta.kernels.layout import AdapterWeights, Draw, LowRank, TensorTable
+from adazeta.nn.inject import LowRankAdapter
+from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.streaming import Streamer
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
@@ -74,8 +77,8 @@ class PassState:
     trim: bool  # whether a fused last block drops the tokens that are not read
     trimmed: bool  # whether it has dropped them by now
 
-    def __init__(self, device: torch.device, backend: str) -> None:
-        self.device, self.backend = device, backend
+    def __init__(self, device: torch.device, backend: str, trains: Trains) -> None:
+        self.device, self.backend, self.trains = device, backend, trains
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
         self.keys: KeyStore | None = None
@@ -87,7 +90,7 @@ class PassState:
         self.integers: type[IntegerMatmul] | None = None  # for quantized weights, if any is used
         self.streamer: Streamer | None = None
         self.attentions = 0  # how often the pass has gone through packed attention
-        self.trims_heap = False  # before each pass, for layers that cannot use the buffers
+        self.trims_heap = False  # before each pass: a quantized model's user is short of memory
         self._heap = HeapWatch()
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
         self._views: dict[object, Tensor] = {}
@@ -146,6 +149,23 @@ class PassState:
     def weight(self, parameter: Tensor) -> Tensor:
         """A trained parameter as [lanes, *shape]."""
         return parameter[None] if self.lanes is None else self.lanes.of(parameter)
+
+    def low_rank(self, adapter: LowRankAdapter, column: int) -> LowRank:
+        """As the kernels take it, in a pass with no lanes."""
+        if isinstance(adapter, LinearTT):
+            return LowRank(*self.trains.factors(adapter), 1.0, column)
+        return LowRank(adapter.down, adapter.up, adapter.scale, column)
+
+    def factor_gradients(self, adapter: LowRankAdapter) -> tuple[Tensor, Tensor]:
+        if isinstance(adapter, LinearTT):
+            return self.trains.gradients(adapter)
+        return self.gradients[adapter.down], self.gradients[adapter.up]
+
+    def lane_factors(self, adapter: LowRankAdapter) -> tuple[Tensor, Tensor, float]:
+        """Each lane's `down` and `up`, and their scale."""
+        if isinstance(adapter, LinearTT):
+            return *adapter.factors([self.weight(core) for core in adapter.cores]), 1.0
+        return self.weight(adapter.down), self.weight(adapter.up), adapter.scale
 
     def adapter(self, module: FusedTTAdapter) -> AdapterWeights:
         return module.weights() if self.lanes is None else self.lanes.adapter(module)

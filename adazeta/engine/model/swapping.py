@@ -25,6 +25,7 @@ from adazeta.engine.model.stand_ins import InOwnType, experts_in_fp32
 from adazeta.engine.model.state import Lanes, PassState
 from adazeta.engine.model.stock_stack import StockStack
 from adazeta.engine.model.tracing import Returns, Trace
+from adazeta.engine.model.trains import Trains
 from adazeta.engine.model.trunk import Trunk
 from adazeta.nn.anatomy import Anatomy, is_experts, linear_layers, takes_one_expert_at_a_time
 from adazeta.nn.quantized import ExpertStack, in_floats, packed_weight
@@ -62,7 +63,7 @@ class SwappedModel(Engine):
     ) -> None:
         self.model, self.readout, self.level = model, stock.readout, level
         self.trunk, self.blocks = Trunk(anatomy), anatomy.blocks
-        self.state = PassState(device_of(model), backend)
+        self.state = PassState(device_of(model), backend, Trains(model))
         self.state.streamer = streamer_of(model)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
         stacks = [anatomy.blocks, *([anatomy.encoder] if anatomy.encoder else [])]
@@ -165,6 +166,7 @@ class SwappedModel(Engine):
             with attention, torch.no_grad(), full_precision:
                 yield
         finally:
+            self.state.trains.forget()
             for stack in filter(None, (self.stack, self.encoder)):
                 stack.forget()
             for tensor, data in narrow:

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.methods.fast.adapters import loras_of
 from adazeta.nn.inject import adapter_parameters, require_installation
+from adazeta.nn.linear_tt import STARTS_AT_ZERO, LinearTT
+from adazeta.nn.lora import LoRA
 
 DEFAULT_LR = 6e-3
 _CLASSIFIER_LR = 2e-3  # at the other rate, an encoder with a new head never leaves chance
@@ -20,6 +21,8 @@ _LARGEST_NORM = 1.0
 # Adam moves every entry about as far, and a layer sums over its inputs. So a `down` and a head,
 # which read the model's wide states, get the rate times these over the root of that width.
 _DOWN, _HEAD = 3.0, 10.0
+# A train's cores have entries of size 1, but for the one that sets how much it adds.
+_CORE, _ZERO_CORE = 15.0, 3.0
 
 
 def default_lr(model: nn.Module) -> float:
@@ -28,9 +31,13 @@ def default_lr(model: nn.Module) -> float:
 
 def _relative_rates(model: nn.Module) -> list[float]:
     rates: dict[Tensor, float] = {}
-    for lora in loras_of(model):
-        rates[lora.up] = 1 / lora.scale
-        rates[lora.down] = _DOWN / math.sqrt(lora.down.shape[1])
+    for adapter in model.modules():
+        if isinstance(adapter, LoRA):
+            rates[adapter.up] = 1 / adapter.scale
+            rates[adapter.down] = _DOWN / math.sqrt(adapter.down.shape[1])
+        elif isinstance(adapter, LinearTT):
+            rates |= dict.fromkeys(adapter.cores, _CORE)
+            rates[adapter.cores[STARTS_AT_ZERO]] = _ZERO_CORE
     return [
         rates.get(tensor, _HEAD / math.sqrt(tensor.shape[-1]) if tensor.dim() > 1 else 1.0)
         for tensor in adapter_parameters(model)
