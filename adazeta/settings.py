@@ -13,6 +13,7 @@ from typing import Any
 from adazeta.block_range import parse_block_range
 from adazeta.errors import InputError, require_count, require_number
 
+RECIPES = ("fast", "forward", "paper")
 BACKENDS = ("auto", "reference", "native", "triton")
 TASKS = (
     *("sst2", "sst5", "mr", "qnli", "mnli", "snli", "rte", "cb"),
@@ -134,7 +135,10 @@ class TrainSettings(CommonSettings):
     per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
     method: str = setting("adazeta", str, "what is trained, and how", choices=METHODS)
     recipe: str = setting(
-        "fast", str, "for --method adazeta; paper is Algorithm 1", choices=("fast", "paper")
+        "fast",
+        str,
+        "for --method adazeta: gradients, forward passes, or Algorithm 1",
+        choices=RECIPES,
     )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
     reward: Any = _reward("a function that scores written answers, to train on")

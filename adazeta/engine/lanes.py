@@ -112,7 +112,16 @@ class LaneEngine(SwappedModel):
     def hidden(self, batch: Packed, keys: KeyStore | None = None, trim: bool = True) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
         self.state.begin(batch, self.budget.tokens, keys, trim)
-        return self.read(self.stack.run_blocks(self.stack.enter(self.inputs())))
+        stack, lanes = self.stack, self.state.lanes
+        lowest = stack.lowest_adapted
+        if lanes is None or stack.hands_on or self.encoder or not 0 < lowest < len(stack.blocks):
+            return self.read(stack.run_blocks(stack.enter(self.inputs())))
+        self.state.lanes = None  # below the lowest adapter they are all alike
+        below = stack.run_blocks(stack.enter(self.inputs()), 0, lowest)
+        self.state.lanes = lanes
+        hidden = stack.enter(self.inputs())
+        hidden = below.expand(lanes.count, *below.shape).contiguous().view(hidden.shape)
+        return self.read(stack.run_blocks(hidden, lowest))
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""

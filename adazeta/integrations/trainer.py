@@ -24,6 +24,7 @@ from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapter
 from adazeta.integrations.trainer_health import StopOnSkippedSteps
 from adazeta.integrations.trainer_state import PickleFreeState
 from adazeta.methods.fast.update import default_lr
+from adazeta.methods.forward import recipe as forward
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, ensure_adapters, has_adapters, installation
 from adazeta.nn.precision import watch
@@ -33,6 +34,7 @@ from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups, tensors_of
 from adazeta.runtime.ranks import Ranks
+from adazeta.settings import RECIPES
 
 
 @contextlib.contextmanager
@@ -58,7 +60,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
     A model with none gets those of `adapter_config`; of a PeftModel, its own are trained. `eps` and
     `queries` are ZOOptimizer's, and the learning rate, its schedule, the weight decay and the seed
     come from `args`. `recipe="fast"` takes the default recipe of `finetune` in place of the paper's
-    step. Dropout is off, nothing is clipped, and a loss that is not finite is skipped and counted.
+    step, and `recipe="forward"` linear tensor trains at lr="auto".
+    Dropout is off, nothing is clipped, and a loss that is not finite is skipped and counted.
     """
 
     def __init__(
@@ -75,8 +78,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         self._adapter_config, self._eps, self._queries = adapter_config, eps, queries
         self._fast, self._closing = recipe == "fast", contextlib.ExitStack()
         self._engine: Engine | None = None  # open from the first step to the end of `train`
-        if recipe not in ("fast", "paper"):
-            raise InputError(f"recipe must be fast or paper; got {recipe!r}.")
+        self._forward = recipe == "forward"
+        if recipe not in RECIPES:
+            raise InputError(f"recipe must be one of {', '.join(RECIPES)}; got {recipe!r}.")
         if self._fast and (adapter_config or _is_peft(model) or trainer_kwargs.get("optimizers")):
             raise InputError('recipe="fast" brings its own adapters and its own optimizer.')
         if model is not None:
@@ -104,7 +108,10 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         elif _is_peft(model) and installation(model) is None:
             watch(model)
         else:
-            ensure_adapters(model, self._adapter_config, seed)
+            config = self._adapter_config
+            if self._forward and config is None and installation(model) is None:
+                config = TTAdapterConfig(linear=True, target_modules=forward.default_sites(model))
+            ensure_adapters(model, config, seed)
         return model
 
     @property
@@ -127,9 +134,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
 
     def create_optimizer(self, model: Any = None) -> Any:
         args = self.args
+        # The Trainer's default rate is AdamW's, and stands for the recipe's own.
+        is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
         if self.optimizer is None and self._fast:
-            # The Trainer's default rate is AdamW's, and stands for the recipe's own.
-            is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
             lr = default_lr(self._model) if is_default else args.learning_rate
             self.optimizer = FastOptimizer(self._model, lr, args.weight_decay, self._ranks)
         elif self.optimizer is None:
@@ -137,7 +144,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             trained = own if self._trains_peft else adapter_parameters(self._model)
             self.optimizer = ZOOptimizer(
                 decay_groups(trained, self.args.weight_decay),
-                self.args.learning_rate,
+                "auto" if self._forward and is_default else self.args.learning_rate,
                 self._eps,
                 self.args.seed,
                 queries=self._queries,

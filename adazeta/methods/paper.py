@@ -48,7 +48,7 @@ class ZerothOrderLearner(Learner):
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         own = self._own_rows(rows)
-        closure = self.setup.objective.closure(self.engine, own) if own else lambda: 0.0
+        closure = self.setup.objective.closure(self.engine.uncached, own) if own else lambda: 0.0
         loss, lr = torch.as_tensor(self.optimizer.step(closure)), self.lr
 
         def finish(figures: list[float]) -> StepReport:

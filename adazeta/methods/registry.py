@@ -7,6 +7,7 @@ from adazeta.methods.baselines.linear_probe import LinearProbe
 from adazeta.methods.baselines.lora import LoRA
 from adazeta.methods.baselines.mezo import MeZO
 from adazeta.methods.fast.recipe import Fast
+from adazeta.methods.forward.recipe import Forward
 from adazeta.methods.method import Method, ValidationPlan
 from adazeta.methods.paper import Paper
 from adazeta.methods.weights import lora_config, tt_config
@@ -21,6 +22,7 @@ METHODS: dict[str, Method] = {
     "fast": Fast(
         lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=256, one_position=True
     ),
+    "forward": Forward(lr=None, recipe="forward", validation=_FOR_SHORT_RUNS, one_position=True),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),
     "mezo": MeZO(lr=1e-6, changes_all_weights=True),

@@ -36,6 +36,12 @@ def _evaluate(closure: Callable[[], Any]) -> Tensor | float:
     return as_loss(result) if isinstance(result, Tensor) else float(as_loss(result))
 
 
+def evaluate_as_it_is(closure: Callable[[], Any], probes: Probes) -> Tensor | float:
+    """At the weights themselves, with the dropout that the first query will draw."""
+    with _same_randomness(probes.tables):
+        return _evaluate(closure)
+
+
 def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
     """[2][queries] results. The weights come back from a copy, bit for bit."""
     tables, no_terms = probes.tables, torch.empty(1, 0)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,7 +18,8 @@ from adazeta.kernels.layout import NOISE_VERSION, Draw, TensorTable
 from adazeta.nn.precision import Widening
 from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
-from adazeta.optim.probing import as_loss, probe_from_copy
+from adazeta.optim.auto_rate import AutoRate
+from adazeta.optim.probing import as_loss, evaluate_as_it_is, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.runtime.ranks import CHECK_EVERY, Ranks
 
@@ -44,12 +47,15 @@ class ZOOptimizer(torch.optim.Optimizer):
     gradient g = (loss(w + eps z) - loss(w - eps z)) / (2 eps), and moves w by
     -lr * (mean of g z + weight_decay * w). A step with a loss that is not finite moves nothing.
     `lr` and `weight_decay` can differ between parameter groups.
+
+    With lr="auto" it finds the rate, and `eps` is only where the probes' size starts. A group's
+    `lr` is then 1, and multiplies that rate. Some steps call the closure once more.
     """
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 1e-4,
+        lr: float | Literal["auto"] = 1e-4,
         eps: float = 1e-3,
         seed: int = 0,
         *,
@@ -73,7 +79,15 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._ranks, self._widening = Ranks(), Widening()
         self._part: tuple[range | None, float] = None, 1.0
         self._tables: list[tuple[int, TensorTable]] = []
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        self._auto: AutoRate | None = None
+        self._pending_center: Tensor | None = None
+        self._pace = self._found_rate = 1.0
+        super().__init__(params, {"lr": 1.0 if lr == "auto" else lr, "weight_decay": weight_decay})
+        if lr == "auto":  # large weights would round a small probe away
+            tensors = tensors_of(self)
+            square = sum(float(t.detach().float().norm()) ** 2 for t in tensors)
+            size = max(math.sqrt(square / sum(t.numel() for t in tensors)), 1.0)
+            self._auto, self.eps = AutoRate(eps * size, size), eps * size
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name in ("lr", "weight_decay"):
@@ -107,17 +121,20 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._take_part(ranks, len(own), queries)
         return own
 
-    def _exchange(self, losses: Tensor) -> Tensor:
-        """From this rank's losses to the step's, [2, queries]."""
+    def _exchange(self, losses: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """From this rank's losses to the step's: [2, queries], and that at the weights, if any."""
         (plus, minus), (queries, weight) = losses.double(), self._part
-        table = plus.new_zeros(3, self._query_count())
-        own = slice(queries.start, queries.stop) if queries else slice(None)
-        if weight:  # the difference goes by itself, since it is far smaller than the losses
-            table[:, own] = weight * torch.stack(
-                [plus + minus, plus - minus, torch.ones_like(plus)]
-            )
-        total, difference, weights = self._ranks.total(table).unbind()
-        return torch.stack([total + difference, total - difference]) / (2 * weights)
+        # The differences go by themselves, since they are far smaller than the losses.
+        terms = [torch.ones_like(plus), plus + minus, plus - minus]
+        terms += [] if center is None else [plus + minus - 2 * center.to(plus)]
+        table = plus.new_zeros(len(terms), self._query_count())
+        if weight:
+            own = slice(queries.start, queries.stop) if queries else slice(None)
+            table[:, own] = weight * torch.stack(terms)
+        weights, *sums = self._ranks.total(table).unbind()
+        mean, difference, *bend = (each / (2 * weights) for each in sums)
+        found = torch.stack([mean + difference, mean - difference])
+        return found, (mean - bend[0]).mean() if bend else None
 
     def _grouped_tables(self) -> list[tuple[int, TensorTable]]:
         """(group, table) for each group, type and device. A tensor's place in order is its id."""
@@ -135,6 +152,12 @@ class ZOOptimizer(torch.optim.Optimizer):
         work = partial(probe_from_copy, closure, probes, self.backend)
         return self._widening.run(work, tensors_of(self), 2 * probes.queries)
 
+    def _at_center(self, closure: Closure, probes: Probes) -> Tensor:
+        if isinstance(closure, LaneClosure):
+            return closure.losses(replace(probes, eps=0.0, queries=1)).mean()
+        work = partial(evaluate_as_it_is, closure, probes)
+        return as_loss(self._widening.run(work, tensors_of(self), 1))
+
     def _table(self, tensors: dict[int, Tensor]) -> TensorTable:
         return TensorTable(list(tensors.values()), list(tensors))
 
@@ -147,6 +170,9 @@ class ZOOptimizer(torch.optim.Optimizer):
         tables = [table for _, table in self._grouped_tables()]
         queries = self._part[0] or range(self._query_count())
         probes = Probes(tables, self.seed, self.steps, len(queries), self.eps, queries.start)
+        center = (
+            self._at_center(closure, probes) if self._auto and self._auto.wants_center else None
+        )
         if isinstance(closure, LaneClosure):
             losses, plain = closure.losses(probes), False
         else:
@@ -155,6 +181,8 @@ class ZOOptimizer(torch.optim.Optimizer):
             device = next((r.device for r in results if isinstance(r, Tensor)), "cpu")
             losses = torch.stack([as_loss(result).to(device) for result in results]).view(2, -1)
         self._pending = losses if self._pending is None else self._pending + losses
+        earlier = self._pending_center
+        self._pending_center = center if center is None or earlier is None else earlier + center
         return float(losses.mean()) if plain else losses.mean().float()
 
     @torch.no_grad()
@@ -167,20 +195,32 @@ class ZOOptimizer(torch.optim.Optimizer):
         loss = None if closure is None else self.accumulate(closure)
         if self._pending is None:
             raise TypeError("step needs a closure that returns the loss: step(lambda: loss_fn()).")
-        losses, self._pending = self._pending, None
+        losses, center = self._pending, self._pending_center
+        self.zero_grad()
         if self._ranks.size > 1:
-            loss = (losses := self._exchange(losses)).mean()
+            losses, center = self._exchange(losses, center)
+            loss = losses.mean()
         plus, minus = losses
         self.projected_grads = ((plus - minus) / (2 * self.eps)).float()
         self._skipped = self._skipped + ~self.projected_grads.isfinite().all()
-        self._update(self.projected_grads)
+        grads = self.projected_grads
+        if auto := self._auto:
+            figures = (
+                grads.tolist(),
+                float(losses.mean()),
+                None if center is None else float(center),
+            )
+            self._found_rate = self._pace * auto.rate(*figures)
+            self.eps = auto.eps
+            grads = grads.clamp(-auto.largest_slope, auto.largest_slope)
+        self._update(grads)
         self.steps += 1
         return loss
 
     def _update(self, projected_grads: Tensor) -> None:
         for index, table in self._grouped_tables():
             group = self.param_groups[index]
-            lr = float(group["lr"])
+            lr = float(group["lr"]) * self._found_rate
             if lr:
                 # The kernel leaves the weights alone if a coefficient is not finite: no host sync.
                 coefficients = projected_grads[None] * (-lr / len(projected_grads))
@@ -189,11 +229,11 @@ class ZOOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Forget the losses accumulated since the last step."""
-        self._pending = None
+        self._pending = self._pending_center = None
 
     def state_dict(self) -> dict[str, Any]:
         queries = self.queries if isinstance(self.queries, int) else asdict(self.queries)
-        own = {
+        own: dict[str, Any] = {
             "noise_version": NOISE_VERSION,
             "seed": self.seed,
             "eps": self.eps,
@@ -201,6 +241,8 @@ class ZOOptimizer(torch.optim.Optimizer):
             "steps": self.steps,
             "skipped_steps": self.skipped_steps,
         }
+        if self._auto:
+            own["auto"] = asdict(self._auto)
         return {**super().state_dict(), "adazeta": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -216,13 +258,18 @@ class ZOOptimizer(torch.optim.Optimizer):
         queries = own["queries"]
         self.queries = queries if isinstance(queries, int) else QuerySchedule(**queries)
         self.seed, self.eps, self.steps = own["seed"], own["eps"], own["steps"]
-        self._skipped, self._pending = torch.tensor(own["skipped_steps"]), None
+        self._skipped, self._found_rate = torch.tensor(own["skipped_steps"]), 1.0
+        self._auto = AutoRate(**copy.deepcopy(own["auto"])) if "auto" in own else None
+        self.zero_grad()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped")
+        own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped", "_auto")
         fresh: dict[str, Any] = {"_pending": None, "_addresses": [], "_tables": []}
         fresh |= {"_ranks": Ranks(), "_part": (None, 1.0)}
         return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_widening": getattr(self, "_widening", Widening())})
+        # torch's load_state_dict calls this too, and an earlier release's pickle lacks these.
+        usual: dict[str, Any] = {"_widening": Widening(), "_auto": None, "_pending_center": None}
+        usual |= {"_pace": 1.0, "_found_rate": 1.0}
+        super().__setstate__({name: getattr(self, name, usual[name]) for name in usual} | state)

@@ -8,7 +8,6 @@ from adazeta.data.example import Example
 from adazeta.engine.gradients import Gradients
 from adazeta.methods.fast.learner import GradientLearner
 from adazeta.methods.fast.update import DEFAULT_LR
-from adazeta.methods.forward.weight_probing import NormalizedOptimizer
 from adazeta.models import budget
 from adazeta.nn.lora import LoRA
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer
@@ -153,18 +152,6 @@ def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
     assert rates[-1] == pytest.approx(DEFAULT_LR / 3)
     assert (result["status"], result["best_step"]) == ("finished", 80)
-
-
-def test_the_size_of_an_update_does_not_depend_on_the_scale_of_the_loss():
-    def descend(scale):
-        weight = torch.ones(5)
-        optimizer = NormalizedOptimizer([weight], lr=0.1, queries=4)
-        for _ in range(60):
-            optimizer.step(lambda: scale * weight.double().square().sum())
-        return weight
-
-    torch.testing.assert_close(descend(1e-3), descend(1e3), atol=1e-3, rtol=0)
-    assert descend(1.0).norm() < 0.5
 
 
 def test_a_tuned_model_goes_on_from_where_it_is(data, tmp_path):

@@ -90,6 +90,7 @@ def dense_attention(q, k, v, rows, opening, causal, window, softcap):
         (True, 0, 0.0, 3, 1, 64, 0, 2),
         (True, 9, 2.0, 1, 1, 150, 0, 1),
         (False, 0, 0.0, 2, 2, 7, 0, 2),
+        (True, 0, 0.0, 3, 3, 12, 0, 1),  # a thread takes one head after another
         (True, 12, 0.0, 2, 1, 16, 5, 3),
     ],
 )

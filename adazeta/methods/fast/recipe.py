@@ -14,7 +14,7 @@ from adazeta.methods import weights
 from adazeta.methods.fast.adapters import default_config, has_backward_pass
 from adazeta.methods.fast.learner import GradientLearner
 from adazeta.methods.fast.rewards import RewardLearner
-from adazeta.methods.forward.weight_probing import ProbingLearner
+from adazeta.methods.forward import recipe as forward
 from adazeta.methods.learner import Learner, Saved, Setup
 from adazeta.methods.method import Method
 from adazeta.nn import sites, storage
@@ -78,7 +78,7 @@ class Fast(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         is_bare = installation(setup.model) is None
         reason, held = _choose_adapters(setup), installation(setup.model)
-        config = held.config if held and reason is None else weights.tt_config(setup.settings)
+        config = held.config if held and reason is None else forward.config_for(setup)
         if setup.settings.tensor_train and reason is None and kind_of(config) == "lora":
             config = TTAdapterConfig(linear=True)  # so that the model's own are refused
         trained = (weights.unchecked_adapters if is_bare else weights.adapters)(setup, config)
@@ -96,6 +96,6 @@ class Fast(Method):
             raise InputError(f"--plain-lora cannot be kept to, since {why}. Try --method lora.")
         if reason is None and is_bare and setup.saved is None:  # only now is that known
             remove_adapters(setup.model)
-            trained = weights.unchecked_adapters(setup, weights.tt_config(setup.settings))
-        logger.warning("Probing the adapters' weights, which learns far more slowly: %s.", why)
-        return ProbingLearner(setup, engine, trained)
+            trained = weights.unchecked_adapters(setup, forward.config_for(setup))
+        logger.warning("Taking --recipe forward, which learns far more slowly: %s.", why)
+        return forward.learner_on(setup, engine, trained)

@@ -1,0 +1,52 @@
+"""A step of the forward recipe: the paper's probes, at a rate and a size that are found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from adazeta.compat import weight_probing
+from adazeta.data.sampling import steps_per_epoch
+from adazeta.data.task import Row
+from adazeta.engine.engine import Engine
+from adazeta.methods.learner import Saved, Setup, StepReport, Weights, awaited, cool_down
+from adazeta.methods.paper import ZerothOrderLearner, probe_size
+from adazeta.methods.self_tuning import SelfTuningLearner
+from adazeta.nn.inject import adapter_parameters
+from adazeta.optim.schedule import QuerySchedule
+from adazeta.optim.zo import ZOOptimizer, decay_groups
+
+
+def growing_queries(steps_per_epoch: int) -> QuerySchedule:
+    return QuerySchedule(steps_per_epoch)
+
+
+class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
+    """Its groups' `lr` multiplies the rate that is found, unless --lr gives the rate itself."""
+
+    recipe = "forward"
+
+    def __init__(self, setup: Setup, engine: Engine, weights: Weights) -> None:
+        settings = setup.settings
+        per_epoch = steps_per_epoch(len(setup.rows), settings.rows_per_step)
+        optimizer = ZOOptimizer(
+            decay_groups(adapter_parameters(setup.model), settings.weight_decay or 0.0),
+            "auto" if settings.lr is None else settings.lr,
+            probe_size(settings),
+            settings.seed,
+            queries=settings.queries or growing_queries(per_epoch),
+            backend=settings.backend,
+        )
+        super().__init__(setup, engine, weights, optimizer)
+
+    def has_earlier_rule(self, saved: Saved) -> bool:
+        return weight_probing.has_earlier_rule(saved.optimizer) or super().has_earlier_rule(saved)
+
+    def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
+        self.optimizer._pace = cool_down(time_left) if self.tunes_rate else 1.0
+        report = awaited(super().step(rows, time_left))
+        found = self.optimizer._found_rate
+        # Its steps are never longer than its probes, so their sum says nothing of a blow-up.
+        return (
+            replace(report, lr=found * report.lr, moved_squared=0.0) if self.tunes_rate else report
+        )

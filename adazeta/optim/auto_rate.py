@@ -1,0 +1,102 @@
+"""The rule behind lr="auto": a rate and a probe size for any loss, from its probes alone.
+
+Along a direction z the loss has a slope g and a curvature h. With directions of many weights, the
+step that gains most on one batch is about -g z / mean(h). The rule takes a share of that. Noisy
+batches call for a small share and a smooth loss allows a large one, so it follows the loss's trend.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from statistics import fmean, variance
+
+_MEMORY = 0.95  # of the running means
+_FIRST_SHARE, _LARGEST_SHARE = 0.15, 0.7
+_BEND = 0.25  # a probe is sized so that curvature changes the loss this much of what the slope does
+_STEADY_STEPS = 20  # with no trend in the loss, the share falls as 1 / sqrt(1 + step / this)
+_EARLY_STEPS, _CENTER_EVERY = 24, 4  # the curvature takes one more call, so it is not always found
+_WINDOW = 16  # steps whose losses are compared with earlier ones
+_ROUGH_EPS = 0.03  # a loss that shows no curvature, such as a metric, gets probes of this size
+_LEAST_EPS, _LARGEST_EPS = 1e-12, 1e6
+_OUTLIER = 3.0  # times the slopes' RMS
+
+
+def _memory(count: int) -> float:
+    """A running mean soon forgets its first terms, which were taken at another probe size."""
+    return min(_MEMORY, count / (count + 3))
+
+
+@dataclass
+class AutoRate:
+    """Its fields go into the optimizer's state."""
+
+    eps: float
+    size: float = 1.0  # of the weights at the start, if that is more than 1
+    steps: int = 0
+    share: float = _FIRST_SHARE
+    slope_square: float = 0.0  # this and the next two are running means
+    curvature: float = 0.0
+    curvature_square: float = 0.0
+    curvatures: int = 0
+    window: list[float] = field(default_factory=list)
+    earlier: tuple[float, float] | None = None  # an earlier window's mean, and that mean's variance
+
+    @property
+    def wants_center(self) -> bool:
+        """Whether the coming step also needs the loss at the weights themselves."""
+        return self.steps < _EARLY_STEPS or self.steps % _CENTER_EVERY == 0
+
+    @property
+    def largest_slope(self) -> float:
+        return _OUTLIER * math.sqrt(self.slope_square)
+
+    def rate(self, slopes: Sequence[float], loss: float, center: float | None) -> float:
+        """Take in a step: its projected gradients, and its probes' mean loss. Returns its rate."""
+        if not all(map(math.isfinite, (*slopes, loss, center or 0.0))):
+            self.eps = max(self.eps / 2, _LEAST_EPS)
+            return 0.0
+        eps, keep = self.eps, _memory(self.steps)
+        self.slope_square = keep * self.slope_square + (1 - keep) * fmean(g * g for g in slopes)
+        if center is not None:
+            self._note_curvature(2 * (loss - center) / eps**2)
+        self._follow_trend(loss - abs(self.curvature) * eps**2 / 2)
+        self.steps += 1
+        # The floor keeps a step within about the distance that was probed.
+        curvature = max(abs(self.curvature), _BEND * math.sqrt(self.slope_square) / eps)
+        return self.share * math.sqrt(len(slopes)) / curvature if self.slope_square else 0.0
+
+    def _note_curvature(self, curvature: float) -> None:
+        """And size the next probes by it."""
+        keep = _memory(self.curvatures)
+        self.curvatures += 1
+        self.curvature = keep * self.curvature + (1 - keep) * curvature
+        self.curvature_square = keep * self.curvature_square + (1 - keep) * curvature**2
+        spread = max(self.curvature_square - self.curvature**2, 0.0)
+        certain = abs(self.curvature) - math.sqrt(spread * (1 - keep) / (1 + keep))
+        if not self.slope_square:  # no probe has changed the loss yet
+            growth = 1.0
+        elif certain <= 0:
+            growth = float(self.eps < _ROUGH_EPS * self.size)
+        else:
+            wanted = 2 * _BEND * math.sqrt(self.slope_square) / certain
+            growth = max(min(math.log(wanted / self.eps), 1.0), -1.0)
+        self.eps = max(min(self.eps * math.exp(growth * (1 - keep)), _LARGEST_EPS), _LEAST_EPS)
+
+    def _follow_trend(self, loss: float) -> None:
+        self.window.append(loss)
+        if len(self.window) < _WINDOW:
+            return
+        now, self.window = (fmean(self.window), variance(self.window) / _WINDOW), []
+        earlier = self.earlier or now
+        gain = (earlier[0] - now[0]) / (math.sqrt(earlier[1] + now[1]) or 1.0)  # in standard errors
+        if gain > 2:
+            self.share = min(self.share * 1.25, _LARGEST_SHARE)
+        elif gain < -2.5:
+            self.share /= 2
+        elif self.earlier:  # which stays, so that a slow trend shows in the end
+            age = self.steps + _STEADY_STEPS
+            self.share *= math.sqrt(age / (age + _WINDOW))
+            return
+        self.earlier = now
