@@ -10,7 +10,6 @@ import transformers
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters
 from adazeta.data.example import Example
 from adazeta.evaluation.objectives import LossObjective
-from adazeta.methods.fast.adapters import FOR_TEXT
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
 
@@ -45,10 +44,7 @@ def test_the_trainers_step(recipe, download, race, figure, tmp_path, monkeypatch
     batch, examples = padded(ours.tokenizer, rows), [Example(r[:1], [r[1:]]) for r in rows]
     trainer = ZOTrainer(ours.model, transformers.TrainingArguments(str(tmp_path)), recipe=recipe)
     optimizer = trainer.create_optimizer()
-    if recipe == "fast":
-        optimizer.stop_probing()  # as the learner does
     monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
-    monkeypatch.setattr("adazeta.methods.fast.recipe.FOR_CLASSES", FOR_TEXT)
 
     def step():
         trainer.training_step(trainer.model, batch)

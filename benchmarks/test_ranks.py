@@ -7,15 +7,13 @@ import subprocess
 import sys
 
 import pytest
-from adazeta.methods.fast.optimizer import PROBE_EVERY
 
 from benchmarks import assets, workloads
 
-STEPS, WARM_UP = 24, 8  # after that, at most one step in PROBE_EVERY probes
+STEPS, WARM_UP = 16, 4
 
 
 def step_seconds(ranks, model, batch, folder):
-    """Of the steps that do not probe: all but about 16 of a run's."""
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={ranks}"]
     flags = ["--model", model, "--task", "sst2", "--train", workloads.data_file("sst2")]
     flags += ["--steps", STEPS, "--validation-rows", 2, "--device", "cpu", "--output", folder]
@@ -24,9 +22,7 @@ def step_seconds(ranks, model, batch, folder):
     subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1"})
     lines = map(json.loads, (folder / "log.jsonl").read_text().splitlines())
     ends = [line["seconds"] for line in lines if "loss" in line]
-    return statistics.median(
-        ends[step] - ends[step - 1] for step in range(WARM_UP, STEPS) if step % PROBE_EVERY
-    )
+    return statistics.median(ends[step] - ends[step - 1] for step in range(WARM_UP, STEPS))
 
 
 @pytest.mark.slow

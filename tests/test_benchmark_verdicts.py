@@ -1,5 +1,9 @@
 """A benchmark's missed limit shows in pytest's own outcome."""
 
+import importlib
+
+import pytest
+
 from tests.support import ROOT
 
 pytest_plugins = ["pytester"]
@@ -22,3 +26,8 @@ def test_a_miss_fails_and_a_known_miss_is_an_expected_failure(pytester):
     pytester.runpytest_inprocess("-p", "no:benchmark").assert_outcomes(
         passed=1, failed=4, xfailed=1
     )
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("benchmarks/*.py")))
+def test_a_benchmark_still_finds_what_it_imports(name):
+    assert importlib.import_module(f"benchmarks.{name}").__doc__

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from adazeta.errors import require_count
 from adazeta.kernels.layout import AdapterWeights
-from adazeta.ops.adapter import adapter, check_input, traceable_adapter, tt_adapter, tt_linear
+from adazeta.ops.adapter import adapter, check_input, traceable_adapter, tt_linear
+from adazeta.ops.adapter_gradients import differentiable_adapter
 from adazeta.ops.backend import check_backend
 from adazeta.ops.contraction import core_shapes
 
@@ -69,7 +70,7 @@ class FusedTTAdapter(Float32Module):
     """x + up(relu(down(x))) for x of shape [..., hidden_size], in one kernel launch.
 
     The parameters are fp32 and need no gradient, so a call builds no graph. If autograd is
-    recording and the input or a parameter does need one, the differentiable reference runs.
+    recording and the input or a parameter does need one, the backward pass is fused too.
     """
 
     def __init__(
@@ -106,7 +107,7 @@ class FusedTTAdapter(Float32Module):
             return x
         if torch.is_grad_enabled() and any([t.requires_grad for t in (x, *self.tensors())]):  # noqa: C419
             check_input(x, self.hidden_size, self.up.bias.device)
-            return tt_adapter(x, self.tensors())
+            return differentiable_adapter(x, self.tensors(), self.backend)
         if torch.compiler.is_compiling():
             traced: Tensor = traceable_adapter(x, self.tensors(), self.backend)
             return traced

@@ -51,6 +51,7 @@ def assert_same_run(ours, theirs):
         (2, {"method": "lora", "batch_size": 5}),
         (3, {"batch_size": 17, "objective": "f1"}),
         (2, {"recipe": "paper", "queries": 3}),
+        (2, {"recipe": "forward", "eps": 0.1}),
         (3, {"recipe": "paper", "batch_size": 17}),  # an epoch's last batch leaves a rank no row
         (2, {"method": "mezo", "queries": 2, "batch_size": 5}),
     ],
@@ -71,7 +72,7 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
     lines = (tmp_path / "rank-1.txt").read_text().splitlines()
     sizes = [int(line.removeprefix("message ")) for line in lines]  # and it prints nothing else
     assert sum(count > 12 for count in sizes) == 6
-    if changes.get("recipe") == "paper" or changes.get("method") == "mezo":
+    if changes.get("recipe") in ("paper", "forward") or changes.get("method") == "mezo":
         assert max(sizes) < 1000
     else:  # a sum for each weight, the loss, and each row's answer
         assert max(sizes) < 4 * (many["trained_parameters"] + 30)

@@ -18,7 +18,7 @@ from adazeta.nn.gguf_layers import GGUFLinear, rows_at
 from adazeta.ops.matmul import MATMULS, exact
 
 # On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
-_LOGITS_AT_ONCE = {"cpu": 1 << 20, "cuda": 1 << 23}
+_LOGITS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
 _FEWEST_WORDS = 512
 
 
@@ -75,8 +75,8 @@ class Vocabulary:
         """Of the vocabulary. Their size is a power of two, so that few matmuls are planned."""
         at_once = _LOGITS_AT_ONCE.get(self.state.device.type, _LOGITS_AT_ONCE["cpu"])
         step = max(at_once >> (rows - 1).bit_length(), _FEWEST_WORDS)
-        if self.words.is_quantized:  # their weights count too
-            step = min(step, max(at_once >> (self.layer.in_features - 1).bit_length(), 64))
+        if self.words.is_quantized:  # their weights count too, as a slab's do
+            step = min(step, max(4 * at_once >> (self.layer.in_features - 1).bit_length(), 64))
         return (slice(at, at + step) for at in range(0, len(self.words), step))
 
     def _products(self, rows: Tensor, weights: Tensor) -> Tensor:
