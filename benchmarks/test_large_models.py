@@ -13,6 +13,7 @@ from huggingface_hub import hf_hub_download
 
 from adazeta.models.loading import load_model
 from adazeta.nn import streaming
+from adazeta.runtime.memory import resident_memory
 from adazeta.settings import CommonSettings
 from benchmarks import gguf_files, workloads
 from benchmarks.test_long_rows import peak
@@ -77,7 +78,8 @@ def test_from_a_cold_disk(name, limit, figure, race):
     is_file = name.startswith("8B")
     path = gguf("8B") if is_file else hf_hub_download(SMOLLM2, "model.safetensors")
     rows = workloads.rows("multirc", workloads.data_file("multirc"))[:1]
-    settings = {"max_memory": f"{limit}GB", "max_length": 512, "device": "cpu"}
+    left_over = max(resident_memory() - 600_000_000, 0)  # by earlier benchmarks in this process
+    settings = {"max_memory": int(limit * 1e9) + left_over, "max_length": 512, "device": "cpu"}
     loaded = load_model(CommonSettings(model=str(path) if is_file else SMOLLM2, **settings))
     release = streaming.FromFile._release
 

@@ -14,8 +14,8 @@ ids = AutoTokenizer.from_pretrained(name)(
     "Forward passes are enough.", return_tensors="pt"
 ).input_ids
 
-add_adapters(model, TTAdapterConfig(rank=5))
-optimizer = ZOOptimizer(adapter_parameters(model), lr=1e-4, eps=1e-3, seed=0)
+add_adapters(model, TTAdapterConfig(linear=True))
+optimizer = ZOOptimizer(adapter_parameters(model), lr="auto")
 
 
 def loss() -> float:

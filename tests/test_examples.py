@@ -13,4 +13,6 @@ def test_an_example_lowers_its_loss_and_saves(script, llama, tmp_path, monkeypat
     runpy.run_path(str(ROOT / "examples" / script))
     before, after = map(float, re.findall(r"(?:before|after): ([\d.]+)", capsys.readouterr().out))
     assert after < before
-    assert len(adapter_parameters(load_adapters(tiny_model(), tmp_path))) == 56
+    assert len(adapter_parameters(load_adapters(tiny_model(), tmp_path))) == (
+        24 if "plain" in script else 56
+    )

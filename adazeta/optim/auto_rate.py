@@ -20,6 +20,7 @@ _EARLY_STEPS, _CENTER_EVERY = 24, 4  # the curvature takes one more call, so it 
 _WINDOW = 16  # steps whose losses are compared with earlier ones
 _ROUGH_EPS = 0.03  # a loss that shows no curvature, such as a metric, gets probes of this size
 _LEAST_EPS, _LARGEST_EPS = 1e-12, 1e6
+_SURE = 0.5  # the mean sign of the bends, if three in four are upward
 _OUTLIER = 3.0  # times the slopes' RMS
 
 
@@ -36,10 +37,13 @@ class AutoRate:
     size: float = 1.0  # of the weights at the start, if that is more than 1
     steps: int = 0
     share: float = _FIRST_SHARE
-    slope_square: float = 0.0  # this and the next two are running means
-    curvature: float = 0.0
-    curvature_square: float = 0.0
-    curvatures: int = 0
+    centers: int = 0
+    # Running means. A bend is how far the probes' mean loss lies above that at the weights.
+    slope_square: float = 0.0
+    bend: float = 0.0
+    bend_size: float = 0.0
+    bend_sign: float = 0.0
+    eps_square: float = 0.0  # of the probes that gave those bends
     window: list[float] = field(default_factory=list)
     earlier: tuple[float, float] | None = None  # an earlier window's mean, and that mean's variance
 
@@ -47,6 +51,11 @@ class AutoRate:
     def wants_center(self) -> bool:
         """Whether the coming step also needs the loss at the weights themselves."""
         return self.steps < _EARLY_STEPS or self.steps % _CENTER_EVERY == 0
+
+    @property
+    def curvature(self) -> float:
+        """Large probes count for more, since a rounding error in the loss matters less to them."""
+        return 2 * abs(self.bend) / (self.eps_square or 1.0)
 
     @property
     def largest_slope(self) -> float:
@@ -60,29 +69,34 @@ class AutoRate:
         eps, keep = self.eps, _memory(self.steps)
         self.slope_square = keep * self.slope_square + (1 - keep) * fmean(g * g for g in slopes)
         if center is not None:
-            self._note_curvature(2 * (loss - center) / eps**2)
-        self._follow_trend(loss - abs(self.curvature) * eps**2 / 2)
+            self._note_bend(loss - center)
+        self._follow_trend(loss - self.curvature * eps**2 / 2)
         self.steps += 1
+        trust = min(max(self.bend_sign / _SURE, 0.0), 1.0)
         # The floor keeps a step within about the distance that was probed.
-        curvature = max(abs(self.curvature), _BEND * math.sqrt(self.slope_square) / eps)
+        curvature = max(trust * self.curvature, _BEND * math.sqrt(self.slope_square) / eps)
         return self.share * math.sqrt(len(slopes)) / curvature if self.slope_square else 0.0
 
-    def _note_curvature(self, curvature: float) -> None:
+    def _note_bend(self, bend: float) -> None:
         """And size the next probes by it."""
-        keep = _memory(self.curvatures)
-        self.curvatures += 1
-        self.curvature = keep * self.curvature + (1 - keep) * curvature
-        self.curvature_square = keep * self.curvature_square + (1 - keep) * curvature**2
-        spread = max(self.curvature_square - self.curvature**2, 0.0)
-        certain = abs(self.curvature) - math.sqrt(spread * (1 - keep) / (1 + keep))
+        keep = _memory(self.centers)
+        self.centers += 1
+        self.bend = keep * self.bend + (1 - keep) * bend
+        self.bend_size = keep * self.bend_size + (1 - keep) * abs(bend)
+        self.eps_square = keep * self.eps_square + (1 - keep) * self.eps**2
+        # This one starts from zero, so that it takes several bends to be sure.
+        self.bend_sign += min(1 - keep, 0.25) * ((bend > 0) - (bend < 0) - self.bend_sign)
         if not self.slope_square:  # no probe has changed the loss yet
-            growth = 1.0
-        elif certain <= 0:
-            growth = float(self.eps < _ROUGH_EPS * self.size)
+            factor = 2.0
+        elif self.bend_sign < _SURE or not self.curvature:  # noise, or a saddle
+            is_straight = self.bend_size < _BEND * self.eps * math.sqrt(self.slope_square)
+            factor = math.exp(1 - keep) if is_straight or self.eps < _ROUGH_EPS * self.size else 1.0
         else:
-            wanted = 2 * _BEND * math.sqrt(self.slope_square) / certain
-            growth = max(min(math.log(wanted / self.eps), 1.0), -1.0)
-        self.eps = max(min(self.eps * math.exp(growth * (1 - keep)), _LARGEST_EPS), _LEAST_EPS)
+            wanted = 2 * _BEND * math.sqrt(self.slope_square) / self.curvature
+            factor = min(max((wanted / self.eps) ** (1 - keep), 1 / 3), 1.5)
+        if factor < 1:  # the earlier probes were too large, so they must not outweigh the next
+            self.bend, self.eps_square = self.bend * factor**2, self.eps_square * factor**2
+        self.eps = max(min(self.eps * factor, _LARGEST_EPS), _LEAST_EPS)
 
     def _follow_trend(self, loss: float) -> None:
         self.window.append(loss)
@@ -95,7 +109,7 @@ class AutoRate:
             self.share = min(self.share * 1.25, _LARGEST_SHARE)
         elif gain < -2.5:
             self.share /= 2
-        elif self.earlier:  # which stays, so that a slow trend shows in the end
+        elif self.earlier and earlier[1] < 10 * now[1]:  # it stays, so that a slow trend shows
             age = self.steps + _STEADY_STEPS
             self.share *= math.sqrt(age / (age + _WINDOW))
             return

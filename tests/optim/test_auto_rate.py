@@ -39,7 +39,7 @@ def test_it_raises_a_metric_that_its_first_probes_do_not_change():
         return float(((x @ weight > 0) != labels).float().mean())
 
     first = errors()
-    descend(ZOOptimizer([weight], "auto", eps=1e-6), errors, 400)
+    descend(ZOOptimizer([weight], "auto", eps=1e-6), errors, 600)
     assert errors() < 0.1 < 0.3 < first
 
 

@@ -51,7 +51,7 @@ def assert_same_run(ours, theirs):
         (2, {"method": "lora", "batch_size": 5}),
         (3, {"batch_size": 17, "objective": "f1"}),
         (2, {"recipe": "paper", "queries": 3}),
-        (2, {"recipe": "forward", "eps": 0.1}),
+        (2, {"recipe": "forward"}),
         (3, {"recipe": "paper", "batch_size": 17}),  # an epoch's last batch leaves a rank no row
         (2, {"method": "mezo", "queries": 2, "batch_size": 5}),
     ],

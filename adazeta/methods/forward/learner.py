@@ -16,9 +16,7 @@ from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups
 
-
-def growing_queries(steps_per_epoch: int) -> QuerySchedule:
-    return QuerySchedule(steps_per_epoch)
+_TRAIN_EPS = 0.03  # their cores have entries of size 1, and 16 bits would drown a smaller probe
 
 
 class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
@@ -32,9 +30,10 @@ class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
         optimizer = ZOOptimizer(
             decay_groups(adapter_parameters(setup.model), settings.weight_decay or 0.0),
             "auto" if settings.lr is None else settings.lr,
-            probe_size(settings),
+            settings.eps
+            or (_TRAIN_EPS if weights.record.kind == "linear-tt" else probe_size(settings)),
             settings.seed,
-            queries=settings.queries or growing_queries(per_epoch),
+            queries=settings.queries or QuerySchedule(per_epoch),
             backend=settings.backend,
         )
         super().__init__(setup, engine, weights, optimizer)
