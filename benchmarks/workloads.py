@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import itertools
 import os
 import time
 from pathlib import Path
@@ -97,8 +98,8 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
     """For the host's two fastest matmuls, a function that runs the step's matmuls alone."""
     calls = []
 
-    def recording(way):
-        original = getattr(Matmul, way)
+    def recording(kind, way):
+        original = getattr(kind, way)
 
         def record(self, x, out):
             calls.append((self, way, *x.shape, out.shape[1]))
@@ -107,8 +108,10 @@ def frozen_matmuls(step, dtype, device, monkeypatch):
         return record
 
     with monkeypatch.context() as patch:
-        for way in ("__call__", "transposed"):
-            patch.setattr(Matmul, way, recording(way))
+        for kind, way in itertools.product(
+            (Matmul, matmul.OneDnnMatmul), ("__call__", "transposed")
+        ):
+            patch.setattr(kind, way, recording(kind, way))
         step()
     rates = matmul.cpu_rates(dtype, "auto") if device.type == "cpu" else {"torch": 1}
     replays = {}

@@ -128,6 +128,8 @@ def _answer(
 ) -> Answered:
     folder = storage.adapter_folder(settings.adapter) if settings.adapter else None
     record = read_record(folder) if folder else None
+    if record and record.dtype and not record.integers and settings.dtype == "auto":
+        settings = replace(settings, dtype=record.dtype)  # which keeps to floats, as the run did
     probe = record is not None and record.kind == "probe"
     named, saved = splits.named_task(settings), _saved_task(settings, record)
     table = splits.read(settings, task := saved or named, source, "data")
@@ -178,7 +180,7 @@ def answer_rows(
     probe: Path | None = None,
 ) -> list[Answer]:
     answers: list[Answer] = []
-    options = evaluator.task.writes, evaluator.budget, settings.allows_integers and not probe
+    options = evaluator.task.writes, evaluator.budget, settings.allows_integers
     with open_engine(model, settings.backend, None, *options) as engine:
         if probe:
             engine = probed = ProbeEngine(

@@ -228,7 +228,7 @@ def load_model(
         dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
         with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)  # for a new head
-            wanted = Wanted(torch.float32, classes, head, dense, settings.quantize)
+            wanted = Wanted(classes, head, dense, settings.quantize)
             model, own_tokenizer, budget = _load(settings, wanted, dtype, texts, ranks or Ranks())
         tokenizer = tokenizer or own_tokenizer
     elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:

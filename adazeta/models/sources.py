@@ -22,11 +22,11 @@ from adazeta.settings import CommonSettings
 class Wanted:
     """What is asked of a model's weights."""
 
-    dtype: torch.dtype
     classes: int
     head: Head | None
     dense: bool  # whether they must be floats that can be changed
     quantize: str | None
+    dtype: torch.dtype = torch.float32  # chosen once the config has been read
 
 
 class Source(ABC):

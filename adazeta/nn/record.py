@@ -35,6 +35,7 @@ class AdapterRecord:
     dtype: str | None = None
     max_length: int | None = None
     quantize: str | None = None
+    integers: bool | None = None  # true if quantized weights were multiplied in those
 
 
 def write_record(folder: Path, record: AdapterRecord) -> None:

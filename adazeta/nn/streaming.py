@@ -15,15 +15,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from adazeta.nn.anatomy import is_experts, linear_layers
 from adazeta.runtime.memory import MappedFiles, release_pages, touch_pages
 
 _ATTRIBUTE = "adazeta_streamer"
 _ALIGNMENT = 256  # bytes
 
 
-def _matrices(module: nn.Module) -> list[Tensor]:
-    """Its frozen weights, but for the small ones: the engine makes fp32 copies of those."""
-    return [t for t in module.parameters() if t.dim() > 1 or not t.is_floating_point()]
+def _matrices(block: nn.Module) -> list[Tensor]:
+    """Those of its linear layers and experts. The engine copies the small rest before each pass."""
+    experts = [
+        tensor for each in block.modules() if is_experts(each) for tensor in each.parameters()
+    ]
+    layers = [layer.get_parameter("weight") for _, layer in linear_layers(block)]
+    return list(dict.fromkeys([*layers, *experts]))
 
 
 class Streamer(ABC):
@@ -62,7 +67,7 @@ class FromFile(Streamer):
         files = MappedFiles()
         # Any other memory would lose its content with its pages.
         self._own = [[t.data for t in own if files.hold(t)] for own in self.weights]
-        self._tables = [t.data for m in tables if m for t in _matrices(m) if files.hold(t)]
+        self._tables = [table.weight.data for table in tables if table and files.hold(table.weight)]
         self.unmapped_bytes = sum(
             t.nbytes for own in self.weights for t in own if not files.hold(t)
         )

@@ -196,6 +196,7 @@ def open_loop(
         dtype=dtype_name(model.dtype),
         max_length=run.loaded.max_length,
         quantize=settings.quantize,
+        integers="integer" in (learner.engine.matmul or "") or None,
     )
     learner.weights = replace(learner.weights, record=record)
     identity = Identity(fixed, record.base_model, host, learner.engine.matmul)

@@ -57,10 +57,10 @@ def test_a_resumed_run_keeps_its_matmul(first, later, run, tmp_path):
     assert cut == whole
 
 
-@pytest.mark.parametrize("method", ["adazeta", "lora"])
-def test_eval_rounds_as_the_run_did(method, run, cli, data, tmp_path):
-    result = run("a", method=method)
-    assert "integer" in result["engine"]
+@pytest.mark.parametrize("options", [{}, {"method": "lora"}, {"dtype": "float32"}])
+def test_eval_rounds_as_the_run_did(options, run, cli, data, tmp_path):
+    result = run("a", **options)
+    assert ("integer" in result["engine"]) == ("dtype" not in options)
     flags = {"model": tmp_path / "llama.gguf", "adapter": tmp_path / "a", "data": data}
     loss = json.loads(cli("eval", json=True, **flags).out)["metrics"]["loss"]
     assert loss == pytest.approx(result["metrics"]["loss"], abs=1e-4)

@@ -11,6 +11,7 @@ import torch
 from adazeta import finetune
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
+from adazeta.models import loading
 from adazeta.models.loading import load_model
 from adazeta.nn.gguf_families import ARCHITECTURES
 from adazeta.runtime.files import cache_dir
@@ -170,6 +171,16 @@ def test_a_run_on_a_file_exports(format, cli, data, tmp_path):
     cli("train", model=path, train=data, output=out, steps=2)
     cli("export", model=path, adapter=out, format=format, output=tmp_path / "export.gguf")
     assert (tmp_path / "export.gguf").exists()
+
+
+def test_accelerate_can_spread_a_file_over_devices(tmp_path, monkeypatch):
+    path = write_gguf(tmp_path / "tiny.gguf", model_of("llama"), Kind.Q8_0)
+    expected = loaded(path)(IDS).logits
+    monkeypatch.setattr(loading, "_converts_by_tensor", lambda *_: False)  # as with several GPUs
+    monkeypatch.setattr(loading.estimates, "reserve", lambda _: 0)
+    spread = loaded(path, device_map="auto", max_memory="0.08MB")
+    assert "disk" in spread.hf_device_map.values()
+    torch.testing.assert_close(spread(IDS).logits, expected)
 
 
 def test_adapters_know_another_file_from_their_own(cli, data, tmp_path):

@@ -50,7 +50,7 @@ def history(folder):
         ("folder", "llama", {"quantize": "int8", "method": "lora"}),
         ("folder", "gpt2", {}),
         ("gguf", "llama", {}),
-        ("gguf", "mixtral", {}),
+        ("gguf", "mixtral", {"dtype": "bfloat16"}),
     ],
 )
 def test_streaming_changes_no_loss(form, family, flags, device, data, tmp_path, monkeypatch):
