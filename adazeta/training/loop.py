@@ -276,6 +276,7 @@ class Loop:
         it does not steer the learner: a run that is extended must go as an unbroken one would.
         """
         progress, rows = self.progress, self.validation_rows()
+        self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
         if (answers := self._validation_answers(rows)) is None:
             return
         rows = rows[: len(answers)]

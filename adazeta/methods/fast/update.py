@@ -22,7 +22,7 @@ _LARGEST_NORM = 1.0
 # which read the model's wide states, get the rate times these over the root of that width.
 _DOWN, _HEAD = 3.0, 10.0
 # A train's cores have entries of size 1, but for the one that sets how much it adds.
-_CORE, _ZERO_CORE = 15.0, 3.0
+_CORE, _ZERO_CORE = 4.0, 1.0
 
 
 def default_lr(model: nn.Module) -> float:
