@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 # A CPU's matmuls are at full rate long before this.
 _MOST_TOKENS = {"cpu": 2048, "cuda": 16384}
 _MOST_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
-_LEAST_CACHE = 128 << 20
+_LEAST_CACHE, _QUANTIZED_CACHE = 128 << 20, 104 << 20
 _CACHE_SHARE = 0.07  # of the blocks' weights in 16 bits
 
 
@@ -72,8 +72,9 @@ class Budget:
         costs, kind = Costs.of(config), device.type if device.type in _MOST_TOKENS else "cpu"
         pass_bytes = _MOST_BYTES[kind] // (2 if quantized and kind == "cpu" else 1)
         tokens = min(_MOST_TOKENS[kind], max(pass_bytes // costs.in_pass, 1))
-        by_size = 0 if quantized else int(_CACHE_SHARE * 2 * costs.weights * costs.blocks)
-        return cls(tokens, max(_LEAST_CACHE, costs.keys * costs.blocks * 512, by_size))
+        by_size = max(_LEAST_CACHE, int(_CACHE_SHARE * 2 * costs.weights * costs.blocks))
+        kept = _QUANTIZED_CACHE if quantized else by_size
+        return cls(tokens, max(kept, costs.keys * costs.blocks * 512))
 
     @classmethod
     def beside_weights(cls, config: Any, device: torch.device, quantized: bool = False) -> Budget:

@@ -165,6 +165,8 @@ def _load(
     if settings.quantize:
         quantized.library()
     config = source.config()
+    if getattr(config, "quantization_config", None):
+        quantized.import_library_first()
     pretrained.require_language_model(config)
     tokenizer = source.tokenizer()
     _check(source, config, tokenizer, settings)

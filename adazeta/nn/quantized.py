@@ -5,8 +5,10 @@ They are read a slab of rows at a time, so that no layer is ever whole in floati
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
+import logging
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -32,14 +34,24 @@ def library() -> Any:
     """
     modules: dict[str, Any] = sys.modules
     loaded, modules["kernels"] = modules.get("kernels"), None
+    its_logger = logging.getLogger("bitsandbytes")
+    level = its_logger.level
+    its_logger.setLevel(logging.ERROR)  # or it advises installing that package
     try:
         return importlib.import_module("bitsandbytes.functional")
     except (ImportError, RuntimeError, OSError) as error:
         raise InputError(f"--quantize needs bitsandbytes: {first_line(error)}") from None
     finally:
+        its_logger.setLevel(level)
         del modules["kernels"]
         if loaded:
             modules["kernels"] = loaded
+
+
+def import_library_first() -> None:
+    """Before peft or transformers imports it, which would let it fetch that kernel."""
+    with contextlib.suppress(InputError):
+        library()
 
 
 def _in_8_bits(shape: Sequence[int], data: Tensor, scales: Tensor) -> CodedWeight:

@@ -1,6 +1,8 @@
 """Quantized and offloaded models, streamed loading, and the memory budget."""
 
 import json
+import subprocess
+import sys
 from contextlib import nullcontext
 
 import bitsandbytes.functional as bnb
@@ -224,3 +226,9 @@ def test_running_out_of_memory_halves_the_budget(recipe, cli, llama, data, tmp_p
     ours, roomy = (read_log(tmp_path / name)[3] for name in ("o", "roomy"))
     assert ours["loss"] == pytest.approx(roomy["loss"], abs=1e-4)
     assert ours["projected_grads"] == pytest.approx(roomy["projected_grads"], abs=1e-2)
+
+
+def test_importing_bitsandbytes_fetches_no_kernel_and_says_nothing():
+    code = "import sys, adazeta.nn.quantized as q; q.library(); assert 'kernels' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "kernel" not in done.stderr

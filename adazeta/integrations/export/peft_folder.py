@@ -14,6 +14,7 @@ from adazeta.integrations.export.tuned import Reload, Tuned, logits_of
 from adazeta.models.pretrained import usual_head
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, require_installation
+from adazeta.nn.quantized import import_library_first
 from adazeta.nn.storage import adapter_state, write_tensors
 from adazeta.runtime.files import write_json
 
@@ -53,6 +54,7 @@ def write(tuned: Tuned, folder: Path) -> None:
 def read_back(folder: Path, prompts: Sequence[Example], reload: Reload) -> Tensor | str:
     if find_spec("peft") is None:
         return "peft is not installed"
+    import_library_first()
     import peft
 
     return logits_of(peft.PeftModel.from_pretrained(reload(None), folder).eval(), prompts)
