@@ -1,0 +1,109 @@
+"""The record of the comparisons: one JSON file with the host, the versions and every run."""
+
+from __future__ import annotations
+
+import json
+import logging
+import multiprocessing
+import os
+import subprocess
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from adazeta.runtime import hardware
+from adazeta.runtime.files import write_atomically
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one run has measured. Metrics are by name, as in a run's result.json."""
+
+    steps: int = 0
+    seconds: float = 0.0
+    peak_bytes: int = 0
+    trained_weights: int = 0
+    validation: dict[str, float] = field(default_factory=dict)
+    test: dict[str, float] = field(default_factory=dict)
+    curve: list[list[float]] = field(default_factory=list)  # seconds, step and validation loss
+    diverged: bool = False
+    commit: str = ""
+
+
+class NotMeasured(LookupError):
+    pass
+
+
+def _host() -> dict[str, object]:
+    kind = torch.backends.cpu.get_cpu_capability()
+    return {"processor": hardware.processor_name(), "instructions": kind, "threads": 1}
+
+
+def _commit() -> str:
+    asked = ["git", "-C", str(Path(__file__).parent), "rev-parse", "--short", "HEAD"]
+    return subprocess.run(asked, capture_output=True, text=True).stdout.strip()
+
+
+def _name(job: Callable[..., Outcome], arguments: dict[str, Any]) -> str:
+    given = (f"{name}={value}" for name, value in sorted(arguments.items()) if value is not None)
+    return " ".join([job.__name__, *given])
+
+
+class Record:
+    """Call it with a job and its arguments, for that run's outcome."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def content(self) -> dict[str, Any]:
+        return json.loads(self.path.read_text())
+
+    def __call__(self, job: Callable[..., Outcome], **arguments: Any) -> Outcome:
+        name = _name(job, arguments)
+        if found := self.content()["runs"].get(name):
+            return Outcome(**found)
+        raise NotMeasured(name)
+
+
+class GrowingRecord(Record):
+    """Measures the runs that it lacks, each on one thread of a process of its own."""
+
+    def __init__(self, path: Path, data_dir: Path | None) -> None:
+        super().__init__(path)
+        self.data_dir, self._lock = data_dir, filelock.FileLock(f"{path}.lock")
+        setting = {"host": _host(), "data": "samples" if data_dir else "hub"}
+        with self._lock:
+            if not path.exists():
+                self._write(setting | {"versions": hardware.versions(), "runs": {}})
+        for name, value in setting.items():
+            if (earlier := self.content()[name]) != value:
+                raise SystemExit(
+                    f"{path} has the {name} {earlier}, not {value}. Give a new --record."
+                )
+
+    def _write(self, content: dict[str, Any]) -> None:
+        """A line for each run, so that a difference of two records can be read."""
+        runs = sorted(content.pop("runs").items())
+        head = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in content.items()]
+        lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(run)}" for name, run in runs)
+        write_atomically(self.path, "{\n" + ",\n".join([*head, f' "runs": {{\n{lines}\n }}\n}}\n']))
+
+    def __call__(self, job: Callable[..., Outcome], **arguments: Any) -> Outcome:
+        name = _name(job, arguments)
+        if name not in self.content()["runs"]:
+            logger.info("Running %s", name)
+            os.environ["OMP_NUM_THREADS"] = "1"
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                outcome = pool.submit(job, self.data_dir, **arguments).result()
+            with self._lock:
+                content = self.content() | {"versions": hardware.versions()}
+                content["runs"][name] = asdict(outcome) | {"commit": _commit()}
+                self._write(content)
+        return super().__call__(job, **arguments)
