@@ -19,6 +19,7 @@ TASKS = (
     *("sst2", "sst5", "mr", "qnli", "mnli", "snli", "rte", "cb"),
     *("boolq", "wsc", "wic", "multirc", "copa", "record", "squad", "drop"),
 )
+TRACKERS = ("tensorboard", "wandb", "mlflow", "trackio")
 EVAL_EVERY = 200
 BATCH_SIZE = 16
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
@@ -165,6 +166,9 @@ class TrainSettings(CommonSettings):
     new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
     eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
     save_every: int = setting(100, int, "steps between checkpoints")
+    report_to: Any = setting(
+        None, object, f"comma-separated: {', '.join(TRACKERS)}", metavar="NAME", repeats=True
+    )
     resume: bool = setting(False, bool, "continue the run in --output")
     overwrite: bool = setting(False, bool, "replace the run in --output")
     dry_run: bool = setting(False, bool, "print how the data is read, as JSON, and train nothing")
@@ -183,10 +187,18 @@ class TrainSettings(CommonSettings):
             raise InputError(
                 "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."
             )
+        if unknown := set(self.trackers) - set(TRACKERS):
+            raise InputError(f"--report-to {min(unknown)!r} is not one of {', '.join(TRACKERS)}.")
         if self.resume and self.overwrite:
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
+
+    @property
+    def trackers(self) -> list[str]:
+        given = self.report_to if isinstance(self.report_to, list | tuple) else [self.report_to]
+        names = (name.strip() for each in given if each for name in str(each).split(","))
+        return [name for name in dict.fromkeys(names) if name != "none"]
 
     @property
     def rows_per_step(self) -> int:
@@ -217,6 +229,7 @@ class EvalSettings(InferenceSettings):
 class PredictSettings(InferenceSettings):
     data: Any = _data(MISSING, "rows to answer")
     output: str = setting(MISSING, str, "a .csv, .tsv, .jsonl or .json file", metavar="FILE")
+    overwrite: bool = setting(False, bool, "replace a file at --output that holds no predictions")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,7 +237,7 @@ class ExportSettings(CommonSettings):
     adapter: str = setting(MISSING, str, "the folder of a run, or a hub id", metavar="DIR")
     format: str = setting(MISSING, str, "what to write", choices=("peft", "gguf", "merged"))
     output: str = setting(MISSING, str, "a folder or, for gguf, a file", metavar="PATH")
-    overwrite: bool = setting(False, bool, "replace what is at --output")
+    overwrite: bool = setting(False, bool, "replace an earlier export at --output")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ from adazeta import finetune
 from adazeta.cli.main import show_messages
 from adazeta.data.writing import write_records
 from adazeta.errors import InputError
-from adazeta.evaluation.inference import evaluate
 from adazeta.settings import EvalSettings
+from adazeta.workflows.inference import evaluate
 from benchmarks import assets
 
 MODEL = "openai-community/gpt2"

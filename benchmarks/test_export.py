@@ -6,9 +6,9 @@ import pytest
 
 from adazeta import export_adapters, finetune
 from adazeta.cli.main import main
+from adazeta.compat.readings import recorded_task
 from adazeta.data.rows import rows_of
 from adazeta.data.sources.reading import read_table
-from adazeta.data.task import Task
 from adazeta.data.tokens import Encoder
 from adazeta.integrations.export.gguf_lora import LlamaCpp
 from adazeta.models.preview import preview
@@ -41,7 +41,7 @@ def test_labels_in_llama_cpp(run, figure, tmp_path):
     data = next(path for path in train.parent.glob("*.jsonl") if path != train)
     words = ["--model", model, "--adapter", run, "--data", data, "--output", answers]
     assert main(["predict", *map(str, words)]) == 0
-    task = Task.recorded(json.loads((run / "adazeta.json").read_text())["task"], run)
+    task = recorded_task(json.loads((run / "adazeta.json").read_text())["task"], run)
     encoder = Encoder(preview(CommonSettings(model=model)).tokenizer, task, 512)
     served, rows = LlamaCpp(wide, lora, window=0), rows_of(task, read_table(str(data)))[0]
     same = 0

@@ -3,6 +3,8 @@
 import torch
 
 from adazeta.data.example import Example
+from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.task import Task
 from adazeta.engine.generate.decoder import Request
 from adazeta.engine.generate.generator import Generator
 from adazeta.engine.open import open_engine
@@ -17,7 +19,10 @@ def test_prompts_of_mixed_length(download, race, figure):
     reviews = assets.movie_reviews("imdb")
     prompts = [tokenizer.encode(reviews[i]["text"])[: 10 + 8 * i] for i in range(ROWS)]
     padded = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
-    generate, found = Generator(model, tokenizer, NEW_TOKENS, False, loaded.budget), {}
+    generate, found = (
+        Generator(model, tokenizer, Task(kind=COMPLETION), NEW_TOKENS, loaded.budget),
+        {},
+    )
 
     def stock():
         options = {"max_new_tokens": NEW_TOKENS, "do_sample": False}

@@ -10,7 +10,7 @@ from typing import Any
 from adazeta.cli.messages import show_messages
 from adazeta.config_files import train_settings
 from adazeta.errors import InputError
-from adazeta.runtime.files import write_atomically
+from adazeta.runtime.files import is_vacant, write_atomically
 from adazeta.runtime.launcher import launched
 from adazeta.settings import CompareSettings, EvalSettings, ExportSettings, PredictSettings
 
@@ -47,13 +47,15 @@ def run_train(options: Options) -> None:
 
 def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
-    from adazeta.evaluation.inference import evaluate
+    from adazeta.workflows.inference import evaluate
 
     _prepare_torch()
     result = evaluate(settings)
     if launched()[0]:
         return
     lines = [f"{name}: {value:.4f}" for name, value in result.metrics.items()]
+    if result.majority_share is not None:
+        lines.insert(1, f"majority class: {result.majority_share:.4f}")
     print(
         json.dumps(asdict(result))
         if settings.json
@@ -63,7 +65,7 @@ def run_eval(options: Options) -> None:
 
 def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
-    from adazeta.evaluation.inference import predict
+    from adazeta.workflows.inference import predict
 
     _prepare_torch()
     count = predict(settings)
@@ -87,10 +89,13 @@ def run_export(options: Options) -> None:
 def run_report(options: Options) -> None:
     from adazeta.reports.page import page
     from adazeta.training.results import read_run
+    from adazeta.training.run_files import is_report
 
     path, runs = Path(options["output"]), [read_run(Path(name)) for name in options["runs"]]
     if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
         raise InputError(f"--output {path} must be an .html file in a folder that exists.")
+    if not (is_vacant(path) or is_report(path)):
+        raise InputError(f"--output {path} exists, and is no report. Choose another.")
     try:
         text = page(runs)
     except (KeyError, TypeError, AttributeError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import sys
 from collections.abc import Sequence
 
@@ -18,9 +19,10 @@ def _fail(message: object, code: int) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = vars(build_parser().parse_args(argv))
+    command = options.pop("command")
     show_messages()
     try:
-        getattr(commands, f"run_{options.pop('command')}")(options)
+        getattr(commands, f"run_{command}")(options)
     except InputError as error:
         return _fail(error, 2)
     except RunError as error:
@@ -37,9 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not isinstance(error, OSError):
             raise
         where = f"{error.filename}: " if error.filename else ""
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = f"the disk is full ({error.strerror})" if is_full else error.strerror or error
+        then = ", and go on with --resume" if command == "train" else ""
         return _fail(
-            f"{where}{error.strerror or error}. What was saved before is whole: free some space "
-            "or fix the path, and a training run can go on with --resume.",
+            f"{where}{cause}. What was saved before is whole. "
+            f"{'Free some space' if is_full else 'Fix the path'}{then}.",
             1,
         )
     return 0

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from adazeta.compat.readings import READINGS
 from adazeta.data.task import Task
 
 
@@ -18,5 +19,5 @@ def has_earlier_rule(optimizer: Mapping[str, Any]) -> bool:
 
 def window(task: Task, plain_lora: bool) -> int | None:
     """On how many of a prompt's last positions such a run's adapters act. None: on all."""
-    windowed = task.kind == "choice" or task.reading == 1
+    windowed = task.is_multiple_choice or task.rules == READINGS[1]
     return 1 if windowed and task.head == "causal" and not plain_lora else None

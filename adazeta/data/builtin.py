@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 from adazeta.data import originals
 from adazeta.data.sources.table import Record
-from adazeta.data.task import Kind
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class Builtin:
     masked_prompt: str | None = None
     labels: Sequence[str] = ()  # their names, in the hub's order
     words: Sequence[str] = ()
-    kind: Kind = "classification"
+    kind: str = "classification"
     test_split: str = "validation"  # the hub's test labels are mostly hidden
     # From one record of any distribution, to records with the prompt's columns.
     prepare: Callable[[Record], Iterator[Record]] = originals.renamed

@@ -2,16 +2,46 @@
 
 from __future__ import annotations
 
+import re
+import string
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import Any
 
+from adazeta.data.labels import default_word
 from adazeta.data.pieces import Pieces
+from adazeta.data.task import Task
 from adazeta.errors import InputError
 
 Answers = list[list[int]]
+_PLAIN_WORD = re.compile("[a-z]{4,}")
 
 
 def are_distinct(answers: Sequence[Sequence[int]], in_any_order: bool = False) -> bool:
     return len({tuple(sorted(a) if in_any_order else a) for a in answers}) == len(answers)
+
+
+def with_stand_in_words(task: Task, tokenizer: Any) -> Task:
+    """Many numbered classes share their digits, so no one position tells them apart. Then each
+    class gets a word of one token in place of its number.
+    """
+    pieces, stems = Pieces(tokenizer), {word.rstrip(string.digits) for word in task.words}
+    is_numbered = len(stems) == 1 and task.words == [default_word(label) for label in task.labels]
+    if not is_numbered or task.name or task.head == "classifier":
+        return task
+    found = at_one_position([pieces.ids(f" {word}") for word in task.words])
+    alone = {tokens[0] for tokens in found[1] if len(tokens) == 1} if found else set()
+    # The mean of the logits of "1" and "0" is never above both.
+    if found and not any(tokens[1:] and alone.issuperset(tokens) for tokens in found[1]):
+        return task
+    # The first tokens are the commonest words, which a model would favour.
+    texts = (
+        tokenizer.decode([token]).strip() for token in range(len(tokenizer) // 8, len(tokenizer))
+    )
+    usable = (t for t in texts if _PLAIN_WORD.fullmatch(t) and len(pieces.ids(f" {t}")) == 1)
+    words = list(dict.fromkeys(islice(usable, 2 * len(task.labels))))[: len(task.labels)]
+    return replace(task, words=words) if len(words) == len(task.labels) else task
 
 
 def under_a_mask(pieces: Pieces, words: Sequence[str]) -> Answers:

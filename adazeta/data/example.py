@@ -9,7 +9,7 @@ class Example:
     """A prompt and its candidate answers, each scored by the mean log-probability of its tokens.
 
     With several answers the loss is the cross-entropy of their scores against `label`. With one,
-    it is minus that answer's score. With a `value` it is a squared error (engine/losses.py).
+    it is minus that answer's score. With a `value` it is a squared error (layers/losses.py).
     """
 
     prompt: Sequence[int]
@@ -18,6 +18,7 @@ class Example:
     read_at: int = -1  # the prompt position that predicts the answer: a mask, or else the last
     at_once: bool = False  # all of an answer's tokens are scored there, and none is read back
     given: frozenset[int] = frozenset()  # places in the one answer that are read but not scored
+    instead: tuple[tuple[int, int], ...] = ()  # places there, and what is scored for what is read
     value: float | None = None  # what a regression should give
     source: Sequence[int] = ()  # what an encoder-decoder's encoder reads; `prompt` is its decoder's
     second_text: int = 0  # where a pair's second text starts, for a model with token types
@@ -33,8 +34,9 @@ class Example:
 
     def targets(self, answer: Sequence[int]) -> list[tuple[int, int]]:
         """Each token that is scored, after how many of the answer's tokens have been read."""
+        instead = dict(self.instead)
         return [
-            (0 if self.at_once else place, token)
+            (0 if self.at_once else place, instead.get(place, token))
             for place, token in enumerate(answer)
             if place not in self.given
         ]

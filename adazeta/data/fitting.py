@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import logging
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
 
 from adazeta.data.class_tokens import are_distinct
+from adazeta.data.rows import whole_conversations
 from adazeta.data.sources.table import RowError
 from adazeta.data.task import Conversation, Row
 from adazeta.data.tokens import Encoder
+from adazeta.data.vocabulary import check_vocabulary
 from adazeta.errors import InputError
 
 logger = logging.getLogger(__name__)
 
 _SPECIAL_TOKENS = 16  # at most, around a row's text
+_FORMS_IN_A_ROW = 8  # of a long conversation's turns, so many are checked against the template
 
 
-def _turns(row: Row) -> Iterator[Row]:
-    if isinstance(row.prompt, Conversation):
-        yield from (replace(row, prompt=turn) for turn in row.prompt.earlier_turns())
-    yield row
+def _first_turns(row: Row) -> Iterator[Conversation]:
+    if isinstance(chat := row.prompt, Conversation):
+        yield from map(
+            chat.up_to, dict.fromkeys([*chat.learned[:_FORMS_IN_A_ROW], len(chat.messages)])
+        )
 
 
 def _form(row: Row) -> object:
@@ -40,40 +44,65 @@ def _size(row: Row, longest_word: str) -> int:
     return len(f"{row.prompt}{row.after_mask}{answer}".encode())
 
 
+def _check_form(encoder: Encoder, row: Row) -> None:
+    if encoder.template:
+        for turn in _first_turns(row):
+            encoder.template.check(turn)
+
+
 def check_first_rows(encoder: Encoder, name: str, rows: Sequence[Row]) -> None:
     """If a template refuses every row, the error should name the file's first."""
-    for row in chain.from_iterable(map(_turns, rows)):
-        if encoder.template and isinstance(row.prompt, Conversation):
-            try:
-                encoder.template.check(row.prompt)
-            except RowError as error:
-                raise InputError(f"{name}, row {row.number}: {error}") from None
+    for row in rows:
+        try:
+            _check_form(encoder, row)
+        except RowError as error:
+            raise InputError(f"{name}, row {row.number}: {error}") from None
 
 
-def check_rows(encoder: Encoder, name: str, rows: Sequence[Row]) -> int:
-    """Raise for a row that cannot be used; report and return how many lose context."""
-    if encoder.task.kind == "text" and rows[0].answers:
+def _cut_turns(encoder: Encoder, row: Row) -> int:
+    """Of a conversation whose last turn is too long. Raises if a reply by itself is."""
+    if not isinstance(chat := row.prompt, Conversation):
+        return 1
+
+    def is_cut(place: int) -> bool:
+        return encoder.encode(replace(row, prompt=chat.up_to(place)))[1]
+
+    for place in chat.earlier_replies:
+        if len(str(chat.messages[place]).encode()) + _SPECIAL_TOKENS > encoder.max_length:
+            is_cut(place)
+    return len(chat.learned) - bisect_left(chat.earlier_replies, True, key=is_cut)
+
+
+def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int) -> int:
+    """Raise for a row that cannot be used; report and return how many lose context.
+
+    The model has embeddings for `vocabulary` tokens.
+    """
+    task, total = encoder.task, sum(row.count for row in rows)
+    rows = whole_conversations(rows) if task.is_chat else rows
+    check_vocabulary(encoder, name, rows, vocabulary)
+    if task.is_plain_text and rows[0].answers:
         return 0  # its windows fit
-    word = max(encoder.task.words, key=lambda word: len(word.encode()), default="")
+    word = max(task.words, key=lambda word: len(word.encode()), default="")
     overheads: dict[object, int] = {}  # by form: more tokens than its template adds
     cut = 0
-    for row in chain.from_iterable(map(_turns, rows)):
+    for row in rows:
         form = _form(row)
         if form in overheads and _size(row, word) + overheads[form] < encoder.max_length:
             continue
         try:
-            if form not in overheads and encoder.template and isinstance(row.prompt, Conversation):
-                encoder.template.check(row.prompt)
+            if form not in overheads:
+                _check_form(encoder, row)
             example, lost = encoder.encode(row)
+            cut += _cut_turns(encoder, row) if lost else 0
         except RowError as error:
             raise InputError(f"{name}, row {row.number}: {error}") from None
         overheads.setdefault(form, _SPECIAL_TOKENS + (0 if form is None else example.tokens))
-        cut += lost
-        if encoder.task.words and not are_distinct(example.answers, example.at_once):
+        if task.words and not are_distinct(example.answers, example.at_once):
             raise InputError("Two answer words have the same tokens. Change one with --labels.")
     if cut:
         logger.warning(
             "%s: %d of %d rows are longer than %d tokens, and lose the start of their context.",
-            *(name, cut, sum(row.count for row in rows), encoder.max_length),
+            *(name, cut, total, encoder.max_length),
         )
     return cut

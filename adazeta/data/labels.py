@@ -151,8 +151,12 @@ def _refuse_dotted_thousands(table: Table, found: Mapping[str, Counter[str]]) ->
             )
 
 
+def default_word(label: str) -> str:
+    return label_key(label).replace("_", " ")
+
+
 def _with_words(pairs: Sequence[tuple[str, str | None]]) -> tuple[list[str], list[str]]:
-    words = [word or label_key(label).replace("_", " ") for label, word in pairs]
+    words = [word or default_word(label) for label, word in pairs]
     if len(set(words)) < len(words):
         raise InputError(f"Two labels share an answer word, in {listed(words)}. Set --labels.")
     return [label for label, _ in pairs], words

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from adazeta.data.example import Example
 from adazeta.data.rows import Columns
@@ -14,6 +16,7 @@ from adazeta.data.task import Row
 from adazeta.data.tokens import Encoder
 
 _SHOWN_CHARACTERS = 600
+_TAG = re.compile(r"<[^<>\s]{1,40}>|\[/?[A-Z_]+\]")
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,14 @@ class Rendered:
     row: int
     input: str  # what the model reads, up to the last text that it learns
     target: str  # what the loss is taken on
+
+
+@dataclass(frozen=True)
+class Markers:
+    """Those in the examples, by how the model reads them."""
+
+    tokens: Sequence[str]
+    text: Sequence[str]  # spelled out, in several tokens
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,7 @@ class Overview:
     truncated_rows: Mapping[str, int]
     unlabelled_rows: int
     examples: Sequence[Rendered]
+    markers: Markers
 
 
 def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rendered:
@@ -42,7 +54,7 @@ def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rende
     if not example.answers:
         return Rendered(place, text(example.source or example.prompt), "")
     task, answer = encoder.task, example.answers[example.label]
-    if task.kind == "text":
+    if task.is_plain_text:
         return Rendered(place, text([*example.prompt, *answer[:-1]]), text(answer))
     read = example.source or example.prompt
     if task.has_fixed_answers:
@@ -52,10 +64,28 @@ def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rende
     return Rendered(place, text(read), text([token for _, token in example.targets(answer)]))
 
 
+def _markers(encoder: Encoder, examples: Sequence[Example]) -> Markers:
+    tokenizer, tokens, text = encoder.tokenizer, list[str](), list[str]()
+    added = {number: token.content for number, token in tokenizer.added_tokens_decoder.items()}
+    known = f"{encoder.format.frame if encoder.format else ''} {' '.join(added.values())}"
+    for example in examples:
+        written = example.answers[0] if encoder.task.writes and example.answers else ()
+        for is_added, run in groupby(
+            [*example.source, *example.prompt, *written], added.__contains__
+        ):
+            if is_added:
+                tokens += [added[token] for token in run]
+            else:
+                tags = _TAG.findall(tokenizer.decode(list(run)))
+                text += [tag for tag in tags if tag in known or tag[1] in "|\uff5c"]
+    return Markers(list(dict.fromkeys(tokens)), list(dict.fromkeys(text)))
+
+
 def overview(
     encoder: Encoder, columns: Columns, splits: Splits, truncated_rows: Mapping[str, int]
 ) -> Overview:
     task, counts = encoder.task, Counter(row.label for row in splits.train.rows)
+    first = [(at, row, each) for at, row in splits.first_rows for each in encoder.passes(row)]
     return Overview(
         task.public_kind,
         columns,
@@ -64,11 +94,8 @@ def overview(
         {name: split.examples for name, split in splits.by_name().items()},
         truncated_rows,
         splits.unlabelled,
-        [
-            _rendered(encoder, place, row, example)
-            for place, row in splits.first_rows
-            for example in encoder.passes(row)
-        ],
+        [_rendered(encoder, *each) for each in first],
+        _markers(encoder, [example for _, _, example in first]),
     )
 
 
@@ -91,6 +118,8 @@ def in_words(found: Overview, words: Sequence[str]) -> str:
         "column learned": columns.learned or "none; a reward scores the answers",
         "columns unused": ", ".join(columns.unused),
         "labels": listed(labels),
+        "markers read as tokens": listed(found.markers.tokens),
+        "markers read as text": listed(found.markers.text),
         f"row {first.row}, input": _shortened(first.input),
         f"row {first.row}, target": first.target and _shortened(first.target),
     }

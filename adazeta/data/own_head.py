@@ -41,9 +41,9 @@ def _by_name(task: Task, outputs: Sequence[str]) -> Task | None:
 
 def fitted_to_head(task: Task, outputs: Sequence[str], model: object, ordered: bool) -> Task:
     """`outputs` are the head's id2label. If `ordered`, the user has listed the labels."""
-    if task.kind == "regression" and len(outputs) == 1:
+    if task.is_regression and len(outputs) == 1:
         return replace(task, center=0.0, spread=1.0)  # the head's output is the number itself
-    if task.kind == "classification" and (found := _by_name(task, outputs)):
+    if task.classifies and (found := _by_name(task, outputs)):
         return found
     if task.outputs != len(outputs):
         wanted = f"{task.outputs} classes, {listed(task.labels)}" if task.labels else "one score"

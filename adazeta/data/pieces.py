@@ -13,8 +13,9 @@ _LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a text that bears on how the next
 
 def separator(task: Task, prompt: str, answer: str) -> str:
     """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
-    verbatim = task.reading > 1 and (task.prompt, task.label_column) == ("{prompt}", "completion")
-    spaced = prompt[-1:].isspace() or (task.reading > 1 and answer[:1].isspace())
+    keeps = task.rules.keeps_whitespace
+    verbatim = keeps and (task.prompt, task.label_column) == ("{prompt}", "completion")
+    spaced = prompt[-1:].isspace() or (keeps and answer[:1].isspace())
     return "" if verbatim or spaced else " "
 
 

@@ -13,7 +13,7 @@ from adazeta.data.labels import label_indices, label_key, parse_labels
 from adazeta.data.originals import OTHER_NAMES
 from adazeta.data.shapes import names
 from adazeta.data.shapes.base import Given
-from adazeta.data.shapes.registry import SHAPES
+from adazeta.data.shapes.registry import KINDS, shape_of
 from adazeta.data.sources.table import EmptyCell, RowError, Table, fold, listed
 from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
 from adazeta.errors import InputError
@@ -39,7 +39,7 @@ def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Ta
                 raise InputError(f"--labels: {label} is not one of {listed(spec.labels)}.")
             words[index] = word or label
     return Task(
-        kind=spec.kind,
+        kind=KINDS[spec.kind],
         name=name,
         prompt=prompt or spec.prompt,
         labels=list(spec.labels),
@@ -62,7 +62,7 @@ def for_head(task: Task, head: Head, own_prompt: bool, config: Any = None) -> Ta
     if head == task.head:
         return task
     if head == "seq2seq":
-        if task.kind == "text":
+        if task.is_plain_text:
             raise InputError("An encoder-decoder needs an input and an answer, not plain text.")
         start = getattr(config, "decoder_start_token_id", None)
         return replace(
@@ -106,7 +106,7 @@ class Columns:
 
 
 def columns_of(task: Task, table: Table) -> Columns:
-    read = list(dict.fromkeys(SHAPES[task.kind](task, table, not task.rewarded).columns))
+    read = list(dict.fromkeys(shape_of(task)(task, table, not task.rewarded).columns))
     if task.rewarded:
         return Columns(read, None, [])  # the reward gets them all
     unused = [c for c in table.columns if c not in (*read, task.label_column)]
@@ -124,6 +124,7 @@ def whole_conversations(rows: Sequence[Row]) -> list[Row]:
         *earlier, last = sorted(places)
         row = places[last]
         assert isinstance(row.prompt, Conversation)
+        earlier = sorted({*earlier, *row.prompt.earlier_replies})
         joined.append(replace(row, prompt=replace(row.prompt, earlier_replies=earlier)))
     return joined
 
@@ -145,7 +146,7 @@ def rows_of(
 ) -> tuple[list[Row], int]:
     """The rows, and how many were left out because their data set marks them as unlabelled."""
     labelled &= not task.rewarded
-    shape = SHAPES[task.kind](task, table, labelled)
+    shape = shape_of(task)(task, table, labelled)
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
     empty: list[tuple[int, EmptyCell]] = []

@@ -13,7 +13,7 @@ from adazeta.data.pieces import separator
 from adazeta.data.task import Conversation, Row, Task
 from adazeta.errors import InputError
 
-_SAMPLE, _EPOCH = range(2)
+_SAMPLE, _EPOCH, _BATCHES = 0, 1, 3  # 2 is the stream of sampled answers
 
 
 @functools.lru_cache(maxsize=4)
@@ -44,7 +44,7 @@ def stratified(rows: Sequence[Row], seed: int) -> list[Row]:
 
 def mixed_for(task: Task, rows: Sequence[Row], seed: int) -> list[Row]:
     """In an order whose first rows are a fair sample."""
-    by_class = task.kind == "classification" and task.reading > 1
+    by_class = task.classifies and task.rules.stratifies
     return stratified(rows, seed) if by_class else shuffled(rows, seed)
 
 
@@ -53,10 +53,10 @@ def hold_out(task: Task, rows: Sequence[Row], count: int, seed: int) -> tuple[li
     the windows of one document, unless there are few documents.
     """
     mixed = mixed_for(task, rows, seed)
-    if task.kind not in ("chat", "text"):
+    if not (task.is_chat or task.is_plain_text):
         return mixed[count:], mixed[:count]
     turns, held = Counter(row.number for row in rows), set[int]()
-    if task.kind == "text" and max(turns.values()) > count:
+    if task.is_plain_text and max(turns.values()) > count:
         return mixed[count:], mixed[:count]
     for number in list(dict.fromkeys(row.number for row in mixed))[:-1]:
         if count > 0:
@@ -92,12 +92,22 @@ def batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list
     return [rows[i] for i in order[index * batch_size : (index + 1) * batch_size]]
 
 
+def fixed_batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list[Row]:
+    """Every epoch has the first one's batches, in another order."""
+    count = steps_per_epoch(len(rows), batch_size)
+    epoch, index = divmod(step, count)
+    return batch_at(rows, batch_size, seed, _permutation(count, seed, _BATCHES, epoch)[index])
+
+
 def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:
     """Each row after the same solved examples."""
-    if task.kind == "instruction":
+    if task.converses and not task.is_chat:
         return [replace(row, prompt=_after_turns(row, shots)) for row in rows]
-    if task.kind in ("chat", "text", "regression"):
-        raise InputError(f"--shots does not apply to {task.kind} rows: put examples in the rows.")
+    if task.is_chat or not (task.chooses or task.generates):
+        raise InputError(
+            f"--shots does not apply to {'chat' if task.is_chat else task.public_kind} rows: "
+            "put examples in the rows."
+        )
 
     def solved(shot: Row) -> str:
         prompt, answer = str(shot.prompt), shot.answers[shot.label]

@@ -140,9 +140,9 @@ class TrainingData:
             self._tables["test"] = read(settings, task, settings.test, "test")
         self.columns = columns_of(task, self._tables["train"])
         self._read_rows(task)
-        if settings.per_class and task.kind != "classification":
+        if settings.per_class and not task.classifies:
             raise InputError(f"--per-class needs classes, and this is a {task.public_kind} task.")
-        self._splits = None if task.kind == "text" else self._split(task, self._rows)
+        self._splits = None if task.is_plain_text else self._split(task, self._rows)
 
     def _read_rows(self, task: Task, quietly: bool = False) -> None:
         skip = self.settings.skip_empty
@@ -151,7 +151,9 @@ class TrainingData:
         self._unlabelled = sum(left_out for _, left_out in found.values())
 
     def texts(self) -> Iterator[str]:
-        return (row.text() for rows in self._rows.values() for row in rows)
+        """Of a conversation, only its last turn's, which holds all the others."""
+        for rows in self._rows.values():
+            yield from (list(turns)[-1].text() for _, turns in groupby(rows, lambda r: r.number))
 
     def splits(self, task: Task, windows: Windows = list) -> Splits:
         """For the task as the model takes it. The tables are let go."""
@@ -159,7 +161,7 @@ class TrainingData:
         if task.head != self.task.head:
             self._read_rows(task, quietly=True)
             splits = None
-        if task.kind == "text":
+        if task.is_plain_text:
             self._rows = {role: windows(rows) for role, rows in self._rows.items()}
         splits = splits or self._split(task, self._rows)
         del self._tables, self._rows, self._splits
@@ -173,7 +175,7 @@ class TrainingData:
         numbers = self._tables["train"].numbers
         last = list(islice(groupby(rows, lambda row: row.number), _SHOWN))[-1][0]
         first = list(takewhile(lambda row: row.number <= last, rows))
-        first = whole_conversations(first) if task.kind == "chat" and task.reading > 1 else first
+        first = whole_conversations(first) if task.is_chat and task.rules.whole_chats else first
         return [(bisect_left(numbers, row.number) + 1, row) for row in first]
 
     def _training_and_held_out(
@@ -192,7 +194,9 @@ class TrainingData:
         if shots:
             return train, rest[:wanted]
         count = min(wanted, len(train) // 3) if wanted else min(500, len(train) // 10)
-        if not wanted and task.reading > 1:  # a row of each class, if a small file can spare it
+        if (
+            not wanted and task.rules.stratifies
+        ):  # a row of each class, if a small file can spare it
             count = max(count, min(len(task.labels), len(train) // 4))
         return sampling.hold_out(task, train, max(count, 1), seed)
 
@@ -203,7 +207,7 @@ class TrainingData:
             raise InputError(
                 f"{files['train']} has too few rows to hold some out. Add rows, or --validation."
             )
-        if task.kind == "chat" and task.reading > 1:
+        if task.is_chat and task.rules.whole_chats:
             train = whole_conversations(train)
         test = None
         if "test" in rows:

@@ -12,15 +12,31 @@ from adazeta.data.sources.table import EmptyCell, Record, cell_text, fold
 from adazeta.errors import InputError
 from adazeta.models.heads import Head
 
-Kind = Literal[
-    "classification", "choice", "regression", "completion", "instruction", "chat", "text"
-]
 Message = dict[str, Any]
 
 MASK = "<mask>"
 SEPARATOR = "<sep>"  # between the texts of a pair, under a classification head
 UNLABELLED = -1
-READING = 2
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the rest of the package needs to know of a shape. Ask through `Task`'s properties."""
+
+    name: str  # in stored files
+    answer: Literal["class", "choice", "number", "written", "text", "preference"]
+    # A filled-in `Task.prompt`, a conversation that is made of columns, or the row's own messages.
+    asks: Literal["prompt", "instruction", "messages"] = "prompt"
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How records become tokens. A run keeps those that it began with (compat/readings.py)."""
+
+    keeps_whitespace: bool = True  # around a completion, and after a reply
+    whole_chats: bool = True  # messages keep all their fields, and a chat's turns share a row
+    stratifies: bool = True  # the held-out rows
+    as_served: bool = True  # a chat's prompts, thoughts and endings are those of a served model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,41 +56,64 @@ class Task:
     center: float = 0.0  # a regression's answer is center + spread * the model's output
     spread: float = 1.0
     date: str | None = None  # what a chat template that asks for the date is told
-    # Which rules turn records into tokens. A run keeps those that it began with (docs/formats.md).
-    reading: int = READING
-
-    @classmethod
-    def recorded(cls, fields: Mapping[str, Any], where: object) -> Task:
-        try:
-            return cls(**{"reading": 1, **fields})
-        except TypeError as error:
-            raise InputError(f"{where} is damaged: {error}.") from None
+    # The tokens that close a written answer, and a chat's reply (data/endings.py).
+    text_ending: Sequence[int] = ()
+    turn_ending: Sequence[int] = ()
+    rules: Rules = Rules()
 
     @property
     def generates(self) -> bool:
         """Whether its answers are written, and compared with the right ones."""
-        return self.kind in ("completion", "instruction", "chat")
+        return self.kind.answer == "written"
+
+    @property
+    def is_plain_text(self) -> bool:
+        return self.kind.answer == "text"
 
     @property
     def writes(self) -> bool:
-        return self.generates or self.kind == "text"
+        return self.generates or self.is_plain_text
+
+    @property
+    def classifies(self) -> bool:
+        return self.kind.answer == "class"
+
+    @property
+    def is_multiple_choice(self) -> bool:
+        return self.kind.answer == "choice"
 
     @property
     def chooses(self) -> bool:
-        return self.kind in ("classification", "choice")
+        return self.classifies or self.is_multiple_choice
+
+    @property
+    def is_regression(self) -> bool:
+        return self.kind.answer == "number"
 
     @property
     def has_fixed_answers(self) -> bool:
-        return self.kind in ("classification", "regression")
+        return self.classifies or self.is_regression
+
+    @property
+    def converses(self) -> bool:
+        """Whether its prompts are conversations, which go through a chat template."""
+        return self.kind.asks != "prompt"
+
+    @property
+    def is_chat(self) -> bool:
+        """Whether those are the rows' own messages."""
+        return self.kind.asks == "messages"
 
     @property
     def outputs(self) -> int:
         """Of a head that gives its answers."""
-        return 1 if self.kind == "regression" else len(self.labels)
+        return 1 if self.is_regression else len(self.labels)
 
     @property
     def public_kind(self) -> str:
-        return "generation" if self.generates else self.kind
+        """As --kind and a dry run call it."""
+        names = {"class": "classification", "number": "regression", "written": "generation"}
+        return names.get(self.kind.answer, self.kind.answer)
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,10 +128,15 @@ class Conversation:
     def __str__(self) -> str:
         return f"{self.messages}{self.options or ''}"
 
-    def earlier_turns(self) -> list[Conversation]:
-        """One for each of the earlier replies, with the messages before it."""
-        messages = self.messages
-        return [Conversation(messages[:i], messages[i], self.options) for i in self.earlier_replies]
+    @property
+    def learned(self) -> list[int]:
+        """The places of the replies that are learned. The last one's is beyond the messages."""
+        return [*self.earlier_replies, len(self.messages)]
+
+    def up_to(self, place: int) -> Conversation:
+        """With the reply at that place as its only one."""
+        reply = self.messages[place] if place < len(self.messages) else self.reply
+        return Conversation(self.messages[:place], reply, self.options)
 
 
 @dataclass(frozen=True, slots=True)

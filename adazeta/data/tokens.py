@@ -12,6 +12,7 @@ from adazeta.data import class_tokens
 from adazeta.data.chat_template import ChatTemplate, Turn, plain_turn
 from adazeta.data.example import Example
 from adazeta.data.pieces import Pieces, separator
+from adazeta.data.shortening import shortened
 from adazeta.data.sources.table import RowError
 from adazeta.data.task import Conversation, Passage, Row, Task
 from adazeta.errors import InputError
@@ -29,6 +30,7 @@ class _Parts:
     answers: list[list[int]]
     ending: Sequence[int] = ()  # of the prompt, after its text
     at_once: bool = False
+    markup: bool = False  # whether special tokens in the text are those tokens
 
 
 class Encoder:
@@ -37,8 +39,11 @@ class Encoder:
     def __init__(self, tokenizer: Any, task: Task, max_length: int) -> None:
         self.tokenizer, self.task, self.max_length = tokenizer, task, max_length
         self.pieces = Pieces(tokenizer)
-        templated = task.kind == "chat" or (task.kind == "instruction" and tokenizer.chat_template)
+        templated = task.is_chat or (task.converses and tokenizer.chat_template)
         self.template = ChatTemplate(tokenizer, task) if templated else None
+        self.format = self.template  # in which rows of any written kind may come already
+        if tokenizer.chat_template and task.turn_ending and not templated:
+            self.format = ChatTemplate(tokenizer, task)
         self.closing = [] if task.head == "causal" else self.pieces.closing
         self.fixed_answers: list[list[int]] | None = None
         if task.head == "classifier":
@@ -47,37 +52,63 @@ class Encoder:
             self.fixed_answers = class_tokens.under_a_mask(self.pieces, task.words)
 
     def _ended(self, before: str, text: str) -> list[int]:
-        """A written answer's tokens, and the end token, which the text may have spelled out."""
-        end, token = self.tokenizer.eos_token_id, self.tokenizer.eos_token
-        if end is None:
+        """A written answer's tokens, and its ending, whose start the text may have spelled out."""
+        task, end = self.task, self.tokenizer.eos_token_id
+        if not (ending := task.text_ending or ([] if end is None else [end])):
             return self.pieces.after(before, text)
-        text = text.removesuffix(token) if self.task.reading > 1 else text
-        return [*(self.pieces.after(before, text) if before else self.pieces.ids(text)), end]
+        if task.rules.keeps_whitespace:
+            text = text.removesuffix(self.tokenizer.eos_token or "")
+        return [*(self.pieces.after(before, text) if before else self.pieces.ids(text)), *ending]
 
     def _answer(self, prompt: str, answer: str) -> list[int]:
         """The prompt's last spaces are the answer's: a space belongs to the word after it."""
         task, kept = self.task, prompt.rstrip(" ")
         if task.head == "seq2seq":
             return self._ended("", answer) if task.generates else self.pieces.ids(answer)
-        as_written = prompt if task.generates and task.reading > 1 and not task.name else kept
+        as_written = (
+            prompt if task.generates and task.rules.keeps_whitespace and not task.name else kept
+        )
         text = as_written[len(kept) :] + separator(task, as_written, answer) + answer
         if task.generates and not task.name:
             return self._ended(kept, text)
         return self.pieces.after(kept, text + ("\n" if task.generates else ""))
 
+    def _reply(self, turn: Turn) -> list[int]:
+        return [*self.pieces.after(turn.prompt, turn.reply, markup=True), *turn.ending]
+
     def _turn_parts(self, turn: Turn) -> _Parts:
-        answers = [self.pieces.after(turn.prompt, turn.reply, markup=True)] if turn.reply else []
-        return _Parts([], turn.prompt, answers)
+        answers = [self._reply(turn)] if turn.reply or turn.ending else []
+        return _Parts([], turn.prompt, answers, markup=True)
+
+    def is_formatted(self, text: str) -> bool:
+        """Whether a row's text has been put through the chat template beforehand."""
+        return bool(self.task.turn_ending and self.format and self.format.has_written(text))
+
+    def _formatted(self, prompt: str, answer: str | None) -> Turn:
+        """Those who format their rows often leave the BOS token for the tokenizer to add."""
+        assert self.format is not None
+        bos = self.tokenizer.bos_token or ""
+        is_missing = self.format.frame.opening.startswith(bos) and not (
+            prompt or answer or ""
+        ).startswith(bos)
+        prompt = bos * is_missing + prompt
+        return Turn(prompt, "") if answer is None else self.format.ended(prompt, answer)
 
     def _parts(self, row: Row) -> _Parts:
         prompt, answers, opening = row.prompt, row.answers, self.pieces.opening
         if isinstance(prompt, Conversation):
             if not answers:
                 prompt = replace(prompt, reply=None)
-            if self.template:
+            asked = prompt.messages[0]["content"]
+            if not self.task.is_chat and len(prompt.messages) == 1 and self.is_formatted(asked):
+                prompt = asked
+            elif self.template:
                 return self._turn_parts(self.template.turn(prompt))
-            prompt, answers = plain_turn(self.task, prompt)
+            else:
+                prompt, answers = plain_turn(self.task, prompt)
         assert isinstance(prompt, str)
+        if self.is_formatted(prompt):
+            return self._turn_parts(self._formatted(prompt, answers[0] if answers else None))
         if self.fixed_answers is not None:
             return _Parts(opening, prompt.rstrip(" "), self.fixed_answers, at_once=True)
         tokens = [self._answer(prompt, answer) for answer in answers]
@@ -94,7 +125,9 @@ class Encoder:
         """Also says whether the row has lost context."""
         if self.task.head != "seq2seq":
             return self._in_one_sequence(row, parts, reserve)
-        asked, cut = self._in_one_sequence(row, _Parts(parts.opening, parts.text, []), 0)
+        asked, cut = self._in_one_sequence(
+            row, _Parts(parts.opening, parts.text, [], markup=parts.markup), 0
+        )
         start = [self.task.decoder_start, *self.pieces.opening, *parts.ending]
         example = replace(
             asked, source=asked.prompt, prompt=start, answers=parts.answers, at_once=parts.at_once
@@ -113,7 +146,7 @@ class Encoder:
                 f"its answer of {longest + 1} tokens leaves no room for a prompt within "
                 f"{self.max_length}. Shorten it, or raise --max-length."
             )
-        most, is_markup = room * _MOST_CHARACTERS_PER_TOKEN, self.template is not None
+        most, is_markup = room * _MOST_CHARACTERS_PER_TOKEN, parts.markup
         before = self.pieces.ids(parts.text[-most:], is_markup)
         after = self.pieces.ids(row.after_mask[:most]) if row.after_mask else []
         cut = len(before) + len(after) > room or len(parts.text) > most
@@ -142,21 +175,40 @@ class Encoder:
         return example, cut
 
     def _document(self, row: Row) -> list[int]:
-        return [*self.pieces.opening, *self._ended("", row.answers[0])]
+        if not self.is_formatted(text := row.answers[0]):
+            return [*self.pieces.opening, *self._ended("", text)]
+        turn = self._formatted("", text)
+        return [*self.pieces.ids(turn.prompt + turn.reply, markup=True), *turn.ending]
 
     def encode(self, row: Row, reserve: int = 0) -> tuple[Example, bool]:
-        """The example, and whether it has lost context. Raises RowError."""
-        if self.task.kind == "text" and row.answers:
+        """The example, and whether its first tokens had to go. Raises RowError."""
+        if self.task.is_plain_text and row.answers:
             tokens = row.prompt.tokens if isinstance(row.prompt, Passage) else self._document(row)
             opening = self.pieces.opening  # a later window needs it too
             start = [] if list(tokens[: len(opening)]) == opening else opening
             return Example([*start, tokens[0]], [list(tokens[1:])]), False
         return self._fit(row, self._parts(row), reserve)
 
-    def __call__(self, row: Row, reserve: int = 0) -> Example:
-        """Of a conversation, its last turn. `reserve` keeps room for tokens to be generated."""
+    def __call__(self, row: Row, reserve: int = 0, spare: int = 0) -> Example:
+        """Of a conversation, its last turn. `reserve` keeps room for tokens to be generated.
+
+        If exchanges have to go, enough go to leave `spare` tokens.
+        """
         try:
-            return self.encode(row, reserve)[0]
+            example, is_cut = self.encode(row, reserve)
+            template, chat = self.template, row.prompt
+            if not (is_cut and template and self.task.rules.as_served):
+                return example
+            assert isinstance(chat, Conversation)
+
+            def tokens(each: Conversation) -> int:
+                prompt = template.turn(replace(each, reply=None)).prompt
+                return len(self.pieces.ids(prompt, markup=True))
+
+            room = len(example.source or example.prompt) - len(self.closing)
+            return self.encode(replace(row, prompt=shortened(chat, tokens, room, spare)), reserve)[
+                0
+            ]
         except RowError as error:
             raise InputError(f"row {row.number}: {error}") from None
 
@@ -167,23 +219,30 @@ class Encoder:
         whole = row.prompt
         if not (isinstance(whole, Conversation) and whole.earlier_replies and self.template):
             return [self(row)]
-        examples, so_far = list[Example](), None
-        for turn in map(self.template.turn, [*whole.earlier_turns(), whole]):
-            longer = None
-            if so_far is not None and turn.prompt.startswith(so_far):
-                longer = self._extended(examples[-1], so_far, turn)
+        examples, last = list[Example](), Turn("", "")
+        for place, turn in zip(whole.learned, self.template.turns(whole), strict=True):
+            longer = self._extended(examples[-1], last, turn) if turn.continues else None
             if longer is not None and longer.tokens <= self.max_length:
                 examples[-1] = longer
-            else:
-                examples.append(self._fit(row, self._turn_parts(turn))[0])
-            so_far = turn.prompt + turn.reply
+            else:  # it leaves room for the next turns, or each of them would take a whole pass
+                has_next = turn.continues and place < len(whole.messages)
+                spare = self.max_length // 2 if has_next else 0
+                examples.append(self(replace(row, prompt=whole.up_to(place)), spare=spare))
+            last = turn
         return examples
 
-    def _extended(self, example: Example, text: str, turn: Turn) -> Example:
-        between = self.pieces.after(text, turn.prompt[len(text) :], markup=True)
-        answer = [*example.answers[0], *between]
-        given = example.given | set(range(len(answer) - len(between), len(answer)))
-        return replace(example, answers=[answer + self._turn_parts(turn).answers[0]], given=given)
+    def _extended(self, example: Example, last: Turn, turn: Turn) -> Example | None:
+        """The template's text is read, and the last turn's own ending is learned in its place."""
+        between = self.pieces.after(last.prompt + last.reply, turn.prompt, markup=True)
+        answer, instead, count = list(example.answers[0]), example.instead, len(last.ending)
+        if count:
+            if len(between) < count or between[: count - 1] != list(last.ending[:-1]):
+                return None
+            instead = (*instead, (len(answer) - 1, answer[-1]))
+            answer[-1], between = between[count - 1], between[count:]
+        given = example.given | set(range(len(answer), len(answer) + len(between)))
+        answers = [[*answer, *between, *self._reply(turn)]]
+        return replace(example, answers=answers, given=given, instead=instead)
 
     def windows(self, rows: Sequence[Row], wanted: int | None) -> list[Row]:
         """Documents, with the long ones cut so that every token is learned once."""

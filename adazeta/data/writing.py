@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from adazeta.runtime.files import replacing
 
 _SUFFIXES = (".csv", ".tsv", ".jsonl", ".json")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_NUMBER = re.compile(r"\s*[+-]?(\d+([.,]\d+)*\.?|\.\d+)([eE][+-]?\d+)?%?\s*")
 
 
 def check_writable(path: Path, source: object = None) -> None:
@@ -36,6 +37,20 @@ def check_writable(path: Path, source: object = None) -> None:
         raise InputError(f"--output {path} cannot be written: {error.strerror}.") from None
 
 
+def holds_predictions(path: Path) -> bool:
+    """Whether it is as `predict` writes one, with its columns last."""
+    with contextlib.suppress(ValueError, OSError, csv.Error), path.open(encoding="utf-8") as file:
+        if (suffix := path.suffix.lower()) in (".csv", ".tsv"):
+            columns = next(csv.reader(file, delimiter="," if suffix == ".csv" else "\t"), [])
+        else:
+            line = file.readline()
+            line = file.readline() if line == "[\n" else line
+            record = json.loads(line.rstrip().removesuffix(","))
+            columns = list(record) if isinstance(record, dict) else []
+        return columns[-1:] == ["prediction"] or columns[-2:] == ["prediction", "probability"]
+    return False
+
+
 def _as_json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, default=str)
 
@@ -49,7 +64,8 @@ def _cell(value: Any) -> str:
     return f"'{text}" if formula else text
 
 
-def write_records(path: Path, records: Sequence[Record]) -> None:
+def write_records(path: Path, records: Sequence[Record], last: Collection[str] = ()) -> None:
+    """In a table, the `last` columns follow those that only later records have."""
     suffix = path.suffix.lower()
     with (
         replacing(path) as partial,
@@ -57,6 +73,7 @@ def write_records(path: Path, records: Sequence[Record]) -> None:
     ):
         if suffix in (".csv", ".tsv"):
             columns = list(dict.fromkeys(column for record in records for column in record))
+            columns.sort(key=lambda column: column in last)
             writer = csv.writer(file, delimiter="," if suffix == ".csv" else "\t")
             writer.writerow(map(_cell, columns))
             writer.writerows([_cell(record.get(c)) for c in columns] for record in records)

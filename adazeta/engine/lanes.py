@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -30,12 +31,16 @@ from adazeta.runtime.ranks import even_part
 
 _LANE_WEIGHTS = 1 << 24  # of all the lanes of a pass
 
+# Gives what the blocks below the lowest adapter make of some examples, or has that computed.
+Recall = Callable[[Sequence[Example], Callable[[], Tensor]], Tensor]
+
 
 @dataclass
 class _Step(LaneClosure):
     engine: LaneEngine
     examples: Sequence[Example]
     loss: Loss
+    recall: Recall | None
 
     def losses(self, probes: Probes) -> Tensor:
         # Lanes go in groups, if the longest row's would overrun a pass, or their weights would.
@@ -46,7 +51,8 @@ class _Step(LaneClosure):
         for group in range(groups):
             own = even_part(probes.queries, group, groups)
             some = replace(probes, first=probes.first + own.start, queries=len(own))
-            parts.append(self.loss(self.engine.probe_scores(self.examples, some), self.examples))
+            scores = self.engine.probe_scores(self.examples, some, self.recall)
+            parts.append(self.loss(scores, self.examples))
         return torch.cat(parts, 1).mean(-1)
 
 
@@ -109,19 +115,32 @@ class LaneEngine(SwappedModel):
         hidden = hidden.reshape(state.lanes.count if state.lanes else 1, -1, hidden.shape[-1])
         return hidden if state.trimmed else state.batch.gather(hidden)
 
-    def hidden(self, batch: Packed, keys: KeyStore | None = None, trim: bool = True) -> Tensor:
+    def _below_adapters(self) -> Tensor:
+        """What the lowest adapted block is given. That is the same in every lane."""
+        lanes, self.state.lanes = self.state.lanes, None
+        below = self.stack.run_blocks(self.stack.enter(self.inputs()), 0, self.stack.lowest_adapted)
+        self.state.lanes = lanes
+        return below
+
+    def hidden(
+        self,
+        batch: Packed,
+        keys: KeyStore | None = None,
+        trim: bool = True,
+        recall: Callable[[Callable[[], Tensor]], Tensor] | None = None,
+    ) -> Tensor:
         """[lanes, reads, width]. The modules must be swapped."""
         self.state.begin(batch, self.budget.tokens, keys, trim)
         stack, lanes = self.stack, self.state.lanes
-        lowest = stack.lowest_adapted
-        if lanes is None or stack.hands_on or self.encoder or not 0 < lowest < len(stack.blocks):
-            return self.read(stack.run_blocks(stack.enter(self.inputs())))
-        self.state.lanes = None  # below the lowest adapter they are all alike
-        below = stack.run_blocks(stack.enter(self.inputs()), 0, lowest)
-        self.state.lanes = lanes
-        hidden = stack.enter(self.inputs())
-        hidden = below.expand(lanes.count, *below.shape).contiguous().view(hidden.shape)
-        return self.read(stack.run_blocks(hidden, lowest))
+        hidden, lowest = stack.enter(self.inputs()), stack.lowest_adapted
+        can_split = not (stack.hands_on or self.encoder) and 0 < lowest < len(stack.blocks)
+        if not (can_split and (lanes or recall)):
+            return self.read(stack.run_blocks(hidden))
+        below = recall(self._below_adapters) if recall else self._below_adapters()
+        if lanes:  # the lower blocks may have entered it with a single one
+            stack.enter(self.inputs())
+        copies = below.repeat(lanes.count if lanes else 1, *[1] * below.dim())
+        return self.read(stack.run_blocks(copies.view(hidden.shape), lowest))
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
@@ -172,25 +191,30 @@ class LaneEngine(SwappedModel):
         order = torch.tensor([place for each in passes for place in each]).argsort()
         return found.index_select(-2, upload(order, found.device))
 
-    def _scores(self, examples: Sequence[Example], lanes: Lanes | None) -> Tensor:
+    def _scores(
+        self, examples: Sequence[Example], lanes: Lanes | None, recall: Recall | None
+    ) -> Tensor:
         count = 1 if lanes is None else lanes.count
 
         def one_pass(some: Sequence[Example]) -> Tensor:
             batch = self.pack(some)
-            return answer_scores(self.values(self.hidden(batch), batch), batch)
+            hidden = self.hidden(batch, recall=partial(recall, some) if recall else None)
+            return answer_scores(self.values(hidden, batch), batch)
 
         with self.swapped(lanes):
             return self.in_passes(examples, count, one_pass)
 
-    def scores(self, examples: Sequence[Example]) -> Tensor:
-        return self._scores(examples, None)[0]
+    def scores(self, examples: Sequence[Example], recall: Recall | None = None) -> Tensor:
+        return self._scores(examples, None, recall)[0]
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         prompts = [replace(e, answers=[[0]], label=0) for e in examples]
         with self.swapped():
             return self.in_passes(prompts, 1, lambda some: self.hidden(self.pack(some))[0])
 
-    def probe_scores(self, examples: Sequence[Example], probes: Probes) -> Tensor:
+    def probe_scores(
+        self, examples: Sequence[Example], probes: Probes, recall: Recall | None = None
+    ) -> Tensor:
         """[2, queries, examples, answers]"""
         lanes = self._lanes
         if lanes is None or lanes.count != 2 * probes.queries or lanes.tables != probes.tables:
@@ -199,10 +223,12 @@ class LaneEngine(SwappedModel):
                 raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
             lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
         lanes.fill(probes, self.state.backend)
-        scores = self._scores(examples, lanes)
+        scores = self._scores(examples, lanes, recall)
         return scores.view(2, -1, *scores.shape[1:])
 
     def closure(
-        self, examples: Sequence[Example], loss: Loss = row_losses
+        self, examples: Sequence[Example], loss: Loss = row_losses, recall: Recall | None = None
     ) -> Callable[[], Tensor] | LaneClosure:
-        return _Step(self, examples, loss) if self._has_lanes else super().closure(examples, loss)
+        if not self._has_lanes:
+            return super().closure(examples, loss)
+        return _Step(self, examples, loss, recall)

@@ -13,7 +13,7 @@ from adazeta.data.task import Row, Task
 from adazeta.data.tokens import Encoder
 from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Request
-from adazeta.engine.generate.generator import Generator, without_thoughts
+from adazeta.engine.generate.generator import Generator
 from adazeta.engine.layers.losses import estimates, row_losses
 from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, summarize
@@ -38,13 +38,11 @@ class Evaluator:
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
         self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
         most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
-        self.generator = Generator(
-            loaded.model, loaded.tokenizer, most, bool(task.name), self.budget
-        )
+        self.generator = Generator(loaded.model, loaded.tokenizer, task, most, self.budget)
 
     def references(self, row: Row) -> Sequence[str]:
         if row.references or not row.answers:
-            return [without_thoughts(text) for text in row.references]
+            return list(map(self.generator.without_thoughts, row.references))
         return [self.generator.text_of(self.encoder(row).answers[0])]
 
     def prompt(self, row: Row) -> Example:
@@ -99,7 +97,7 @@ class Evaluator:
         probabilities, choices = scores.softmax(-1).max(-1)
         losses = row_losses(scores, examples)
         answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
-        if task.kind != "regression":
+        if not task.is_regression:
             return answers
         values = (task.center + task.spread * estimates(scores).cpu().double()).tolist()
         return [replace(a, value=value) for a, value in zip(answers, values, strict=True)]

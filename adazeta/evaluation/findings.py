@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import heapq
+import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 
 from adazeta.data.task import Conversation, Row
 from adazeta.engine.engine import Engine
+from adazeta.engine.generate.decoder import Request
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer
 
-_SCORED_SAMPLES, _WRITTEN_SAMPLES = 8, 3
+SCORED_SAMPLES, WRITTEN_SAMPLES, _WORST_SAMPLES = 8, 3, 3
 _SAMPLE_TOKENS = 48
+_GRACE = 8  # tokens, within which a model is to stop once all has been said
 _OPENING_TOKENS = 16  # of a plain text, which the model goes on from
 _SHOWN_CHARACTERS = 500
 
@@ -30,7 +35,9 @@ class Findings:
     labels: Sequence[str] = ()
     # For each pair that occurs: the right label, the predicted one, and how many rows.
     confusion: Sequence[Sequence[int]] = ()
-    samples: Sequence[Sample] = field(default_factory=list)
+    samples: Sequence[Sample] = field(default_factory=list)  # the first rows
+    worst: Sequence[Sample] = field(default_factory=list)  # by their loss, or their reward
+    running_on: float | None = None  # the share of the written samples that do not stop
 
 
 def confusion(rows: Sequence[Row], answers: Sequence[Answer]) -> list[list[int]]:
@@ -38,22 +45,27 @@ def confusion(rows: Sequence[Row], answers: Sequence[Answer]) -> list[list[int]]
     return [[*pair, count] for pair, count in sorted(pairs.items())]
 
 
-def scored_samples(rows: Sequence[Row], answers: Sequence[Answer]) -> list[str]:
-    """The first rows' chosen answers, their estimates, or what they wrote for a reward."""
+def worst_places(answers: Sequence[Answer]) -> list[int]:
+    def badness(place: int) -> float:
+        answer = answers[place]
+        return -answer.reward if answer.reward is not None else answer.loss
 
-    def shown(row: Row, answer: Answer) -> str:
-        if answer.text is not None:
-            return f"{answer.text[:_SHOWN_CHARACTERS]}\n\nreward: {answer.reward}"
-        return row.answers[answer.choice] if row.value is None else f"{answer.value:.4g}"
+    judged = [place for place in range(len(answers)) if not math.isnan(badness(place))]
+    return heapq.nlargest(_WORST_SAMPLES, judged, key=badness)
 
-    return list(map(shown, rows[:_SCORED_SAMPLES], answers))
+
+def in_words(row: Row, answer: Answer) -> str:
+    """The answer that was chosen, an estimate, or what was written for a reward."""
+    if answer.text is not None:
+        return f"{answer.text[:_SHOWN_CHARACTERS]}\n\nreward: {answer.reward}"
+    return row.answers[answer.choice] if row.value is None else f"{answer.value:.4g}"
 
 
 def _asked(evaluator: Evaluator, row: Row) -> tuple[Row, str]:
     """The row as a question, and its right answer."""
     if not row.answers:
         return row, ""
-    if evaluator.task.kind != "text":
+    if not evaluator.task.is_plain_text:
         if row.value is not None:
             return row, f"{row.value:.15g}"
         return row, evaluator.references(row)[0] if evaluator.task.generates else row.answers[
@@ -68,13 +80,38 @@ def _asked(evaluator: Evaluator, row: Row) -> tuple[Row, str]:
     return Row(row.number, opening or ".", ()), rest
 
 
-def written_samples(
+def write(
     evaluator: Evaluator, engine: Engine, rows: Sequence[Row], seconds: float | None
-) -> list[str]:
-    asked = [_asked(evaluator, row)[0] for row in rows[:_WRITTEN_SAMPLES]]
-    return list(
-        map(evaluator.generator.text_of, evaluator.greedy(engine, asked, _SAMPLE_TOKENS, seconds))
-    )
+) -> list[list[int]]:
+    """The start of each row's answer."""
+    asked = [_asked(evaluator, row)[0] for row in rows]
+    return evaluator.greedy(engine, asked, _SAMPLE_TOKENS, seconds)
+
+
+def running_on(
+    evaluator: Evaluator, engine: Engine, rows: Sequence[Row], written: Sequence[Sequence[int]]
+) -> float:
+    """The share of these answers that do not stop. One that was cut off before it had the right
+    answer's length says nothing. So there the model is given the right answer, and goes on from it.
+    """
+    generator, requests, count = evaluator.generator, list[Request](), 0
+    for row, tokens in zip(rows, written, strict=True):
+        if generator.has_stopped(tokens):
+            continue
+        example = evaluator.encoder(row)
+        right = list(
+            takewhile(lambda token: not generator.has_stopped([token]), example.answers[0])
+        )
+        if len(tokens) >= 2 * len(right) + _GRACE:
+            count += 1
+        else:
+            room = evaluator.encoder.max_length - len(example.prompt) - _GRACE
+            prompt = [*example.prompt, *right]
+            requests += [Request(replace(example, prompt=prompt, answers=[]))] * (
+                len(right) <= room
+            )
+    endings = generator.beyond_the_limit(engine, requests, _GRACE)
+    return (count + sum(not generator.has_stopped(tokens) for tokens in endings)) / len(rows)
 
 
 def _input(row: Row) -> str:

@@ -54,7 +54,7 @@ class LossObjective(Objective):
 
     def examples(self, rows: Sequence[Row]) -> list[Example]:
         task = self.evaluator.task
-        if task.name and task.kind == "choice":  # as in the paper, the gold answer's tokens alone
+        if task.name and task.is_multiple_choice:  # as in the paper, the gold answer's tokens alone
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
         return [example for row in rows for example in self.evaluator.encoder.passes(row)]
 

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 import importlib
 import inspect
 import logging
 import math
 import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import Future
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
+
+from transformers import TrainerState
 
 from adazeta.data.sources.table import fold, quoted
 from adazeta.data.task import Conversation, Row, Task
@@ -22,11 +27,31 @@ from adazeta.errors import InputError, RunError, first_line
 logger = logging.getLogger(__name__)
 
 _ENOUGH_TO_VARY = 24  # answers
-# What else TRL passes. Only a function that names one of these gets it.
-_TRAINERS_OWN = {
-    "trainer_state": SimpleNamespace(global_step=0, max_steps=0),
-    **dict.fromkeys(("log_extra", "log_metric"), lambda *args, **kwargs: None),
-}
+
+
+def _ignore(*args: object, **kwargs: object) -> None:
+    """TRL's `log_extra` and `log_metric`."""
+
+
+@functools.cache
+def _event_loop(process: int) -> asyncio.AbstractEventLoop:
+    """One for the process, so that a function can keep a client open. It has its own thread, since
+    a notebook's is running a loop already.
+    """
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="adazeta-rewards", daemon=True).start()
+    return loop
+
+
+async def _outcome(awaitable: Awaitable[Any]) -> Any:
+    try:
+        return await awaitable
+    except SystemExit as error:  # it would end the loop
+        raise _Exited(error.code) from None
+
+
+class _Exited(Exception):
+    """A function has called sys.exit."""
 
 
 def _module(name: str) -> ModuleType:
@@ -54,7 +79,7 @@ def _function(given: object) -> Callable[..., Any]:
             raise InputError(f"--reward {given} must be FILE.py:NAME, or MODULE:NAME.")
         try:
             found = getattr(_module(source), name)
-        except Exception as error:  # the user's file may raise anything
+        except (Exception, SystemExit) as error:  # the user's file may raise anything
             cause = f"{type(error).__name__}: {first_line(error)}"
             raise InputError(f"--reward {given} cannot be loaded. {cause}") from error
     if not callable(found):
@@ -64,34 +89,38 @@ def _function(given: object) -> Callable[..., Any]:
 
 
 class _Reward:
-    def __init__(self, given: object) -> None:
+    def __init__(self, given: object, state: TrainerState) -> None:
         self.function = function = _function(given)
+        self._trainers_own = {"trainer_state": state, "log_extra": _ignore, "log_metric": _ignore}
         named = getattr(function, "func", function)  # of a partial
         self.name = getattr(named, "__name__", type(named).__name__)
         self._parameters = inspect.signature(function).parameters
         self._seen: set[float | None] = set()
         self._answers = 0
 
-    def _call(self, arguments: dict[str, list[Any]]) -> Any:
+    def start(self, arguments: dict[str, list[Any]]) -> Future[Any]:
+        """An async function goes on beside the others."""
         takes_any = any(p.kind is p.VAR_KEYWORD for p in self._parameters.values())
-        given: dict[str, Any] = {
-            name: list(values)
-            for name, values in arguments.items()
-            if takes_any or name in self._parameters
-        }
+        offered = {name: list(values) for name, values in arguments.items()} | self._trainers_own
+        given = {n: value for n, value in offered.items() if takes_any or n in self._parameters}
         for name in self._parameters.keys() - given.keys():
-            if name in _TRAINERS_OWN:
-                given[name] = _TRAINERS_OWN[name]
-            elif found := [values for c, values in arguments.items() if fold(c) == fold(name)]:
+            if found := [values for c, values in arguments.items() if fold(c) == fold(name)]:
                 given[name] = list(found[0])
-        values = self.function(**given)
-        return asyncio.run(values) if inspect.iscoroutine(values) else values
+        future: Future[Any] = Future()
+        try:
+            values = self.function(**given)
+            if inspect.isawaitable(values):
+                return asyncio.run_coroutine_threadsafe(_outcome(values), _event_loop(os.getpid()))
+            future.set_result(values)
+        except SystemExit as error:
+            future.set_exception(_Exited(error.code))
+        except Exception as error:
+            future.set_exception(error)
+        return future
 
     def _culprit(self, rows: Sequence[Row], arguments: dict[str, list[Any]]) -> Row:
         for at, row in enumerate(rows):
-            try:
-                self._call({name: values[at : at + 1] for name, values in arguments.items()})
-            except Exception:
+            if self.start({n: values[at : at + 1] for n, values in arguments.items()}).exception():
                 return row
         return rows[0]
 
@@ -102,16 +131,25 @@ class _Reward:
         )
 
     def _number(self, row: Row, value: Any) -> float | None:
-        if value is not None and not (hasattr(value, "__float__") and math.isfinite(value)):
+        if value is None:
+            return None
+        if isinstance(value, list | tuple) or math.prod(getattr(value, "shape", ())) != 1:
+            raise self._failure(
+                row, f"it returned an array, {quoted(value)}, for one answer, not a number"
+            )
+        number = value.item() if hasattr(value, "item") else value
+        if not (hasattr(number, "__float__") and math.isfinite(number)):
             raise self._failure(row, f"it returned {quoted(value)}, not a finite number or None")
-        return None if value is None else float(value)
+        return float(number)
 
-    def __call__(self, rows: Sequence[Row], arguments: dict[str, list[Any]]) -> list[float | None]:
-        try:
-            found = self._call(arguments)
-        except Exception as error:
+    def values(
+        self, started: Future[Any], rows: Sequence[Row], arguments: dict[str, list[Any]]
+    ) -> list[float | None]:
+        if error := started.exception():
             cause = f"it raised {type(error).__name__}: {first_line(error)}"
+            cause = f"it called sys.exit({error})" if isinstance(error, _Exited) else cause
             raise self._failure(self._culprit(rows, arguments), cause) from error
+        found = started.result()
         found = found.tolist() if hasattr(found, "tolist") else found
         if not isinstance(found, list | tuple) or len(found) != len(rows):
             count = f"{len(found)} values" if isinstance(found, list | tuple) else quoted(found)
@@ -135,9 +173,17 @@ class _Reward:
 class Rewards:
     def __init__(self, given: object) -> None:
         """`given` is a function, its name, or a list of those."""
-        self._rewards = list(map(_Reward, given if isinstance(given, list | tuple) else [given]))
+        self._state = TrainerState(max_steps=1, epoch=0.0)
+        functions = given if isinstance(given, list | tuple) else [given]
+        self._rewards = [_Reward(function, self._state) for function in functions]
         if not self._rewards:
             raise InputError("--reward is an empty list.")
+
+    def move_to(self, step: int, total_steps: int, steps_per_epoch: int) -> None:
+        """What the functions' `trainer_state` says from now on."""
+        state = self._state
+        state.global_step, state.max_steps, state.epoch = step, total_steps, step / steps_per_epoch
+        state.num_train_epochs = math.ceil(total_steps / steps_per_epoch)
 
     def __call__(
         self, task: Task, rows: Sequence[Row], texts: Sequence[str], tokens: Sequence[Sequence[int]]
@@ -150,10 +196,12 @@ class Rewards:
             if fold(name) not in ("prompt", "completion")
         }
         arguments |= {"prompts": [_prompt(task, row) for row in rows], "completions": list(texts)}
-        if task.kind == "chat":
+        if task.is_chat:
             arguments["completions"] = [[{"role": "assistant", "content": text}] for text in texts]
         arguments["completion_ids"] = [list(answer) for answer in tokens]
-        by_answer = zip(*(reward(rows, arguments) for reward in self._rewards), strict=True)
+        started = {reward: reward.start(arguments) for reward in self._rewards}
+        found = [reward.values(future, rows, arguments) for reward, future in started.items()]
+        by_answer = zip(*found, strict=True)
         given = [[value for value in values if value is not None] for values in by_answer]
         return [sum(values) if values else None for values in given]
 
@@ -163,4 +211,4 @@ def _prompt(task: Task, row: Row) -> object:
     if not isinstance(row.prompt, Conversation):
         return row.prompt
     messages = [dict(message) for message in row.prompt.messages]
-    return messages if task.kind == "chat" else messages[-1]["content"]
+    return messages if task.is_chat else messages[-1]["content"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -74,11 +75,16 @@ def summarize(
     found: Metrics = {}
     if task.chooses:
         found = _of_choices(task, rows, answers, f1)
-    elif task.kind == "regression":
+    elif task.is_regression:
         found = _of_numbers(rows, answers)
     elif answers[0].text is not None:
         found = _of_texts(task, [(str(a.text), a.references) for a in answers])
     return found | {"loss": fmean(a.loss for a in answers)}
+
+
+def majority_share(task: Task, rows: Sequence[Row]) -> float | None:
+    """The accuracy of always giving the commonest class."""
+    return max(Counter(row.label for row in rows).values()) / len(rows) if task.classifies else None
 
 
 def objective_metric(task: Task, objective: str) -> str:

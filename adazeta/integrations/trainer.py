@@ -110,7 +110,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         else:
             config = self._adapter_config
             if self._forward and config is None and installation(model) is None:
-                config = TTAdapterConfig(linear=True, target_modules=forward.default_sites(model))
+                paths = forward.default_sites(model)
+                config = TTAdapterConfig(linear=True, rank=forward.RANK, target_modules=paths)
             ensure_adapters(model, config, seed)
         return model
 

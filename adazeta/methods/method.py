@@ -51,11 +51,11 @@ class Method(ABC):
 
     def check(self, settings: TrainSettings, task: Task) -> None:
         """Raise InputError for what the method cannot do. No model has been loaded yet."""
-        if settings.objective == "f1" and task.kind == "choice" and task.name != "record":
+        if settings.objective == "f1" and task.is_multiple_choice and task.name != "record":
             raise InputError("A multiple choice has no F1. Use --objective accuracy.")
-        if settings.objective != "loss" and task.kind in ("regression", "text"):
+        if settings.objective != "loss" and not (task.chooses or task.generates):
             raise InputError(
-                f"A {task.kind} task has no {settings.objective}. Leave out --objective."
+                f"A {task.public_kind} task has no {settings.objective}. Leave out --objective."
             )
 
     def dtype(self, device: torch.device) -> str | None:

@@ -28,10 +28,9 @@ def probe_size(settings: TrainSettings) -> float:
     )
 
 
-def query_plan(setup: Setup) -> int | QuerySchedule:
-    """The paper lets the queries grow on causal models, and keeps to one on encoders."""
+def query_plan(setup: Setup, grows: bool) -> int | QuerySchedule:
     settings = setup.settings
-    if settings.queries is None and setup.task.head == "causal":
+    if settings.queries is None and grows:
         return QuerySchedule(steps_per_epoch(len(setup.rows), settings.rows_per_step))
     return settings.queries or 1
 
@@ -48,7 +47,7 @@ class ZerothOrderLearner(Learner):
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:
         own = self._own_rows(rows)
-        closure = self.setup.objective.closure(self.engine.uncached, own) if own else lambda: 0.0
+        closure = self.setup.objective.closure(self.engine, own) if own else lambda: 0.0
         loss, lr = torch.as_tensor(self.optimizer.step(closure)), self.lr
 
         def finish(figures: list[float]) -> StepReport:
@@ -74,7 +73,7 @@ class Paper(Method):
             self.rate(settings) or 0.0,
             probe_size(settings),
             settings.seed,
-            queries=query_plan(setup),
+            queries=query_plan(setup, grows=setup.task.head == "causal"),  # as in the paper
             backend=settings.backend,
         )
         return ZerothOrderLearner(setup, setup.open_engine(stack), trained, optimizer)

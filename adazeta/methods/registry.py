@@ -22,7 +22,9 @@ METHODS: dict[str, Method] = {
     "fast": Fast(
         lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=256, one_position=True
     ),
-    "forward": Forward(lr=None, recipe="forward", validation=_FOR_SHORT_RUNS, one_position=True),
+    "forward": Forward(
+        lr=None, recipe="forward", validation=_FOR_SHORT_RUNS, step_tokens=200, one_position=True
+    ),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),
     "mezo": MeZO(lr=1e-6, changes_all_weights=True),

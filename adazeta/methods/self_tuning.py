@@ -48,7 +48,7 @@ class SelfTuningLearner(Learner):
         if self.tunes_rate and improved:
             self.keep_as_best()
         elif self.tunes_rate:
-            self._slow_down(_AFTER_NO_GAIN)
+            self._set_lr(self.lr * _AFTER_NO_GAIN)
 
     def keep_as_best(self) -> None:
         """In the optimizer's state, so that a checkpoint has them."""
@@ -66,9 +66,9 @@ class SelfTuningLearner(Learner):
         best = self.optimizer.state[tensors[0]]["best"].split([t.numel() for t in tensors])
         for tensor, part in zip(tensors, best, strict=True):
             tensor.copy_(part.view_as(tensor))
-        self._slow_down(_AFTER_DIVERGING)
+        self._set_lr(self.lr * _AFTER_DIVERGING)
         return True
 
-    def _slow_down(self, factor: float) -> None:
+    def _set_lr(self, lr: float) -> None:
         for group in self.optimizer.param_groups:
-            group["lr"] *= factor
+            group["lr"] = lr

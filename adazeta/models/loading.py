@@ -5,9 +5,8 @@ from __future__ import annotations
 import atexit
 import heapq
 import logging
-import shutil
-import tempfile
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +27,7 @@ from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.ops.backend import resolve
 from adazeta.ops.matmul import cpu_rates
-from adazeta.runtime.files import cache_dir
+from adazeta.runtime.files import cache_dir, scratch_folder
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import CommonSettings, size_in_bytes
@@ -105,8 +104,8 @@ def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
         options["max_memory"] = get_max_memory() | dict.fromkeys(bounded, room)
     folder = cache_dir() / "offload"
     folder.mkdir(parents=True, exist_ok=True)
-    atexit.register(shutil.rmtree, own := tempfile.mkdtemp(dir=folder), ignore_errors=True)
-    return options | {"offload_folder": own}
+    atexit.register((until_exit := ExitStack()).close)
+    return options | {"offload_folder": str(until_exit.enter_context(scratch_folder(folder)))}
 
 
 def _dispatched(model: Any, options: dict[str, Any]) -> Any:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from adazeta.models import pretrained
 from adazeta.models.gguf_file import is_gguf
 from adazeta.models.heads import Head
+from adazeta.models.loading import Loaded
 from adazeta.models.sources import source_of
+from adazeta.models.stop_tokens import stop_tokens
 from adazeta.nn.sites import default_heads
 from adazeta.settings import CommonSettings
 
@@ -18,6 +21,19 @@ class Preview:
     config: Any
     tokenizer: Any
     head: Head  # going by the config: a checkpoint may lack the head that it names
+    stop_tokens: Sequence[int]  # at which its `generate` stops
+    can_learn: Callable[[int], bool] = lambda token: True  # only the weights can say no
+
+    @property
+    def vocabulary(self) -> int:
+        """How many tokens it has embeddings for."""
+        return int(getattr(self.config.get_text_config(), "vocab_size", len(self.tokenizer)))
+
+    @classmethod
+    def of(cls, loaded: Loaded) -> Preview:
+        model = loaded.model
+        stops = stop_tokens(getattr(model, "generation_config", None))
+        return cls(model.config, loaded.tokenizer, loaded.head, stops)
 
 
 def _config(settings: CommonSettings) -> Any:
@@ -48,8 +64,12 @@ def preview(settings: CommonSettings, tokenizer: Any = None) -> Preview:
     if tokenizer is None:
         with pretrained.failure_named(settings.model):
             tokenizer = source_of(settings).tokenizer()
+    if isinstance(settings.model, str):
+        stops = stop_tokens(source_of(settings).generation_config(config))
+    else:
+        stops = stop_tokens(getattr(settings.model, "generation_config", None))
     if not pretrained.is_encoder(config):
-        return Preview(config, tokenizer, pretrained.usual_head(config))
+        return Preview(config, tokenizer, pretrained.usual_head(config), stops)
     kinds = config.architectures or ["MaskedLM"]
     masked = kinds[0].endswith(("MaskedLM", "PreTraining"))
-    return Preview(config, tokenizer, "masked" if masked else "classifier")
+    return Preview(config, tokenizer, "masked" if masked else "classifier", stops)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +43,9 @@ class Source(ABC):
     def stored_dtype(self) -> torch.dtype | None:
         """The type in which weights can be used where they lie in their files, if there is one."""
 
+    def generation_config(self, config: Any) -> Any:
+        return transformers.GenerationConfig.from_model_config(config)
+
     def quantized_bytes(self) -> dict[str, int] | None:
         """Of each block and each other tensor, if they stay quantized in their files."""
         return None
@@ -63,6 +65,12 @@ class Folder(Source):
 
     def tokenizer(self) -> Any:
         return pretrained.load_tokenizer(self.name, **self.options)
+
+    def generation_config(self, config: Any) -> Any:
+        try:
+            return transformers.GenerationConfig.from_pretrained(self.name)
+        except OSError:  # a model need not have one
+            return super().generation_config(config)
 
     def files(self) -> list[Path]:
         return conversion.weight_files(self.name)
@@ -86,8 +94,7 @@ class Folder(Source):
             return None
         options = {"config": config, "dtype": stacks[0].dtype, "output_loading_info": True}
         model, info = type(skeleton).from_pretrained(None, state_dict=tensors, **options)
-        with contextlib.suppress(OSError):  # a model need not have one
-            model.generation_config = transformers.GenerationConfig.from_pretrained(self.name)
+        model.generation_config = self.generation_config(config)
         is_whole = not info["missing_keys"] and separate_experts.put_back(model, stacks)
         return model if is_whole else None
 

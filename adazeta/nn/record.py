@@ -36,6 +36,7 @@ class AdapterRecord:
     max_length: int | None = None
     quantize: str | None = None
     integers: bool | None = None  # true if quantized weights were multiplied in those
+    step: int | None = None  # at which the run had these weights
 
 
 def write_record(folder: Path, record: AdapterRecord) -> None:

@@ -90,6 +90,23 @@ def servable_layers(model: Any) -> list[str]:
     ]
 
 
+def widening_layers(model: Any) -> list[str]:
+    """In each block, the widest layer that reads the residual stream: mostly the first of its
+    feed-forward network. Of several, it is the last.
+    """
+    anatomy, servable = _anatomy(model), set(servable_layers(model))
+    found: list[str] = []
+    for index, block in enumerate(anatomy.blocks):
+        shapes = {p: linear_shape(m) for p, m in linear_layers(block, f"{anatomy.path}.{index}")}
+        widths = {
+            path: shape[1]
+            for path, shape in shapes.items()
+            if path in servable and shape and shape[0] == anatomy.config.hidden_size
+        }
+        found += sorted(widths, key=widths.__getitem__)[-1:]
+    return found
+
+
 def in_blocks(model: nn.Module, paths: Sequence[str], chosen: Callable[[int], range]) -> list[str]:
     """Those of `paths` that lie in the blocks that are `chosen` from a stack of some depth."""
     anatomy, inside = _anatomy(model), set[nn.Module]()

@@ -73,6 +73,12 @@ def adapter_record(model: nn.Module) -> AdapterRecord:
     )
 
 
+def as_os_error(error: safetensors.SafetensorError) -> OSError:
+    """It reports a full disk in an error of its own, with the number in its text."""
+    number = int(found[1]) if (found := re.search(r"os error (\d+)", str(error))) else errno.EIO
+    return OSError(number, os.strerror(number) if found else first_line(error))
+
+
 def write_tensors(
     path: Path, tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None
 ) -> None:
@@ -80,8 +86,8 @@ def write_tensors(
         try:
             dense = {name: tensor.detach().contiguous() for name, tensor in tensors.items()}
             safetensors.torch.save_file(dense, partial, metadata)
-        except safetensors.SafetensorError as error:  # how it reports a full disk
-            raise OSError(errno.EIO, first_line(error)) from error
+        except safetensors.SafetensorError as error:
+            raise as_os_error(error) from error
 
 
 def write_folder(folder: Path, tensors: Mapping[str, Tensor], record: AdapterRecord) -> None:

@@ -2,22 +2,23 @@
 
 Along a direction z the loss has a slope g and a curvature h. With directions of many weights, the
 step that gains most on one batch is about -g z / mean(h). The rule takes a share of that. Noisy
-batches call for a small share and a smooth loss allows a large one, so it follows the loss's trend.
+batches call for a small share and a smooth loss allows a large one. So every few steps it checks,
+on a new batch, how much of their gain the last steps have kept.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from statistics import fmean, variance
+from dataclasses import dataclass
+from statistics import fmean
 
 _MEMORY = 0.95  # of the running means
-_FIRST_SHARE, _LARGEST_SHARE = 0.15, 0.7
+_FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.7
 _BEND = 0.25  # a probe is sized so that curvature changes the loss this much of what the slope does
-_STEADY_STEPS = 20  # with no trend in the loss, the share falls as 1 / sqrt(1 + step / this)
 _EARLY_STEPS, _CENTER_EVERY = 24, 4  # the curvature takes one more call, so it is not always found
-_WINDOW = 16  # steps whose losses are compared with earlier ones
+_CHECK_EVERY = 2 * _CENTER_EVERY  # a check takes one more call again, and needs that one's loss
+_AGILITY = 0.3  # of the share's logarithm. One check is mostly noise.
 _ROUGH_EPS = 0.03  # a loss that shows no curvature, such as a metric, gets probes of this size
 _LEAST_EPS, _LARGEST_EPS = 1e-12, 1e6
 _SURE = 0.5  # the mean sign of the bends, if three in four are upward
@@ -44,13 +45,17 @@ class AutoRate:
     bend_size: float = 0.0
     bend_sign: float = 0.0
     eps_square: float = 0.0  # of the probes that gave those bends
-    window: list[float] = field(default_factory=list)
-    earlier: tuple[float, float] | None = None  # an earlier window's mean, and that mean's variance
+    promised: float = 0.0  # the fall in the loss since the last check, going by the slopes
 
     @property
     def wants_center(self) -> bool:
         """Whether the coming step also needs the loss at the weights themselves."""
         return self.steps < _EARLY_STEPS or self.steps % _CENTER_EVERY == 0
+
+    @property
+    def wants_check(self) -> bool:
+        """Whether it also needs the loss at the weights of the last check."""
+        return self.steps % _CHECK_EVERY == 0
 
     @property
     def curvature(self) -> float:
@@ -61,21 +66,32 @@ class AutoRate:
     def largest_slope(self) -> float:
         return _OUTLIER * math.sqrt(self.slope_square)
 
-    def rate(self, slopes: Sequence[float], loss: float, center: float | None) -> float:
-        """Take in a step: its projected gradients, and its probes' mean loss. Returns its rate."""
-        if not all(map(math.isfinite, (*slopes, loss, center or 0.0))):
+    def rate(
+        self, slopes: Sequence[float], loss: float, unprobed: Sequence[float], pace: float
+    ) -> float:
+        """Take in a step: its projected gradients, and its probes' mean loss. Returns its rate.
+
+        `unprobed` has the losses that were wanted: at the weights, and at the last check's.
+        `pace` is what the caller will multiply the rate by.
+        """
+        if not all(map(math.isfinite, (*slopes, loss, *unprobed))):
             self.eps = max(self.eps / 2, _LEAST_EPS)
             return 0.0
         eps, keep = self.eps, _memory(self.steps)
         self.slope_square = keep * self.slope_square + (1 - keep) * fmean(g * g for g in slopes)
-        if center is not None:
-            self._note_bend(loss - center)
-        self._follow_trend(loss - self.curvature * eps**2 / 2)
+        if unprobed:
+            self._note_bend(loss - unprobed[0])
+        if unprobed[1:]:
+            self._note_gain(unprobed[1] - unprobed[0])
         self.steps += 1
         trust = min(max(self.bend_sign / _SURE, 0.0), 1.0)
         # The floor keeps a step within about the distance that was probed.
         curvature = max(trust * self.curvature, _BEND * math.sqrt(self.slope_square) / eps)
-        return self.share * math.sqrt(len(slopes)) / curvature if self.slope_square else 0.0
+        rate = self.share * math.sqrt(len(slopes)) / curvature if self.slope_square else 0.0
+        self.promised += (
+            pace * rate * fmean(min(g * g, abs(g) * self.largest_slope) for g in slopes)
+        )
+        return rate
 
     def _note_bend(self, bend: float) -> None:
         """And size the next probes by it."""
@@ -98,19 +114,12 @@ class AutoRate:
             self.bend, self.eps_square = self.bend * factor**2, self.eps_square * factor**2
         self.eps = max(min(self.eps * factor, _LARGEST_EPS), _LEAST_EPS)
 
-    def _follow_trend(self, loss: float) -> None:
-        self.window.append(loss)
-        if len(self.window) < _WINDOW:
-            return
-        now, self.window = (fmean(self.window), variance(self.window) / _WINDOW), []
-        earlier = self.earlier or now
-        gain = (earlier[0] - now[0]) / (math.sqrt(earlier[1] + now[1]) or 1.0)  # in standard errors
-        if gain > 2:
-            self.share = min(self.share * 1.25, _LARGEST_SHARE)
-        elif gain < -2.5:
-            self.share /= 2
-        elif self.earlier and earlier[1] < 10 * now[1]:  # it stays, so that a slow trend shows
-            age = self.steps + _STEADY_STEPS
-            self.share *= math.sqrt(age / (age + _WINDOW))
-            return
-        self.earlier = now
+    def _note_gain(self, gain: float) -> None:
+        """If a part p of the slopes is common to all batches, then on a new batch the steps keep
+        p - share / 2 of what they promised, and the best share is p.
+        """
+        if self.promised:
+            kept = min(max(gain / self.promised, -1.0), 1.0)
+            share = self.share * math.exp(_AGILITY * (kept - self.share / 2))
+            self.share = min(share, _LARGEST_SHARE)
+        self.promised = 0.0

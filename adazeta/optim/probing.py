@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -40,6 +41,17 @@ def evaluate_as_it_is(closure: Callable[[], Any], probes: Probes) -> Tensor | fl
     """At the weights themselves, with the dropout that the first query will draw."""
     with _same_randomness(probes.tables):
         return _evaluate(closure)
+
+
+@contextlib.contextmanager
+def holding(tensors: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
+    """Meanwhile the tensors hold other values."""
+    own = [tensor.clone() for tensor in tensors]
+    try:
+        torch._foreach_copy_(list(tensors), list(values))
+        yield
+    finally:
+        torch._foreach_copy_(list(tensors), own)
 
 
 def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:

@@ -19,7 +19,7 @@ from adazeta.nn.precision import Widening
 from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
 from adazeta.optim.auto_rate import AutoRate
-from adazeta.optim.probing import as_loss, evaluate_as_it_is, probe_from_copy
+from adazeta.optim.probing import as_loss, evaluate_as_it_is, holding, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.runtime.ranks import CHECK_EVERY, Ranks
 
@@ -49,7 +49,7 @@ class ZOOptimizer(torch.optim.Optimizer):
     `lr` and `weight_decay` can differ between parameter groups.
 
     With lr="auto" it finds the rate, and `eps` is only where the probes' size starts. A group's
-    `lr` is then 1, and multiplies that rate. Some steps call the closure once more.
+    `lr` is then 1, and multiplies that rate. Some steps call the closure once or twice more.
     """
 
     def __init__(
@@ -80,8 +80,8 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._part: tuple[range | None, float] = None, 1.0
         self._tables: list[tuple[int, TensorTable]] = []
         self._auto: AutoRate | None = None
-        self._pending_center: Tensor | None = None
-        self._pace = self._found_rate = 1.0
+        self._pending_unprobed: list[Tensor] = []
+        self.found_lr = 1.0  # of the last step: what each group's `lr` was multiplied by
         super().__init__(params, {"lr": 1.0 if lr == "auto" else lr, "weight_decay": weight_decay})
         if lr == "auto":  # large weights would round a small probe away
             tensors = tensors_of(self)
@@ -121,20 +121,20 @@ class ZOOptimizer(torch.optim.Optimizer):
         self._take_part(ranks, len(own), queries)
         return own
 
-    def _exchange(self, losses: Tensor, center: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """From this rank's losses to the step's: [2, queries], and that at the weights, if any."""
+    def _exchange(self, losses: Tensor, unprobed: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """From this rank's losses to the step's: the probes', [2, queries], and any others."""
         (plus, minus), (queries, weight) = losses.double(), self._part
         # The differences go by themselves, since they are far smaller than the losses.
         terms = [torch.ones_like(plus), plus + minus, plus - minus]
-        terms += [] if center is None else [plus + minus - 2 * center.to(plus)]
+        terms += [plus + minus - 2 * loss.to(plus) for loss in unprobed]
         table = plus.new_zeros(len(terms), self._query_count())
         if weight:
             own = slice(queries.start, queries.stop) if queries else slice(None)
             table[:, own] = weight * torch.stack(terms)
         weights, *sums = self._ranks.total(table).unbind()
-        mean, difference, *bend = (each / (2 * weights) for each in sums)
+        mean, difference, *gaps = (each / (2 * weights) for each in sums)
         found = torch.stack([mean + difference, mean - difference])
-        return found, (mean - bend[0]).mean() if bend else None
+        return found, [(mean - gap).mean() for gap in gaps]
 
     def _grouped_tables(self) -> list[tuple[int, TensorTable]]:
         """(group, table) for each group, type and device. A tensor's place in order is its id."""
@@ -158,6 +158,25 @@ class ZOOptimizer(torch.optim.Optimizer):
         work = partial(evaluate_as_it_is, closure, probes)
         return as_loss(self._widening.run(work, tensors_of(self), 1))
 
+    def _unprobed(self, closure: Closure, probes: Probes) -> list[Tensor]:
+        """The losses that lr="auto" wants: at the weights, and at those of its last check."""
+        if not (self._auto and self._auto.wants_center):
+            return []
+        losses, tensors = [self._at_center(closure, probes)], tensors_of(self)
+        if self._auto.wants_check and all("checked" in self.state[t] for t in tensors):
+            with holding(tensors, [self.state[tensor]["checked"] for tensor in tensors]):
+                losses.append(self._at_center(closure, probes))
+        return losses
+
+    def _find_rate(self, auto: AutoRate, losses: Tensor, unprobed: list[Tensor]) -> None:
+        if auto.wants_check:
+            for tensor in tensors_of(self):
+                self.state[tensor]["checked"] = tensor.detach().clone()
+        slopes, pace = self.projected_grads.tolist(), max(g["lr"] for g in self.param_groups)
+        others = list(map(float, unprobed))
+        self.found_lr = auto.rate(slopes, float(losses.mean()), others, float(pace))
+        self.eps = auto.eps
+
     def _table(self, tensors: dict[int, Tensor]) -> TensorTable:
         return TensorTable(list(tensors.values()), list(tensors))
 
@@ -170,9 +189,7 @@ class ZOOptimizer(torch.optim.Optimizer):
         tables = [table for _, table in self._grouped_tables()]
         queries = self._part[0] or range(self._query_count())
         probes = Probes(tables, self.seed, self.steps, len(queries), self.eps, queries.start)
-        center = (
-            self._at_center(closure, probes) if self._auto and self._auto.wants_center else None
-        )
+        unprobed = self._unprobed(closure, probes)
         if isinstance(closure, LaneClosure):
             losses, plain = closure.losses(probes), False
         else:
@@ -180,9 +197,11 @@ class ZOOptimizer(torch.optim.Optimizer):
             plain = not any(isinstance(result, Tensor) for result in results)
             device = next((r.device for r in results if isinstance(r, Tensor)), "cpu")
             losses = torch.stack([as_loss(result).to(device) for result in results]).view(2, -1)
-        self._pending = losses if self._pending is None else self._pending + losses
-        earlier = self._pending_center
-        self._pending_center = center if center is None or earlier is None else earlier + center
+        if self._pending is None:
+            self._pending, self._pending_unprobed = losses, unprobed
+        else:
+            self._pending = self._pending + losses
+            self._pending_unprobed = list(map(torch.add, self._pending_unprobed, unprobed))
         return float(losses.mean()) if plain else losses.mean().float()
 
     @torch.no_grad()
@@ -195,23 +214,17 @@ class ZOOptimizer(torch.optim.Optimizer):
         loss = None if closure is None else self.accumulate(closure)
         if self._pending is None:
             raise TypeError("step needs a closure that returns the loss: step(lambda: loss_fn()).")
-        losses, center = self._pending, self._pending_center
+        losses, unprobed = self._pending, self._pending_unprobed
         self.zero_grad()
         if self._ranks.size > 1:
-            losses, center = self._exchange(losses, center)
+            losses, unprobed = self._exchange(losses, unprobed)
             loss = losses.mean()
         plus, minus = losses
         self.projected_grads = ((plus - minus) / (2 * self.eps)).float()
         self._skipped = self._skipped + ~self.projected_grads.isfinite().all()
         grads = self.projected_grads
         if auto := self._auto:
-            figures = (
-                grads.tolist(),
-                float(losses.mean()),
-                None if center is None else float(center),
-            )
-            self._found_rate = self._pace * auto.rate(*figures)
-            self.eps = auto.eps
+            self._find_rate(auto, losses, unprobed)
             grads = grads.clamp(-auto.largest_slope, auto.largest_slope)
         self._update(grads)
         self.steps += 1
@@ -220,7 +233,7 @@ class ZOOptimizer(torch.optim.Optimizer):
     def _update(self, projected_grads: Tensor) -> None:
         for index, table in self._grouped_tables():
             group = self.param_groups[index]
-            lr = float(group["lr"]) * self._found_rate
+            lr = float(group["lr"]) * self.found_lr
             if lr:
                 # The kernel leaves the weights alone if a coefficient is not finite: no host sync.
                 coefficients = projected_grads[None] * (-lr / len(projected_grads))
@@ -229,7 +242,7 @@ class ZOOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Forget the losses accumulated since the last step."""
-        self._pending = self._pending_center = None
+        self._pending = None
 
     def state_dict(self) -> dict[str, Any]:
         queries = self.queries if isinstance(self.queries, int) else asdict(self.queries)
@@ -258,7 +271,7 @@ class ZOOptimizer(torch.optim.Optimizer):
         queries = own["queries"]
         self.queries = queries if isinstance(queries, int) else QuerySchedule(**queries)
         self.seed, self.eps, self.steps = own["seed"], own["eps"], own["steps"]
-        self._skipped, self._found_rate = torch.tensor(own["skipped_steps"]), 1.0
+        self._skipped, self.found_lr = torch.tensor(own["skipped_steps"]), 1.0
         self._auto = AutoRate(**copy.deepcopy(own["auto"])) if "auto" in own else None
         self.zero_grad()
 
@@ -270,6 +283,5 @@ class ZOOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # torch's load_state_dict calls this too, and an earlier release's pickle lacks these.
-        usual: dict[str, Any] = {"_widening": Widening(), "_auto": None, "_pending_center": None}
-        usual |= {"_pace": 1.0, "_found_rate": 1.0}
+        usual: dict[str, Any] = {"_widening": Widening(), "_auto": None, "found_lr": 1.0}
         super().__setstate__({name: getattr(self, name, usual[name]) for name in usual} | state)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import asdict
 
-from adazeta.evaluation.findings import Findings
+from adazeta.evaluation.findings import Findings, Sample
 from adazeta.reports import markup
 
 _LARGEST_MATRIX = 20  # labels
@@ -48,18 +48,28 @@ def _confusion(findings: Findings) -> list[str]:
     return [markup.heading("Commonest confusions"), table]
 
 
+def _table(samples: Sequence[Sample]) -> str:
+    """A column that is all empty is left out, as `expected` is under a reward."""
+    rows = list(map(asdict, samples))
+    names = [name for name in rows[0] if name == "after" or any(row[name] for row in rows)]
+    return markup.table([names, *([row[name] for name in names] for row in rows)])
+
+
 def answer_sections(findings: Findings, title: str = "") -> list[str]:
     """`title` tells one run from others on the page."""
     parts = []
     if findings.confusion:
         parts += [*_confusion(findings), markup.heading("By class"), _per_class(findings)]
     if findings.samples:
-        rows: list[Sequence[str]] = [
-            ["input", "expected", "before", "after"],
-            *map(astuple, findings.samples),
-        ]
-        if not any(sample.expected for sample in findings.samples):  # as under a reward
-            rows = [[row[0], *row[2:]] for row in rows]
         note = "From the validation rows. A written answer is shown only as far as its start."
-        parts += [markup.heading("Sample answers"), markup.paragraph(note), markup.table(rows)]
+        parts += [
+            markup.heading("Sample answers"),
+            markup.paragraph(note),
+            _table(findings.samples),
+        ]
+    if findings.worst:
+        note = (
+            "The validation rows with the highest loss, or the lowest reward. Check their labels."
+        )
+        parts += [markup.heading("Worst answers"), markup.paragraph(note), _table(findings.worst)]
     return [markup.heading(title), *parts] if title and parts else parts

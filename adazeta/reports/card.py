@@ -7,6 +7,7 @@ import re
 import shlex
 from pathlib import Path
 
+from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
 from adazeta.nn.record import AdapterRecord
 from adazeta.reports.page import summary
@@ -21,15 +22,15 @@ def _fenced(text: str, language: str = "") -> str:
 
 
 def _prompt(task: Task) -> str:
-    if task.kind == "instruction":
+    if task.converses and not task.is_chat:
         columns = "\n\n".join(f"{{{column}}}" for column in task.inputs)
         return (
             f"The user's message in the model's chat template is:\n\n{_fenced(columns)}\n\n"
             f"On a model with no template, this follows it:\n\n{_fenced(task.prompt)}"
         )
-    if task.kind in ("chat", "text"):
-        return "The model's chat template." if task.kind == "chat" else "Any text."
-    if task.kind != "regression":
+    if task.is_chat or task.is_plain_text:
+        return "The model's chat template." if task.is_chat else "Any text."
+    if not task.is_regression:
         return _fenced(task.prompt)
     output = "the head's output"
     if task.head != "classifier":
@@ -93,7 +94,7 @@ def export_card(
 
 
 def model_card(result: Result, record: AdapterRecord) -> str:
-    settings, task = result.settings, Task.recorded(record.task or {}, "the record")
+    settings, task = result.settings, recorded_task(record.task or {}, "the record")
     model = str(settings["model"])
     given = f"--model {shlex.quote(model)} --adapter ."
     commands = [f"adazeta predict {given} --data rows.csv --output predictions.csv"]
@@ -103,7 +104,7 @@ def model_card(result: Result, record: AdapterRecord) -> str:
     chosen = {k: v for k, v in settings.items() if v is not None and v is not False}
     sections = [
         _front(model, "adazeta"),
-        f"# {task.name or task.kind.capitalize()}, tuned with {record.method}",
+        f"# {task.name or task.public_kind.capitalize()}, tuned with {record.method}",
         "These weights need their base model, whose licence applies. From this folder:",
         _fenced("\n".join(commands), "sh"),
         *_prompt_and_labels(task),

@@ -19,15 +19,20 @@ def summary(result: Result | None) -> dict[str, str]:
 
     if result is None:
         return {"status": "unfinished"}
+
+    def majority(split: str, name: str) -> str:
+        share = result.majority_share.get(split) if name == "accuracy" else None
+        return "" if share is None else f"; the majority class has {share:.4f}"
+
     rows: dict[str, str] = {"status": result.status}
     if result.initial_metrics:
         rows["best step"] = f"{result.best_step} of {result.steps}"
     for name, value in result.metrics.items():
         before = result.initial_metrics.get(name)
         start = "" if before is None else f" (from {before:.4f})"
-        rows[f"validation {name}"] = number(value, ".4f") + start
+        rows[f"validation {name}"] = number(value, ".4f") + start + majority("validation", name)
     for name, value in (result.test_metrics or {}).items():
-        rows[f"test {name}"] = number(value, ".4f")
+        rows[f"test {name}"] = number(value, ".4f") + majority("test", name)
     rows["time"] = number(result.train_seconds, ",.1f", " s")
     rows["peak memory"] = number(result.peak_memory_bytes / 1e9, ".2f", " GB")
     if result.rows:

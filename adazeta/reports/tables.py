@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from adazeta.data.writing import write_records
+from adazeta.errors import InputError
 from adazeta.reports import markup
 from adazeta.reports.plots import Line
-from adazeta.runtime.files import write_atomically
+from adazeta.runtime.files import is_vacant, starts_with, write_atomically
 from adazeta.training.results import Result, RunRecord
+from adazeta.training.run_files import REPORT_FILE, is_report
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,15 @@ def _markdown(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
 
 
+def check_place(folder: Path) -> None:
+    """An earlier comparison's files may be replaced, and no others."""
+    starts = {"results.csv": rb"method,task,run,status", "results.md": rb"## Score on the "}
+    for path in (folder / name for name in (*starts, REPORT_FILE)):
+        is_own = starts_with(path, starts[path.name]) if path.name in starts else is_report(path)
+        if not (is_own or is_vacant(path)):
+            raise InputError(f"The comparison would replace {path}. Choose another --output.")
+
+
 def write(folder: Path, entries: Sequence[Entry], threshold: float | None) -> str:
     variants, tasks = (
         list(dict.fromkeys(getattr(e, k) for e in entries)) for k in ("variant", "task")
@@ -118,7 +129,7 @@ def write(folder: Path, entries: Sequence[Entry], threshold: float | None) -> st
     ]
     parts = [markup.heading(title) + markup.table(table) for title, table in tables.items()]
     parts += [markup.heading("Curves"), markup.legend(variants), markup.grid(figures)]
-    write_atomically(folder / "report.html", markup.document("adazeta comparison", parts))
+    write_atomically(folder / REPORT_FILE, markup.document("adazeta comparison", parts))
     records = [
         {"method": e.variant, "task": e.task, "run": e.run.name, "status": e.result.status}
         | {name: value(e) for name, (_, _, value) in measures.items()}

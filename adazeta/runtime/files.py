@@ -3,9 +3,16 @@
 import contextlib
 import json
 import os
+import re
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import filelock
+
+_SCRATCH, _LOCK = ".partial", ".adazeta-lock"
 
 
 def cache_dir() -> Path:
@@ -31,6 +38,36 @@ def replacing(path: Path) -> Iterator[Path]:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def starts_with(path: Path, pattern: bytes) -> bool:
+    """Whether a file's first few thousand bytes match. That tells our own files from others."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return re.match(pattern, file.read(4096), re.DOTALL) is not None
+
+
+def is_vacant(path: Path) -> bool:
+    """Whether writing there can lose nothing."""
+    return not path.exists() or (path.is_file() and not path.stat().st_size)
+
+
+def clear_scratch_folders(parent: Path) -> None:
+    """Those that killed processes have left."""
+    for lock_file in list(parent.glob(f".*{_SCRATCH}/{_LOCK}")):
+        with contextlib.suppress(OSError), filelock.FileLock(lock_file, blocking=False):
+            shutil.rmtree(lock_file.parent, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    clear_scratch_folders(parent)
+    with (
+        tempfile.TemporaryDirectory(_SCRATCH, ".", parent, ignore_cleanup_errors=True) as folder,
+        filelock.FileLock(Path(folder, _LOCK)),
+    ):
+        yield Path(folder)
 
 
 def write_atomically(path: Path, content: str) -> None:

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
+
+import torch
+from torch import Tensor
 
 from adazeta.errors import InputError
 from adazeta.methods.learner import Saved
@@ -15,7 +20,6 @@ from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
 
 FORMAT_VERSION = 3
-CHECKPOINT_FILE = "checkpoint.safetensors"
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,14 @@ class Checkpoint:
     health: Health
     identity: Identity
     log_bytes: int  # what lies beyond them in the log came after this checkpoint
+
+
+def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.detach().contiguous().view(-1).view(torch.uint8).cpu().numpy().data)
+    return digest.hexdigest()
 
 
 def write_checkpoint(checkpoint: Checkpoint) -> None:
@@ -40,7 +52,10 @@ def write_checkpoint(checkpoint: Checkpoint) -> None:
         "identity": checkpoint.identity.to_json(),
         "optimizer": learner.optimizer | {"state": {}},
     }
-    storage.write_tensors(learner.path, tensors, {"adazeta": json.dumps(description)})
+    text = json.dumps(description)
+    storage.write_tensors(
+        learner.path, tensors, {"adazeta": text, "sha256": _checksum(text, tensors)}
+    )
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -49,6 +64,13 @@ def read_checkpoint(path: Path) -> Checkpoint:
         description = json.loads(metadata.get("adazeta", "null"))
     except ValueError:
         description = None
+    if "sha256" in metadata and metadata["sha256"] != _checksum(
+        metadata.get("adazeta", ""), tensors
+    ):
+        raise InputError(
+            f"{path} is damaged: its content does not match its checksum. The best weights beside "
+            f"it are untouched. To go on from those, start a run with --adapter {path.parent}."
+        )
     check_format(path, description, FORMAT_VERSION)
     try:
         weights, optimizer = {}, description["optimizer"]

@@ -7,40 +7,61 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import filelock
+from torch import Tensor
 
+from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
 from adazeta.errors import InputError
 from adazeta.methods.learner import Learner, Saved, Weights
 from adazeta.nn import storage
-from adazeta.nn.record import RECORD_FILE, read_record
-from adazeta.training.checkpoint import (
-    CHECKPOINT_FILE,
-    Checkpoint,
-    read_checkpoint,
-    write_checkpoint,
-)
+from adazeta.nn.record import RECORD_FILE, read_record, write_record
+from adazeta.runtime.files import clear_scratch_folders, replacing, scratch_folder
+from adazeta.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from adazeta.training.health import Health
 from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
-from adazeta.training.results import LOG_FILE, RESULT_FILE, StepLine, ValidationLine, as_json
-
-REPORT_FILE, CARD_FILE, PEFT_FOLDER = "report.html", "README.md", "peft"
-_RUN_FILES = (CHECKPOINT_FILE, RESULT_FILE, RECORD_FILE, storage.WEIGHTS_FILE, LOG_FILE)
+from adazeta.training.results import StepLine, ValidationLine, as_json
+from adazeta.training.run_files import (
+    CARD_FILE,
+    CHECKPOINT_FILE,
+    LOG_FILE,
+    PEFT_FOLDER,
+    REPORT_FILE,
+    RESULT_FILE,
+    SET_ASIDE_FILE,
+    STATE_FILES,
+    is_own,
+    remove_run,
+)
 
 
 class RunFolder:
+    """A run that replaces another writes to a scratch folder, until it has something to keep."""
+
     def __init__(self, path: str, resume: bool, overwrite: bool) -> None:
         self.path, self.resume, self.overwrite = Path(path).expanduser(), resume, overwrite
+        self._writing = self.path
         self._refuse_unasked()
+
+    def _held(self) -> list[str]:
+        return [name for name in STATE_FILES if (self.path / name).exists()]
 
     def _refuse_unasked(self) -> None:
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"--output {self.path} is a file. Name a folder.")
-        held = [name for name in _RUN_FILES if (self.path / name).exists()]
+        held = self._held()
+        # Beside a run, a card or a report that is not its own is left as it is.
+        for name in held or (REPORT_FILE, CARD_FILE, PEFT_FOLDER):
+            if not is_own(self.path / name):
+                raise InputError(
+                    f"A run would replace {self.path / name}, which no run wrote. Choose another "
+                    "--output."
+                )
         if held and not (self.resume or self.overwrite):
             raise InputError(
                 f"{self.path} holds a run already. Continue it with --resume, replace it with "
@@ -48,11 +69,6 @@ class RunFolder:
             )
         if self.resume and CHECKPOINT_FILE not in held and set(held) - {LOG_FILE}:
             raise InputError(f"{self.path} has no {CHECKPOINT_FILE}, so its run cannot be resumed.")
-        for name in (REPORT_FILE, CARD_FILE, PEFT_FOLDER):
-            if not held and (self.path / name).exists():
-                raise InputError(
-                    f"A run would replace {self.path / name}. Choose another --output."
-                )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -70,42 +86,73 @@ class RunFolder:
         finally:
             lock.release()
 
-    def start(self, checkpoint: Checkpoint | None) -> None:
-        """Drop what lies beyond the checkpoint, or everything of an old run if there is none."""
-        log = self.path / LOG_FILE
-        if checkpoint is None:
-            for name in (*_RUN_FILES, REPORT_FILE, CARD_FILE):
-                (self.path / name).unlink(missing_ok=True)
-            shutil.rmtree(self.path / PEFT_FOLDER, ignore_errors=True)
-            log.touch()
-        elif not log.exists() or log.stat().st_size < checkpoint.log_bytes:
+    @contextlib.contextmanager
+    def started(self, checkpoint: Checkpoint | None) -> Iterator[None]:
+        """Drops what lies beyond the checkpoint."""
+        log, set_aside = self.path / LOG_FILE, self.path / SET_ASIDE_FILE
+        if checkpoint and (not log.exists() or log.stat().st_size < checkpoint.log_bytes):
             raise InputError(f"{log} is missing or cut short, so its run cannot be resumed.")
-        else:
-            (self.path / RESULT_FILE).unlink(missing_ok=True)
-            os.truncate(log, checkpoint.log_bytes)
+        clear_scratch_folders(self.path)
+        with contextlib.ExitStack() as stack:
+            if checkpoint:
+                (self.path / RESULT_FILE).unlink(missing_ok=True)
+                os.truncate(log, checkpoint.log_bytes)
+                if set_aside.exists():
+                    record = replace(read_record(self.path), step=checkpoint.progress.best_step)
+                    write_record(self.path, record)
+                    set_aside.replace(self.path / storage.WEIGHTS_FILE)
+            else:
+                if set(self._held()) - {LOG_FILE}:
+                    self._writing = stack.enter_context(scratch_folder(self.path))
+                (self._writing / LOG_FILE).write_bytes(b"")
+            yield
+
+    @property
+    def holds_an_old_run(self) -> bool:
+        return self._writing != self.path
+
+    def replace_the_old_run(self) -> None:
+        if not self.holds_an_old_run:
+            return
+        remove_run(self.path)
+        for name in (LOG_FILE, CHECKPOINT_FILE, storage.WEIGHTS_FILE, RECORD_FILE):
+            (self._writing / name).replace(self.path / name)
+        self._writing = self.path
 
     def log(self, line: StepLine | ValidationLine) -> None:
-        with (self.path / LOG_FILE).open("a") as file:
+        with (self._writing / LOG_FILE).open("a") as file:
             file.write(json.dumps(as_json(line)) + "\n")
 
     def save(
         self, learner: Learner, progress: Progress, health: Health, identity: Identity
     ) -> None:
-        with (self.path / LOG_FILE).open("ab") as log:
+        with (self._writing / LOG_FILE).open("ab") as log:
             os.fsync(log.fileno())
             log_bytes = log.tell()
-        saved = Saved(self.path / CHECKPOINT_FILE, learner.weights.tensors, learner.state())
+        saved = Saved(self._writing / CHECKPOINT_FILE, learner.weights.tensors, learner.state())
         write_checkpoint(Checkpoint(saved, progress, health, identity, log_bytes))
 
-    def save_best(self, weights: Weights) -> None:
-        storage.write_folder(self.path, weights.tensors, weights.record)
+    def save_best(self, weights: Weights, step: int) -> None:
+        storage.write_folder(self._writing, weights.tensors, replace(weights.record, step=step))
+        if step:
+            self.replace_the_old_run()
+
+    def save_in_place_of_best(self, weights: Weights, step: int) -> None:
+        """Until the run is resumed, which must go on as if it had never stopped."""
+        self.replace_the_old_run()
+        with replacing(self.path / SET_ASIDE_FILE) as partial:
+            shutil.copyfile(self.path / storage.WEIGHTS_FILE, partial)
+        self.save_best(weights, step)
+
+    def best_weights(self) -> dict[str, Tensor]:
+        return storage.read_tensors(self._writing / storage.WEIGHTS_FILE)[0]
 
     def recorded_task(self) -> Task | None:
         """Of the run that is being resumed."""
         if not (self.resume and (self.path / RECORD_FILE).exists()):
             return None
         fields = read_record(self.path).task
-        return Task.recorded(fields, self.path / RECORD_FILE) if fields else None
+        return recorded_task(fields, self.path / RECORD_FILE) if fields else None
 
     def load(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT_FILE
@@ -116,13 +163,21 @@ class OtherRanksFolder(RunFolder):
     """The folder as every rank but the first sees it. Those need not even reach it."""
 
     def __init__(self, path: str) -> None:
-        self.path, self.resume = Path(path), False
+        self.path = self._writing = Path(path)
+        self.resume = False
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         yield
 
+    @contextlib.contextmanager
+    def started(self, checkpoint: Checkpoint | None) -> Iterator[None]:
+        yield
+
+    def best_weights(self) -> dict[str, Tensor]:
+        return {}
+
     def _nothing(self, *args: Any, **kwargs: Any) -> None:
         pass
 
-    start = log = save = save_best = _nothing
+    log = save = save_best = save_in_place_of_best = _nothing

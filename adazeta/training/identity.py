@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import hashlib
 import inspect
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from adazeta.data.splits import Splits
+from adazeta.data.tokens import Encoder
 from adazeta.errors import InputError
 from adazeta.nn.identity import Fingerprint
 from adazeta.runtime.hardware import Hardware
@@ -17,7 +20,12 @@ from adazeta.settings import TrainSettings, flag
 _MAY_CHANGE = (
     *("model", "output", "train", "validation", "test", "test_rows", "encoding"),
     *("steps", "epochs", "max_seconds", "save_every", "resume", "overwrite"),
-    *("device", "device_map", "max_memory", "trust_remote_code", "dry_run"),
+    *("device", "device_map", "max_memory", "trust_remote_code", "dry_run", "report_to"),
+)
+# Of a config: those that change a model's result, and none of its weights' shapes.
+_MODEL_SETTINGS = (
+    *("rope_parameters", "sliding_window", "layer_types", "hidden_act", "rms_norm_eps"),
+    *("attn_logit_softcapping", "final_logit_softcapping", "num_experts_per_tok"),
 )
 
 
@@ -71,12 +79,27 @@ class Identity:
         return cls(fixed, base_model, host, matmul)
 
 
-def fixed_facts(settings: Mapping[str, object], splits: Splits) -> dict[str, object]:
-    """Of recorded settings and the data, what cannot change when a run is resumed."""
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:12]
+
+
+def fixed_facts(
+    settings: Mapping[str, object], splits: Splits, encoder: Encoder, config: Any
+) -> dict[str, object]:
+    """Of recorded settings, the data and the model, what cannot change when a run is resumed."""
     flags = {flag(name): value for name, value in settings.items() if name not in _MAY_CHANGE}
+    config, first = config.get_text_config(), encoder(splits.train.rows[0])
     return flags | {
         "the training data": splits.train.digest(),
         "the validation data": splits.validation.digest(),
+        "the chat template": encoder.template and _digest(encoder.tokenizer.chat_template),
+        "the first row's tokens": _digest(
+            [*first.source, *first.prompt, *map(list, first.answers)]
+        ),
+        **{
+            f"the model's {name}": json.dumps(getattr(config, name, None), sort_keys=True)
+            for name in _MODEL_SETTINGS
+        },
     }
 
 

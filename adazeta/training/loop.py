@@ -6,23 +6,19 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
-from tqdm import tqdm
 
-from adazeta.data.sampling import mixed_for, steps_per_epoch
+from adazeta.data.sampling import steps_per_epoch
 from adazeta.data.splits import Splits
-from adazeta.data.task import Row
 from adazeta.errors import RunError
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.findings import confusion, scored_samples, written_samples
-from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize
+from adazeta.evaluation.scoring import Metrics, objective_metric
 from adazeta.methods.learner import LateReport, Learner, StepReport
 from adazeta.methods.method import ValidationPlan
 from adazeta.models.budget import retrying
+from adazeta.nn.storage import WEIGHTS_FILE
 from adazeta.runtime.ranks import Ranks
 from adazeta.runtime.signals import Interrupts
 from adazeta.settings import TrainSettings
@@ -33,14 +29,13 @@ from adazeta.training.identity import Identity
 from adazeta.training.progress import Progress
 from adazeta.training.ranking import Ranking
 from adazeta.training.results import StepLine, ValidationLine
+from adazeta.training.validation import Validator
+from adazeta.training.watch import Watch
 
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
-_FEW_ROWS = 32
 _VAIN_VALIDATIONS = 2  # in a row, since one may be no better by chance
-# Writing sample answers, before and after, takes these seconds, within these shares of a limit.
-_SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
 
 
 def describe(metrics: Metrics) -> str:
@@ -56,6 +51,7 @@ class Loop:
     splits: Splits
     folder: RunFolder
     identity: Identity
+    watch: Watch
     started: float  # on the monotonic clock
     progress: Progress = field(default_factory=Progress)
     health: Health = field(default_factory=Health)
@@ -64,12 +60,19 @@ class Loop:
     def __post_init__(self) -> None:
         self.setup_seconds = self.elapsed()
         self._unread: LateReport | None = None  # of the last step
-        self._last_loss = math.nan
+        self.validator = Validator(
+            self.settings,
+            self.learner,
+            self.plan,
+            self.evaluator,
+            self.splits.validation.rows,
+            self.now,
+        )
         task = self.evaluator.task
         metric = objective_metric(task, self.settings.objective)
         heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
         self.ranking = Ranking(
-            metric, heeds_accuracy, self.plan.heeds_accuracy and task.kind == "regression"
+            metric, heeds_accuracy, self.plan.heeds_accuracy and task.is_regression
         )
 
     @property
@@ -109,50 +112,94 @@ class Loop:
         self.progress, self.health = checkpoint.progress, checkpoint.health
         self.started -= self.progress.seconds
         if self.progress.best_step == self.progress.step:
-            self.folder.save_best(self.learner.weights)
+            self.folder.save_best(self.learner.weights, self.progress.step)
         logger.info("Resuming from step %d.", self.progress.step)
+        if self.evaluator.rewards:
+            self._score_the_best_again()
+            self.learner.load_weights(checkpoint.learner.weights, checkpoint.learner.path)
+
+    def load_best(self) -> None:
+        if self.progress.best_step != self.progress.step:
+            best = self.ranks.from_first(self.folder.best_weights())
+            self.learner.load_weights(best, self.folder.path / WEIGHTS_FILE)
+
+    def _score_the_best_again(self) -> None:
+        """Nothing shows whether a reward's function is still the same."""
+        progress = self.progress
+        self.load_best()
+        self._tell_rewards(progress.best_step)
+        found = self.validator(progress)
+        if found and found.metrics["reward"] != progress.best_metrics["reward"]:
+            logger.warning(
+                "The best weights' reward was %.4g and is now %.4g. Later ones must beat that.",
+                *(progress.best_metrics["reward"], found.metrics["reward"]),
+            )
+            progress.best_metrics, progress.best_scheduled = found.metrics, None
+            self.health.restart()
+
+    def _tell_rewards(self, step: int) -> None:
+        if rewards := self.evaluator.rewards:
+            # Under a time limit, the steps to come are a guess.
+            spent = 1 - self.progress.time_left(self.settings.max_seconds, self.now())
+            total = self.total_steps or max(round(step / max(spent, 1e-9)), step + 1)
+            rewards.move_to(step, total, self._steps_per_epoch)
 
     def run(self) -> None:
         progress = self.progress
         self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
         self.ranks.compare(self.learner.trained)
         self.ranks.total(torch.empty(0))
-        hidden = True if self.ranks.rank else None
-        bar = tqdm(total=self.total_steps, initial=progress.step, unit="step", disable=hidden)
-        with bar, self.interrupts.held():
-            self._train(bar)
-            self._catch_up()
+        with self.interrupts.held():
+            with self.watch.training(progress.step, self.total_steps):
+                self._train()
+                self._catch_up()
             if not progress.diverged:
                 self._save()
-        if self.stopping and not progress.diverged:
-            logger.warning("Stopped and saved at step %d. Continue with --resume.", progress.step)
-            self.interrupts.deliver()
-        elif self._has_learned_all():
+            if self.stopping and not progress.diverged:
+                self._leave_usable_weights()
+                self.interrupts.deliver()
+        if self._has_learned_all():
             logger.info(
                 "Ending at step %d, since the last %d validations were no better. "
                 "To go on, add --resume and --steps.",
                 *(progress.step, _VAIN_VALIDATIONS),
             )
 
-    def _train(self, bar: tqdm[Any]) -> None:
+    def _leave_usable_weights(self) -> None:
+        """After a signal. It leaves no trace in the log or the checkpoint."""
+        progress, kept = self.progress, self.progress.best_step
+        if 0 <= progress.evaluated_step < progress.step:
+            logger.warning("Stopping. Validating the latest weights; Ctrl-C again skips that.")
+            found = self.validator(progress)
+            if found and self.ranking.is_new_best(found.metrics, progress, len(found.rows)):
+                self.folder.save_in_place_of_best(self.learner.weights, kept := progress.step)
+        if self.folder.holds_an_old_run:
+            logger.warning("Stopped with nothing learned, so the old run stays in its folder.")
+            return
+        logger.warning(
+            "Stopped and saved at step %d. The adapters are %s. Continue with --resume.",
+            *(progress.step, f"those of step {kept}" if kept > 0 else "still untrained"),
+        )
+
+    def _train(self) -> None:
         settings, progress = self.settings, self.progress
         recent_seconds = deque([0.0], 3)  # of the last steps, whose rows differ in length
+        rows = len(self.splits.validation.rows)
         while not (progress.diverged or self.stopping):
             done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
             done |= self.total_steps is not None and progress.step >= self.total_steps
             done |= self._has_learned_all()
             scheduled = progress.is_due(settings, self.plan, self.now())
-            if (done or scheduled) and self._unread:
+            looks = progress.is_worth_a_look(settings, self.plan, self.now(), rows)
+            if (done or scheduled or looks) and self._unread:
                 self._catch_up()
-            elif (done or scheduled) and progress.evaluated_step < progress.step:
-                self._validate(scheduled)
+            elif (done or scheduled or looks) and progress.evaluated_step < progress.step:
+                self._validate(scheduled, done)
             elif done:
                 return
             else:
                 before = self.now()
                 self._step()
-                bar.set_postfix(loss=f"{self._last_loss:.4f}", refresh=False)
-                bar.update(progress.step - bar.n)
                 recent_seconds.append(self.now() - before)
                 if progress.step % settings.save_every == 0:
                     self._catch_up()
@@ -162,6 +209,7 @@ class Loop:
     def _launch(self) -> StepReport | LateReport:
         learner, progress = self.learner, self.progress
         rows = learner.batch_at(progress.step)
+        self._tell_rewards(progress.step)
         time_left = progress.time_left(self.settings.max_seconds, self.now())
         return retrying(
             lambda: learner.step(rows, time_left), self.evaluator.budget, learner.release
@@ -190,8 +238,7 @@ class Loop:
 
     def _read(self, report: StepReport) -> str | None:
         """Log the last step. Returns why the run has diverged, if it has."""
-        self._last_loss = report.loss
-        self.folder.log(
+        self._log(
             StepLine(
                 step=self.progress.step,
                 loss=report.loss,
@@ -216,71 +263,20 @@ class Loop:
             *(progress.step, divergence, progress.best_step, self.learner.lr),
         )
 
-    def validation_rows(self) -> Sequence[Row]:
-        """Under a time limit, as many as the first validation found to fit."""
-        rows, fitting = self.splits.validation.rows, self.progress.validation_rows
-        if fitting or (self.progress.step == 0 and self.settings.max_seconds):
-            return mixed_for(self.evaluator.task, rows, self.settings.seed)[:fitting]
-        return rows
+    def _log(self, line: StepLine | ValidationLine) -> None:
+        self.folder.log(line)
+        self.watch.note(line)
 
-    def write_samples(self) -> list[str]:
-        limit = self.settings.max_seconds
-        seconds = limit and min(
-            max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
-        )
-        return written_samples(self.evaluator, self.learner.engine, self.validation_rows(), seconds)
-
-    def _validation_answers(self, rows: Sequence[Row]) -> list[Answer] | None:
-        """None if interrupted. Under a time limit, the first one settles how many rows fit."""
-        settings, progress, started = self.settings, self.progress, self.now()
-        objective, limit = settings.objective, None
-        if progress.step == 0 and settings.max_seconds:
-            limit = self.plan.time_share * settings.max_seconds
-        answers: list[Answer] = []
-        chunk = 64
-        if limit or progress.validation_rows:  # decoding a few rows takes about as long as one
-            chunk = 8 if self.learner.setup.judges_answers else min(8, settings.rows_per_step)
-        for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
-            answers += part
-            if self.stopping:
-                return None
-            # A row of classes or scores says little, so a few more are worth their time.
-            too_few = not self.evaluator.task.writes and len(answers) < _FEW_ROWS
-            spent = (self.now() - started) / (2 if too_few and self.plan.by_clock else 1)
-            if limit and spent > limit and len(answers) < len(rows):
-                logger.warning(
-                    "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
-                )
-                break
-        if limit:
-            progress.validation_rows = len(answers)
-        progress.evaluation_seconds = self.now() - started
-        return answers
-
-    def _note_answers(self, rows: Sequence[Row], answers: Sequence[Answer]) -> None:
-        """Keep what the report shows of the best weights so far."""
-        task, progress = self.evaluator.task, self.progress
-        if task.labels:
-            progress.best_confusion = confusion(rows, answers)
-        elif task.rewarded or not task.writes:
-            progress.best_samples = scored_samples(rows, answers)
-        elif progress.step == 0:  # the best weights write theirs once, at the end
-            started = self.elapsed()
-            progress.best_samples = self.write_samples()
-            progress.sample_seconds = self.ranks.from_first(self.elapsed() - started)
-        if progress.step == 0:
-            progress.first_samples = progress.best_samples
-
-    def _validate(self, scheduled: bool) -> None:
-        """A validation that is not `scheduled` closes the run. It can choose the best weights, but
-        it does not steer the learner: a run that is extended must go as an unbroken one would.
+    def _validate(self, scheduled: bool, is_last: bool) -> None:
+        """A validation that is not `scheduled` can choose the best weights, but it does not steer
+        the learner: a run that is extended must go as an unbroken one would.
         """
-        progress, rows = self.progress, self.validation_rows()
-        self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
-        if (answers := self._validation_answers(rows)) is None:
-            return
-        rows = rows[: len(answers)]
-        metrics = summarize(self.evaluator.task, rows, answers, self.settings.objective == "f1")
+        progress = self.progress
+        self._tell_rewards(progress.step)
+        with self.watch.doing("validating"):
+            if (found := self.validator(progress, lambda: self.stopping)) is None:
+                return
+        metrics = found.metrics
         if progress.step == 0:
             progress.initial_metrics = metrics
             if not math.isfinite(metrics["loss"]):
@@ -290,22 +286,21 @@ class Loop:
                 )
         progress.evaluated_step, progress.evaluated_at = progress.step, self.now()
         seconds = round(self.elapsed(), 4)
-        self.folder.log(ValidationLine(step=progress.step, metrics=metrics, seconds=seconds))
+        self._log(ValidationLine(step=progress.step, metrics=metrics, seconds=seconds))
         logger.info("step %d: validation %s", progress.step, describe(metrics))
-        if divergence := self.health.after_validation(
-            progress.step, metrics, progress.best_metrics
-        ):
-            self._back_off_or_stop(divergence)
-            return
+        if scheduled or is_last:
+            best = progress.best_scheduled or progress.best_metrics
+            if divergence := self.health.after_validation(progress.step, metrics, best):
+                self._back_off_or_stop(divergence)
+                return
         if scheduled:
             self._steer(metrics)
-        if self.ranking.is_new_best(metrics, progress, len(rows)):
-            progress.best_step, progress.best_metrics = progress.step, metrics
-            self._note_answers(rows, answers)
+        if self.ranking.is_new_best(metrics, progress, len(found.rows)):
+            self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
             self._save()
-            self.folder.save_best(self.learner.weights)
+            self.folder.save_best(self.learner.weights, progress.step)
 
     def _steer(self, metrics: Metrics) -> None:
         progress = self.progress

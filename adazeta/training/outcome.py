@@ -5,11 +5,8 @@ from __future__ import annotations
 import logging
 import statistics
 
-from adazeta.errors import RunError
-from adazeta.evaluation.findings import Findings, samples
-from adazeta.evaluation.scoring import Metrics
+from adazeta.evaluation.scoring import Metrics, majority_share
 from adazeta.methods.method import Method
-from adazeta.nn import storage
 from adazeta.nn.sites import device_of
 from adazeta.ops.backend import resolve
 from adazeta.runtime import hardware
@@ -19,13 +16,6 @@ from adazeta.training.preparation import Prepared, resolved_settings
 from adazeta.training.results import Result, read_run
 
 logger = logging.getLogger(__name__)
-
-
-def _restore_best(loop: Loop) -> None:
-    if loop.progress.best_step != loop.progress.step:
-        path = loop.folder.path / storage.WEIGHTS_FILE
-        best = loop.ranks.from_first({} if loop.ranks.rank else storage.read_tensors(path)[0])
-        loop.learner.load_weights(best, path)
 
 
 def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
@@ -45,13 +35,11 @@ def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
     return metrics, loop.evaluator.evaluate(engine, splits.test.rows, settings.objective == "f1")
 
 
-def _findings(loop: Loop) -> Findings:
-    progress, evaluator = loop.progress, loop.evaluator
-    after = progress.best_samples
-    if evaluator.task.writes and not evaluator.task.rewarded and progress.best_step > 0:
-        after = loop.write_samples()
-    shown = samples(evaluator, loop.validation_rows(), progress.first_samples, after)
-    return Findings(list(evaluator.task.labels), progress.best_confusion, shown)
+def _majority_shares(loop: Loop) -> dict[str, float]:
+    test = loop.splits.test
+    rows = {"validation": loop.validator.rows(loop.progress), "test": test.rows if test else ()}
+    shares = {name: own and majority_share(loop.evaluator.task, own) for name, own in rows.items()}
+    return {name: share for name, share in shares.items() if isinstance(share, float)}
 
 
 def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
@@ -60,7 +48,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
     seconds, peak = loop.elapsed(), peak_memory(device)
     learner.release()
     learner.optimizer.state.clear()  # it has been saved, and writing answers needs the room
-    _restore_best(loop)
+    loop.load_best()
     metrics, test_metrics = _score(loop)
     step_seconds = [] if loop.ranks.rank else read_run(loop.folder.path).step_seconds()
     rows = dict(run.overview.rows)
@@ -74,7 +62,8 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         metrics=metrics,
         initial_metrics=progress.initial_metrics,
         test_metrics=test_metrics,
-        findings=_findings(loop),
+        majority_share=_majority_shares(loop),
+        findings=loop.validator.last_findings(progress),
         train_seconds=seconds,
         setup_seconds=loop.setup_seconds,
         seconds_per_step=statistics.median(step_seconds) if step_seconds else None,
@@ -90,19 +79,3 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         versions=hardware.versions(),
         hardware=loop.identity.host,
     )
-
-
-def give_verdict(loop: Loop, method: Method) -> None:
-    """Raise if the run diverged, and warn if it learned nothing."""
-    progress, lr = loop.progress, loop.learner.lr
-    if progress.diverged:
-        raise RunError(
-            f"The run diverged at step {progress.step}: {progress.diverged}. The best weights, "
-            f"from step {progress.best_step}, are in {loop.folder.path}. Start again with a "
-            f"smaller --lr than {lr:g}, {method.advice(lr)}."
-        )
-    if progress.best_step == 0 < progress.step and lr:
-        logger.warning(
-            "The run stalled: no validation beat the one at step 0, so the untrained weights are "
-            "what was saved. Try more --steps, or another --lr."
-        )

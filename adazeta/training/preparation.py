@@ -5,13 +5,17 @@ from __future__ import annotations
 import logging
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 
+from adazeta.compat.readings import task_fields
 from adazeta.data.chat_template import with_date
+from adazeta.data.class_tokens import with_stand_in_words
+from adazeta.data.endings import with_endings
+from adazeta.data.example import Example
 from adazeta.data.fitting import check_first_rows, check_rows
 from adazeta.data.overview import Overview, in_words, overview
 from adazeta.data.own_head import fitted_to_head
@@ -20,6 +24,7 @@ from adazeta.data.sampling import sample
 from adazeta.data.splits import Splits, TrainingData
 from adazeta.data.task import Task
 from adazeta.data.tokens import Encoder
+from adazeta.data.vocabulary import require_embeddings
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import objective_named
@@ -29,6 +34,7 @@ from adazeta.methods.method import Method
 from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, dtype_name, load_model, row_limit
 from adazeta.models.preview import Preview, head_outputs
+from adazeta.models.stop_tokens import can_be_learned
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.nn.storage import check_base_model
 from adazeta.runtime import hardware
@@ -38,6 +44,7 @@ from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import RunFolder
 from adazeta.training.identity import Identity, fixed_facts, recorded_settings, require_same
 from adazeta.training.loop import Loop
+from adazeta.training.watch import Watch
 
 logger = logging.getLogger(__name__)
 
@@ -87,13 +94,20 @@ def fit_data(
 ) -> Fitted:
     task = for_head(task, model.head, settings.prompt is not None, model.config)
     task = with_date(task, model.tokenizer)
-    if task.has_fixed_answers and not data.is_resumed:
-        task = replace(task, one_position=method.one_position)
     encoder = Encoder(model.tokenizer, task, row_limit(settings, model.config))
+    if encoder.template:
+        written = encoder.pieces.ids(str(encoder.template.frame), markup=True)
+        require_embeddings(encoder, written, model.vocabulary, "The model's chat template")
+    if not data.is_resumed:
+        task = replace(
+            with_endings(task, model), one_position=task.has_fixed_answers and method.one_position
+        )
+        task = with_stand_in_words(task, model.tokenizer) if task.one_position else task
+        encoder = Encoder(model.tokenizer, task, encoder.max_length)
     splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length))
     check_first_rows(encoder, splits.train.name, [row for _, row in splits.first_rows])
     truncated = {
-        name: check_rows(encoder, split.name, split.rows)
+        name: check_rows(encoder, split.name, split.rows, model.vocabulary)
         for name, split in splits.by_name().items()
     }
     return Fitted(task, splits, overview(encoder, data.columns, splits, truncated))
@@ -127,23 +141,26 @@ def prepare(
     if settings.new_head:
         _reset_head(loaded.model, settings.seed)
     task = ranks.from_first(with_date(task, loaded.tokenizer))
-    fitted = fit_data(
-        settings, method, data, task, Preview(loaded.model.config, loaded.tokenizer, loaded.head)
-    )
+    model = Preview.of(loaded)
+    if not (method.changes_all_weights or task.rewarded):
+        model = replace(model, can_learn=partial(can_be_learned, loaded.model))
+    fitted = fit_data(settings, method, data, task, model)
     logger.info("%s", in_words(fitted.overview, fitted.task.words))
     evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks, rewards)
     return Prepared(settings, loaded, fitted.splits, evaluator, fitted.overview, started)
 
 
+def sized_examples(run: Prepared) -> list[Example]:
+    """Of a sample of the training rows."""
+    rows = sample(run.splits.train.rows, _SIZING_ROWS, run.settings.seed)
+    return objective_named(run.settings.objective, run.evaluator).examples(rows)
+
+
 def with_batch_size(run: Prepared, method: Method, checkpoint: Checkpoint | None) -> Prepared:
     """If none is given, a resumed run keeps its own, and a new one takes the method's."""
-    settings = run.settings
-    size = settings.batch_size or (checkpoint and checkpoint.identity.batch_size)
-    if not size:
-        rows = sample(run.splits.train.rows, _SIZING_ROWS, settings.seed)
-        examples = objective_named(settings.objective, run.evaluator).examples(rows)
-        size = method.batch_size(examples, device_of(run.loaded.model))
-    return replace(run, settings=replace(settings, batch_size=size))
+    size = run.settings.batch_size or (checkpoint and checkpoint.identity.batch_size)
+    size = size or method.batch_size(sized_examples(run), device_of(run.loaded.model))
+    return replace(run, settings=replace(run.settings, batch_size=size))
 
 
 def resolved_settings(run: Prepared, method: Method) -> dict[str, object]:
@@ -162,11 +179,12 @@ def open_loop(
     method: Method,
     folder: RunFolder,
     checkpoint: Checkpoint | None,
+    watch: Watch,
     stack: ExitStack,
 ) -> Loop:
     """A loop that is ready for its next step. Until then, nothing in the folder has changed."""
     settings, model, evaluator = run.settings, run.loaded.model, run.evaluator
-    fixed = fixed_facts(resolved_settings(run, method), run.splits)
+    fixed = fixed_facts(resolved_settings(run, method), run.splits, evaluator.encoder, model.config)
     host = hardware.describe(device_of(model))
     objective = objective_named(settings.objective, evaluator)
     rows, budget = run.splits.train.rows, run.loaded.budget
@@ -192,7 +210,7 @@ def open_loop(
     record = replace(
         learner.weights.record,
         method=settings.method,
-        task=asdict(evaluator.task),
+        task=task_fields(evaluator.task),
         dtype=dtype_name(model.dtype),
         max_length=run.loaded.max_length,
         quantize=settings.quantize,
@@ -201,9 +219,19 @@ def open_loop(
     learner.weights = replace(learner.weights, record=record)
     identity = Identity(fixed, record.base_model, host, learner.engine.matmul)
     loop = Loop(
-        settings, learner, method.validation, evaluator, run.splits, folder, identity, run.started
+        settings,
+        learner,
+        method.validation,
+        evaluator,
+        run.splits,
+        folder,
+        identity,
+        watch,
+        run.started,
     )
-    folder.start(checkpoint)
+    watch.rows_per_step = settings.rows_per_step
+    watch.row_tokens = sum(e.tokens for e in sized_examples(run)) / min(len(rows), _SIZING_ROWS)
+    stack.enter_context(folder.started(checkpoint))
     if checkpoint:
         loop.restore(checkpoint)
     return loop

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
 
 _TELLING_ROWS = 16
+_LOOKS = 0, 4, 8, 12, 20, 30, 40, 50, 75, 100, 150  # steps
+_ROWS_FOR_A_LOOK = 4  # at most so many validation rows, for each that was trained on since the last
 _EARLY_STEPS = 50, 100  # a small file is learned by heart before the first regular validation
 
 
@@ -35,7 +38,9 @@ class Progress:
     first_samples: list[str] = field(default_factory=list)
     best_samples: list[str] = field(default_factory=list)
     best_confusion: list[list[int]] = field(default_factory=list)
-    sample_seconds: float = 0.0  # that writing the samples took, and will take again at the end
+    worst_rows: list[int] = field(default_factory=list)  # places among the validation rows
+    worst_samples: list[str] = field(default_factory=list)
+    sample_seconds: float = 0.0  # that writing the samples will take at the end
 
     def _is_too_dear(self, settings: TrainSettings, plan: ValidationPlan) -> bool:
         """Whether a short run is better off with its first and last validation alone: writing
@@ -46,12 +51,28 @@ class Progress:
             return share > 0.04
         return share > plan.time_share / 2 and (self.validation_rows or 0) < _TELLING_ROWS
 
+    def _is_due_by_clock(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
+        """At each quarter of the time, which with the first and the last makes five."""
+        quarter = (settings.max_seconds or math.inf) / 4
+        has_begun = self.evaluated_at // quarter < now // quarter < 4
+        return has_begun and not self._is_too_dear(settings, plan)
+
+    def is_worth_a_look(
+        self, settings: TrainSettings, plan: ValidationPlan, now: float, rows: int
+    ) -> bool:
+        """Whether to validate on `rows` rows between the scheduled times, for a short run's
+        curve.
+        """
+        if settings.eval_every or settings.lr == 0:
+            return False
+        if settings.max_seconds:
+            return self._is_due_by_clock(settings, plan, now)
+        gaps = {step: step - earlier for earlier, step in pairwise(_LOOKS)}
+        return rows <= _ROWS_FOR_A_LOOK * gaps.get(self.step, 0) * settings.rows_per_step
+
     def is_due(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         if plan.by_clock and settings.max_seconds and not settings.eval_every and self.step:
-            # At each quarter of the time, which with the first and the last makes five.
-            quarter = settings.max_seconds / 4
-            has_begun = self.evaluated_at // quarter < now // quarter < 4
-            return has_begun and not self._is_too_dear(settings, plan)
+            return self._is_due_by_clock(settings, plan, now)
         if plan.by_clock and not settings.eval_every and self.step in _EARLY_STEPS:
             return True
         return self.step % (settings.eval_every or EVAL_EVERY) == 0

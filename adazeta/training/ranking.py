@@ -40,9 +40,11 @@ class Ranking:
             return True
         earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
         least_loss = min(each["loss"] for each in earlier)
+        if not self.beats(metrics, progress.initial_metrics):
+            return False
         if self.noisy_loss:
             return metrics["loss"] < least_loss * (1 + math.sqrt(_SQUARED_ERROR_NOISE / rows))
-        if not (self.heeds_accuracy and self.beats(metrics, progress.initial_metrics)):
+        if not self.heeds_accuracy:
             return False
         top = max(self._merit(each)[0] for each in earlier)
         noise = math.sqrt(_DISAGREEMENT / rows)

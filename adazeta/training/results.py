@@ -14,8 +14,8 @@ from adazeta.errors import InputError
 from adazeta.evaluation.findings import Findings, Sample
 from adazeta.evaluation.scoring import Metrics
 from adazeta.runtime.hardware import Hardware
+from adazeta.training.run_files import LOG_FILE, RESULT_FILE
 
-LOG_FILE, RESULT_FILE = "log.jsonl", "result.json"
 Record = TypeVar("Record", "StepLine", "ValidationLine", "Result")
 
 
@@ -49,6 +49,7 @@ class Result:
     metrics: Metrics = field(default_factory=dict)
     initial_metrics: Metrics = field(default_factory=dict)
     test_metrics: Metrics | None = None
+    majority_share: Mapping[str, float] = field(default_factory=dict)  # of the rows, by split
     findings: Findings = field(default_factory=Findings)
     train_seconds: float
     setup_seconds: float = 0.0
@@ -118,9 +119,8 @@ def _read_result(path: Path) -> Result:
     if content.get("hardware"):
         content["hardware"] = Hardware(**content["hardware"])
     if found := content.get("findings"):
-        content["findings"] = Findings(
-            **found | {"samples": [Sample(**s) for s in found["samples"]]}
-        )
+        shown = {key: [Sample(**s) for s in found.get(key, ())] for key in ("samples", "worst")}
+        content["findings"] = Findings(**found | shown)
     return _from_json(Result, content)
 
 

@@ -33,7 +33,8 @@ from adazeta.runtime.launcher import launched
 from adazeta.settings import METHODS, CompareSettings, TrainSettings
 from adazeta.training.folder import RunFolder
 from adazeta.training.identity import recorded_settings, require_same
-from adazeta.training.results import RESULT_FILE, read_run
+from adazeta.training.results import read_run
+from adazeta.training.run_files import RESULT_FILE
 from adazeta.workflows.finetune import train
 from adazeta.workflows.zero_shot import score_without_training
 
@@ -144,7 +145,7 @@ def _check(job: Job, tasks_read: dict[str, Task]) -> None:
         RunFolder(settings.output, resume=True, overwrite=False)  # it refuses a folder in the way
         if targets := target_modules(settings):
             sites.matching(load_skeleton(settings), targets, "target_modules")
-    elif job.shots and tasks_read[reading].kind == "chat":
+    elif job.shots and tasks_read[reading].is_chat:
         raise InputError("in-context does not apply to conversations.")
 
 
@@ -191,6 +192,7 @@ def compare(
         raise InputError("compare starts its own processes. Run it without torchrun.")
     jobs = plan(own, given, config)
     _check_all(jobs)
+    tables.check_place(Path(given["output"]))
     for job in jobs:
         if not _is_done(job):
             _run(job, set_up)

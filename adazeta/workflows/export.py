@@ -13,6 +13,8 @@ from typing import Any
 from torch import Tensor
 
 from adazeta.compat import fast_format_1
+from adazeta.compat.readings import recorded_task
+from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.task import Task
 from adazeta.errors import InputError, RunError
 from adazeta.integrations.export import gguf_lora, merged, peft_folder
@@ -27,7 +29,7 @@ from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
 from adazeta.reports.card import export_card
 from adazeta.runtime.files import write_atomically
 from adazeta.settings import ExportSettings
-from adazeta.training.folder import CARD_FILE
+from adazeta.training.run_files import CARD_FILE
 
 logger = logging.getLogger(__name__)
 
@@ -115,7 +117,7 @@ def _tuned(
     """And the logits that the export has to give."""
     model = storage.load_adapters(loaded.model.eval(), folder)
     # Adapters from a loop of the user's own come with no task.
-    task = task or Task(kind="completion", prompt="{text}", head=loaded.head)
+    task = task or Task(kind=COMPLETION, prompt="{text}", head=loaded.head)
     prompts = sample_prompts(task, loaded.tokenizer, loaded.max_length)
     invocation = fixed_ending(task, prompts, record.window) if record.window else []
     expected = logits_of(model, prompts)
@@ -148,7 +150,7 @@ def export(settings: ExportSettings) -> Exported:
     record, format = read_record(folder), settings.format
     _refuse_inexact(record, storage.read_tensors(folder / storage.WEIGHTS_FILE)[0], format)
     check_place(output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser()])
-    task = Task.recorded(record.task, folder / RECORD_FILE) if record.task else None
+    task = recorded_task(record.task, folder / RECORD_FILE) if record.task else None
     if record.quantize:
         logger.warning(
             "The run's base model was quantized to %s. The export is checked on the model as it "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from contextlib import ExitStack
 from dataclasses import asdict, fields, replace
@@ -26,11 +27,23 @@ from adazeta.runtime.memory import trim_heap
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
-from adazeta.training.folder import CARD_FILE, PEFT_FOLDER, REPORT_FILE, OtherRanksFolder, RunFolder
-from adazeta.training.outcome import give_verdict, measure_best
+from adazeta.training.folder import OtherRanksFolder, RunFolder
+from adazeta.training.outcome import measure_best
 from adazeta.training.preparation import open_loop, prepare, with_batch_size
-from adazeta.training.results import RESULT_FILE, Result, as_json, read_run
+from adazeta.training.results import Result, as_json, read_run
+from adazeta.training.run_files import (
+    CARD_FILE,
+    PEFT_FOLDER,
+    PEFT_METHODS,
+    REPORT_FILE,
+    RESULT_FILE,
+    is_own,
+)
+from adazeta.training.verdict import raise_if_diverged, warn_of_faults
+from adazeta.training.watch import Watch
 from adazeta.workflows.dry_run import dry_run
+
+logger = logging.getLogger(__name__)
 
 
 def finetune(
@@ -58,6 +71,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
+        watch = stack.enter_context(Watch(settings, device, ranks.rank == 0).opened())
         data = TrainingData(settings, ranks.from_first(folder.recorded_task()))
         method.check(settings, data.task)
 
@@ -69,9 +83,12 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
             prepare(settings, method, data, ranks, dtype, tokenizer), method, checkpoint
         )
 
-        loop = open_loop(run, method, folder, checkpoint, stack)
+        loop = open_loop(run, method, folder, checkpoint, watch, stack)
         del checkpoint
         loop.run()
+        if ranks.from_first(folder.holds_an_old_run):
+            raise_if_diverged(loop, method)
+        folder.replace_the_old_run()
 
         result = measure_best(loop, run, method)
         loop.learner.engine.release()
@@ -79,7 +96,8 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         if ranks.rank == 0:
             _publish(folder.path, result, run.loaded.model, loop.learner.weights.record)
         ranks.from_first(None)  # a launcher would kill the first rank as soon as another failed
-        give_verdict(loop, method)
+        raise_if_diverged(loop, method)
+        warn_of_faults(loop, result)
         return result
 
 
@@ -102,8 +120,12 @@ def _as_it_started(method: Method, checkpoint: Checkpoint | None) -> Method:
 
 
 def _publish(folder: Path, result: Result, model: Any, record: AdapterRecord) -> None:
-    if record.method in ("lora", "mezo-lora"):
+    if record.method in PEFT_METHODS:
         peft_folder.write(Tuned(model, None, []), folder / PEFT_FOLDER)
-    write_atomically(folder / CARD_FILE, model_card(result, record))
-    write_atomically(folder / REPORT_FILE, page([replace(read_run(folder), result=result)]))
+    report = page([replace(read_run(folder), result=result)])
+    for name, text in (CARD_FILE, model_card(result, record)), (REPORT_FILE, report):
+        if is_own(folder / name):
+            write_atomically(folder / name, text)
+        else:
+            logger.warning("%s was not written by a run, so it stays as it is.", folder / name)
     write_json(folder / RESULT_FILE, as_json(result))  # last: it marks the run as complete

@@ -11,10 +11,10 @@ from adazeta.data.fitting import check_rows
 from adazeta.data.splits import TrainingData
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.inference import answer_rows
 from adazeta.evaluation.scoring import summarize
 from adazeta.methods.registry import method_of
 from adazeta.models.loading import dtype_name
+from adazeta.models.preview import Preview
 from adazeta.nn.sites import device_of
 from adazeta.runtime import hardware
 from adazeta.runtime.files import write_json
@@ -22,7 +22,9 @@ from adazeta.runtime.memory import peak_memory
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings
 from adazeta.training.preparation import prepare
-from adazeta.training.results import LOG_FILE, RESULT_FILE, Result, as_json
+from adazeta.training.results import Result, as_json
+from adazeta.training.run_files import LOG_FILE, RESULT_FILE
+from adazeta.workflows.inference import answer_rows
 
 
 def score_without_training(settings: TrainSettings, shots: int) -> None:
@@ -41,7 +43,7 @@ def score_without_training(settings: TrainSettings, shots: int) -> None:
         rows = sampling.with_shots(
             evaluator.task, rows, sampling.sample(splits.train.rows, shots, settings.seed)
         )
-        check_rows(evaluator.encoder, split.name, rows)
+        check_rows(evaluator.encoder, split.name, rows, Preview.of(run.loaded).vocabulary)
     metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
     result = Result(
         status="finished",

@@ -9,7 +9,8 @@ from typing import Any
 
 from adazeta import finetune
 from adazeta.errors import RunError
-from adazeta.training.results import RESULT_FILE, read_run
+from adazeta.training.results import read_run
+from adazeta.training.run_files import RESULT_FILE
 from benchmarks.results.record import Outcome
 
 MODELS = {

@@ -1,6 +1,7 @@
 import pytest
 
 from adazeta.data.fitting import check_rows
+from adazeta.data.shapes.registry import KINDS
 from adazeta.data.task import Conversation, Row, Task
 from adazeta.data.tokens import Encoder
 from adazeta.errors import InputError
@@ -10,7 +11,7 @@ TOKENIZER = tiny_tokenizer(masked=True)
 
 
 def decoded(row, max_length=100, kind="completion", **task):
-    example = Encoder(TOKENIZER, Task(kind=kind, **task), max_length)(row)
+    example = Encoder(TOKENIZER, Task(kind=KINDS[kind], **task), max_length)(row)
     return TOKENIZER.decode(example.prompt), TOKENIZER.batch_decode(example.answers), example
 
 
@@ -23,11 +24,16 @@ def test_an_answer_gets_a_space_unless_the_prompt_ends_a_line():
 def test_a_long_row_loses_context_and_is_counted(caplog):
     rows = [Row(1, "ab", ["xyz"]), Row(2, "0123456789" * 100, ["xyz"])]
     assert decoded(rows[1], max_length=10)[:2] == ("<s>56789", [" xyz</s>"])
-    assert check_rows(Encoder(TOKENIZER, Task(kind="completion"), 10), "a.csv", rows) == 1
+    assert (
+        check_rows(Encoder(TOKENIZER, Task(kind=KINDS["completion"]), 10), "a.csv", rows, 320) == 1
+    )
     assert "a.csv: 1 of 2 rows are longer than 10 tokens" in caplog.text
     with pytest.raises(InputError, match=r"a\.csv, row 7: its answer"):
         check_rows(
-            Encoder(TOKENIZER, Task(kind="completion"), 10), "a.csv", [Row(7, "a", ["x" * 10])]
+            Encoder(TOKENIZER, Task(kind=KINDS["completion"]), 10),
+            "a.csv",
+            [Row(7, "a", ["x" * 10])],
+            320,
         )
 
 

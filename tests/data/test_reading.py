@@ -171,7 +171,7 @@ def test_a_prompt_names_other_columns():
 )
 def test_multiple_choice(choices, answers):
     task, rows = understood([{"question": "Which?", **choices, "answer": a} for a in answers])
-    assert (task.kind, rows) == (
+    assert (task.kind.name, rows) == (
         "choice",
         [("Which?\nAnswer:", "red"), ("Which?\nAnswer:", "blue")],
     )

@@ -165,12 +165,10 @@ def test_a_conversation_is_one_pass_with_a_loss_on_each_reply():
     assert sum(found["rows"].values()) == 24
 
 
-def test_a_conversation_that_is_too_long_is_a_pass_for_each_reply_and_keeps_its_bos():
-    early, late = read(TWO_TURNS, max_length=50)["examples"][:2]
+def test_a_conversation_that_is_too_long_loses_its_oldest_exchanges():
+    early, late = read(TWO_TURNS, max_length=64)["examples"][:2]
     assert (early["target"], late["target"], late["row"]) == ("Aye.</s>\n", ENDED, 1)
-    assert late["input"].startswith("<s>")
-    assert asked(*WITH_HISTORY).endswith(late["input"][3:])
-    assert "Ready" not in late["input"]
+    assert late["input"] == asked(("user", FIRST_ASK))
 
 
 CALL = {"id": "1", "function": {"name": "find", "arguments": '{"item": "THING"}'}}
@@ -190,12 +188,12 @@ def test_tool_calls_are_learned_or_refused(content, contained):
         read(rows)
 
 
-def test_reasoning_is_learned_or_named_as_unused(caplog):
+def test_reasoning_is_learned_also_where_the_template_does_not_show_it(caplog):
     rows = fill({"messages": [EXCHANGE[0], says("assistant", REPLY, reasoning_content="Hm.")]})
     assert first(rows, with_template(TOOL_TEMPLATE))[1] == f"<think>Hm.</think>{FIRST_REPLY}</s>"
-    assert "unused" not in caplog.text
-    assert first(rows)[1] == ENDED
-    assert "does not show reasoning_content, so that is unused" in caplog.text
+    assert "does not show" not in caplog.text
+    assert first(rows)[1] == f"<think>\nHm.\n</think>\n\n{ENDED}"
+    assert "does not show reasoning_content, so that is learned in <think>" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import transformers
 import trl
 
 from adazeta.data.chat_template import ChatTemplate
+from adazeta.data.shapes.chat import CHAT
 from adazeta.data.splits import TrainingData
 from adazeta.data.task import Conversation, Task
 from adazeta.data.tokens import Encoder
@@ -91,7 +92,7 @@ def test_no_real_template_mixes_a_prompt_into_its_reply(tokenizer):
     )
     for name in (*families, "nemotron_3_nano", "qwen3_5_think", "lfm2", "olmo3_think"):
         tokenizer.chat_template = (TEMPLATES / f"{name}.jinja").read_text()
-        template = ChatTemplate(tokenizer, Task(kind="chat"))
+        template = ChatTemplate(tokenizer, Task(kind=CHAT))
         turn = template.turn(Conversation(messages[:-1], messages[-1]))
         assert template.turn(Conversation(messages[:-1])).prompt == turn.prompt, name
         for message in messages[:-1]:

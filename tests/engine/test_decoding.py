@@ -4,6 +4,8 @@ import pytest
 import torch
 
 from adazeta.data.example import Example
+from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.task import Task
 from adazeta.engine.generate import decoder
 from adazeta.engine.generate.decoder import Request, next_tokens
 from adazeta.engine.generate.generator import Generator
@@ -25,7 +27,7 @@ def prompts():
 
 def generator(model, budget):
     model.generation_config.eos_token_id = ENDINGS
-    return Generator(model, tiny_tokenizer(), 12, False, budget)
+    return Generator(model, tiny_tokenizer(), Task(kind=COMPLETION), 12, budget)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path
 )
 def test_which_weights_are_kept(later, best_step, llama, data, tmp_path, monkeypatch):
     scripted = [{"accuracy": accuracy, "loss": loss} for accuracy, loss in [(0.5, 0.7), *later]]
-    monkeypatch.setattr("adazeta.training.loop.summarize", lambda *_: scripted.pop(0))
+    monkeypatch.setattr("adazeta.training.validation.summarize", lambda *_: scripted.pop(0))
     result = finetune(llama, tmp_path / "out", train=data, validation=data, steps=2, eval_every=1)
     assert result["best_step"] == best_step
 
@@ -195,4 +195,16 @@ def test_only_a_run_of_no_given_length_ends_when_it_stops_improving(
 
 def test_it_validates_early_before_a_small_file_is_learned_by_heart(llama, data, tmp_path):
     finetune(llama, tmp_path, train=data, steps=101, batch_size=1)
-    assert [line["step"] for line in read_log(tmp_path) if "metrics" in line] == [0, 50, 100, 101]
+    assert [line["step"] for line in read_log(tmp_path) if "metrics" in line] == [
+        0,
+        4,
+        8,
+        12,
+        20,
+        30,
+        40,
+        50,
+        75,
+        100,
+        101,
+    ]

@@ -14,6 +14,8 @@ from sklearn.metrics import f1_score
 
 from adazeta import finetune
 from adazeta.data.example import Example
+from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.task import Task
 from adazeta.engine.generate.decoder import Request
 from adazeta.engine.generate.generator import Generator
 from adazeta.engine.layers.losses import row_losses
@@ -159,7 +161,7 @@ def test_a_template_that_prints_the_date_resumes_on_another_day(llama, tmp_path,
 
 def test_generation_is_greedy_whatever_the_model_asks_for():
     model, tokenizer = tiny_model(), tiny_tokenizer()
-    generate = Generator(model, tokenizer, 20, False, Budget(1000, 1000))
+    generate = Generator(model, tokenizer, Task(kind=COMPLETION), 20, Budget(1000, 1000))
     greedy = generate(PlainEngine(model), [Request(Example([1, 9], []))])
     model.generation_config.update(no_repeat_ngram_size=1, suppress_tokens=list(range(4, 200)))
     assert generate(PlainEngine(model), [Request(Example([1, 9], []))]) == greedy
@@ -213,6 +215,6 @@ def test_a_regression_keeps_later_weights_within_its_noise(
     last, best_step, llama, tmp_path, monkeypatch
 ):
     losses = [1.0, 0.6, last]
-    monkeypatch.setattr("adazeta.training.loop.summarize", lambda *_: {"loss": losses.pop(0)})
+    monkeypatch.setattr("adazeta.training.validation.summarize", lambda *_: {"loss": losses.pop(0)})
     result = finetune(llama, tmp_path, train=SCORES, validation=SCORES, steps=2, eval_every=1)
     assert result["best_step"] == best_step

@@ -15,6 +15,7 @@ from adazeta.nn import sites
 from adazeta.settings import METHODS
 from adazeta.training.folder import RunFolder
 from adazeta.training.loop import Loop
+from adazeta.training.validation import Validator
 from tests.support import processes, read_log, reviews, write_jsonl
 
 
@@ -148,13 +149,15 @@ def test_an_extended_run_takes_the_steps_of_an_unbroken_one(
 ):
     flags = {"model": llama, "train": data, "eval_every": 4, "method": method}
     cli("train", output=tmp_path / "whole", steps=10, **flags)
-    measure = Loop._validation_answers
+    measure = Validator._answers
 
-    def best_or_worst_at_the_end(loop, rows):
-        changed = {"loss": closing_loss} if loop.progress.step == 3 else {}
-        return [replace(answer, **changed) for answer in measure(loop, rows)]
+    def best_or_worst_at_the_end(validator, rows, progress, stopping):
+        changed = {"loss": closing_loss} if progress.step == 3 else {}
+        return [
+            replace(answer, **changed) for answer in measure(validator, rows, progress, stopping)
+        ]
 
-    monkeypatch.setattr(Loop, "_validation_answers", best_or_worst_at_the_end)
+    monkeypatch.setattr(Validator, "_answers", best_or_worst_at_the_end)
     cli("train", output=tmp_path / "out", steps=3, **flags)
     cli("train", output=tmp_path / "out", steps=10, resume=True, **flags)
     extended, whole = ([n for n in read_log(tmp_path / f) if "lr" in n] for f in ("out", "whole"))

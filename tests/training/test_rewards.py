@@ -59,7 +59,11 @@ def test_a_reward_gets_what_trl_would_give_it(llama, tmp_path):
         llama, tmp_path / "a", reward=[watch, lambda prompts: [1] * len(prompts)], steps=0, **QUICK
     )
     prompts, completions, columns = calls[0]
-    assert (prompts[0], type(completions[0]), list(columns)) == (ROWS[0]["prompt"], str, ["Wanted"])
+    assert (
+        prompts[0],
+        type(completions[0]),
+    ) == (ROWS[0]["prompt"], str)
+    assert list(columns) == ["Wanted", "trainer_state", "log_extra", "log_metric"]
     assert result["metrics"]["reward"] == (1 + 3 * 3) / 4
     chats = [row | {"prompt": [says("user", row["prompt"])]} for row in ROWS]
     theirs = [trl.rewards.think_format_reward, trl.rewards.get_soft_overlong_punishment(4, 2)]

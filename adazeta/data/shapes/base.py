@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from adazeta.data.sources.table import EmptyCell, Record, Table, is_blank
-from adazeta.data.task import MASK, SEPARATOR, Row, Task, template
+from adazeta.data.task import MASK, SEPARATOR, Kind, Row, Task, template
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Given:
 class Shape(ABC):
     """Turns the records of one table into rows. Unless `labelled`, they need no answers."""
 
+    kinds: Sequence[Kind]  # of the tasks that it infers
     columns: Sequence[str]  # those that go into the model's input
 
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:

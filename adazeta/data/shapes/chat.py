@@ -22,8 +22,10 @@ from adazeta.data.sources.table import (
     is_blank,
     listed,
 )
-from adazeta.data.task import Conversation, Message, Row, Task
+from adazeta.data.task import Conversation, Kind, Message, Row, Task
 from adazeta.errors import InputError
+
+CHAT = Kind("chat", "written", asks="messages")
 
 
 def reply_row(number: int, conversation: Conversation) -> Row:
@@ -35,6 +37,8 @@ def reply_row(number: int, conversation: Conversation) -> Row:
 
 
 class Chat(Shape):
+    kinds = (CHAT,)
+
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
         table.require(task.inputs, "Rename a column.")
@@ -57,14 +61,14 @@ class Chat(Shape):
             return None
         column = column or find_answer_column(table, given) or cls._only(table, lists)
         if column in lists and cls._starts_with_the_user(table, column):
-            return Task(kind="chat", label_column=column)
+            return Task(kind=CHAT, label_column=column)
         if column not in lists and answer_kind(table, column, given) != "generation":
             raise InputError(
                 f"{table.name}: {column} holds labels, and a conversation cannot be classified. "
                 f"To learn the replies, give --label-column {lists[-1]}."
             )
         prompts = [c for c in (*names.INSTRUCTION, *lists) if c in table.columns and c != column]
-        return Task(kind="chat", inputs=given.input_columns or prompts[:1], label_column=column)
+        return Task(kind=CHAT, inputs=given.input_columns or prompts[:1], label_column=column)
 
     @staticmethod
     def _only(table: Table, lists: Sequence[str]) -> str:
@@ -96,7 +100,7 @@ class Chat(Shape):
         prompt = [m for column in task.inputs for m in self._messages(record, column, "user")]
         answered = self.labelled or not prompt
         rest = self._messages(record, task.label_column, "assistant") if answered else []
-        if task.reading == 1:  # it knew roles and contents, and nothing else
+        if not task.rules.whole_chats:
             rest, options = [{"role": m["role"], "content": m["content"]} for m in rest], None
         else:
             prompt = [*self.surroundings.opening(record, [*prompt, *rest]), *prompt]
@@ -122,7 +126,9 @@ class Chat(Shape):
                 f"Its roles are {roles}."
             )
         for i in (i for i in turns if weights[i]):
-            if task.reading > 1 and not (messages[i]["content"] or "tool_calls" in messages[i]):
+            if task.rules.whole_chats and not (
+                messages[i]["content"] or "tool_calls" in messages[i]
+            ):
                 raise EmptyCell("an assistant's message")
             yield reply_row(number, Conversation(messages[:i], messages[i], options))
 

@@ -20,7 +20,10 @@ from adazeta.data.sources.table import (
     is_blank,
     quoted,
 )
-from adazeta.data.task import UNLABELLED, Row, Task
+from adazeta.data.task import UNLABELLED, Kind, Row, Task
+
+CHOICE = Kind("choice", "choice")
+
 
 _ONE_CHOICE = re.compile(r"(?:choice|option)[ _]?(\d+|[a-z])")
 
@@ -48,6 +51,8 @@ def choices_of(record: Record, columns: Sequence[str]) -> list[str]:
 
 
 class Choice(PromptedShape):
+    kinds = (CHOICE,)
+
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
         self.options = ["choices"] if task.name else choice_columns(table.columns)
@@ -70,7 +75,7 @@ class Choice(PromptedShape):
             except RowError as error:
                 raise table.fail(number, error) from None
         style = discover_choice_style(table, answers)
-        return Task(kind="choice", prompt=prompt, label_column=column, choice_label=style)
+        return Task(kind=CHOICE, prompt=prompt, label_column=column, choice_label=style)
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         prompt = self.prompt_of(record)

@@ -9,10 +9,14 @@ from adazeta.data.shapes.answer_column import answer_column
 from adazeta.data.shapes.base import Given, PromptedShape
 from adazeta.data.shapes.input_columns import default_prompt
 from adazeta.data.sources.table import Record, Table
-from adazeta.data.task import UNLABELLED, Row, Task
+from adazeta.data.task import UNLABELLED, Kind, Row, Task
+
+CLASSIFICATION = Kind("classification", "class")
 
 
 class Classification(PromptedShape):
+    kinds = (CLASSIFICATION,)
+
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
         self.indices = label_indices(task.labels, numbered=bool(task.name))
@@ -23,7 +27,7 @@ class Classification(PromptedShape):
         prompt = default_prompt(table, given, [column], "Label:")
         labels, words = discover_labels(table, column, given.labels)
         return Task(
-            kind="classification", prompt=prompt, label_column=column, labels=labels, words=words
+            kind=CLASSIFICATION, prompt=prompt, label_column=column, labels=labels, words=words
         )
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:

@@ -16,27 +16,31 @@ from adazeta.data.sources.table import (
     Table,
     cell_text,
 )
-from adazeta.data.task import UNLABELLED, Row, Task
+from adazeta.data.task import UNLABELLED, Kind, Row, Task
+
+COMPLETION = Kind("completion", "written")
 
 
 class Completion(PromptedShape):
+    kinds = (COMPLETION,)
+
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task | None:
         column = answer_column(table, given)
         if answer_kind(table, column, given) != "generation":
             return None
         if given.prompt:
-            return Task(kind="completion", prompt=given.prompt, label_column=column)
+            return Task(kind=COMPLETION, prompt=given.prompt, label_column=column)
         if column != "completion" or set(table.columns) & {*names.SYSTEM, *names.HISTORY}:
             return None
         inputs = input_columns(table, given, [column], written=True)
         if len(inputs) > 1 or inputs == ["instruction"]:
             return None
-        return Task(kind="completion", prompt=f"{{{inputs[0]}}}", label_column=column)
+        return Task(kind=COMPLETION, prompt=f"{{{inputs[0]}}}", label_column=column)
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         task = self.task
-        verbatim = task.reading > 1 and not task.name
+        verbatim = task.rules.keeps_whitespace and not task.name
         prompt = self.prompt_of(record, "" if verbatim else None if task.name else " \t")
         references = record.get("references", ()) if task.name else ()
         if not self.labelled:

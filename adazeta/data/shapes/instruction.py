@@ -21,12 +21,17 @@ from adazeta.data.sources.table import (
     cell_text,
     listed,
 )
-from adazeta.data.task import Conversation, Message, Row, Task
+from adazeta.data.task import Conversation, Kind, Message, Row, Task
+
+INSTRUCTION = Kind("instruction", "written", asks="instruction")
+
 
 logger = logging.getLogger(__name__)
 
 
 class Instruction(Shape):
+    kinds = (INSTRUCTION,)
+
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
         if labelled:
@@ -49,7 +54,7 @@ class Instruction(Shape):
             return None
         inputs = input_columns(table, given, [column, *Surroundings(table).columns], written=True)
         cue = f"\n{column.replace('_', ' ').capitalize()}:"
-        return Task(kind="instruction", prompt=cue, inputs=inputs, label_column=column)
+        return Task(kind=INSTRUCTION, prompt=cue, inputs=inputs, label_column=column)
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         parts = [text for column in self.task.inputs if (text := cell_text(record, column))]

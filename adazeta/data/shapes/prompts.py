@@ -6,7 +6,10 @@ from dataclasses import replace
 
 from adazeta.data.shapes import names
 from adazeta.data.shapes.base import Given
+from adazeta.data.shapes.chat import CHAT
+from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.shapes.input_columns import input_columns
+from adazeta.data.shapes.instruction import INSTRUCTION
 from adazeta.data.shapes.messages import Surroundings, holds_messages
 from adazeta.data.sources.table import Table
 from adazeta.data.task import Task
@@ -16,19 +19,19 @@ from adazeta.errors import InputError
 def _prompts(table: Table, given: Given) -> Task:
     around = Surroundings(table).columns
     if given.prompt:
-        return Task(kind="completion", prompt=given.prompt, label_column="completion")
+        return Task(kind=COMPLETION, prompt=given.prompt, label_column="completion")
     for column in (*given.input_columns, *names.INSTRUCTION, *names.MESSAGES):
         if column in table.columns and holds_messages(table, column):
             if column in names.MESSAGES:
-                return Task(kind="chat", label_column=column)
-            return Task(kind="chat", inputs=[column], label_column="completion")
+                return Task(kind=CHAT, label_column=column)
+            return Task(kind=CHAT, inputs=[column], label_column="completion")
     inputs = list(given.input_columns)
     if not inputs and "prompt" in table.columns:  # as in TRL, the other columns are the reward's
         inputs = ["prompt"]
     inputs = inputs or input_columns(table, given, ["response", *names.COMPLETION, *around], False)
     if inputs == ["prompt"] and not around:
-        return Task(kind="completion", prompt="{prompt}", label_column="completion")
-    return Task(kind="instruction", prompt="\nResponse:", inputs=inputs, label_column="response")
+        return Task(kind=COMPLETION, prompt="{prompt}", label_column="completion")
+    return Task(kind=INSTRUCTION, prompt="\nResponse:", inputs=inputs, label_column="response")
 
 
 def rewarded_task(table: Table, given: Given) -> Task:

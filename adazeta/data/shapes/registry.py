@@ -1,4 +1,4 @@
-"""Every shape, by the kind of task that it gives."""
+"""Every shape, and the kinds of task that they give."""
 
 from __future__ import annotations
 
@@ -12,20 +12,25 @@ from adazeta.data.shapes.instruction import Instruction
 from adazeta.data.shapes.regression import Regression
 from adazeta.data.shapes.text import Text
 from adazeta.data.sources.table import Table
-from adazeta.data.task import Kind, Task
+from adazeta.data.task import Task
 
 # A table takes the first that fits. Classification fits any, or says what is missing.
-SHAPES: dict[Kind, type[Shape]] = {
-    "chat": Chat,
-    "choice": Choice,
-    "text": Text,
-    "completion": Completion,
-    "instruction": Instruction,
-    "regression": Regression,
-    "classification": Classification,
-}
+SHAPES: list[type[Shape]] = [
+    Chat,
+    Choice,
+    Text,
+    Completion,
+    Instruction,
+    Regression,
+    Classification,
+]
+KINDS = {kind.name: kind for shape in SHAPES for kind in shape.kinds}
+
+
+def shape_of(task: Task) -> type[Shape]:
+    return next(shape for shape in SHAPES if task.kind in shape.kinds)
 
 
 def infer_task(table: Table, given: Given) -> Task:
     refuse_preferences(table, given)
-    return next(task for shape in SHAPES.values() if (task := shape.infer(table, given)))
+    return next(task for shape in SHAPES if (task := shape.infer(table, given)))

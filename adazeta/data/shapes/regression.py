@@ -18,12 +18,16 @@ from adazeta.data.sources.table import (
     Table,
     quoted,
 )
-from adazeta.data.task import Row, Task
+from adazeta.data.task import Kind, Row, Task
 from adazeta.errors import InputError
+
+REGRESSION = Kind("regression", "number")
 
 
 class Regression(PromptedShape):
     """A language model's number is how much it prefers the word "high" to "low"."""
+
+    kinds = (REGRESSION,)
 
     @classmethod
     def infer(cls, table: Table, given: Given) -> Task | None:
@@ -34,7 +38,7 @@ class Regression(PromptedShape):
         if len(set(numbers)) < 2:
             raise InputError(f"{table.name}: {column} holds fewer than two different numbers.")
         return Task(
-            kind="regression",
+            kind=REGRESSION,
             prompt=default_prompt(table, given, [column], "Score:"),
             label_column=column,
             words=["low", "high"],

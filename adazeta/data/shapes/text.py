@@ -17,11 +17,15 @@ from adazeta.data.sources.table import (
     cell_text,
     listed,
 )
-from adazeta.data.task import Row, Task
+from adazeta.data.task import Kind, Row, Task
 from adazeta.errors import InputError
+
+TEXT = Kind("text", "text")
 
 
 class Text(Shape):
+    kinds = (TEXT,)
+
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
         self.columns = [task.label_column]
@@ -32,8 +36,8 @@ class Text(Shape):
         usual = [name for name in names.DOCUMENT if name in table.columns]
         if given.kind == "text":
             if given.label_column or not (usual or len(table.columns) == 1):
-                return Task(kind="text", label_column=answer_column(table, given))
-            return Task(kind="text", label_column=(usual or table.columns)[0])
+                return Task(kind=TEXT, label_column=answer_column(table, given))
+            return Task(kind=TEXT, label_column=(usual or table.columns)[0])
         if given != Given() or not usual or find_answer_column(table, given):
             return None
         others = [c for c in table.columns if c != usual[0] and not names.BOOKKEEPING.fullmatch(c)]
@@ -42,7 +46,7 @@ class Text(Shape):
                 f'{table.name} has no column "label", and the answer could be in {listed(others)}. '
                 f"{WAY_OUT} To learn {usual[0]} as plain text, give --kind text."
             )
-        return Task(kind="text", label_column=usual[0])
+        return Task(kind=TEXT, label_column=usual[0])
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         """With no answer wanted, the text is to be continued."""

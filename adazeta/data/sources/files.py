@@ -50,7 +50,9 @@ def read_file(path: Path, hints: Collection[str], encoding: str | None) -> Table
     text = decode(name, data, encoding)
     del data
     suffixes = set(map(str.lower, path.suffixes[-2:]))
-    if suffixes & {".json", ".jsonl", ".ndjson"} or re.match(r'\s*(\[\s*)?\{\s*"', text):
+    if suffixes & {".json", ".jsonl", ".ndjson"} or re.match(
+        r'\s*(```\w*\s*)?(\[\s*)?\{\s*"', text
+    ):
         return read_json(name, text)
     if suffixes & {".txt", ".text"} and not is_table(text, hints):
         return _read_lines(name, text)

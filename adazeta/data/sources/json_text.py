@@ -14,13 +14,17 @@ from adazeta.data.sources.table import (
 )
 from adazeta.errors import InputError, first_line
 
+_STRING = r'(?P<string>"(?:[^"\\\n]|\\.)*+")'
+_ASIDE = re.compile(rf"{_STRING}|(?:```|~~~|//|#).*|(?s:/\*.*?\*/)")
+_TRAILING_COMMA = re.compile(rf"{_STRING}|,(?=\s*(?:[\]}}]|\Z))")
+
 
 def _json_values(name: str, text: str) -> Iterator[tuple[int, Any]]:
-    """Each value in the text, with its line. JSON Lines has many, and a JSON document one.
+    """Each value in the text, with its line. JSON Lines has many, perhaps with commas between.
 
     A row is known by its number, so values on one line are counted as if each had its own.
     """
-    decoder, space = json.JSONDecoder(), re.compile(r"[\s\ufeff]*")
+    decoder, space = json.JSONDecoder(), re.compile(r"[\s\ufeff,]*")
     at, counted, line, number = 0, 0, 1, 0
     while (gap := space.match(text, at)) and gap.end() < len(text):
         line, counted = line + text.count("\n", counted, gap.end()), gap.end()
@@ -35,7 +39,25 @@ def _json_values(name: str, text: str) -> Iterator[tuple[int, Any]]:
         yield number, value
 
 
+def _strict(text: str) -> str:
+    """Without the Markdown fences, comments and trailing commas that people and chat models write.
+    Every line stays where it was.
+    """
+    for pattern in _ASIDE, _TRAILING_COMMA:
+        text = pattern.sub(lambda found: found["string"] or "\n" * found[0].count("\n"), text)
+    return text
+
+
 def read_json(name: str, text: str) -> Table:
+    try:
+        return _read(name, text)
+    except InputError:
+        if (strict := _strict(text)) == text:
+            raise
+        return _read(name, strict)
+
+
+def _read(name: str, text: str) -> Table:
     first = list(islice(_json_values(name, text), 2))
     if len(first) != 1:
         return from_records(name, _json_values(name, text))

@@ -1,4 +1,4 @@
-"""Scoring the same rows again and again, as validation does, without all the work each time.
+"""Scoring the same rows again and again, as validations and epochs do, with less work each time.
 
 Nothing below the lowest adapted block depends on the adapters, and neither does an encoder that has
 none. So what they give is kept, for as many of the first passes as the budget has room for.
@@ -6,8 +6,7 @@ none. So what they give is kept, for as many of the first passes as the budget h
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -15,7 +14,9 @@ from adazeta.data.example import Example
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.head import answer_scores
+from adazeta.engine.layers.losses import Loss, row_losses
 from adazeta.nn.inject import has_adapters
+from adazeta.ops.noise import LaneClosure
 
 
 class CachingEngine(Engine):
@@ -41,6 +42,44 @@ class CachingEngine(Engine):
             self._held[key] = tuple(tensor.clone() for tensor in tensors)
             self.nbytes += nbytes
 
+    def closure(
+        self, examples: Sequence[Example], loss: Loss = row_losses
+    ) -> Callable[[], Tensor] | LaneClosure:
+        return self.inner.closure(examples, loss)
+
+
+def _key(examples: Sequence[Example]) -> object:
+    return tuple(
+        (tuple(e.prompt), e.read_at, e.given, e.at_once, e.second_text, *map(tuple, e.answers))
+        for e in examples
+    )
+
+
+class _LowerBlocks(CachingEngine):
+    def _recall(self, examples: Sequence[Example], compute: Callable[[], Tensor]) -> Tensor:
+        if (key := _key(examples)) in self._held:
+            return self._held[key][0]
+        self._keep(key, below := compute())
+        return below
+
+    def scores(self, examples: Sequence[Example]) -> Tensor:
+        return self.inner.scores(examples, self._recall)
+
+    def closure(
+        self, examples: Sequence[Example], loss: Loss = row_losses
+    ) -> Callable[[], Tensor] | LaneClosure:
+        latest: dict[object, Tensor] = {}  # a step may score its rows several times
+
+        def recall(some: Sequence[Example], compute: Callable[[], Tensor]) -> Tensor:
+            if (key := _key(some)) not in latest:
+                latest.clear()
+                latest[key] = self._recall(some, compute)
+            return latest[key]
+
+        return self.inner.closure(examples, loss, recall)
+
+
+class _Encodings(CachingEngine):
     def scores(self, examples: Sequence[Example]) -> Tensor:
         with self.inner.swapped():
             return self.inner.in_passes(examples, 1, self._scores)
@@ -48,35 +87,7 @@ class CachingEngine(Engine):
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         engine, batch = self.inner, self.inner.pack(examples)
         engine.state.begin(batch, engine.budget.tokens)
-        hidden = engine.read(self._run_blocks(examples))
-        return answer_scores(engine.values(hidden, batch), batch)[0]
-
-    @abstractmethod
-    def _run_blocks(self, examples: Sequence[Example]) -> Tensor:
-        """The last block's output, in the pass that has begun."""
-
-
-class _LowerBlocks(CachingEngine):
-    def _run_blocks(self, examples: Sequence[Example]) -> Tensor:
-        stack = self.inner.stack
-        hidden, lowest = stack.enter(self.inner.inputs()), stack.lowest_adapted
-        if stack.hands_on or not 0 < lowest < len(stack.blocks):
-            return stack.run_blocks(hidden)
-        key = tuple(
-            (tuple(e.prompt), e.read_at, e.given, e.second_text, *map(tuple, e.answers))
-            for e in examples
-        )
-        if key in self._held:
-            hidden = self._held[key][0].clone()
-        else:
-            hidden = stack.run_blocks(hidden, 0, lowest)
-            self._keep(key, hidden)
-        return stack.run_blocks(hidden, lowest)
-
-
-class _Encodings(CachingEngine):
-    def _run_blocks(self, examples: Sequence[Example]) -> Tensor:
-        engine, padding = self.inner, self.inner.state.batch.padding
+        padding = batch.padding
         assert padding is not None
         if (key := tuple(padding.sources)) in self._held:
             states, mask = self._held[key]
@@ -84,7 +95,8 @@ class _Encodings(CachingEngine):
             states, mask = engine.encode(padding.sources)
             self._keep(key, states, mask)
         inputs = engine.trunk.inputs(engine.state, (states, mask))
-        return engine.stack.run_blocks(engine.stack.enter(inputs))
+        hidden = engine.read(engine.stack.run_blocks(engine.stack.enter(inputs)))
+        return answer_scores(engine.values(hidden, batch), batch)[0]
 
 
 def with_cache(engine: LaneEngine) -> Engine:

@@ -11,19 +11,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from transformers import GenerationConfig, LogitsProcessor, LogitsProcessorList
 
+from adazeta.data.task import Task
+from adazeta.data.thoughts import Tags
 from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Decoder, Limits, Request, next_tokens
 from adazeta.engine.lanes import LaneEngine
 from adazeta.models.budget import Budget, Costs
+from adazeta.models.stop_tokens import stop_tokens
 from adazeta.nn.sites import device_of
 
 _BATCH_ROWS = 32
-
-
-def without_thoughts(text: str) -> str:
-    """The template may have opened the think block itself."""
-    _, closed, answer = text.partition("</think>")
-    return answer if closed else text
 
 
 class _Choosing(LogitsProcessor):
@@ -83,17 +80,15 @@ def _stock(model: Any, requests: Sequence[Request], limits: Limits, budget: Budg
 
 class Generator:
     def __init__(
-        self, model: Any, tokenizer: Any, max_new_tokens: int, one_line: bool, budget: Budget
+        self, model: Any, tokenizer: Any, task: Task, max_new_tokens: int, budget: Budget
     ) -> None:
-        self.budget = budget
-        self.model, self.tokenizer = model, tokenizer
-        self.max_new_tokens, self.one_line = max_new_tokens, one_line
-
-    @functools.cached_property
-    def _endings(self) -> set[int]:
-        own = self.model.generation_config.eos_token_id
-        tokens = [self.tokenizer.eos_token_id, *(own if isinstance(own, list) else [own])]
-        return {token for token in tokens if token is not None}
+        self.model, self.tokenizer, self.budget = model, tokenizer, budget
+        self.max_new_tokens, self.one_line = max_new_tokens, bool(task.name)
+        own = stop_tokens(getattr(model, "generation_config", None))
+        tokens = [tokenizer.eos_token_id, *own, *task.text_ending, *task.turn_ending]
+        self._endings = {token for token in tokens if token is not None}
+        self._closing = Tags.of(str(tokenizer.chat_template)).closing
+        self._closing_token = tokenizer.get_added_vocab().get(self._closing, -1)
 
     @functools.cached_property
     def _newlines(self) -> set[int]:
@@ -102,7 +97,6 @@ class Generator:
             i for i, text in enumerate(ids and self.tokenizer.batch_decode(ids)) if "\n" in text
         }
 
-    @torch.no_grad()
     def __call__(
         self,
         engine: Engine,
@@ -112,6 +106,13 @@ class Generator:
     ) -> list[list[int]]:
         """Each one's answer. `most` tokens and `seconds` cut them shorter than usual."""
         tokens = min(most or self.max_new_tokens, self.max_new_tokens)
+        return self.beyond_the_limit(engine, requests, tokens, seconds)
+
+    @torch.no_grad()
+    def beyond_the_limit(
+        self, engine: Engine, requests: Sequence[Request], tokens: int, seconds: float | None = None
+    ) -> list[list[int]]:
+        """Up to so many tokens, whatever --max-new-tokens is."""
         limits, inner = Limits(tokens, self._endings | self._newlines, seconds), engine.uncached
         if isinstance(inner, LaneEngine) and inner.level != "padded":
             Decoder(inner, limits).run(requests)
@@ -119,11 +120,21 @@ class Generator:
             _stock(self.model, requests, limits, self.budget)
         return [request.answer for request in requests]
 
+    def has_stopped(self, tokens: Sequence[int]) -> bool:
+        return bool(tokens) and (tokens[-1] in self._endings or tokens[-1] in self._newlines)
+
+    def without_thoughts(self, text: str) -> str:
+        """The template may have opened the thought itself."""
+        _, closed, answer = text.partition(self._closing)
+        return answer if closed else text
+
     def as_written(self, tokens: Sequence[int]) -> str:
         end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
         return str(self.tokenizer.decode(tokens[:end], skip_special_tokens=True))
 
     def text_of(self, tokens: Sequence[int]) -> str:
         """An answer as a user gets it: without the thoughts before it, and trimmed."""
-        text = without_thoughts(self.as_written(tokens))
+        if self._closing_token in tokens:  # if it is a special one, the text would lack it
+            tokens = tokens[list(tokens).index(self._closing_token) + 1 :]
+        text = self.without_thoughts(self.as_written(tokens))
         return (text.partition("\n")[0] if self.one_line else text).strip()

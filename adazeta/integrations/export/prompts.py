@@ -15,7 +15,7 @@ _TEXTS = ("The film was a delight from start to end", "Nobody answered my 3 lett
 
 
 def _row(task: Task, text: str) -> Row:
-    if task.kind in ("chat", "instruction"):
+    if task.converses:
         return Row(0, Conversation([{"role": "user", "content": text}]), ())
     middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
     before, _, after = map(template, (task.prompt or "{text}").partition(middle))
@@ -31,7 +31,7 @@ def sample_prompts(task: Task, tokenizer: Any, max_length: int) -> list[Example]
 def fixed_ending(task: Task, prompts: Sequence[Example], window: int) -> list[int]:
     """The last `window` tokens, which must be the same in every prompt."""
     endings = {tuple(example.prompt[-window:]) for example in prompts}
-    closes = task.kind in ("chat", "instruction") or template(task.prompt).literals[-1].strip(" ")
+    closes = task.converses or template(task.prompt).literals[-1].strip(" ")
     if len(endings) > 1 or not closes:
         raise InputError(
             "These adapters act from a prompt's last token on, and their prompt, "

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from adazeta.compat import weight_probing
-from adazeta.data.sampling import steps_per_epoch
+from adazeta.data.sampling import fixed_batch_at
 from adazeta.data.task import Row
 from adazeta.engine.engine import Engine
 from adazeta.methods.learner import Saved, Setup, StepReport, Weights, awaited, cool_down
-from adazeta.methods.paper import ZerothOrderLearner, probe_size
+from adazeta.methods.paper import ZerothOrderLearner, probe_size, query_plan
 from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import adapter_parameters
-from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups
 
 _TRAIN_EPS = 0.03  # their cores have entries of size 1, and 16 bits would drown a smaller probe
@@ -26,14 +25,13 @@ class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
 
     def __init__(self, setup: Setup, engine: Engine, weights: Weights) -> None:
         settings = setup.settings
-        per_epoch = steps_per_epoch(len(setup.rows), settings.rows_per_step)
         optimizer = ZOOptimizer(
             decay_groups(adapter_parameters(setup.model), settings.weight_decay or 0.0),
             "auto" if settings.lr is None else settings.lr,
             settings.eps
             or (_TRAIN_EPS if weights.record.kind == "linear-tt" else probe_size(settings)),
             settings.seed,
-            queries=settings.queries or QuerySchedule(per_epoch),
+            queries=query_plan(setup, grows=True),
             backend=settings.backend,
         )
         super().__init__(setup, engine, weights, optimizer)
@@ -41,11 +39,19 @@ class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
     def has_earlier_rule(self, saved: Saved) -> bool:
         return weight_probing.has_earlier_rule(saved.optimizer) or super().has_earlier_rule(saved)
 
+    def batch_at(self, step: int) -> list[Row]:
+        """A batch that comes again finds what the lower blocks made of it in the engine's cache."""
+        settings = self.setup.settings
+        return fixed_batch_at(self.setup.rows, settings.rows_per_step, settings.seed, step)
+
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
-        self.optimizer._pace = cool_down(time_left) if self.tunes_rate else 1.0
-        report = awaited(super().step(rows, time_left))
-        found = self.optimizer._found_rate
+        if not self.tunes_rate:
+            return awaited(super().step(rows, time_left))
+        usual = self.lr
+        try:
+            self._set_lr(usual * cool_down(time_left))
+            report = awaited(super().step(rows, time_left))
+        finally:
+            self._set_lr(usual)
         # Its steps are never longer than its probes, so their sum says nothing of a blow-up.
-        return (
-            replace(report, lr=found * report.lr, moved_squared=0.0) if self.tunes_rate else report
-        )
+        return replace(report, lr=self.optimizer.found_lr * report.lr, moved_squared=0.0)

@@ -18,11 +18,13 @@ from adazeta.nn.anatomy import anatomy_of, linear_shape
 from adazeta.nn.config import TTAdapterConfig
 from adazeta.nn.inject import installation
 
+RANK = 8  # a probe's noise does not grow with the rank, and a larger one can learn more
+
 
 def default_sites(model: Any) -> list[str]:
     """In the upper half of the blocks. The lower half then runs once for all the probes."""
     return sites.in_blocks(
-        model, sites.default_sites(model), lambda depth: range(depth // 2, depth)
+        model, sites.widening_layers(model), lambda depth: range(depth // 2, depth)
     )
 
 
@@ -34,13 +36,13 @@ def config_for(setup: Setup) -> TTAdapterConfig:
     if (held := installation(model)) and isinstance(held.config, TTAdapterConfig):
         return held.config
     paths = weights.saved_sites(setup) or weights.chosen_sites(
-        setup, lambda: sites.default_sites(model)
+        setup, lambda: sites.widening_layers(model)
     )
     if paths is None and anatomy_of(model) is not None:
         paths = default_sites(model)
     if paths and not all(linear_shape(model.get_submodule(path)) for path in paths):
         return usual
-    return TTAdapterConfig(linear=True, rank=usual.rank, target_modules=paths)
+    return TTAdapterConfig(linear=True, rank=setup.settings.rank or RANK, target_modules=paths)
 
 
 def learner_on(setup: Setup, engine: Engine, trained: Weights) -> Learner:

@@ -10,28 +10,34 @@ from typing import Any
 
 from tqdm import tqdm
 
+from adazeta.compat.readings import recorded_task
 from adazeta.data import sampling, splits
+from adazeta.data.endings import with_endings
 from adazeta.data.fitting import check_rows
 from adazeta.data.labels import given_labels, label_key
 from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import builtin_task, for_head, rows_of, with_inputs
+from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.shapes.input_columns import default_prompt
+from adazeta.data.shapes.regression import REGRESSION
 from adazeta.data.sources.table import Table, fold
 from adazeta.data.task import Row, Task
-from adazeta.data.writing import check_writable, write_records
+from adazeta.data.writing import check_writable, holds_predictions, write_records
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.rewards import Rewards
-from adazeta.evaluation.scoring import Answer, Metrics, summarize
+from adazeta.evaluation.scoring import Answer, Metrics, majority_share, summarize
 from adazeta.methods.baselines.linear_probe import ProbeEngine
 from adazeta.models.loading import Loaded, load_model
-from adazeta.models.preview import head_outputs
+from adazeta.models.preview import Preview, head_outputs
 from adazeta.nn import storage
 from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
+from adazeta.runtime.files import is_vacant
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
+from adazeta.training.run_files import belongs_to_a_run, warn_if_untrained
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ def _saved_task(settings: InferenceSettings, record: AdapterRecord | None) -> Ta
     """The task that the adapters were trained on, unless the flags name another."""
     if record is None or record.task is None:
         return None
-    task = Task.recorded(record.task, f"{settings.adapter}/{RECORD_FILE}")
+    task = recorded_task(record.task, f"{settings.adapter}/{RECORD_FILE}")
     if settings.task not in (None, task.name):
         return None
     if settings.kind not in (None, task.public_kind):
@@ -59,8 +65,8 @@ def _saved_task(settings: InferenceSettings, record: AdapterRecord | None) -> Ta
         )
     if columns := splits.given_by(settings).input_columns:
         task = with_inputs(task, columns)
-    if settings.prompt and task.kind == "instruction":
-        task = replace(task, kind="completion")
+    if settings.prompt and task.converses and not task.is_chat:
+        task = replace(task, kind=COMPLETION)
     column = fold(settings.label_column or task.label_column)
     return replace(task, prompt=settings.prompt or task.prompt, label_column=column)
 
@@ -86,7 +92,7 @@ def _task_of_own_head(
     """For a model that has a classification head, and no adapters."""
     if not labelled and len(outputs) == 1:
         prompt = default_prompt(table, splits.given_by(settings), ["label"], "")
-        return Task(kind="regression", prompt=prompt, words=["low", "high"])
+        return Task(kind=REGRESSION, prompt=prompt, words=["low", "high"])
     ordered = settings.labels is not None
     if not (labelled or ordered):
         settings = replace(settings, labels=list(outputs))
@@ -128,6 +134,8 @@ def _answer(
 ) -> Answered:
     folder = storage.adapter_folder(settings.adapter) if settings.adapter else None
     record = read_record(folder) if folder else None
+    if folder and record:
+        warn_if_untrained(folder, record)
     if record and record.dtype and not record.integers and settings.dtype == "auto":
         settings = replace(settings, dtype=record.dtype)  # which keeps to floats, as the run did
     probe = record is not None and record.kind == "probe"
@@ -141,7 +149,7 @@ def _answer(
         task = splits.task_from_columns(settings, solved or table, labelled or bool(solved))
     rewards = Rewards(reward) if (reward := getattr(settings, "reward", None)) else None
     if rewards and not task.generates:
-        raise InputError(f"--reward scores written answers, and this is a {task.kind} task.")
+        raise InputError(f"--reward scores written answers, and this is a {task.public_kind} task.")
     if task.rewarded and labelled and not rewards and task.label_column not in table.columns:
         raise InputError("These adapters were trained on a reward. Give it as --reward.")
     task, skip = replace(task, rewarded=rewards is not None), settings.skip_empty
@@ -160,10 +168,12 @@ def _answer(
         storage.load_adapters(loaded.model, folder, backend=settings.backend)
     elif folder and record:
         storage.check_base_model(loaded.model, record.base_model, folder)
+    if saved is None:
+        task = with_endings(task, Preview.of(loaded))
     evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks, rewards)
-    if task.kind == "text":
+    if task.is_plain_text:
         rows = evaluator.encoder.windows(rows, settings.max_length)
-    check_rows(evaluator.encoder, table.name, rows)
+    check_rows(evaluator.encoder, table.name, rows, Preview.of(loaded).vocabulary)
     return Answered(
         task,
         table,
@@ -201,16 +211,18 @@ def answer_rows(
 class Evaluation:
     examples: int
     metrics: Metrics
+    majority_share: float | None
 
 
 def evaluate(settings: EvalSettings) -> Evaluation:
     with joined(pick_device(settings.device)) as ranks:
         found = _answer(settings, ranks, settings.data, labelled=True, limit=settings.limit)
-    return Evaluation(len(found.rows), summarize(found.task, found.rows, found.answers))
+    task, rows = found.task, found.rows
+    return Evaluation(len(rows), summarize(task, rows, found.answers), majority_share(task, rows))
 
 
 def _prediction(task: Task, row: Row, answer: Answer) -> dict[str, object]:
-    if task.kind == "regression":
+    if task.is_regression:
         return {"prediction": float(f"{answer.value:.6g}")}
     if answer.text is not None:
         return {"prediction": answer.text}
@@ -222,6 +234,13 @@ def predict(settings: PredictSettings) -> int:
     """Write each row's columns and its prediction. Returns the number of rows."""
     path = Path(settings.output).expanduser()
     check_writable(path, settings.data)
+    if belongs_to_a_run(path):
+        raise InputError(f"--output {path} is a run's own file. Choose another name.")
+    if not (settings.overwrite or is_vacant(path) or holds_predictions(path)):
+        raise InputError(
+            f"--output {path} exists, and holds no predictions. Replace it with --overwrite, or "
+            "choose another name."
+        )
     with joined(pick_device(settings.device)) as ranks:
         found = _answer(settings, ranks, settings.data, labelled=False)
     if ranks.rank:
@@ -233,5 +252,5 @@ def predict(settings: PredictSettings) -> int:
         added = _prediction(found.task, row, answer)
         columns = {"row": row.number} if nested else by_number[row.number]
         records.append({f"input_{c}" if c in added else c: v for c, v in columns.items()} | added)
-    write_records(path, records)
+    write_records(path, records, last=list(added))
     return len(records)

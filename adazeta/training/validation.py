@@ -1,0 +1,140 @@
+"""Validating: which rows, their answers, and what the report keeps of those."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+
+from adazeta.data.sampling import mixed_for
+from adazeta.data.task import Row
+from adazeta.evaluation import findings
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.scoring import Answer, Metrics, summarize
+from adazeta.methods.learner import Learner
+from adazeta.methods.method import ValidationPlan
+from adazeta.settings import TrainSettings
+from adazeta.training.progress import Progress
+
+logger = logging.getLogger(__name__)
+
+_FEW_ROWS = 32
+# Writing sample answers, before and after, takes these seconds, within these shares of a limit.
+_SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
+_LAST_SAMPLING = 3  # times the first: it has the worst rows too, and sees if answers stop
+
+
+@dataclass(frozen=True)
+class Validated:
+    rows: Sequence[Row]
+    answers: Sequence[Answer]
+    metrics: Metrics
+
+
+@dataclass
+class Validator:
+    settings: TrainSettings
+    learner: Learner
+    plan: ValidationPlan
+    evaluator: Evaluator
+    all_rows: Sequence[Row]
+    now: Callable[[], float]
+
+    def rows(self, progress: Progress) -> Sequence[Row]:
+        """Under a time limit, as many as the first validation found to fit."""
+        fitting = progress.validation_rows
+        if fitting or (progress.step == 0 and self.settings.max_seconds):
+            return mixed_for(self.evaluator.task, self.all_rows, self.settings.seed)[:fitting]
+        return self.all_rows
+
+    @property
+    def sampling_seconds(self) -> float | None:
+        limit = self.settings.max_seconds
+        return limit and min(
+            max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
+        )
+
+    def _answers(
+        self, rows: Sequence[Row], progress: Progress, stopping: Callable[[], bool]
+    ) -> list[Answer] | None:
+        """Under a time limit, the first validation settles how many rows fit."""
+        settings, started = self.settings, self.now()
+        objective, limit = settings.objective, None
+        if progress.evaluated_step < 0 and settings.max_seconds:
+            limit = self.plan.time_share * settings.max_seconds
+        answers: list[Answer] = []
+        chunk = 64
+        if limit or progress.validation_rows:  # decoding a few rows takes about as long as one
+            chunk = 8 if self.learner.setup.judges_answers else min(8, settings.rows_per_step)
+        for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
+            answers += part
+            if stopping():
+                return None
+            # A row of classes or scores says little, so a few more are worth their time.
+            too_few = not self.evaluator.task.writes and len(answers) < _FEW_ROWS
+            spent = (self.now() - started) / (2 if too_few and self.plan.by_clock else 1)
+            if limit and spent > limit and len(answers) < len(rows):
+                logger.warning(
+                    "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
+                )
+                break
+        if limit:
+            progress.validation_rows = len(answers)
+        progress.evaluation_seconds = self.now() - started
+        return answers
+
+    def __call__(self, progress: Progress, stopping: Callable[[], bool] = bool) -> Validated | None:
+        """At the current weights. None if it was told to stop."""
+        self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
+        rows, wants_f1 = self.rows(progress), self.settings.objective == "f1"
+        if (answers := self._answers(rows, progress, stopping)) is None:
+            return None
+        rows = rows[: len(answers)]
+        return Validated(rows, answers, summarize(self.evaluator.task, rows, answers, wants_f1))
+
+    def note_best(self, found: Validated, progress: Progress) -> None:
+        """Keep what the report shows of the best weights so far."""
+        task, rows, answers = self.evaluator.task, found.rows, found.answers
+        progress.best_step, progress.best_metrics = progress.step, found.metrics
+        progress.worst_rows = findings.worst_places(answers)
+        if task.labels:
+            progress.best_confusion = findings.confusion(rows, answers)
+        if task.rewarded or not task.writes:
+            shown = list(map(findings.in_words, rows, answers))
+            progress.best_samples = [] if task.labels else shown[: findings.SCORED_SAMPLES]
+            progress.worst_samples = [shown[place] for place in progress.worst_rows]
+        elif progress.step == 0:  # the best weights write theirs once, at the end
+            started, first = self.now(), rows[: findings.WRITTEN_SAMPLES]
+            written = findings.write(
+                self.evaluator, self.learner.engine, first, self.sampling_seconds
+            )
+            progress.best_samples = list(map(self.evaluator.generator.text_of, written))
+            self.evaluator.ranks.total(torch.empty(0))  # for the clock
+            progress.sample_seconds = _LAST_SAMPLING * (self.now() - started)
+        if progress.step == 0:
+            progress.first_samples = progress.best_samples
+
+    def last_findings(self, progress: Progress) -> findings.Findings:
+        """The learner must hold the best weights."""
+        evaluator, engine, rows = self.evaluator, self.learner.engine, self.rows(progress)
+        task, worst_rows = evaluator.task, [rows[place] for place in progress.worst_rows]
+        after, worst, running_on = progress.best_samples, progress.worst_samples, None
+        if task.writes and not task.rewarded:
+            asked = [*rows[: findings.WRITTEN_SAMPLES], *worst_rows]
+            written = findings.write(evaluator, engine, asked, self.sampling_seconds)
+            texts, count = (
+                list(map(evaluator.generator.text_of, written)),
+                len(asked) - len(worst_rows),
+            )
+            after, worst = texts[:count], texts[count:]
+            if task.generates:
+                running_on = findings.running_on(evaluator, engine, asked[:count], written[:count])
+        return findings.Findings(
+            list(task.labels),
+            progress.best_confusion,
+            findings.samples(evaluator, rows, progress.first_samples, after),
+            findings.samples(evaluator, worst_rows, [""] * len(worst), worst),
+            running_on,
+        )
