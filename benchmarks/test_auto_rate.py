@@ -1,4 +1,4 @@
-"""lr="auto" against the best of five fixed rates, on three unlike problems."""
+"""lr="auto" against the best of five fixed rates, on unlike problems."""
 
 import math
 import statistics
@@ -47,8 +47,29 @@ def valley():
     return model, lambda _: (100 * (w[1:] - w[:-1] ** 2).square() + (1 - w[:-1]).square()).sum()
 
 
+def digits():
+    """A ReLU network's cross-entropy on handwritten digits."""
+    (x, y), model = (
+        table(datasets.load_digits),
+        nn.Sequential(nn.Linear(64, 12), nn.ReLU(), nn.Linear(12, 10)),
+    )
+    return model, lambda rows: F.cross_entropy(model(x[rows].nan_to_num()), y[rows].long())
+
+
+def ranking():
+    """A linear score's AUC for diabetes that gets worse than the median, which has no gradient."""
+    (x, y), model = table(datasets.load_diabetes), nn.Linear(10, 1, bias=False)
+
+    def loss(rows):
+        scores, is_worse = model(x[rows])[:, 0], y[rows] > y.median()
+        return -float((scores[is_worse, None] > scores[~is_worse]).float().mean())
+
+    return model, loss
+
+
 # With the lowest of the rates, which rise by threes, and the size of their probes.
 PROBLEMS = {regression: (1e-5, 1e-3), f1_score: (1e-3, 2e-2), valley: (1e-5, 1e-3)}
+PROBLEMS |= {digits: (3e-4, 1e-3), ranking: (1e-3, 2e-2)}  # the rule was not tuned on these
 
 
 @torch.no_grad()
@@ -73,6 +94,5 @@ def test_against_fixed_rates(problem, figure):
     assert min(found) > 0
     label = f'lr="auto": share of the best fixed rate\'s gain, {problem.__name__}'
     detail = f"the best is number {rates.index(best) + 1} of 5"
-    reason = problem is regression and "a rate beyond the stable one gains, by saturating the tanh"
     share = statistics.median(found) / fixed[best]
-    figure(label, share, "%", detail, least=0.9, known_miss=reason)
+    figure(label, share, "%", detail, least=0.9)

@@ -12,6 +12,7 @@ import numpy as np
 from adazeta.data.pieces import separator
 from adazeta.data.task import Conversation, Row, Task
 from adazeta.errors import InputError
+from adazeta.runtime.ranks import even_part
 
 _SAMPLE, _EPOCH, _BATCHES = 0, 1, 3  # 2 is the stream of sampled answers
 
@@ -93,10 +94,11 @@ def batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list
 
 
 def fixed_batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -> list[Row]:
-    """Every epoch has the first one's batches, in another order."""
+    """Every epoch has the same batches, of even sizes, in another order."""
     count = steps_per_epoch(len(rows), batch_size)
     epoch, index = divmod(step, count)
-    return batch_at(rows, batch_size, seed, _permutation(count, seed, _BATCHES, epoch)[index])
+    own = even_part(len(rows), _permutation(count, seed, _BATCHES, epoch)[index], count)
+    return [rows[i] for i in _permutation(len(rows), seed, _EPOCH, 0)[own.start : own.stop]]
 
 
 def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:

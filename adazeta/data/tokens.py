@@ -116,6 +116,11 @@ class Encoder:
             return _Parts(opening, prompt.rstrip(" "), found[1], found[0], at_once=True)
         return _Parts(opening, prompt.rstrip(" "), tokens)
 
+    def as_served(self, row: Row) -> tuple[str, Sequence[int]]:
+        """The prompt's text, and any tokens that follow that."""
+        parts = self._parts(row)
+        return parts.text, parts.ending
+
     def _middle(self, row: Row) -> list[int]:
         if self.task.head == "masked":
             return [self.tokenizer.mask_token_id]

@@ -55,6 +55,11 @@ class _Step(LaneClosure):
             parts.append(self.loss(scores, self.examples))
         return torch.cat(parts, 1).mean(-1)
 
+    def at_center(self, probes: Probes) -> Tensor:
+        if self.engine.state.narrow:  # a single lane would round in other places
+            return super().at_center(probes)
+        return self.loss(self.engine.scores(self.examples, self.recall), self.examples).mean()
+
 
 class LaneEngine(SwappedModel):
     def __init__(

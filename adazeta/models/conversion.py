@@ -27,7 +27,7 @@ from adazeta.runtime.memory import release_pages
 logger = logging.getLogger(__name__)
 
 _FEW_BYTES = 50 << 20
-_TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
+FLOAT_TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
 
 
 def weight_files(source: str) -> list[Path]:
@@ -50,7 +50,7 @@ def stored_dtype(source: str) -> torch.dtype | None:
                 sizes[part.get_dtype()] += math.prod(part.get_shape())
     except OSError:  # loading it will say what is wrong
         return None
-    return _TYPES.get(max(sizes, key=sizes.__getitem__, default=""))
+    return FLOAT_TYPES.get(max(sizes, key=sizes.__getitem__, default=""))
 
 
 def quantizable(model: Any) -> list[str]:

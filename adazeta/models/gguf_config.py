@@ -1,4 +1,4 @@
-"""transformers' config and tokenizer for a GGUF file."""
+"""transformers' config for a GGUF file."""
 
 from __future__ import annotations
 
@@ -89,9 +89,3 @@ def read_config(file: GGUFFile) -> Any:
     GGUFSettings(file).apply(config)
     config.dtype, config.name_or_path = file.dtype, str(file.path)
     return config
-
-
-def read_tokenizer(file: GGUFFile) -> Any:
-    """AutoTokenizer would first read the config in its own slow way, and knows fewer families."""
-    kind: Any = transformers.TokenizersBackend if is_mapped(file) else transformers.AutoTokenizer
-    return kind.from_pretrained(file.path.parent, gguf_file=file.path.name)

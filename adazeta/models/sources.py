@@ -10,7 +10,14 @@ from typing import Any
 import torch
 import transformers
 
-from adazeta.models import conversion, gguf_config, gguf_model, pretrained, separate_experts
+from adazeta.models import (
+    conversion,
+    gguf_config,
+    gguf_model,
+    gguf_tokenizer,
+    pretrained,
+    separate_experts,
+)
 from adazeta.models.gguf_file import GGUFFile, is_gguf
 from adazeta.models.heads import Head
 from adazeta.nn.storage import read_tensors
@@ -114,7 +121,12 @@ class GGUF(Source):
         return gguf_config.read_config(self.file)
 
     def tokenizer(self) -> Any:
-        return gguf_config.read_tokenizer(self.file)
+        return gguf_tokenizer.read_tokenizer(self.file)
+
+    def generation_config(self, config: Any) -> Any:
+        found = super().generation_config(config)
+        found.eos_token_id = gguf_tokenizer.end_tokens(self.file) or None
+        return found
 
     def files(self) -> list[Path]:
         return self.file.parts
@@ -137,7 +149,9 @@ class GGUF(Source):
             auto = transformers.AutoModelForSequenceClassification
             config.num_labels = wanted.classes or config.num_labels
         dense = wanted.dense or wanted.quantize is not None
-        return gguf_model.load(self.file, config, auto, wanted.dtype, dense)
+        model = gguf_model.load(self.file, config, auto, wanted.dtype, dense)
+        model.generation_config = self.generation_config(config)
+        return model
 
 
 def source_of(settings: CommonSettings) -> Source:

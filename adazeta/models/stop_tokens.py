@@ -16,6 +16,7 @@ END_MARKERS = (
     *(
         "<end_of_turn>",
         "<turn|>",
+        "<eos>",
         "<|endoftext|>",
         "<|end_of_text|>",
         "<EOT>",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -75,6 +75,10 @@ class LaneClosure(ABC):
     @abstractmethod
     def losses(self, probes: Probes) -> Tensor:
         """[2, queries]: the loss at each plus point, then at each minus point."""
+
+    def at_center(self, probes: Probes) -> Tensor:
+        """The loss at the weights themselves, rounded as a probe's is."""
+        return self.losses(replace(probes, eps=0.0, queries=1)).mean()
 
 
 def _batches(table: TensorTable) -> Iterator[list[tuple[int, int, int]]]:

@@ -50,7 +50,8 @@ class AutoRate:
     @property
     def wants_center(self) -> bool:
         """Whether the coming step also needs the loss at the weights themselves."""
-        return self.steps < _EARLY_STEPS or self.steps % _CENTER_EVERY == 0
+        is_searching = self.steps < _EARLY_STEPS and self.bend_sign < _SURE
+        return is_searching or self.steps % _CENTER_EVERY == 0
 
     @property
     def wants_check(self) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
@@ -154,7 +154,7 @@ class ZOOptimizer(torch.optim.Optimizer):
 
     def _at_center(self, closure: Closure, probes: Probes) -> Tensor:
         if isinstance(closure, LaneClosure):
-            return closure.losses(replace(probes, eps=0.0, queries=1)).mean()
+            return closure.at_center(probes)
         work = partial(evaluate_as_it_is, closure, probes)
         return as_loss(self._widening.run(work, tensors_of(self), 1))
 

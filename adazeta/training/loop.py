@@ -26,7 +26,7 @@ from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import RunFolder
 from adazeta.training.health import Health
 from adazeta.training.identity import Identity
-from adazeta.training.progress import Progress
+from adazeta.training.progress import TELLING_ROWS, Progress
 from adazeta.training.ranking import Ranking
 from adazeta.training.results import StepLine, ValidationLine
 from adazeta.training.validation import Validator
@@ -68,12 +68,16 @@ class Loop:
             self.splits.validation.rows,
             self.now,
         )
-        task = self.evaluator.task
+
+    @property
+    def ranking(self) -> Ranking:
+        task, fitting = self.evaluator.task, self.progress.validation_rows
         metric = objective_metric(task, self.settings.objective)
+        # On the few rows that a short time allows, one answer would outweigh any gain in the loss.
+        is_cut_short = fitting and fitting < min(TELLING_ROWS, len(self.splits.validation.rows))
         heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
-        self.ranking = Ranking(
-            metric, heeds_accuracy, self.plan.heeds_accuracy and task.is_regression
-        )
+        noisy_loss = self.plan.heeds_accuracy and task.is_regression
+        return Ranking(metric, heeds_accuracy and not is_cut_short, noisy_loss)
 
     @property
     def _steps_per_epoch(self) -> int:

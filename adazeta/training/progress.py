@@ -10,7 +10,7 @@ from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
 
-_TELLING_ROWS = 16
+TELLING_ROWS = 16
 _LOOKS = 0, 4, 8, 12, 20, 30, 40, 50, 75, 100, 150  # steps
 _ROWS_FOR_A_LOOK = 4  # at most so many validation rows, for each that was trained on since the last
 _EARLY_STEPS = 50, 100  # a small file is learned by heart before the first regular validation
@@ -49,7 +49,7 @@ class Progress:
         share = self.evaluation_seconds / (settings.max_seconds or math.inf)
         if settings.reward is not None:
             return share > 0.04
-        return share > plan.time_share / 2 and (self.validation_rows or 0) < _TELLING_ROWS
+        return share > plan.time_share / 2 and (self.validation_rows or 0) < TELLING_ROWS
 
     def _is_due_by_clock(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         """At each quarter of the time, which with the first and the last makes five."""

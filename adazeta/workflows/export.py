@@ -14,14 +14,17 @@ from torch import Tensor
 
 from adazeta.compat import fast_format_1
 from adazeta.compat.readings import recorded_task
+from adazeta.data.shapes.chat import CHAT
 from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.task import Task
-from adazeta.errors import InputError, RunError
+from adazeta.errors import InputError, RunError, libraries_quiet
 from adazeta.integrations.export import gguf_lora, merged, peft_folder
+from adazeta.integrations.export.base_files import add_stop_tokens
 from adazeta.integrations.export.placing import check_place, placed
-from adazeta.integrations.export.prompts import fixed_ending, sample_prompts
+from adazeta.integrations.export.prompts import Prompt, fixed_ending, sample_prompts
+from adazeta.integrations.export.served_class import served_model
 from adazeta.integrations.export.tuned import Tuned, logits_of
-from adazeta.models.loading import Loaded, dtype_name, load_model
+from adazeta.models.loading import Loaded, load_model
 from adazeta.models.preview import head_outputs
 from adazeta.nn import storage
 from adazeta.nn.inject import add_adapters, remove_adapters, set_window, trains_to_loras
@@ -29,11 +32,11 @@ from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
 from adazeta.reports.card import export_card
 from adazeta.runtime.files import write_atomically
 from adazeta.settings import ExportSettings
-from adazeta.training.run_files import CARD_FILE
+from adazeta.training.run_files import CARD_FILE, warn_if_untrained
 
 logger = logging.getLogger(__name__)
 
-_WRITERS = {"peft": peft_folder.write, "gguf": gguf_lora.write, "merged": merged.write}
+_SECOND_CARD = "TUNING.md"  # where the base model has a card of its own
 # Of the logits' spread: how far an export may be off. llama.cpp rounds its activations to 8 bits.
 _EXACT, _ROUNDED = 1e-3, 0.5
 
@@ -113,14 +116,16 @@ def _as_lora(model: Any, record: AdapterRecord, path: Path) -> None:
 
 def _tuned(
     loaded: Loaded, record: AdapterRecord, task: Task | None, folder: Path
-) -> tuple[Tuned, Tensor]:
-    """And the logits that the export has to give."""
+) -> tuple[Tuned, list[Prompt], Tensor]:
+    """And a few prompts, with the logits that the export has to give for them."""
     model = storage.load_adapters(loaded.model.eval(), folder)
     # Adapters from a loop of the user's own come with no task.
-    task = task or Task(kind=COMPLETION, prompt="{text}", head=loaded.head)
+    converses = loaded.tokenizer.chat_template and loaded.head == "causal" and not record.window
+    task = task or Task(kind=CHAT if converses else COMPLETION, prompt="{text}", head=loaded.head)
     prompts = sample_prompts(task, loaded.tokenizer, loaded.max_length)
-    invocation = fixed_ending(task, prompts, record.window) if record.window else []
-    expected = logits_of(model, prompts)
+    examples = [prompt.example for prompt in prompts]
+    invocation = fixed_ending(task, examples, record.window) if record.window else []
+    expected = logits_of(model, examples)
     if record.kind == "tt":
         _as_lora(model, record, folder)
     elif record.kind == "linear-tt":
@@ -128,7 +133,7 @@ def _tuned(
     if task.labels and task.head == "classifier":
         model.config.id2label = dict(enumerate(task.labels))
         model.config.label2id = {label: index for index, label in enumerate(task.labels)}
-    return Tuned(model, loaded.tokenizer, prompts, invocation), expected
+    return Tuned(model, loaded.tokenizer, task, invocation), prompts, expected
 
 
 def _difference(found: Tensor, expected: Tensor, is_exact: bool) -> float:
@@ -141,6 +146,18 @@ def _difference(found: Tensor, expected: Tensor, is_exact: bool) -> float:
     return difference
 
 
+def _write(tuned: Tuned, settings: ExportSettings, path: Path, card: str) -> None:
+    if settings.format == "gguf":
+        gguf_lora.write(tuned, path)
+        return
+    if settings.format == "peft":
+        peft_folder.write(tuned.model, path, tuned.invocation)
+        add_stop_tokens(path, tuned)
+    else:
+        merged.write(tuned, path)
+    write_atomically(path / (_SECOND_CARD if (path / CARD_FILE).exists() else CARD_FILE), card)
+
+
 def export(settings: ExportSettings) -> Exported:
     if not isinstance(settings.model, str):
         raise InputError(
@@ -150,6 +167,7 @@ def export(settings: ExportSettings) -> Exported:
     record, format = read_record(folder), settings.format
     _refuse_inexact(record, storage.read_tensors(folder / storage.WEIGHTS_FILE)[0], format)
     check_place(output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser()])
+    warn_if_untrained(folder, record)
     task = recorded_task(record.task, folder / RECORD_FILE) if record.task else None
     if record.quantize:
         logger.warning(
@@ -157,20 +175,33 @@ def export(settings: ExportSettings) -> Exported:
             "is given, whose answers differ a little from those.",
             record.quantize,
         )
-    load = partial(_load_base, settings, record, task)
-    tuned, expected = _tuned(load(None), record, task, folder)
-    prompts, dtype, window = tuned.prompts, dtype_name(tuned.model.dtype), len(tuned.invocation)
-    card = export_card(settings, task, type(tuned.model).__name__, bool(window))
+    tuned, prompts, expected = _tuned(
+        _load_base(settings, record, task, None), record, task, folder
+    )
+    dtype, window, ending = tuned.dtype, len(tuned.invocation), tuned.ending
+    served = type(served_model(tuned.model))
+    is_ours, card = (
+        served is type(tuned.model),
+        export_card(settings, task, served.__name__, bool(window)),
+    )
+
+    def load(name: str) -> Any:
+        if is_ours:
+            return _load_base(settings, record, task, name).model.eval()
+        with libraries_quiet():
+            return served.from_pretrained(name, dtype=dtype)
+
     with placed(output.resolve()) as path:
-        _WRITERS[format](tuned, path)
+        _write(tuned, settings, path, card)
         del tuned
         gc.collect()  # the check loads a model of its own
+        examples = [prompt.example for prompt in prompts]
         if format == "gguf":
-            found = gguf_lora.read_back(path, prompts, settings.model, window)
+            found = gguf_lora.read_back(path, prompts, settings.model, window, ending)
+        elif format == "peft":
+            found = peft_folder.read_back(path, examples, partial(load, settings.model))
         else:
-            write_atomically(path / CARD_FILE, card)
-            reader = peft_folder if format == "peft" else merged
-            found = reader.read_back(path, prompts, lambda name: load(name).model)
+            found = logits_of(load(str(path)), examples)
         if isinstance(found, str):
             exported = Exported(str(output), None, found)
         else:

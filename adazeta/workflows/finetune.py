@@ -14,7 +14,6 @@ import torch
 from adazeta.config_files import train_settings
 from adazeta.data.splits import TrainingData
 from adazeta.integrations.export import peft_folder
-from adazeta.integrations.export.tuned import Tuned
 from adazeta.methods.method import Method
 from adazeta.methods.registry import method_of
 from adazeta.nn.record import AdapterRecord
@@ -121,7 +120,7 @@ def _as_it_started(method: Method, checkpoint: Checkpoint | None) -> Method:
 
 def _publish(folder: Path, result: Result, model: Any, record: AdapterRecord) -> None:
     if record.method in PEFT_METHODS:
-        peft_folder.write(Tuned(model, None, []), folder / PEFT_FOLDER)
+        peft_folder.write(model, folder / PEFT_FOLDER)
     report = page([replace(read_run(folder), result=result)])
     for name, text in (CARD_FILE, model_card(result, record)), (REPORT_FILE, report):
         if is_own(folder / name):

@@ -130,7 +130,7 @@ def test_nothing_is_replaced_unasked_or_by_a_failed_export(tmp_path, monkeypatch
         with pytest.raises(ValueError, match="holds the base model or a run"):
             export_adapters(*given, taken, overwrite=True)
     with monkeypatch.context() as patched, pytest.raises(RuntimeError, match="nothing was written"):
-        patched.setattr(merged, "_merge", lambda tuned: merged.remove_adapters(tuned.model))
+        patched.setattr(merged, "_with_lora", lambda layer, lora, weight: weight)
         export_adapters(*given, out, overwrite=True)
     assert [path.name for path in tmp_path.rglob("*")] == ["out", "notes.txt"]
     export_adapters(*given, out, overwrite=True)

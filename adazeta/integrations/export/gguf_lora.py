@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import logging
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,13 +12,15 @@ import gguf
 import torch
 from torch import Tensor
 
-from adazeta.data.example import Example
 from adazeta.errors import InputError
+from adazeta.integrations.export.prompts import Prompt
 from adazeta.integrations.export.tuned import Tuned
 from adazeta.models.gguf_file import is_gguf
 from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.gguf_families import ARCHITECTURES, Layout
 from adazeta.nn.inject import require_installation
+
+logger = logging.getLogger(__name__)
 
 
 def _tensors(tuned: Tuned, layout: Layout) -> dict[str, Tensor]:
@@ -81,6 +84,15 @@ class LlamaCpp:
         if tokens:
             self.llama.eval(tokens)
 
+    def tokens(self, prompt: Prompt) -> list[int]:
+        """As its server makes them of the text, which gets no second BOS."""
+        own, bos = self.llama.tokenize(prompt.text.encode(), special=True), self.llama.token_bos()
+        written = self.llama.tokenize(prompt.text.encode(), add_bos=False, special=True)
+        return [*(written if written[:1] == [bos] else own), *prompt.after_text]
+
+    def stops_at(self, token: int) -> bool:
+        return bool(self.library.llama_vocab_is_eog(self.llama._model.vocab, token))
+
     def logits(self, prompt: Sequence[int]) -> Tensor:
         self.llama.reset()
         self._read(prompt[: -self.window], 0.0)
@@ -89,10 +101,20 @@ class LlamaCpp:
         return torch.tensor(last[: self.llama.n_vocab()])
 
 
-def read_back(path: Path, prompts: Sequence[Example], base: str, window: int) -> Tensor | str:
+def read_back(
+    path: Path, prompts: Sequence[Prompt], base: str, window: int, ending: Sequence[int]
+) -> Tensor | str:
+    """From the prompts' texts, so that a tokenizer that differs shows."""
     if find_spec("llama_cpp") is None:
         return "llama-cpp-python is not installed"
     if not is_gguf(base):
         return "llama.cpp needs the base model as a .gguf file; give that as --model"
     served = LlamaCpp(Path(base).expanduser(), path, window)
-    return torch.stack([served.logits(prompt.prompt) for prompt in prompts])
+    tokens = list(map(served.tokens, prompts))
+    if tokens != [list(prompt.example.prompt) for prompt in prompts]:
+        logger.warning(
+            "llama.cpp makes other tokens of a prompt than the run did, which costs accuracy."
+        )
+    if ending and not any(map(served.stops_at, ending)):
+        logger.warning("llama.cpp does not stop at the token that ends this run's answers.")
+    return torch.stack(list(map(served.logits, tokens)))

@@ -1,46 +1,98 @@
-"""An ordinary transformers folder, with the adapters added into its weights."""
+"""The base model's folder, with the adapters added into its weights."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
+import safetensors
 import torch
 from torch import Tensor, nn
 
-from adazeta.data.example import Example
 from adazeta.errors import InputError, libraries_quiet
-from adazeta.integrations.export.tuned import Reload, Tuned, logits_of
+from adazeta.integrations.export import base_files
+from adazeta.integrations.export.checkpoint_copy import Change, Checkpoint
+from adazeta.integrations.export.modelfile import MODELFILE, modelfile
+from adazeta.integrations.export.tuned import Tuned
+from adazeta.models.conversion import stored_dtype, weight_files
+from adazeta.models.gguf_file import is_gguf
 from adazeta.nn.inject import installation, remove_adapters
+from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import is_quantized
+from adazeta.nn.sites import default_heads
+from adazeta.nn.storage import as_os_error
+from adazeta.runtime.files import write_atomically
 from adazeta.runtime.memory import release_pages
 
 _SHARDS, _SMALLEST_SHARD = 32, 100_000_000  # a shard is all that is held twice
+_INDEX = "model.safetensors.index.json"
+
+
+def _with_lora(layer: nn.Module, lora: LoRA, weight: Tensor) -> Tensor:
+    added = lora.scale * lora.up @ lora.down
+    return weight.to(added.device) + (added if isinstance(layer, nn.Linear) else added.T)
+
+
+def _changes(tuned: Tuned, checkpoint: Checkpoint) -> dict[str, Change] | None:
+    """By the checkpoint's keys. None if transformers has split or joined a tensor that changes."""
+    model, found = tuned.model, dict[str | None, Change]()
+    if installation(model):
+        for site, lora in tuned.loras.items():
+            layer = model.get_submodule(site)
+            key = checkpoint.key_of(f"{site}.weight", layer.weight, is_unchanged=True)
+            found[key] = partial(_with_lora, layer, lora)
+    else:
+        own = dict(model.named_parameters())
+        for name, tensor in model.named_parameters(remove_duplicate=False):
+            if (key := checkpoint.key_of(name, tensor, is_unchanged=False)) or name in own:
+                found[key] = partial(lambda new, old: new, tensor)
+    return None if None in found else {str(key): change for key, change in found.items()}
+
+
+def _write_as_the_base(tuned: Tuned, base: str, folder: Path) -> bool:
+    """False if the base's files have no place for the tuned weights."""
+    if is_gguf(base) or default_heads(tuned.model) or (usual := stored_dtype(base)) is None:
+        return False
+    checkpoint = Checkpoint(files := weight_files(base))
+    if (changes := _changes(tuned, checkpoint)) is None:
+        return False
+    size = checkpoint.write(folder, changes, usual, tuned.model.dtype)
+    if (index := files[0].with_name(_INDEX)).exists():
+        (folder / _INDEX).write_bytes(index.read_bytes())
+        base_files.amend(folder / _INDEX, lambda c: c.get("metadata", {}).update(total_size=size))
+    return True
+
+
+def _write_anew(tuned: Tuned, folder: Path) -> None:
+    """The model is used up."""
+    model = tuned.model
+    if installation(model):
+        for site, lora in tuned.loras.items():
+            layer = model.get_submodule(site)
+            old = layer.weight.data
+            layer.weight.data = _with_lora(layer, lora, old).to(old.dtype)
+            release_pages(old)
+        remove_adapters(model)
+    size = sum(tensor.nbytes for tensor in model.parameters())
+    try:
+        with libraries_quiet():
+            model.save_pretrained(folder, max_shard_size=max(size // _SHARDS, _SMALLEST_SHARD))
+    except safetensors.SafetensorError as error:
+        raise as_os_error(error) from error
 
 
 @torch.no_grad()
-def _merge(tuned: Tuned) -> None:
-    for site, lora in tuned.loras.items():
-        layer = tuned.model.get_submodule(site)
-        added = lora.scale * lora.up @ lora.down
-        added = added if isinstance(layer, nn.Linear) else added.T
-        old, layer.weight.data = layer.weight.data, (layer.weight + added).to(layer.weight.dtype)
-        release_pages(old)
-    remove_adapters(tuned.model)
-
-
 def write(tuned: Tuned, folder: Path) -> None:
-    """The model is used up."""
-    model = tuned.model
-    if is_quantized(model):
+    if is_quantized(tuned.model):
         raise InputError("Adapters cannot be merged into quantized weights. Use --format peft.")
-    if installation(model):
-        _merge(tuned)
-    size = sum(tensor.nbytes for tensor in model.parameters())
-    with libraries_quiet():
-        model.save_pretrained(folder, max_shard_size=max(size // _SHARDS, _SMALLEST_SHARD))
-    tuned.tokenizer.save_pretrained(folder)
-
-
-def read_back(folder: Path, prompts: Sequence[Example], reload: Reload) -> Tensor | str:
-    return logits_of(reload(str(folder)).eval(), prompts)
+    base = str(tuned.model.name_or_path)
+    folder.mkdir()
+    if not _write_as_the_base(tuned, base, folder):
+        _write_anew(tuned, folder)
+    if is_gguf(base):
+        tuned.tokenizer.save_pretrained(folder)
+    else:
+        base_files.copy_missing(base, folder)
+    base_files.fit_other_tools(folder, tuned)
+    if tuned.task.head == "causal":
+        write_atomically(folder / MODELFILE, modelfile(tuned))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 
 from adazeta.data.example import Example
-from adazeta.integrations.export.tuned import Reload, Tuned, logits_of
+from adazeta.integrations.export.served_class import served_model, served_path
+from adazeta.integrations.export.tuned import logits_of
 from adazeta.models.pretrained import usual_head
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, require_installation
@@ -27,10 +28,14 @@ def _peft_name(name: str) -> str:
     return f"base_model.model.{site}.{_NAMES[own]}" if found else f"base_model.model.{name}"
 
 
-def write(tuned: Tuned, folder: Path) -> None:
-    model, record = tuned.model, require_installation(tuned.model)
+def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
+    """For the class that the base model's checkpoint names."""
+    record, served = require_installation(model), served_model(model)
     assert isinstance(record.config, LoraConfig)
-    tensors = {_peft_name(name): tensor for name, tensor in adapter_state(model).items()}
+    tensors = {
+        _peft_name(served_path(name, model, served)): tensor
+        for name, tensor in adapter_state(model).items()
+    }
     whole = [*record.heads, *(["pooler"] if any(".pooler." in name for name in tensors) else [])]
     config: dict[str, Any] = {
         "peft_type": "LORA",
@@ -38,23 +43,25 @@ def write(tuned: Tuned, folder: Path) -> None:
         "base_model_name_or_path": getattr(model, "name_or_path", None),
         "r": record.config.rank,
         "lora_alpha": record.config.alpha,
-        "target_modules": record.sites,
+        "target_modules": [served_path(site, model, served) for site in record.sites],
         "modules_to_save": list(dict.fromkeys(whole)) or None,
         "fan_in_fan_out": type(model.get_submodule(record.sites[0])).__name__ == "Conv1D",
     }
-    if tuned.has_bias:
+    if record.config.bias:
         config["lora_bias"] = True
-    if tuned.invocation:
-        config["alora_invocation_tokens"] = list(tuned.invocation)
+    if invocation:
+        config["alora_invocation_tokens"] = list(invocation)
     folder.mkdir(exist_ok=True)
     write_tensors(folder / "adapter_model.safetensors", tensors, {"format": "pt"})
     write_json(folder / "adapter_config.json", config)
 
 
-def read_back(folder: Path, prompts: Sequence[Example], reload: Reload) -> Tensor | str:
+def read_back(
+    folder: Path, prompts: Sequence[Example], load_base: Callable[[], Any]
+) -> Tensor | str:
     if find_spec("peft") is None:
         return "peft is not installed"
     import_library_first()
     import peft
 
-    return logits_of(peft.PeftModel.from_pretrained(reload(None), folder).eval(), prompts)
+    return logits_of(peft.PeftModel.from_pretrained(load_base(), folder).eval(), prompts)

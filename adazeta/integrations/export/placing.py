@@ -1,16 +1,58 @@
-"""Putting an export in its place whole, or not at all."""
+"""Putting an export in its place whole, or not at all. Only an earlier export is ever replaced."""
 
 from __future__ import annotations
 
 import contextlib
-import tempfile
+import json
+import re
+import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import gguf
+
 from adazeta.errors import InputError
 from adazeta.nn.record import RECORD_FILE
+from adazeta.runtime.files import is_vacant, scratch_folder, starts_with, write_json
+from adazeta.training.run_files import CARD_FILE
 
-_EARLIER_WEIGHTS = ("model*.safetensors", "model.safetensors.index.json", "adapter_*")
+LIST_FILE = ".adazeta-export.json"  # of the files that an export has written
+# A folder with no such list is known by its card, and its files by their names.
+_CARD = rb"---\nlibrary_name: (peft|transformers)\ntags: \[adazeta\]"
+_UNLISTED = re.compile(
+    r"README\.md|adapter_(config\.json|model\.safetensors)|model(-\d+-of-\d+)?\.safetensors"
+    r"|(model\.safetensors\.index|config|generation_config|tokenizer|tokenizer_config)\.json"
+    r"|chat_template\.jinja"
+)
+_GGUF_KEYS = "GGUF.", "adapter.", "general.architecture", "general.type"
+
+
+def _files_in(folder: Path) -> list[str]:
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        listed = set(json.loads((folder / LIST_FILE).read_bytes()))
+        return {LIST_FILE, *listed.intersection(_files_in(folder))}
+    if starts_with(folder / CARD_FILE, _CARD):
+        return {path.name for path in folder.iterdir() if _UNLISTED.fullmatch(path.name)}
+    return set()
+
+
+def _is_our_gguf(path: Path) -> bool:
+    """llama.cpp's own converter writes more keys."""
+    if not starts_with(path, rb"GGUF.{20,120}general\.type.{12}adapter"):
+        return False
+    with contextlib.suppress(ValueError, IndexError):
+        return all(key.startswith(_GGUF_KEYS) for key in gguf.GGUFReader(path).fields)
+    return False
+
+
+def _in_the_way(path: Path) -> InputError:
+    return InputError(
+        f"{path} is in the way, and no export wrote it. Move it, or choose another --output."
+    )
 
 
 def check_place(path: Path, is_file: bool, overwrite: bool, inputs: Sequence[Path]) -> None:
@@ -22,24 +64,54 @@ def check_place(path: Path, is_file: bool, overwrite: bool, inputs: Sequence[Pat
         raise InputError(f"--output {path} holds the base model or a run. Choose another.")
     if path.is_dir() == is_file:
         raise InputError(f"--output {path} is a {'folder' if is_file else 'file'}. Choose another.")
+    if is_file and not (is_vacant(path) or _is_our_gguf(path)):
+        raise _in_the_way(path)
     if not overwrite and (is_file or any(path.iterdir())):
         raise InputError(f"--output {path} exists. Replace it with --overwrite, or choose another.")
 
 
+def _move_into(folder: Path, written: Path) -> None:
+    earlier, names = _earlier_files(folder), _files_in(written)
+    if CARD_FILE in names and CARD_FILE not in earlier and (folder / CARD_FILE).exists():
+        names.remove(CARD_FILE)  # the user's own stays, and nothing needs ours
+    # Whoever loads the folder would take other weights or another config for the export's.
+    foreign = [path.name for path in folder.iterdir() if _UNLISTED.fullmatch(path.name)]
+    for name in [*names, *(name for name in foreign if name != CARD_FILE)]:
+        if name not in earlier and not is_vacant(folder / name):
+            raise _in_the_way(folder / name)
+    write_json(folder / LIST_FILE, sorted({*names, *earlier}))
+    for name in earlier - {LIST_FILE}:
+        (folder / name).unlink(missing_ok=True)
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (written / name).replace(folder / name)
+    write_json(folder / LIST_FILE, names)
+
+
+def _clear_unlocked_scratch(path: Path) -> None:
+    """What a killed export of an earlier release has left. Those held no lock."""
+    for folder in path.parent.glob(".????????.partial"):
+        if folder.is_dir() and [entry.name for entry in folder.iterdir()] == [path.name]:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
 @contextlib.contextmanager
 def placed(path: Path) -> Iterator[Path]:
-    """Yields where to write. In a folder that exists, files that are not a model's stay."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(".partial", ".", path.parent)
-    except OSError as error:
-        raise InputError(f"--output {path} cannot be written: {error.strerror}.") from None
-    with scratch as folder:
-        yield (partial := Path(folder, path.name))
-        if not path.is_dir():
-            partial.replace(path)
+    """Yields where to write."""
+    with contextlib.ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _clear_unlocked_scratch(path)
+            written = stack.enter_context(scratch_folder(path.parent)) / path.name
+        except OSError as error:
+            raise InputError(f"--output {path} cannot be written: {error.strerror}.") from None
+        try:
+            yield written
+        except OSError as error:  # the scratch folder's name would mean nothing to the user
+            raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        if path.is_dir():
+            _move_into(path, written)
             return
-        for old in [file for pattern in _EARLIER_WEIGHTS for file in path.glob(pattern)]:
-            old.unlink()
-        for file in partial.iterdir():
-            file.replace(path / file.name)
+        if written.is_dir():
+            write_json(written / LIST_FILE, _files_in(written))
+        written.replace(path)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from adazeta.data.example import Example
@@ -23,9 +23,17 @@ def _row(task: Task, text: str) -> Row:
     return Row(0, before.fill(record), task.words, after_mask=after.fill(record))
 
 
-def sample_prompts(task: Task, tokenizer: Any, max_length: int) -> list[Example]:
+@dataclass(frozen=True)
+class Prompt:
+    example: Example
+    text: str  # as a server is given it
+    after_text: Sequence[int]  # what all the classes' words begin with
+
+
+def sample_prompts(task: Task, tokenizer: Any, max_length: int) -> list[Prompt]:
     encoder = Encoder(tokenizer, task, max_length)
-    return [replace(encoder(_row(task, text)), answers=[]) for text in _TEXTS]
+    rows = [_row(task, text) for text in _TEXTS]
+    return [Prompt(replace(encoder(row), answers=[]), *encoder.as_served(row)) for row in rows]
 
 
 def fixed_ending(task: Task, prompts: Sequence[Example], window: int) -> list[int]:

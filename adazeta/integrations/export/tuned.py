@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,29 +10,40 @@ import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
+from adazeta.data.task import Task
+from adazeta.models.loading import dtype_name
+from adazeta.models.stop_tokens import stop_tokens
 from adazeta.nn.inject import CHILD, require_installation
 from adazeta.nn.lora import LoRA
 from adazeta.nn.sites import device_of
-
-# The same base model, loaded anew from a name or a folder.
-Reload = Callable[[str | None], Any]
 
 
 @dataclass(frozen=True)
 class Tuned:
     model: Any
     tokenizer: Any
-    prompts: Sequence[Example]  # a few, to check an export on
+    task: Task
     invocation: Sequence[int] = ()  # if the adapters act from a prompt's end: its last tokens
+
+    @property
+    def dtype(self) -> str:
+        return dtype_name(self.model.dtype)
+
+    @property
+    def stop_tokens(self) -> list[int]:
+        """The base model's."""
+        return stop_tokens(getattr(self.model, "generation_config", None))
+
+    @property
+    def ending(self) -> Sequence[int]:
+        """The tokens that close its answers."""
+        task = self.task
+        return task.turn_ending if task.converses and task.turn_ending else task.text_ending
 
     @property
     def loras(self) -> dict[str, LoRA]:
         sites = require_installation(self.model).sites
         return {site: self.model.get_submodule(f"{site}.{CHILD}") for site in sites}
-
-    @property
-    def has_bias(self) -> bool:
-        return any(lora.bias is not None for lora in self.loras.values())
 
 
 @torch.no_grad()
