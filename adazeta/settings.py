@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
@@ -22,6 +23,7 @@ TASKS = (
 TRACKERS = ("tensorboard", "wandb", "mlflow", "trackio")
 EVAL_EVERY = 200
 BATCH_SIZE = 16
+BETA = 0.1
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
 
 
@@ -47,6 +49,17 @@ def _data(default: Any, text: str) -> Any:
     return setting(default, object, text, metavar="FILE")
 
 
+def _files(text: str) -> Any:
+    return setting(None, object, f"{text}; may be repeated", metavar="FILE", repeats=True)
+
+
+def sources_in(value: Any) -> list[Any]:
+    """A data setting holds one source, or a list of them. A list of records is one."""
+    is_list = isinstance(value, list | tuple) and value and not isinstance(value[0], Mapping)
+    each = value if is_list else [value]
+    return [os.fspath(source) if isinstance(source, os.PathLike) else source for source in each]
+
+
 def _reward(text: str) -> Any:
     return setting(None, object, f"{text}; several add up", metavar="FILE.py:NAME", repeats=True)
 
@@ -63,7 +76,7 @@ class CommonSettings:
         None,
         str,
         "of task, where the columns do not tell",
-        choices=("classification", "regression", "generation", "text"),
+        choices=("classification", "regression", "generation", "text", "preference"),
     )
     skip_empty: bool = setting(False, bool, "leave out rows with an empty input or answer")
     encoding: str | None = setting(None, str, "of text files, where it cannot be detected")
@@ -127,9 +140,18 @@ class CommonSettings:
 @dataclass(frozen=True, kw_only=True)
 class TrainSettings(CommonSettings):
     output: str = setting(MISSING, str, "the folder to write the run to", metavar="DIR")
-    train: Any = _data(None, "training rows: a file, a folder or a hub dataset")
-    validation: Any = _data(None, "rows that choose the best weights (default: a held-out share)")
-    test: Any = _data(None, "rows to score the best weights on, once, at the end")
+    train: Any = _files("training rows: a file, a folder or a hub dataset")
+    validation: Any = _files("rows that choose the best weights (default: a held-out share)")
+    test: Any = _files("rows to score the best weights on, once, at the end")
+    mix: Any = setting(
+        None, object, "each --train's share of the rows, as in 3,1 (default: its size)"
+    )
+    keep_general: bool = setting(
+        False, bool, "mix in the model's own answers, so that it forgets less"
+    )
+    adapter: str | None = setting(
+        None, str, "start from these: a run, or a peft LoRA", metavar="DIR"
+    )
     train_rows: int | None = setting(None, int, "sample this many training rows")
     validation_rows: int | None = setting(None, int, "sample this many validation rows")
     test_rows: int | None = setting(None, int, "sample this many test rows")
@@ -143,6 +165,12 @@ class TrainSettings(CommonSettings):
     )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
     reward: Any = _reward("a function that scores written answers, to train on")
+    beta: float | None = setting(
+        None,
+        float,
+        f"for preferences: higher stays closer to the start (default: {BETA})",
+        positive=True,
+    )
     steps: int | None = setting(
         None, int, "default: up to 1000, or all that --max-seconds fits", least=0
     )
@@ -187,12 +215,31 @@ class TrainSettings(CommonSettings):
             raise InputError(
                 "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."
             )
+        if (weights := self.mix_weights) and len(weights) != len(sources_in(self.train)):
+            count = len(sources_in(self.train))
+            raise InputError(
+                f"--mix has {len(weights)} weights, and --train is given {count} times."
+            )
         if unknown := set(self.trackers) - set(TRACKERS):
             raise InputError(f"--report-to {min(unknown)!r} is not one of {', '.join(TRACKERS)}.")
         if self.resume and self.overwrite:
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
+
+    @property
+    def mix_weights(self) -> list[float]:
+        if self.mix is None:
+            return []
+        try:
+            weights = list(
+                map(float, self.mix.split(",") if isinstance(self.mix, str) else self.mix)
+            )
+        except (TypeError, ValueError):
+            weights = []
+        if not (any(weights) and all(0 <= weight < float("inf") for weight in weights)):
+            raise InputError(f"--mix must be numbers of 0 or more, as in 3,1; got {self.mix!r}.")
+        return weights
 
     @property
     def trackers(self) -> list[str]:
@@ -212,7 +259,9 @@ class TrainSettings(CommonSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class InferenceSettings(CommonSettings):
-    adapter: str | None = setting(None, str, "the folder of a run, or a hub id", metavar="DIR")
+    adapter: str | None = setting(
+        None, str, "a run, or a peft LoRA: a folder or a hub id", metavar="DIR"
+    )
     shots: int = setting(0, int, "solved examples to put before each row", least=0)
     train: Any = _data(None, "the rows that --shots draws from")
 
@@ -233,8 +282,15 @@ class PredictSettings(InferenceSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ChatSettings(InferenceSettings):
+    system: str | None = setting(None, str, "a system prompt")
+
+
+@dataclass(frozen=True, kw_only=True)
 class ExportSettings(CommonSettings):
-    adapter: str = setting(MISSING, str, "the folder of a run, or a hub id", metavar="DIR")
+    adapter: str = setting(
+        MISSING, str, "a run, or a peft LoRA: a folder or a hub id", metavar="DIR"
+    )
     format: str = setting(MISSING, str, "what to write", choices=("peft", "gguf", "merged"))
     output: str = setting(MISSING, str, "a folder or, for gguf, a file", metavar="PATH")
     overwrite: bool = setting(False, bool, "replace an earlier export at --output")

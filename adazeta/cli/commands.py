@@ -12,7 +12,13 @@ from adazeta.config_files import train_settings
 from adazeta.errors import InputError
 from adazeta.runtime.files import is_vacant, write_atomically
 from adazeta.runtime.launcher import launched
-from adazeta.settings import CompareSettings, EvalSettings, ExportSettings, PredictSettings
+from adazeta.settings import (
+    ChatSettings,
+    CompareSettings,
+    EvalSettings,
+    ExportSettings,
+    PredictSettings,
+)
 
 Options = dict[str, Any]  # the flags that were given
 
@@ -30,7 +36,7 @@ def run_train(options: Options) -> None:
     if settings.dry_run:
         from adazeta.workflows.dry_run import dry_run
 
-        print(json.dumps(asdict(dry_run(settings)), indent=2))
+        print(json.dumps(dry_run(settings), indent=2))
         return
     from adazeta.reports.page import summary
     from adazeta.workflows.finetune import train
@@ -40,7 +46,7 @@ def run_train(options: Options) -> None:
     if launched()[0]:
         return
     for name, value in summary(result).items():
-        if name.startswith(("best", "validation", "test", "time", "peak")):
+        if name.startswith(("best", "validation", "test", "drift", "time", "peak")):
             print(f"{name}: {value}")
     print(f"saved in {settings.output}")
 
@@ -71,6 +77,16 @@ def run_predict(options: Options) -> None:
     count = predict(settings)
     if not launched()[0]:
         print(f"wrote {count} rows to {settings.output}")
+
+
+def run_chat(options: Options) -> None:
+    settings = ChatSettings(**options)
+    from adazeta.cli.terminal_chat import talk
+    from adazeta.workflows.chat import open_chat
+
+    _prepare_torch()
+    with open_chat(settings) as chat:
+        talk(chat)
 
 
 def run_export(options: Options) -> None:

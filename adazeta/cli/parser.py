@@ -10,6 +10,7 @@ from typing import Any
 import adazeta
 from adazeta.config_files import shipped_configs
 from adazeta.settings import (
+    ChatSettings,
     CommonSettings,
     CompareSettings,
     EvalSettings,
@@ -23,6 +24,24 @@ from adazeta.settings import (
 def _prompt(text: str) -> str:
     """A shell passes \\n on as two characters."""
     return text.replace("\\n", "\n")
+
+
+class _Collect(argparse.Action):
+    """A flag that is given once holds its value, and one that is repeated a list."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, option: str | None = None) -> None:
+        if earlier := getattr(found, self.dest, None):
+            value = [*earlier, value] if isinstance(earlier, list) else [earlier, value]
+        setattr(found, self.dest, value)
+
+
+class _Once(argparse.Action):
+    """A second file would silently take the first one's place."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, option: str | None = None) -> None:
+        if getattr(found, self.dest, value) != value:
+            parser.error(f"this command takes only one {option}")
+        setattr(found, self.dest, value)
 
 
 def _add(
@@ -42,7 +61,9 @@ def _add(
             options["metavar"] = rules.get("metavar", {int: "N", float: "X"}.get(kind))
             options["required"] = require and item.default is MISSING
             if rules.get("repeats"):
-                options["action"] = "append"
+                options["action"] = _Collect
+            elif item.name in ("data", "train", "adapter"):
+                options["action"] = _Once
             if "choices" in rules:
                 options |= {"choices": rules["choices"], "metavar": "NAME"}
                 options["help"] += f": {', '.join(rules['choices'])}"
@@ -66,6 +87,17 @@ def build_parser() -> argparse.ArgumentParser:
     _add(train, TrainSettings, require=False)
     _add(command("eval", "score a model, with or without adapters"), EvalSettings)
     _add(command("predict", "write a label or a text for each row"), PredictSettings)
+    about_rows = (
+        "task",
+        "labels",
+        "label_column",
+        "input_columns",
+        "kind",
+        "skip_empty",
+        "encoding",
+    )
+    text = "talk to a model, and compare its answers with and without the adapters"
+    _add(command("chat", text), ChatSettings, (*about_rows, "prompt", "shots", "train", "seed"))
     unused = {item.name for item in fields(CommonSettings)} - {
         "model",
         "dtype",

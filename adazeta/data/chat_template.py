@@ -161,6 +161,15 @@ class ChatTemplate:
         prompt = self._render(messages, options, asking=True)
         if reply is None:
             return Turn(prompt, "")
+        if later := conversation.later:
+            last = _after(
+                prompt, self.turn(Conversation([*messages, reply, *later[:-1]], later[-1], options))
+            )
+            if not last.continues:
+                raise RowError(
+                    "its answer is several messages, and the chat template rewrites those."
+                )
+            return Turn(prompt, last.prompt + last.reply, last.ending)
         if (key := reasoning_field(reply)) and self._reasoning_field:
             reply = reply | {self._reasoning_field: reply[key]}
         whole = self._render([*messages, reply], options)

@@ -27,7 +27,9 @@ def with_stand_in_words(task: Task, tokenizer: Any) -> Task:
     class gets a word of one token in place of its number.
     """
     pieces, stems = Pieces(tokenizer), {word.rstrip(string.digits) for word in task.words}
-    is_numbered = len(stems) == 1 and task.words == [default_word(label) for label in task.labels]
+    is_numbered = len(stems) == 1 and list(task.words) == [
+        default_word(label) for label in task.labels
+    ]
     if not is_numbered or task.name or task.head == "classifier":
         return task
     found = at_one_position([pieces.ids(f" {word}") for word in task.words])

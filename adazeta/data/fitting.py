@@ -39,7 +39,7 @@ def _form(row: Row) -> object:
 def _size(row: Row, longest_word: str) -> int:
     """In bytes, of which a token holds one at least."""
     if isinstance(row.prompt, Conversation):
-        return len(f"{row.prompt}{row.prompt.reply}".encode())
+        return len(f"{row.prompt}{row.prompt.reply}{row.prompt.later}".encode())
     answer = longest_word or max(row.answers, key=len, default="")
     return len(f"{row.prompt}{row.after_mask}{answer}".encode())
 
@@ -79,13 +79,15 @@ def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int
     The model has embeddings for `vocabulary` tokens.
     """
     task, total = encoder.task, sum(row.count for row in rows)
-    rows = whole_conversations(rows) if task.is_chat else rows
+    if task.is_chat and isinstance(rows[0].prompt, Conversation):
+        rows = whole_conversations(rows)
+    rows = [side for row in rows for side in row.sides] if task.compares else rows
     check_vocabulary(encoder, name, rows, vocabulary)
-    if task.is_plain_text and rows[0].answers:
+    if task.writes and rows[0].is_document:
         return 0  # its windows fit
     word = max(task.words, key=lambda word: len(word.encode()), default="")
     overheads: dict[object, int] = {}  # by form: more tokens than its template adds
-    cut = 0
+    cut, last_cut = 0, None
     for row in rows:
         form = _form(row)
         if form in overheads and _size(row, word) + overheads[form] < encoder.max_length:
@@ -94,7 +96,8 @@ def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int
             if form not in overheads:
                 _check_form(encoder, row)
             example, lost = encoder.encode(row)
-            cut += _cut_turns(encoder, row) if lost else 0
+            if lost and not (task.compares and row.number == last_cut):
+                cut, last_cut = cut + _cut_turns(encoder, row), row.number
         except RowError as error:
             raise InputError(f"{name}, row {row.number}: {error}") from None
         overheads.setdefault(form, _SPECIAL_TOKENS + (0 if form is None else example.tokens))

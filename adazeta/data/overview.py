@@ -27,6 +27,11 @@ class Rendered:
 
 
 @dataclass(frozen=True)
+class Judged(Rendered):
+    rejected: str  # what is made less likely
+
+
+@dataclass(frozen=True)
 class Markers:
     """Those in the examples, by how the model reads them."""
 
@@ -41,6 +46,7 @@ class Overview:
     labels: Sequence[str]
     label_counts: Mapping[str, int]  # in the training rows
     rows: Mapping[str, int]  # by split
+    files: Mapping[str, int]  # the training rows of each
     truncated_rows: Mapping[str, int]
     unlabelled_rows: int
     examples: Sequence[Rendered]
@@ -54,12 +60,15 @@ def _rendered(encoder: Encoder, place: int, row: Row, example: Example) -> Rende
     if not example.answers:
         return Rendered(place, text(example.source or example.prompt), "")
     task, answer = encoder.task, example.answers[example.label]
-    if task.is_plain_text:
+    if task.writes and row.is_document:
         return Rendered(place, text([*example.prompt, *answer[:-1]]), text(answer))
     read = example.source or example.prompt
     if task.has_fixed_answers:
         target = task.words[row.label] if row.value is None else f"{row.value:.15g}"
         return Rendered(place, text(read), target)
+    if row.rejected or row.is_good is not None:
+        worse = example.answers[1] if row.rejected else None if row.is_good else answer
+        return Judged(place, text(read), "" if worse is answer else text(answer), text(worse or ()))
     read = [*read, *answer[: max(example.given, default=-1) + 1]]
     return Rendered(place, text(read), text([token for _, token in example.targets(answer)]))
 
@@ -92,6 +101,7 @@ def overview(
         list(task.labels),
         {label: counts[index] for index, label in enumerate(task.labels)},
         {name: split.examples for name, split in splits.by_name().items()},
+        {part.name: part.examples for part in splits.train.files},
         truncated_rows,
         splits.unlabelled,
         [_rendered(encoder, *each) for each in first],
@@ -114,6 +124,9 @@ def in_words(found: Overview, words: Sequence[str]) -> str:
     lines = {
         "task": found.kind,
         "rows": ", ".join(f"{count:,} {name}" for name, count in found.rows.items()),
+        "files": ", ".join(f"{name} ({count:,})" for name, count in found.files.items())
+        if len(found.files) > 1
+        else "",
         "columns read": listed(columns.used),
         "column learned": columns.learned or "none; a reward scores the answers",
         "columns unused": ", ".join(columns.unused),
@@ -122,5 +135,8 @@ def in_words(found: Overview, words: Sequence[str]) -> str:
         "markers read as text": listed(found.markers.text),
         f"row {first.row}, input": _shortened(first.input),
         f"row {first.row}, target": first.target and _shortened(first.target),
+        f"row {first.row}, rejected": _shortened(first.rejected)
+        if isinstance(first, Judged)
+        else "",
     }
     return "\n".join(f"{name}: {text}" for name, text in lines.items() if text)

@@ -14,7 +14,10 @@ _LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a text that bears on how the next
 def separator(task: Task, prompt: str, answer: str) -> str:
     """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
     keeps = task.rules.keeps_whitespace
-    verbatim = keeps and (task.prompt, task.label_column) == ("{prompt}", "completion")
+    is_completion = task.prompt in ("{prompt}", "") and (
+        task.label_column == "completion" or task.compares
+    )
+    verbatim = keeps and is_completion and not task.converses
     spaced = prompt[-1:].isspace() or (keeps and answer[:1].isspace())
     return "" if verbatim or spaced else " "
 

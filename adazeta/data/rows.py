@@ -22,6 +22,7 @@ from adazeta.models.heads import Head
 logger = logging.getLogger(__name__)
 
 _MOST_ODDITIES = 5  # kinds of them that a file is warned of
+_NAMED_ROWS = 8
 
 
 def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Task:
@@ -109,8 +110,19 @@ def columns_of(task: Task, table: Table) -> Columns:
     read = list(dict.fromkeys(shape_of(task)(task, table, not task.rewarded).columns))
     if task.rewarded:
         return Columns(read, None, [])  # the reward gets them all
-    unused = [c for c in table.columns if c not in (*read, task.label_column)]
-    return Columns(read, task.label_column, [] if task.name else unused)
+    learned = list(filter(None, (task.label_column, task.rejected_column, task.verdict_column)))
+    unused = [c for c in table.columns if c not in (*read, *learned)]
+    return Columns(read, ", ".join(learned), [] if task.name else unused)
+
+
+def row_of_text(task: Task, text: str) -> Row:
+    """To be answered. The text stands for each column that the task reads."""
+    if task.converses:
+        return Row(0, Conversation([{"role": "user", "content": text}]), ())
+    middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
+    before, _, after = map(template, (task.prompt or "{text}").partition(middle))
+    record = dict.fromkeys([*before.columns, *after.columns], text)
+    return Row(0, before.fill(record), task.words, after_mask=after.fill(record))
 
 
 def whole_conversations(rows: Sequence[Row]) -> list[Row]:
@@ -181,9 +193,12 @@ def rows_of(
     if empty and not (quietly and skip_empty):
         _settle_empty_rows(table, empty, skip_empty)
     if not rows:
-        raise InputError(f"{table.name} has no labelled rows.")
+        causes = [f" In row {numbers[0]}, {oddity}." for oddity, numbers in odd.items()]
+        raise InputError(f"{table.name} has no labelled rows.{''.join(causes)}")
     for oddity, numbers in sorted(odd.items())[: 0 if quietly else _MOST_ODDITIES]:
         more = f" and {len(numbers) - 1:,} more" if numbers[1:] else ""
+        if 1 < len(numbers) <= _NAMED_ROWS:
+            more += f" ({', '.join(f'row {number}' for number in numbers[1:])})"
         logger.warning("%s, row %d%s: %s.", table.name, numbers[0], more, oddity)
     if left_out and not quietly:
         logger.warning("%s: left out %d rows that are labelled -1.", table.name, left_out)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from adazeta.errors import InputError
 from adazeta.runtime.ranks import even_part
 
 _SAMPLE, _EPOCH, _BATCHES = 0, 1, 3  # 2 is the stream of sampled answers
+_ROUND = 1200  # rows, in which a mix has its shares exactly
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=16)
 def _permutation(count: int, seed: int, *purpose: int) -> Sequence[int]:
     order: list[int] = (
         np.random.RandomState([seed % 2**32, seed >> 32, *purpose]).permutation(count).tolist()
@@ -99,6 +100,35 @@ def fixed_batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -
     epoch, index = divmod(step, count)
     own = even_part(len(rows), _permutation(count, seed, _BATCHES, epoch)[index], count)
     return [rows[i] for i in _permutation(len(rows), seed, _EPOCH, 0)[own.start : own.stop]]
+
+
+@functools.lru_cache(maxsize=4)
+def _turns(weights: tuple[float, ...]) -> list[tuple[int, int]]:
+    """One round of a mix: for each place its part, and how many places that part has had before."""
+    counts = [max(round(_ROUND * w / sum(weights)), 1) if w else 0 for w in weights]
+    places = [
+        ((at + 0.5) / count, part, at) for part, count in enumerate(counts) for at in range(count)
+    ]
+    return [(part, at) for _, part, at in sorted(places)]
+
+
+@dataclass(frozen=True)
+class Mix:
+    """Rows from several parts, in fixed shares. Each part goes through its own rows, again and
+    again.
+    """
+
+    parts: Sequence[Sequence[Row]]
+    weights: Sequence[float]
+
+    def batch_at(self, batch_size: int, seed: int, step: int) -> list[Row]:
+        turns, rows = _turns(tuple(self.weights)), []
+        in_a_round = Counter(part for part, _ in turns)
+        for place in range(step * batch_size, (step + 1) * batch_size):
+            rounds, turn = divmod(place, len(turns))
+            part, earlier = turns[turn]
+            rows += batch_at(self.parts[part], 1, seed, rounds * in_a_round[part] + earlier)
+        return rows
 
 
 def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:

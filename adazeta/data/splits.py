@@ -1,87 +1,39 @@
-"""Which rows a command works on."""
+"""Which rows a run trains, validates and is tested on."""
 
 from __future__ import annotations
 
 import hashlib
-import logging
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import groupby, islice, takewhile
 from typing import Any
 
-from adazeta.data import sampling
-from adazeta.data.builtin import BUILTINS
-from adazeta.data.rows import builtin_task, column_hints, columns_of, rows_of, whole_conversations
-from adazeta.data.shapes import names
-from adazeta.data.shapes.answer_column import find_answer_column
-from adazeta.data.shapes.base import Given
-from adazeta.data.shapes.messages import holds_messages
-from adazeta.data.shapes.prompts import rewarded_task
-from adazeta.data.shapes.registry import infer_task
-from adazeta.data.sources.reading import read_table
-from adazeta.data.sources.table import Table, fold
+from adazeta.data import mixing, sampling
+from adazeta.data.labels import label_key
+from adazeta.data.rows import (
+    columns_of,
+    for_head,
+    rows_of,
+    whole_conversations,
+)
+from adazeta.data.sources.table import Table
+from adazeta.data.tables import named_task, read, task_from_columns
 from adazeta.data.task import Conversation, Row, Task, template
 from adazeta.errors import InputError
-from adazeta.settings import CommonSettings, TrainSettings
-
-logger = logging.getLogger(__name__)
+from adazeta.settings import TrainSettings, sources_in
 
 PAPER_ROWS = {"train_rows": 1000, "validation_rows": 500, "test_rows": 1000}
 _SHOWN = 3  # records
-# The splits of a hub dataset that a flag reads, best first. Validation never takes test rows.
-_HUB_SPLITS = {
-    "train": ("train",),
-    "validation": ("validation", "dev"),
-    "test": ("test", "validation", "dev"),
-    "data": ("validation", "dev", "test"),
-}
-
-
-def given_by(settings: CommonSettings) -> Given:
-    columns = settings.input_columns or ()
-    columns = columns.split(",") if isinstance(columns, str) else columns
-    inputs = tuple(map(fold, columns))
-    return Given(settings.prompt, settings.labels, settings.label_column, inputs, settings.kind)
-
-
-def named_task(settings: CommonSettings) -> Task | None:
-    if settings.prompt and not template(settings.prompt).columns:
-        raise InputError(f"--prompt {settings.prompt!r} names no column. Write one as {{text}}.")
-    return builtin_task(settings.task, settings.prompt, settings.labels) if settings.task else None
-
-
-def read(settings: CommonSettings, task: Task | None, source: Any, role: str) -> Table:
-    """`source`, or else the task's hub dataset. `role` is the flag that names it."""
-    splits = _HUB_SPLITS[role]
-    if source is None:
-        if task is None or task.name is None:
-            raise InputError(f"There are no rows to read. Give --{role} FILE, or a --task.")
-        spec = BUILTINS[task.name]
-        source, splits = spec.hub, splits if role == "train" else (spec.test_split,)
-    hints = column_hints(task, given_by(settings))
-    return read_table(source, hints, settings.encoding, splits)
-
-
-def task_from_columns(settings: CommonSettings, table: Table, labelled: bool = True) -> Task:
-    given = given_by(settings)
-    if getattr(settings, "reward", None) is not None:
-        return rewarded_task(table, given)
-    if labelled or any(holds_messages(table, c) for c in table.columns if c in names.MESSAGES):
-        return infer_task(table, given)
-    # Rows to predict need no answer column: --labels says if there are classes.
-    column = fold(given.label_column or "") or find_answer_column(table, given)
-    if column is None and given.labels is not None:
-        column = "label"
-    elif column is None:
-        column = "completion" if {"prompt", "text"} & set(table.columns) else "response"
-    return infer_task(replace(table, columns=list(dict.fromkeys([*table.columns, column]))), given)
 
 
 def _content(row: Row) -> tuple[object, ...]:
     """What a digest covers. For what an earlier release could read, it must stay the same."""
     if row.columns is not None:
         return (row.columns,)
+    if row.rejected or row.is_good is not None:
+        return row.is_good, *((side.prompt, side.answers) for side in row.sides)
     answer = row.answers[row.label] if row.value is None else row.value
     if not isinstance(chat := row.prompt, Conversation):
         return row.prompt, row.after_mask, answer
@@ -94,6 +46,17 @@ def _content(row: Row) -> tuple[object, ...]:
 class Split:
     name: str
     rows: Sequence[Row]
+    parts: Sequence[Split] = ()  # if it is made of several files
+
+    @classmethod
+    def of(cls, parts: Sequence[Split]) -> Split:
+        if len(parts) == 1:
+            return parts[0]
+        return cls(", ".join(p.name for p in parts), [row for p in parts for row in p.rows], parts)
+
+    @property
+    def files(self) -> Sequence[Split]:
+        return self.parts or [self]
 
     @property
     def examples(self) -> int:
@@ -122,102 +85,163 @@ class Splits:
 Windows = Callable[[Sequence[Row]], list[Row]]  # cuts long documents
 
 
+@dataclass
+class _File:
+    table: Table
+    task: Task
+    rows: list[Row] = field(default_factory=list)
+
+
+def _going_on(task: Task, earlier: Task | None, own_prompt: bool) -> Task:
+    """Adapters that have learned classes or scores keep their meaning, and their prompt if it
+    fits.
+    """
+    if earlier is None or earlier.kind != task.kind or task.name or not task.has_fixed_answers:
+        return task
+    has_columns = template(earlier.prompt).columns == template(task.prompt).columns
+    if has_columns and not own_prompt and earlier.head == task.head:
+        task = replace(task, prompt=earlier.prompt)
+    if task.is_regression:
+        return replace(task, center=earlier.center, spread=earlier.spread)
+    is_related = {*map(label_key, task.labels)} & {*map(label_key, earlier.labels)}
+    return mixing.with_labels_of(task, [earlier]) if is_related else task
+
+
 class TrainingData:
     """Read and checked on construction, so that a bad file fails before the model loads.
 
-    A resumed run gives the task that it has `recorded`, and nothing is inferred again.
+    A resumed run gives the task that it has `recorded`, and that is not inferred again. A run that
+    starts from adapters gives their `earlier` one.
     """
 
-    def __init__(self, settings: TrainSettings, recorded: Task | None = None) -> None:
+    def __init__(
+        self, settings: TrainSettings, recorded: Task | None = None, earlier: Task | None = None
+    ) -> None:
         self.settings, self.is_resumed = settings, recorded is not None
-        task = recorded or named_task(settings)
-        self.from_hub = settings.train is None
-        self._tables = {"train": read(settings, task, settings.train, "train")}
-        self.task = task = task or task_from_columns(settings, self._tables["train"])
-        if settings.validation is not None:
-            self._tables["validation"] = read(settings, task, settings.validation, "validation")
-        if settings.test is not None or self.from_hub:
-            self._tables["test"] = read(settings, task, settings.test, "test")
-        self.columns = columns_of(task, self._tables["train"])
-        self._read_rows(task)
+        self.from_hub, task = settings.train is None, recorded or named_task(settings)
+
+        def tables(role: str) -> list[Table]:
+            return [
+                read(settings, task, each, role) for each in sources_in(getattr(settings, role))
+            ]
+
+        train = tables("train")
+        tasks = [task] * len(train) if task and not task.is_mixed else None
+        tasks = tasks or mixing.tasks_of(train, partial(task_from_columns, settings))
+        task = task or _going_on(mixing.leading_task(tasks), earlier, settings.prompt is not None)
+        self.task, tasks = task, [mixing.following(each, task) for each in tasks]
+        self._files = {"train": list(map(_File, train, tasks))}
+        for role in ("validation", "test"):
+            if getattr(settings, role) is not None or (role == "test" and self.from_hub):
+                self._files[role] = [
+                    _File(t, mixing.task_that_fits(tasks, t)) for t in tables(role)
+                ]
+        self.columns = columns_of(tasks[0], train[0])
+        self._read_rows()
         if settings.per_class and not task.classifies:
             raise InputError(f"--per-class needs classes, and this is a {task.public_kind} task.")
-        self._splits = None if task.is_plain_text else self._split(task, self._rows)
+        self._has_documents = any(each.is_plain_text for each in tasks)
+        self._splits = None if self._has_documents else self._split()
 
-    def _read_rows(self, task: Task, quietly: bool = False) -> None:
-        skip = self.settings.skip_empty
-        found = {role: rows_of(task, t, True, skip, quietly) for role, t in self._tables.items()}
-        self._rows = {role: rows for role, (rows, _) in found.items()}
-        self._unlabelled = sum(left_out for _, left_out in found.values())
+    def _all_files(self) -> list[_File]:
+        return [file for files in self._files.values() for file in files]
+
+    def _read_rows(self, quietly: bool = False) -> None:
+        self._unlabelled = 0
+        for files in self._files.values():
+            for at, file in enumerate(files):
+                rows, left_out = rows_of(
+                    file.task, file.table, True, self.settings.skip_empty, quietly
+                )
+                file.rows = mixing.as_mixed(file.task, rows, at, self.task.is_mixed)
+                self._unlabelled += left_out
 
     def texts(self) -> Iterator[str]:
         """Of a conversation, only its last turn's, which holds all the others."""
-        for rows in self._rows.values():
-            yield from (list(turns)[-1].text() for _, turns in groupby(rows, lambda r: r.number))
+        for file in self._all_files():
+            yield from (list(rows)[-1].text() for _, rows in groupby(file.rows, lambda r: r.number))
 
-    def splits(self, task: Task, windows: Windows = list) -> Splits:
+    def splits(self, task: Task, windows: Windows = list, config: Any = None) -> Splits:
         """For the task as the model takes it. The tables are let go."""
         splits = self._splits
         if task.head != self.task.head:
-            self._read_rows(task, quietly=True)
+            for file in self._all_files():
+                own = for_head(file.task, task.head, self.settings.prompt is not None, config)
+                file.task = mixing.following(own, task)
+            self._read_rows(quietly=True)
             splits = None
-        if task.is_plain_text:
-            self._rows = {role: windows(rows) for role, rows in self._rows.items()}
-        splits = splits or self._split(task, self._rows)
-        del self._tables, self._rows, self._splits
+        for file in self._all_files() if self._has_documents else ():
+            file.rows = windows(file.rows)
+        splits = splits or self._split()
+        del self._files, self._splits
         return splits
 
     def _count(self, name: str) -> int | None:
         return getattr(self.settings, name) or (PAPER_ROWS[name] if self.from_hub else None)
 
-    def _first_rows(self, task: Task, rows: Sequence[Row]) -> list[tuple[int, Row]]:
-        """Of the training file, each with its place among that file's records."""
-        numbers = self._tables["train"].numbers
-        last = list(islice(groupby(rows, lambda row: row.number), _SHOWN))[-1][0]
-        first = list(takewhile(lambda row: row.number <= last, rows))
-        first = whole_conversations(first) if task.is_chat and task.rules.whole_chats else first
-        return [(bisect_left(numbers, row.number) + 1, row) for row in first]
+    def _sampled(self, parts: Sequence[Split], name: str) -> Split:
+        """The files share the number that a flag asks for, by their sizes."""
+        wanted, total = self._count(name), sum(len(part.rows) for part in parts)
 
-    def _training_and_held_out(
-        self, task: Task, rows: Mapping[str, list[Row]]
-    ) -> tuple[list[Row], list[Row]]:
-        seed, shots, name = self.settings.seed, self.settings.per_class, self._tables["train"].name
-        train = rest = rows["train"]
+        def sampled(part: Split) -> Split:
+            count = wanted and max(round(wanted * len(part.rows) / total), 1)
+            return replace(part, rows=sampling.sample(part.rows, count, self.settings.seed))
+
+        return Split.of(list(map(sampled, parts)))
+
+    def _training_and_held_out(self, file: _File, files: int) -> tuple[list[Row], list[Row]]:
+        task, name = file.task, file.table.name
+        seed, shots = self.settings.seed, self.settings.per_class
+        train = rest = file.rows
         if shots:
             train, rest = sampling.per_class(name, train, task.labels, shots, seed)
+        if "validation" in self._files:
+            return train, []
         wanted = self._count("validation_rows")
-        if "validation" in rows:
-            return train, sampling.sample(rows["validation"], wanted, seed)
+        wanted = wanted and max(wanted // files, 1)
         if shots and not self.settings.validation_rows:
             rest_name = f"what is left of {name} for validation"
             return train, sampling.per_class(rest_name, rest, task.labels, shots, seed)[0]
         if shots:
             return train, rest[:wanted]
-        count = min(wanted, len(train) // 3) if wanted else min(500, len(train) // 10)
+        count = min(wanted, len(train) // 3) if wanted else min(500 // files, len(train) // 10)
         if (
             not wanted and task.rules.stratifies
         ):  # a row of each class, if a small file can spare it
             count = max(count, min(len(task.labels), len(train) // 4))
         return sampling.hold_out(task, train, max(count, 1), seed)
 
-    def _split(self, task: Task, rows: Mapping[str, list[Row]]) -> Splits:
-        seed, files = self.settings.seed, {role: t.name for role, t in self._tables.items()}
-        train, held = self._training_and_held_out(task, rows)
-        if not train or not held:
-            raise InputError(
-                f"{files['train']} has too few rows to hold some out. Add rows, or --validation."
-            )
-        if task.is_chat and task.rules.whole_chats:
-            train = whole_conversations(train)
-        test = None
-        if "test" in rows:
-            test = Split(
-                files["test"], sampling.sample(rows["test"], self._count("test_rows"), seed)
-            )
+    def _split(self) -> Splits:
+        training, held_out, files = list[Split](), list[Split](), self._files["train"]
+        for file in files:
+            train, held = self._training_and_held_out(file, len(files))
+            if not train or not (held or "validation" in self._files):
+                raise InputError(
+                    f"{file.table.name} has too few rows to hold some out. Add rows, or "
+                    f"--validation."
+                )
+            training.append(Split(file.table.name, _as_trained_on(file.task, train)))
+            held_out.append(Split(file.table.name, held))
+        given = {
+            role: self._sampled([Split(f.table.name, f.rows) for f in own], f"{role}_rows")
+            for role, own in self._files.items()
+            if role != "train"
+        }
         return Splits(
-            Split(files["train"], sampling.sample(train, self._count("train_rows"), seed)),
-            Split(files.get("validation", files["train"]), held),
-            test,
+            self._sampled(training, "train_rows"),
+            given.get("validation") or Split.of(held_out),
+            given.get("test"),
             self._unlabelled,
-            self._first_rows(task, rows["train"]),
+            [pair for file in files for pair in _first_rows(file)],
         )
+
+
+def _as_trained_on(task: Task, rows: list[Row]) -> list[Row]:
+    return whole_conversations(rows) if task.is_chat and task.rules.whole_chats else rows
+
+
+def _first_rows(file: _File) -> list[tuple[int, Row]]:
+    """Each with its place among the file's records."""
+    last = list(islice(groupby(file.rows, lambda row: row.number), _SHOWN))[-1][0]
+    first = _as_trained_on(file.task, list(takewhile(lambda row: row.number <= last, file.rows)))
+    return [(bisect_left(file.table.numbers, row.number) + 1, row) for row in first]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from adazeta.data.sources.table import EmptyCell, Record, cell_text, fold
@@ -46,6 +46,10 @@ class Task:
     prompt: str = ""  # for an instruction, what follows it on a model with no chat template
     inputs: Sequence[str] = ()  # the columns of an instruction, or of a chat's prompt
     label_column: str = "label"
+    # Of preferences, one is set: the column of the worse answer, or of a single answer's verdict.
+    rejected_column: str = ""
+    verdict_column: str = ""
+    is_mixed: bool = False  # whether the run had files of other shapes too
     labels: Sequence[str] = ()  # of a classification, as the user spells them
     words: Sequence[str] = ()  # the answer for each label, or for a regression's two ends
     choice_label: str = ""  # how a multiple choice gives its answer: text, letter, 0 or 1
@@ -63,8 +67,13 @@ class Task:
 
     @property
     def generates(self) -> bool:
-        """Whether its answers are written, and compared with the right ones."""
-        return self.kind.answer == "written"
+        """Whether it answers a prompt in writing."""
+        return self.kind.answer in ("written", "preference")
+
+    @property
+    def compares(self) -> bool:
+        """Whether it learns which answers are preferred, against the model that it began as."""
+        return self.kind.answer == "preference"
 
     @property
     def is_plain_text(self) -> bool:
@@ -124,6 +133,9 @@ class Conversation:
     reply: Message | None = None
     options: Mapping[str, Any] | None = None  # for the chat template, such as its tools
     earlier_replies: Sequence[int] = ()  # which of the messages are learned too
+    later: Sequence[
+        Message
+    ] = ()  # of a judged answer that is several messages: those after `reply`
 
     def __str__(self) -> str:
         return f"{self.messages}{self.options or ''}"
@@ -135,15 +147,17 @@ class Conversation:
 
     def up_to(self, place: int) -> Conversation:
         """With the reply at that place as its only one."""
-        reply = self.messages[place] if place < len(self.messages) else self.reply
-        return Conversation(self.messages[:place], reply, self.options)
+        if place == len(self.messages):
+            return replace(self, earlier_replies=())
+        return Conversation(self.messages[:place], self.messages[place], self.options)
 
 
 @dataclass(frozen=True, slots=True)
 class Passage:
-    """A window of a long document. Its first token is read, and the others are learned."""
+    """Tokens as they are learned, such as a window of a long document."""
 
     tokens: Sequence[int]
+    read: int = 1  # so many come first, and are only read
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,10 +171,24 @@ class Row:
     answer_names: Sequence[str] = ()  # what each answer stands for, if not for itself
     value: float | None = None  # of a regression
     columns: Record | None = None  # for a reward: the whole record, by the file's own names
+    rejected: Row | None = None  # of a preference pair: this row with the worse answer
+    is_good: bool | None = None  # of a single answer that has been judged
+    file: int = 0  # which of several it is from
+
+    @property
+    def is_document(self) -> bool:
+        """Whether it has no prompt, and all of it is learned."""
+        return bool(self.answers) and (isinstance(self.prompt, Passage) or self.prompt == "")
+
+    @property
+    def sides(self) -> list[Row]:
+        """Itself or, of a pair, a row for each answer."""
+        return [replace(self, rejected=None), self.rejected] if self.rejected else [self]
 
     def text(self) -> str:
         """All that the row holds, for judging its length."""
-        return f"{self.prompt} {self.after_mask}{' '.join(self.answers)}"
+        answers = [*self.answers, *(self.rejected.answers if self.rejected else ())]
+        return f"{self.prompt} {self.after_mask}{' '.join(answers)}"
 
     @property
     def count(self) -> int:

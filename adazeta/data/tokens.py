@@ -60,7 +60,7 @@ class Encoder:
             text = text.removesuffix(self.tokenizer.eos_token or "")
         return [*(self.pieces.after(before, text) if before else self.pieces.ids(text)), *ending]
 
-    def _answer(self, prompt: str, answer: str) -> list[int]:
+    def _answer(self, prompt: str, answer: str, is_instruction: bool) -> list[int]:
         """The prompt's last spaces are the answer's: a space belongs to the word after it."""
         task, kept = self.task, prompt.rstrip(" ")
         if task.head == "seq2seq":
@@ -68,7 +68,13 @@ class Encoder:
         as_written = (
             prompt if task.generates and task.rules.keeps_whitespace and not task.name else kept
         )
-        text = as_written[len(kept) :] + separator(task, as_written, answer) + answer
+        # A mix's rows have had theirs from their own files' tasks.
+        between = (
+            ""
+            if task.is_mixed and task.generates and not is_instruction
+            else separator(task, as_written, answer)
+        )
+        text = as_written[len(kept) :] + between + answer
         if task.generates and not task.name:
             return self._ended(kept, text)
         return self.pieces.after(kept, text + ("\n" if task.generates else ""))
@@ -111,7 +117,8 @@ class Encoder:
             return self._turn_parts(self._formatted(prompt, answers[0] if answers else None))
         if self.fixed_answers is not None:
             return _Parts(opening, prompt.rstrip(" "), self.fixed_answers, at_once=True)
-        tokens = [self._answer(prompt, answer) for answer in answers]
+        is_instruction = isinstance(row.prompt, Conversation)
+        tokens = [self._answer(prompt, answer, is_instruction) for answer in answers]
         if self.task.one_position and (found := class_tokens.at_one_position(tokens)):
             return _Parts(opening, prompt.rstrip(" "), found[1], found[0], at_once=True)
         return _Parts(opening, prompt.rstrip(" "), tokens)
@@ -187,8 +194,11 @@ class Encoder:
 
     def encode(self, row: Row, reserve: int = 0) -> tuple[Example, bool]:
         """The example, and whether its first tokens had to go. Raises RowError."""
-        if self.task.is_plain_text and row.answers:
-            tokens = row.prompt.tokens if isinstance(row.prompt, Passage) else self._document(row)
+        if isinstance(passage := row.prompt, Passage) and passage.read > 1:
+            tokens = list(passage.tokens)
+            return Example(tokens[: passage.read], [tokens[passage.read :]]), False
+        if row.is_document and self.task.writes:
+            tokens = list(passage.tokens) if isinstance(passage, Passage) else self._document(row)
             opening = self.pieces.opening  # a later window needs it too
             start = [] if list(tokens[: len(opening)]) == opening else opening
             return Example([*start, tokens[0]], [list(tokens[1:])]), False
@@ -199,12 +209,17 @@ class Encoder:
 
         If exchanges have to go, enough go to leave `spare` tokens.
         """
+        if row.rejected and row.answers:  # the two answers share the prompt that both have room for
+            better, worse = map(self, row.sides)
+            prompt = min(better.prompt, worse.prompt, key=len)
+            return replace(better, prompt=prompt, answers=[*better.answers, *worse.answers])
         try:
             example, is_cut = self.encode(row, reserve)
             template, chat = self.template, row.prompt
-            if not (is_cut and template and self.task.rules.as_served):
+            if not (
+                is_cut and template and isinstance(chat, Conversation) and self.task.rules.as_served
+            ):
                 return example
-            assert isinstance(chat, Conversation)
 
             def tokens(each: Conversation) -> int:
                 prompt = template.turn(replace(each, reply=None)).prompt
@@ -253,7 +268,7 @@ class Encoder:
         """Documents, with the long ones cut so that every token is learned once."""
         found, length = [], min(wanted or _WINDOW, self.max_length) - len(self.pieces.opening)
         for row in rows:
-            short = not row.answers or len(row.answers[0].encode()) + 4 < length
+            short = not row.is_document or len(row.answers[0].encode()) + 4 < length
             tokens = [] if short else self._document(row)
             if len(tokens) <= length + 1:
                 found.append(row)
@@ -261,5 +276,6 @@ class Encoder:
             count = -(-(len(tokens) - 1) // length)
             cuts = [(len(tokens) - 1) * i // count for i in range(count + 1)]
             for start, end in itertools.pairwise(cuts):
-                found.append(Row(row.number, Passage(array("i", tokens[start : end + 1])), [""], 0))
+                passage = Passage(array("i", tokens[start : end + 1]))
+                found.append(replace(row, prompt=passage, answers=[""]))
         return found

@@ -15,12 +15,15 @@ from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Request
 from adazeta.engine.generate.generator import Generator
 from adazeta.engine.layers.losses import estimates, row_losses
+from adazeta.evaluation.preferences import PreferenceLoss
+from adazeta.evaluation.reference import Reference
 from adazeta.evaluation.rewards import Rewards
-from adazeta.evaluation.scoring import Answer, Metrics, summarize
+from adazeta.evaluation.scoring import Answer
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
-from adazeta.nn.inject import disable_adapters, installation
+from adazeta.nn.inject import installation
 from adazeta.runtime.ranks import Ranks, even_part
+from adazeta.settings import BETA
 
 _CHUNK = 64  # rows between two looks at the clock
 
@@ -33,8 +36,10 @@ class Evaluator:
         max_new_tokens: int | None,
         ranks: Ranks | None = None,
         rewards: Rewards | None = None,
+        beta: float | None = None,
     ) -> None:
         self.model, self.rewards = loaded.model, rewards
+        self.reference, self.beta = Reference(loaded.model), beta or BETA
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
         self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
         most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
@@ -87,9 +92,26 @@ class Evaluator:
             replace(self.prompt(row), answers=[a]) for row, a in zip(rows, tokens, strict=True)
         ]
         tuned = engine.uncached.scores(examples)
-        with disable_adapters(self.model):
+        with self.reference.in_place():
             drifts = (tuned - engine.uncached.scores(examples))[:, 0].tolist()
         return [replace(a, drift=drift) for a, drift in zip(answers, drifts, strict=True)]
+
+    def preference_loss(
+        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
+    ) -> PreferenceLoss:
+        longest = self.encoder.max_length
+        return PreferenceLoss(engine, self.reference, self.beta, longest, rows, examples, own)
+
+    def _compare(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
+        examples = [self.encoder(row) for row in rows]
+        loss, scores = (
+            self.preference_loss(engine, rows, examples, range(len(rows))),
+            engine.scores(examples),
+        )
+        found = zip(
+            loss(scores, examples).tolist(), loss.margins(scores, examples).tolist(), strict=True
+        )
+        return [Answer(loss=value, value=margin) for value, margin in found]
 
     def _score(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         task, examples = self.task, [self.encoder(row) for row in rows]
@@ -106,13 +128,16 @@ class Evaluator:
     def _answer(self, engine: Engine, rows: Sequence[Row], generate: bool) -> list[Answer]:
         if not rows[0].answers:
             return self._rewarded(engine, rows) if self.rewards else self.generate(engine, rows)
+        if self.task.compares:
+            return self._compare(engine, rows)
         answers = self._score(engine, rows)
-        if not (generate and self.task.generates):
-            return answers
-        return [
-            replace(scored, text=written.text, references=written.references)
-            for scored, written in zip(answers, self.generate(engine, rows), strict=True)
-        ]
+        if generate and self.task.generates:
+            asking = [at for at, row in enumerate(rows) if not row.is_document]
+            for at, new in zip(
+                asking, self.generate(engine, [rows[i] for i in asking]), strict=True
+            ):
+                answers[at] = replace(answers[at], text=new.text, references=new.references)
+        return answers
 
     def answers(
         self, engine: Engine, rows: Sequence[Row], generate: bool = True, chunk: int = _CHUNK
@@ -127,6 +152,5 @@ class Evaluator:
             ranks.total(torch.empty(0))  # for the clock
             yield [answer for each in ranks.from_all(found) for answer in each]
 
-    def evaluate(self, engine: Engine, rows: Sequence[Row], f1: bool = False) -> Metrics:
-        answers = [answer for part in self.answers(engine, rows) for answer in part]
-        return summarize(self.task, rows, answers, f1)
+    def all_answers(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
+        return [answer for part in self.answers(engine, rows) for answer in part]

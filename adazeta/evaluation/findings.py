@@ -65,7 +65,9 @@ def _asked(evaluator: Evaluator, row: Row) -> tuple[Row, str]:
     """The row as a question, and its right answer."""
     if not row.answers:
         return row, ""
-    if not evaluator.task.is_plain_text:
+    if row.is_good is False:
+        return row, f"not: {row.answers[0]}"
+    if not (evaluator.task.writes and row.is_document):
         if row.value is not None:
             return row, f"{row.value:.15g}"
         return row, evaluator.references(row)[0] if evaluator.task.generates else row.answers[
@@ -96,7 +98,7 @@ def running_on(
     """
     generator, requests, count = evaluator.generator, list[Request](), 0
     for row, tokens in zip(rows, written, strict=True):
-        if generator.has_stopped(tokens):
+        if generator.has_stopped(tokens) or row.is_document:
             continue
         example = evaluator.encoder(row)
         right = list(

@@ -12,6 +12,7 @@ from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
 from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Request
+from adazeta.engine.layers.losses import Loss
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import Answer, objective_metric, summarize
 from adazeta.methods.objective import Attempts, ChoiceMetric, Objective
@@ -63,6 +64,18 @@ class LossObjective(Objective):
 
     def metric(self, rows: Sequence[Row]) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class PreferenceObjective(LossObjective):
+    def loss(
+        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
+    ) -> Loss:
+        return self.evaluator.preference_loss(engine.uncached, rows, examples, own)
+
+    def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
+        examples = self.examples(rows)
+        return engine.closure(examples, self.loss(engine, rows, examples, range(len(rows))))
 
 
 @dataclass(frozen=True)
@@ -127,6 +140,8 @@ class WritingObjective(Objective):
 
 
 def objective_named(name: str, evaluator: Evaluator) -> Objective:
+    if evaluator.task.compares:
+        return PreferenceObjective(evaluator)
     if evaluator.task.rewarded or (evaluator.task.generates and name != "loss"):
         return WritingObjective(evaluator, name)
     return LossObjective(evaluator) if name == "loss" else MetricObjective(evaluator, name)

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import PurePath
 from statistics import fmean
 
 from adazeta.data.builtin import BUILTINS
@@ -13,6 +14,7 @@ from adazeta.data.task import Row, Task
 from adazeta.evaluation import metrics
 
 Metrics = dict[str, float]
+_BY_FILE = "loss", "accuracy", "f1", "mae", "reward"
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,7 +24,7 @@ class Answer:
     loss: float = math.nan
     text: str | None = None
     references: Sequence[str] = ()  # what `text` is compared with
-    value: float = math.nan  # a regression's estimate
+    value: float = math.nan  # a regression's estimate, or a preference's margin
     reward: float | None = None
     length: int = 0  # of a written answer, in tokens
     drift: float = 0.0  # how much likelier its tokens are than under the base model, in nats each
@@ -73,13 +75,34 @@ def summarize(
     if task.rewarded:
         return _of_rewards(answers)
     found: Metrics = {}
-    if task.chooses:
+    if task.compares:
+        margins = [answer.value for answer in answers]
+        found = {"accuracy": fmean(margin > 0 for margin in margins), "margin": fmean(margins)}
+    elif task.chooses:
         found = _of_choices(task, rows, answers, f1)
     elif task.is_regression:
         found = _of_numbers(rows, answers)
-    elif answers[0].text is not None:
-        found = _of_texts(task, [(str(a.text), a.references) for a in answers])
+    elif texts := [(a.text, a.references) for a in answers if a.text is not None]:
+        found = _of_texts(task, texts)
     return found | {"loss": fmean(a.loss for a in answers)}
+
+
+def summarize_by_file(
+    task: Task,
+    rows: Sequence[Row],
+    answers: Sequence[Answer],
+    names: Sequence[str],
+    f1: bool = False,
+) -> Metrics:
+    """Where there are several files, each has its main figures too, as in `loss/chats.jsonl`."""
+    found, short = summarize(task, rows, answers, f1), [PurePath(name).name for name in names]
+    if len(set(short)) < len(short):
+        short = [f"{at + 1}-{name}" for at, name in enumerate(short)]
+    for file, name in enumerate(short if len(names) > 1 else ()):
+        if own := [at for at, row in enumerate(rows) if row.file == file]:
+            its = summarize(task, [rows[at] for at in own], [answers[at] for at in own], f1)
+            found |= {f"{key}/{name}": its[key] for key in _BY_FILE if key in its}
+    return found
 
 
 def majority_share(task: Task, rows: Sequence[Row]) -> float | None:

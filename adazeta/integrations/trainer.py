@@ -19,6 +19,7 @@ from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, Unsupported
+from adazeta.integrations.peft_model import is_peft_model
 from adazeta.integrations.trainer_batches import examples_of, terms
 from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
 from adazeta.integrations.trainer_health import StopOnSkippedSteps
@@ -50,10 +51,6 @@ def _taken_for_unquantized(model: Any) -> Iterator[None]:
         model.is_quantized = True
 
 
-def _is_peft(model: object) -> bool:
-    return any(kind.__name__ == "PeftModel" for kind in type(model).__mro__)
-
-
 class ZOTrainer(PickleFreeState, transformers.Trainer):
     """Takes what `transformers.Trainer` takes, and trains the model's adapters.
 
@@ -81,7 +78,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         self._forward = recipe == "forward"
         if recipe not in RECIPES:
             raise InputError(f"recipe must be one of {', '.join(RECIPES)}; got {recipe!r}.")
-        if self._fast and (adapter_config or _is_peft(model) or trainer_kwargs.get("optimizers")):
+        if self._fast and (
+            adapter_config or is_peft_model(model) or trainer_kwargs.get("optimizers")
+        ):
             raise InputError('recipe="fast" brings its own adapters and its own optimizer.')
         if model is not None:
             self._ensure_adapters(model, args.seed if args else 42)
@@ -105,7 +104,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
     def _ensure_adapters(self, model: Any, seed: int) -> Any:
         if self._fast:
             ensure_fast_adapters(model, seed)
-        elif _is_peft(model) and installation(model) is None:
+        elif is_peft_model(model) and installation(model) is None:
             watch(model)
         else:
             config = self._adapter_config
@@ -117,7 +116,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
 
     @property
     def _trains_peft(self) -> bool:
-        return _is_peft(self.model) and not has_adapters(self._model)
+        return is_peft_model(self.model) and not has_adapters(self._model)
 
     @property
     def _model(self) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adazeta.data.sampling import batch_at
+from adazeta.data.sampling import Mix, batch_at, fixed_batch_at
 from adazeta.data.task import Row, Task
 from adazeta.engine.engine import Engine
 from adazeta.engine.open import open_engine
@@ -52,6 +52,7 @@ class Setup:
     max_new_tokens: int
     matmul: str | None = None  # the one that a resumed run has used
     saved: Saved | None = None
+    mix: Mix | None = None  # if the rows are not simply drawn alike
 
     @property
     def judges_answers(self) -> bool:
@@ -124,6 +125,7 @@ class Learner(ABC):
     """Takes a run's steps. `engine` scores rows at the current weights."""
 
     recipe: str | None = None  # for the result, if the method's own does not say what runs
+    caches_batches = False  # whether a batch that comes again costs less
 
     def __init__(
         self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
@@ -139,8 +141,12 @@ class Learner(ABC):
         return tensors_of(self.optimizer)
 
     def batch_at(self, step: int) -> list[Row]:
-        settings = self.setup.settings
-        return batch_at(self.setup.rows, settings.rows_per_step, settings.seed, step)
+        setup, size, seed = self.setup, self.setup.settings.rows_per_step, self.setup.settings.seed
+        if setup.mix:
+            return setup.mix.batch_at(size, seed, step)
+        # A preference's reference scores are kept by the batch, too.
+        draw = fixed_batch_at if self.caches_batches or setup.task.compares else batch_at
+        return draw(setup.rows, size, seed, step)
 
     @abstractmethod
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport | LateReport:

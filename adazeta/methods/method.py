@@ -45,6 +45,7 @@ class Method(ABC):
     recipe: str = "paper"
     validation: ValidationPlan = ValidationPlan()
     step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
+    passes: float = 2.0  # what a row of a step costs, in forward passes
     one_position: bool = False  # whether it tells classes apart by one position's logits
     changes_all_weights: bool = False
     earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
@@ -53,7 +54,20 @@ class Method(ABC):
         """Raise InputError for what the method cannot do. No model has been loaded yet."""
         if settings.objective == "f1" and task.is_multiple_choice and task.name != "record":
             raise InputError("A multiple choice has no F1. Use --objective accuracy.")
-        if settings.objective != "loss" and not (task.chooses or task.generates):
+        if settings.beta and not task.compares:
+            raise InputError(f"--beta is for preferences, and this is a {task.public_kind} task.")
+        if self.changes_all_weights and (
+            task.compares or settings.keep_general or settings.adapter
+        ):
+            what = "Preferences" if task.compares else "--keep-general and --adapter"
+            raise InputError(f"{what} need adapters, and --method {settings.method} has none.")
+        if settings.keep_general and (
+            not task.writes or task.compares or task.rewarded or settings.objective != "loss"
+        ):
+            raise InputError(
+                "--keep-general is for learning written answers or text by their loss."
+            )
+        if settings.objective != "loss" and (task.compares or not (task.chooses or task.generates)):
             raise InputError(
                 f"A {task.public_kind} task has no {settings.objective}. Leave out --objective."
             )
@@ -62,7 +76,7 @@ class Method(ABC):
         """What --dtype auto means, if not the type that the engine runs fastest."""
         return None
 
-    def batch_size(self, examples: Sequence[Example], device: torch.device) -> int:
+    def batch_size(self, task: Task, examples: Sequence[Example], device: torch.device) -> int:
         """The default, for rows like these. In a short run, more steps beat larger ones."""
         if not examples[0].answers and self.step_tokens:  # each prompt gets several
             return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
@@ -70,7 +84,7 @@ class Method(ABC):
             return BATCH_SIZE
         tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
         fitting = round(tokens / fmean(example.tokens for example in examples))
-        targets = fmean(map(_targets, examples))
+        targets = 1 if task.compares else fmean(map(_targets, examples))
         return min(max(fitting, round(_SMALLEST_BATCH / targets), 1), BATCH_SIZE)
 
     def rate(self, settings: TrainSettings) -> float | None:

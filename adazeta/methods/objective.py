@@ -11,6 +11,7 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.data.task import Row
 from adazeta.engine.engine import Engine
+from adazeta.engine.layers.losses import Loss, row_losses
 from adazeta.optim.zo import Closure
 
 
@@ -41,6 +42,12 @@ class Objective(ABC):
     @abstractmethod
     def examples(self, rows: Sequence[Row]) -> list[Example]:
         """The rows' tokens, as they are trained on."""
+
+    def loss(
+        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
+    ) -> Loss:
+        """For those of the batch's examples whose places are `own`."""
+        return row_losses
 
     @abstractmethod
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:

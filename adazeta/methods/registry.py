@@ -23,14 +23,19 @@ METHODS: dict[str, Method] = {
         lr=None, recipe="fast", validation=_FOR_SHORT_RUNS, step_tokens=256, one_position=True
     ),
     "forward": Forward(
-        lr=None, recipe="forward", validation=_FOR_SHORT_RUNS, step_tokens=200, one_position=True
+        lr=None,
+        recipe="forward",
+        validation=_FOR_SHORT_RUNS,
+        step_tokens=200,
+        passes=1.5,
+        one_position=True,
     ),
     "paper": Paper(lr=1e-4, weight_decay=0.01, config=tt_config),
     "mezo-lora": Paper(lr=5e-4, config=lora_config),
     "mezo": MeZO(lr=1e-6, changes_all_weights=True),
     "sparse-mezo": MeZO(lr=1e-6, sparsity=0.75, changes_all_weights=True),
     "lora": LoRA(lr=1e-3, earlier_lr=5e-4, validation=_FOR_SHORT_RUNS, step_tokens=128),
-    "ft": FullFineTuning(lr=1e-5, changes_all_weights=True),
+    "ft": FullFineTuning(lr=1e-5, passes=4, changes_all_weights=True),
     "linear-probe": LinearProbe(lr=1e-3, weight_decay=0.01),
 }
 

@@ -252,5 +252,11 @@ def plan(need: Need, given_limit: int | None) -> Plan:
     return found
 
 
+def peak_bytes(need: Need, limit: int | None) -> int:
+    """With the usual budgets. A run that would take more than a `limit` is made to keep to it."""
+    total = _estimate(need, Weights.of(need).total).total(need.usual_budget())
+    return min(total, limit or total)
+
+
 def _gb(count: float) -> str:
     return f"{count / 1e9:.2f} GB"

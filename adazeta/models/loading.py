@@ -199,6 +199,28 @@ def _load(
     return model, tokenizer, plan.budget
 
 
+def device_for(settings: CommonSettings) -> torch.device:
+    is_loaded = isinstance(settings.model, torch.nn.Module)
+    return device_of(settings.model) if is_loaded else pick_device(settings.device)
+
+
+def forecast_need(settings: CommonSettings, config: Any, longest: int) -> estimates.Need:
+    """As `load_model` would find it, and without a look at any file of weights but a GGUF's."""
+    skeleton, stays = pretrained.skeleton(config, settings.trust_remote_code), None
+    device = device_for(settings)
+    if isinstance(settings.model, str):
+        dtype = _choose_dtype(settings.dtype, config.dtype, device, settings.backend)
+        stays = None if settings.quantize else source_of(settings).quantized_bytes()
+    else:
+        dtype = settings.model.dtype
+    need = estimates.Need(skeleton, dtype, settings.quantize, stays, device, longest)
+    return replace(
+        need,
+        lanes=estimates.fewest_lanes(settings),
+        adapter_copies=estimates.adapter_copies(settings),
+    )
+
+
 def row_limit(settings: CommonSettings, config: Any) -> int:
     """The most tokens that a row may have."""
     config = config.get_text_config()

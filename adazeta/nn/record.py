@@ -37,6 +37,8 @@ class AdapterRecord:
     quantize: str | None = None
     integers: bool | None = None  # true if quantized weights were multiplied in those
     step: int | None = None  # at which the run had these weights
+    beta: float | None = None  # of a run on preferences, if it was given
+    has_head: bool | None = None  # for peft's, which have no task to say that
 
 
 def write_record(folder: Path, record: AdapterRecord) -> None:
@@ -59,8 +61,9 @@ def check_format(path: Path, record: object, newest: int) -> None:
 def read_record(folder: Path) -> AdapterRecord:
     path = folder / RECORD_FILE
     if not path.is_file():
-        hint = " It holds a PEFT adapter." if (folder / "adapter_config.json").exists() else ""
-        raise InputError(f"{folder} is not a folder of adazeta adapters: no {RECORD_FILE}.{hint}")
+        raise InputError(
+            f"{folder} is not a folder of adapters: no {RECORD_FILE}, and no adapter_config.json."
+        )
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:

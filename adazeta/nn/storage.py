@@ -13,9 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.errors import InputError, first_line, libraries_quiet
-from adazeta.nn import identity
+from adazeta.nn import identity, peft_format
 from adazeta.nn.anatomy import is_model
-from adazeta.nn.config import kind_of
+from adazeta.nn.config import AdapterConfig, kind_of
 from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
     CHILD,
@@ -32,6 +32,7 @@ from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record, write_rec
 from adazeta.runtime.files import replacing
 
 WEIGHTS_FILE = "adapters.safetensors"
+START_FILE = "start.safetensors"  # the weights that a run began with, if it had some
 
 
 def _tensors_of(modules: Mapping[str, nn.Module]) -> dict[str, Tensor]:
@@ -158,7 +159,13 @@ def adapter_folder(name: str | os.PathLike[str]) -> Path:
 
     try:
         with libraries_quiet():
-            files = [RECORD_FILE, WEIGHTS_FILE]
+            files = [
+                RECORD_FILE,
+                WEIGHTS_FILE,
+                START_FILE,
+                peft_format.CONFIG_FILE,
+                peft_format.WEIGHTS_FILE,
+            ]
             return Path(huggingface_hub.snapshot_download(str(name), allow_patterns=files))
     except Exception as error:  # the hub's client raises errors of many types
         raise InputError(
@@ -171,15 +178,50 @@ def stored_sites(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(site for site, found, _ in paths if found))
 
 
+def record_of(folder: Path) -> AdapterRecord:
+    """Of our adapters, or of peft's, which say nothing of their base model's weights or their
+    task.
+    """
+    if not peft_format.is_peft_folder(folder):
+        return read_record(folder)
+    config = peft_format.read_config(folder)
+    base = identity.Fingerprint("", str(config.get("base_model_name_or_path") or ""), {})
+    return AdapterRecord(
+        kind="lora", base_model=base, has_head=config.get("task_type") == "SEQ_CLS"
+    )
+
+
+def add_stored(
+    model: nn.Module, config: AdapterConfig, stored: Mapping[str, Tensor], path: Path
+) -> None:
+    """New adapters with these weights. What is not stored of a head stays as it is."""
+    if installation(model) is None:
+        with torch.random.fork_rng(devices=[]):
+            adapters = build_adapters(model, config, "auto")
+        heads = find_heads(model, config)
+        copy_strictly({**_state(model, {}, heads), **stored}, _state(model, adapters, heads), path)
+        install(model, config, adapters, heads)
+    elif require_installation(model).config != config:
+        raise InputError(f"This model has other adapters than {path}. Call remove_adapters first.")
+    copy_strictly({**adapter_state(model), **stored}, adapter_state(model), path)
+    require_installation(model).trained_by = None
+
+
 def load_adapters(
     model: Model, folder: str | os.PathLike[str], *, backend: str = "auto", check_base: bool = True
 ) -> Model:
     """Put saved adapters into the model, in place, or refill the ones that it has.
 
-    `folder` may be a hub id. Any mismatch is an error, and leaves the model as it was.
-    `check_base=False` allows a base model of the same shape with other weights. Returns the model.
+    `folder` may be a hub id, and may hold a peft LoRA. Any mismatch is an error, and leaves the
+    model as it was. `check_base=False` allows a base model of the same shape with other weights.
+    Returns the model.
     """
     folder = adapter_folder(folder)
+    if peft_format.is_peft_folder(folder):
+        described, path = peft_format.read_config(folder), folder / peft_format.WEIGHTS_FILE
+        lora = peft_format.PeftLoRA(folder, described, read_tensors(path)[0], model)
+        add_stored(model, lora.config, lora.as_ours(), path)
+        return model
     record = read_record(folder)
     if check_base:
         check_base_model(model, record.base_model, folder)

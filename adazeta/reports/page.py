@@ -33,6 +33,8 @@ def summary(result: Result | None) -> dict[str, str]:
         rows[f"validation {name}"] = number(value, ".4f") + start + majority("validation", name)
     for name, value in (result.test_metrics or {}).items():
         rows[f"test {name}"] = number(value, ".4f") + majority("test", name)
+    if result.general_drift is not None:
+        rows["drift on ordinary prompts"] = number(result.general_drift, ".2f", " nats a token")
     rows["time"] = number(result.train_seconds, ",.1f", " s")
     rows["peak memory"] = number(result.peak_memory_bytes / 1e9, ".2f", " GB")
     if result.rows:
@@ -68,6 +70,7 @@ def _figures(runs: Sequence[RunRecord]) -> list[str]:
     if any(rewards):
         figures = [markup.figure("Training reward", lines(rewards), "step", "reward, smoothed")]
     found = {name for run in runs for line in run.validations for name in line.metrics}
+    found -= {name for name in found if "/" in name and not name.startswith("loss/")}
     found -= {"rmse", "spearman"}  # their curves repeat those of the loss and of pearson
     found -= {"loss"} if "reward" in found else set()  # which is only its negative
     for name in sorted(found, key=lambda name: (name not in ("loss", "reward"), name)):

@@ -6,7 +6,7 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from adazeta.errors import InputError
 from adazeta.methods.learner import Learner, Saved, Weights
 from adazeta.nn import storage
 from adazeta.nn.record import RECORD_FILE, read_record, write_record
+from adazeta.nn.storage import START_FILE
 from adazeta.runtime.files import clear_scratch_folders, replacing, scratch_folder
 from adazeta.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from adazeta.training.health import Health
@@ -67,7 +68,7 @@ class RunFolder:
                 f"{self.path} holds a run already. Continue it with --resume, replace it with "
                 "--overwrite, or choose another --output."
             )
-        if self.resume and CHECKPOINT_FILE not in held and set(held) - {LOG_FILE}:
+        if self.resume and CHECKPOINT_FILE not in held and set(held) - {LOG_FILE, START_FILE}:
             raise InputError(f"{self.path} has no {CHECKPOINT_FILE}, so its run cannot be resumed.")
 
     @contextlib.contextmanager
@@ -102,7 +103,7 @@ class RunFolder:
                     write_record(self.path, record)
                     set_aside.replace(self.path / storage.WEIGHTS_FILE)
             else:
-                if set(self._held()) - {LOG_FILE}:
+                if set(self._held()) - {LOG_FILE, START_FILE}:
                     self._writing = stack.enter_context(scratch_folder(self.path))
                 (self._writing / LOG_FILE).write_bytes(b"")
             yield
@@ -115,8 +116,9 @@ class RunFolder:
         if not self.holds_an_old_run:
             return
         remove_run(self.path)
-        for name in (LOG_FILE, CHECKPOINT_FILE, storage.WEIGHTS_FILE, RECORD_FILE):
-            (self._writing / name).replace(self.path / name)
+        for name in (LOG_FILE, START_FILE, CHECKPOINT_FILE, storage.WEIGHTS_FILE, RECORD_FILE):
+            if (self._writing / name).exists():
+                (self._writing / name).replace(self.path / name)
         self._writing = self.path
 
     def log(self, line: StepLine | ValidationLine) -> None:
@@ -143,6 +145,15 @@ class RunFolder:
         with replacing(self.path / SET_ASIDE_FILE) as partial:
             shutil.copyfile(self.path / storage.WEIGHTS_FILE, partial)
         self.save_best(weights, step)
+
+    def kept_start(self, weights: Mapping[str, Tensor], is_resumed: bool) -> Mapping[str, Tensor]:
+        """The weights that the run began with. Whatever they came from may change or go."""
+        path = self._writing / START_FILE
+        if is_resumed:
+            return storage.read_tensors(path)[0] if path.exists() else {}
+        if weights:
+            storage.write_tensors(path, weights)
+        return weights
 
     def best_weights(self) -> dict[str, Tensor]:
         return storage.read_tensors(self._writing / storage.WEIGHTS_FILE)[0]
@@ -175,6 +186,9 @@ class OtherRanksFolder(RunFolder):
         yield
 
     def best_weights(self) -> dict[str, Tensor]:
+        return {}
+
+    def kept_start(self, weights: Mapping[str, Tensor], is_resumed: bool) -> Mapping[str, Tensor]:
         return {}
 
     def _nothing(self, *args: Any, **kwargs: Any) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import inspect
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -20,7 +21,7 @@ from adazeta.settings import TrainSettings, flag
 _MAY_CHANGE = (
     *("model", "output", "train", "validation", "test", "test_rows", "encoding"),
     *("steps", "epochs", "max_seconds", "save_every", "resume", "overwrite"),
-    *("device", "device_map", "max_memory", "trust_remote_code", "dry_run", "report_to"),
+    *("device", "device_map", "max_memory", "trust_remote_code", "dry_run", "report_to", "adapter"),
 )
 # Of a config: those that change a model's result, and none of its weights' shapes.
 _MODEL_SETTINGS = (
@@ -35,6 +36,8 @@ def recorded_settings(settings: TrainSettings) -> dict[str, object]:
     def plain(value: Any) -> Any:
         if isinstance(value, str | int | float | None):
             return value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
         if inspect.isroutine(value):
             return f"<{value.__name__}>"
         if isinstance(value, list | tuple) and not any(isinstance(v, dict) for v in value[:1]):
@@ -93,7 +96,7 @@ def fixed_facts(
         "the training data": splits.train.digest(),
         "the validation data": splits.validation.digest(),
         "the chat template": encoder.template and _digest(encoder.tokenizer.chat_template),
-        "the first row's tokens": _digest(
+        "the tokenizer's reading of a row": _digest(
             [*first.source, *first.prompt, *map(list, first.answers)]
         ),
         **{
@@ -110,7 +113,7 @@ def require_same(folder: object, then: Mapping[str, object], now: Mapping[str, o
     changes = [
         f"{name} was {shown(then[name])} and is now {shown(value)}"
         for name, value in now.items()
-        if name in then and then[name] != value
+        if name in then and then[name] not in (value, [value]) and [then[name]] != value
     ]
     if changes:
         raise InputError(

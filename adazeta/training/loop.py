@@ -65,7 +65,7 @@ class Loop:
             self.learner,
             self.plan,
             self.evaluator,
-            self.splits.validation.rows,
+            self.splits.validation,
             self.now,
         )
 

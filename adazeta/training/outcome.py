@@ -20,19 +20,13 @@ logger = logging.getLogger(__name__)
 
 def _score(loop: Loop) -> tuple[Metrics, Metrics | None]:
     """On the validation rows, and on the test rows."""
-    settings, engine, splits = loop.settings, loop.learner.engine, loop.splits
-    metrics = loop.progress.best_metrics
+    metrics, splits, task = loop.progress.best_metrics, loop.splits, loop.evaluator.task
     if loop.progress.diverged:
         return metrics, None
-    if (
-        loop.evaluator.task.generates
-        and metrics.keys() == {"loss"}
-        and settings.max_seconds is None
-    ):
-        metrics = loop.evaluator.evaluate(engine, splits.validation.rows)
-    if splits.test is None:
-        return metrics, None
-    return metrics, loop.evaluator.evaluate(engine, splits.test.rows, settings.objective == "f1")
+    has_only_losses = all(name.startswith("loss") for name in metrics)
+    if task.generates and has_only_losses and loop.settings.max_seconds is None:
+        metrics = loop.validator.in_full(splits.validation)
+    return metrics, loop.validator.in_full(splits.test) if splits.test else None
 
 
 def _majority_shares(loop: Loop) -> dict[str, float]:
@@ -63,6 +57,7 @@ def measure_best(loop: Loop, run: Prepared, method: Method) -> Result:
         initial_metrics=progress.initial_metrics,
         test_metrics=test_metrics,
         majority_share=_majority_shares(loop),
+        general_drift=loop.validator.general_drift(progress),
         findings=loop.validator.last_findings(progress),
         train_seconds=seconds,
         setup_seconds=loop.setup_seconds,

@@ -20,13 +20,15 @@ from adazeta.data.fitting import check_first_rows, check_rows
 from adazeta.data.overview import Overview, in_words, overview
 from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import for_head
-from adazeta.data.sampling import sample
+from adazeta.data.sampling import Mix, sample
 from adazeta.data.splits import Splits, TrainingData
 from adazeta.data.task import Task
 from adazeta.data.tokens import Encoder
 from adazeta.data.vocabulary import require_embeddings
+from adazeta.engine.engine import Engine
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.forgetting import REHEARSED_SHARE, rehearsal_rows
 from adazeta.evaluation.objectives import objective_named
 from adazeta.evaluation.rewards import Rewards
 from adazeta.methods.learner import Setup
@@ -35,20 +37,22 @@ from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, dtype_name, load_model, row_limit
 from adazeta.models.preview import Preview, head_outputs
 from adazeta.models.stop_tokens import can_be_learned
+from adazeta.nn.inject import installation
 from adazeta.nn.sites import default_heads, device_of
-from adazeta.nn.storage import check_base_model
+from adazeta.nn.storage import adapter_state, check_base_model, load_adapters
 from adazeta.runtime import hardware
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import EVAL_EVERY, TrainSettings
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import RunFolder
+from adazeta.training.going_on import Adapters
 from adazeta.training.identity import Identity, fixed_facts, recorded_settings, require_same
 from adazeta.training.loop import Loop
 from adazeta.training.watch import Watch
 
 logger = logging.getLogger(__name__)
 
-_SIZING_ROWS = 64
+SIZING_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -72,11 +76,24 @@ class Prepared:
     started: float  # on the monotonic clock, when the model had loaded
 
 
-def wanted_head(settings: TrainSettings, data: TrainingData) -> tuple[Task, Head | None]:
+def wanted_head(
+    settings: TrainSettings, data: TrainingData, start: Adapters | None
+) -> tuple[Task, Head | None]:
     """The head to load, unless that is the model's usual one, and the task for it."""
     task = data.task
     if data.is_resumed:
         return task, task.head
+    if start and start.have_head:
+        if not task.has_fixed_answers:
+            raise InputError(
+                f"{start.folder} has a classification head, and this is a {task.public_kind} task."
+            )
+        if start.task and task.outputs != start.task.outputs:
+            raise InputError(
+                f"The head in {start.folder} has {start.task.outputs} outputs, and these rows need "
+                f"{task.outputs}."
+            )
+        return task, "classifier"
     if settings.new_head:
         if not (isinstance(settings.model, str) and task.has_fixed_answers):
             raise InputError(
@@ -104,10 +121,15 @@ def fit_data(
         )
         task = with_stand_in_words(task, model.tokenizer) if task.one_position else task
         encoder = Encoder(model.tokenizer, task, encoder.max_length)
-    splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length))
-    check_first_rows(encoder, splits.train.name, [row for _, row in splits.first_rows])
+    splits = data.splits(task, partial(encoder.windows, wanted=settings.max_length), model.config)
+    for at, part in enumerate(splits.train.files):
+        check_first_rows(
+            encoder, part.name, [row for _, row in splits.first_rows if row.file == at]
+        )
     truncated = {
-        name: check_rows(encoder, split.name, split.rows, model.vocabulary)
+        name: sum(
+            check_rows(encoder, part.name, part.rows, model.vocabulary) for part in split.files
+        )
         for name, split in splits.by_name().items()
     }
     return Fitted(task, splits, overview(encoder, data.columns, splits, truncated))
@@ -130,9 +152,10 @@ def prepare(
     ranks: Ranks,
     dtype: str | None = None,
     tokenizer: Any = None,
+    start: Adapters | None = None,
 ) -> Prepared:
     """`dtype` stands in for --dtype auto."""
-    task, head = wanted_head(settings, data)
+    task, head = wanted_head(settings, data, start)
     rewards = None if settings.reward is None else Rewards(settings.reward)
     options: dict[str, Any] = {"dtype": dtype, "head": head, "tokenizer": tokenizer, "ranks": ranks}
     dense = method.changes_all_weights
@@ -140,26 +163,32 @@ def prepare(
     started = time.monotonic()
     if settings.new_head:
         _reset_head(loaded.model, settings.seed)
+    if start:
+        load_adapters(loaded.model, start.folder, backend=settings.backend)
     task = ranks.from_first(with_date(task, loaded.tokenizer))
     model = Preview.of(loaded)
     if not (method.changes_all_weights or task.rewarded):
         model = replace(model, can_learn=partial(can_be_learned, loaded.model))
     fitted = fit_data(settings, method, data, task, model)
     logger.info("%s", in_words(fitted.overview, fitted.task.words))
-    evaluator = Evaluator(loaded, fitted.task, settings.max_new_tokens, ranks, rewards)
+    evaluator = Evaluator(
+        loaded, fitted.task, settings.max_new_tokens, ranks, rewards, settings.beta
+    )
     return Prepared(settings, loaded, fitted.splits, evaluator, fitted.overview, started)
 
 
 def sized_examples(run: Prepared) -> list[Example]:
     """Of a sample of the training rows."""
-    rows = sample(run.splits.train.rows, _SIZING_ROWS, run.settings.seed)
+    rows = sample(run.splits.train.rows, SIZING_ROWS, run.settings.seed)
     return objective_named(run.settings.objective, run.evaluator).examples(rows)
 
 
 def with_batch_size(run: Prepared, method: Method, checkpoint: Checkpoint | None) -> Prepared:
     """If none is given, a resumed run keeps its own, and a new one takes the method's."""
     size = run.settings.batch_size or (checkpoint and checkpoint.identity.batch_size)
-    size = size or method.batch_size(sized_examples(run), device_of(run.loaded.model))
+    size = size or method.batch_size(
+        run.evaluator.task, sized_examples(run), device_of(run.loaded.model)
+    )
     return replace(run, settings=replace(run.settings, batch_size=size))
 
 
@@ -172,6 +201,17 @@ def resolved_settings(run: Prepared, method: Method) -> dict[str, object]:
         "eval_every": run.settings.eval_every or EVAL_EVERY,
         "max_length": run.loaded.max_length,
     }
+
+
+def _mix(run: Prepared, engine: Engine) -> Mix | None:
+    settings, train = run.settings, run.splits.train
+    parts, weights = [part.rows for part in train.files], settings.mix_weights
+    if not weights:
+        parts, weights = [train.rows], [1.0]
+    if settings.keep_general:
+        share = REHEARSED_SHARE / (1 - REHEARSED_SHARE) * sum(weights)
+        parts, weights = [*parts, rehearsal_rows(run.evaluator, engine)], [*weights, share]
+    return Mix(parts, weights) if len(parts) > 1 else None
 
 
 def open_loop(
@@ -205,7 +245,11 @@ def open_loop(
         matmul = then.matmul if then.host == host else None
         setup = replace(setup, matmul=matmul, saved=checkpoint.learner)
 
+    goes_on = installation(model) is not None
     learner = method.open(setup, stack)
+    start = (
+        {name: t.detach().clone() for name, t in adapter_state(model).items()} if goes_on else {}
+    )
     learner.setup = replace(setup, saved=None)  # or the checkpoint's tensors would stay in memory
     record = replace(
         learner.weights.record,
@@ -214,6 +258,7 @@ def open_loop(
         dtype=dtype_name(model.dtype),
         max_length=run.loaded.max_length,
         quantize=settings.quantize,
+        beta=settings.beta,
         integers="integer" in (learner.engine.matmul or "") or None,
     )
     learner.weights = replace(learner.weights, record=record)
@@ -230,8 +275,12 @@ def open_loop(
         run.started,
     )
     watch.rows_per_step = settings.rows_per_step
-    watch.row_tokens = sum(e.tokens for e in sized_examples(run)) / min(len(rows), _SIZING_ROWS)
+    watch.row_tokens = sum(e.tokens for e in sized_examples(run)) / min(len(rows), SIZING_ROWS)
     stack.enter_context(folder.started(checkpoint))
+    evaluator.reference.start = evaluator.ranks.from_first(
+        folder.kept_start(start, bool(checkpoint))
+    )
+    learner.setup = replace(learner.setup, mix=_mix(run, learner.engine))
     if checkpoint:
         loop.restore(checkpoint)
     return loop

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from adazeta.data.general_prompts import MEASURING
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
@@ -40,6 +41,7 @@ class Progress:
     best_confusion: list[list[int]] = field(default_factory=list)
     worst_rows: list[int] = field(default_factory=list)  # places among the validation rows
     worst_samples: list[str] = field(default_factory=list)
+    general_prompts: int = len(MEASURING)  # on how many the drift will be measured
     sample_seconds: float = 0.0  # that writing the samples will take at the end
 
     def _is_too_dear(self, settings: TrainSettings, plan: ValidationPlan) -> bool:

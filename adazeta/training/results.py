@@ -50,6 +50,7 @@ class Result:
     initial_metrics: Metrics = field(default_factory=dict)
     test_metrics: Metrics | None = None
     majority_share: Mapping[str, float] = field(default_factory=dict)  # of the rows, by split
+    general_drift: float | None = None  # on ordinary prompts, in nats for each token
     findings: Findings = field(default_factory=Findings)
     train_seconds: float
     setup_seconds: float = 0.0

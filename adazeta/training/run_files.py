@@ -7,20 +7,28 @@ import logging
 from pathlib import Path
 
 from adazeta.errors import InputError
+from adazeta.nn import peft_format
 from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
-from adazeta.nn.storage import WEIGHTS_FILE
+from adazeta.nn.storage import START_FILE, WEIGHTS_FILE
 from adazeta.runtime.files import is_vacant, starts_with
 
 logger = logging.getLogger(__name__)
 
 CHECKPOINT_FILE, LOG_FILE, RESULT_FILE = "checkpoint.safetensors", "log.jsonl", "result.json"
 REPORT_FILE, CARD_FILE, PEFT_FOLDER = "report.html", "README.md", "peft"
-PEFT_FILES = "adapter_config.json", "adapter_model.safetensors"
 PEFT_METHODS = "lora", "mezo-lora"  # whose runs write those
 # While an interrupted run's latest weights stand in for its best, those wait here.
 SET_ASIDE_FILE = ".best.safetensors"
 # The order in which they are removed: a run that lacks its result is still a run.
-STATE_FILES = RESULT_FILE, SET_ASIDE_FILE, WEIGHTS_FILE, CHECKPOINT_FILE, RECORD_FILE, LOG_FILE
+STATE_FILES = (
+    RESULT_FILE,
+    SET_ASIDE_FILE,
+    START_FILE,
+    WEIGHTS_FILE,
+    CHECKPOINT_FILE,
+    RECORD_FILE,
+    LOG_FILE,
+)
 
 _STARTS = {
     CHECKPOINT_FILE: rb'.{8}\{"__metadata__":\{"(adazeta|sha256)"',
@@ -46,6 +54,7 @@ def is_own(path: Path) -> bool:
     # A file beside those of a run may be damaged, and is the run's all the same.
     has_run = (folder / RECORD_FILE).exists()
     has_run |= starts_with(folder / CHECKPOINT_FILE, _STARTS[CHECKPOINT_FILE])
+    has_run |= name == START_FILE and (folder / LOG_FILE).exists()  # it is written first
     return has_run and name in STATE_FILES
 
 
@@ -68,7 +77,7 @@ def warn_if_untrained(folder: Path, record: AdapterRecord) -> None:
 
 def remove_run(folder: Path) -> None:
     if (peft := folder / PEFT_FOLDER).is_dir() and is_own(peft):
-        for name in PEFT_FILES:
+        for name in (peft_format.CONFIG_FILE, peft_format.WEIGHTS_FILE):
             (peft / name).unlink(missing_ok=True)
         with contextlib.suppress(OSError):  # it stays if it holds anything else
             peft.rmdir()

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import torch
 
+from adazeta.data.general_prompts import MEASURING
 from adazeta.data.sampling import mixed_for
+from adazeta.data.splits import Split
 from adazeta.data.task import Row
-from adazeta.evaluation import findings
+from adazeta.evaluation import findings, forgetting
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.scoring import Answer, Metrics, summarize
+from adazeta.evaluation.scoring import Answer, Metrics, summarize_by_file
 from adazeta.methods.learner import Learner
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import TrainSettings
@@ -23,6 +25,7 @@ logger = logging.getLogger(__name__)
 _FEW_ROWS = 32
 # Writing sample answers, before and after, takes these seconds, within these shares of a limit.
 _SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
+_DRIFT_SHARE = 0.03  # of a time limit
 _LAST_SAMPLING = 3  # times the first: it has the worst rows too, and sees if answers stop
 
 
@@ -39,15 +42,15 @@ class Validator:
     learner: Learner
     plan: ValidationPlan
     evaluator: Evaluator
-    all_rows: Sequence[Row]
+    split: Split
     now: Callable[[], float]
 
     def rows(self, progress: Progress) -> Sequence[Row]:
         """Under a time limit, as many as the first validation found to fit."""
         fitting = progress.validation_rows
         if fitting or (progress.step == 0 and self.settings.max_seconds):
-            return mixed_for(self.evaluator.task, self.all_rows, self.settings.seed)[:fitting]
-        return self.all_rows
+            return mixed_for(self.evaluator.task, self.split.rows, self.settings.seed)[:fitting]
+        return self.split.rows
 
     @property
     def sampling_seconds(self) -> float | None:
@@ -88,11 +91,20 @@ class Validator:
     def __call__(self, progress: Progress, stopping: Callable[[], bool] = bool) -> Validated | None:
         """At the current weights. None if it was told to stop."""
         self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
-        rows, wants_f1 = self.rows(progress), self.settings.objective == "f1"
+        rows = self.rows(progress)
         if (answers := self._answers(rows, progress, stopping)) is None:
             return None
         rows = rows[: len(answers)]
-        return Validated(rows, answers, summarize(self.evaluator.task, rows, answers, wants_f1))
+        return Validated(rows, answers, self._summary(self.split, rows, answers))
+
+    def _summary(self, split: Split, rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
+        names, wants_f1 = [part.name for part in split.files], self.settings.objective == "f1"
+        return summarize_by_file(self.evaluator.task, rows, answers, names, wants_f1)
+
+    def in_full(self, split: Split) -> Metrics:
+        """With written answers too, where the task has those."""
+        answers = self.evaluator.all_answers(self.learner.engine, split.rows)
+        return self._summary(split, split.rows, answers)
 
     def note_best(self, found: Validated, progress: Progress) -> None:
         """Keep what the report shows of the best weights so far."""
@@ -115,6 +127,24 @@ class Validator:
             progress.sample_seconds = _LAST_SAMPLING * (self.now() - started)
         if progress.step == 0:
             progress.first_samples = progress.best_samples
+            self._plan_drift(rows, progress)
+
+    def _plan_drift(self, rows: Sequence[Row], progress: Progress) -> None:
+        """Under a time limit it is measured on as many prompts as fit, going by this validation."""
+        if not ((limit := self.settings.max_seconds) and forgetting.can_forget(self.evaluator)):
+            return
+        tokens = sum(self.evaluator.encoder(row).tokens for row in rows)
+        each = forgetting.TOKENS_FOR_A_PROMPT * progress.evaluation_seconds / tokens
+        progress.general_prompts = min(int(_DRIFT_SHARE * limit / max(each, 1e-6)), len(MEASURING))
+        progress.sample_seconds += progress.general_prompts * each
+
+    def general_drift(self, progress: Progress) -> float | None:
+        """The learner must hold the best weights."""
+        if not (progress.best_step and forgetting.can_forget(self.evaluator)):
+            return None
+        return forgetting.general_drift(
+            self.evaluator, self.learner.engine, progress.general_prompts
+        )
 
     def last_findings(self, progress: Progress) -> findings.Findings:
         """The learner must hold the best weights."""

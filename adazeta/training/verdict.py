@@ -13,6 +13,8 @@ from adazeta.training.results import Result
 
 logger = logging.getLogger(__name__)
 
+_FAR = 0.5  # nats a token
+
 
 def raise_if_diverged(loop: Loop, method: Method) -> None:
     progress, folder, lr = loop.progress, loop.folder, loop.learner.lr
@@ -27,7 +29,7 @@ def raise_if_diverged(loop: Loop, method: Method) -> None:
     )
 
 
-def _faults(result: Result, moves: bool) -> Iterator[str]:
+def _faults(result: Result, moves: bool, can_rehearse: bool) -> Iterator[str]:
     findings = result.findings
     if not result.steps:
         yield (
@@ -45,6 +47,12 @@ def _faults(result: Result, moves: bool) -> Iterator[str]:
             f"On the validation rows the model never predicts {listed(missed)}. Train for longer, "
             "or on more rows of those."
         )
+    if (drift := result.general_drift or 0) > _FAR:
+        way_out = "--keep-general" if can_rehearse else "fewer --steps"
+        yield (
+            f"The model has moved far on ordinary prompts ({drift:.2f} nats a token), and may have "
+            f"forgotten how to answer them. If it should still do that, train with {way_out}."
+        )
     if (findings.running_on or 0) > 0.5:
         yield (
             "The model's answers to the validation rows do not stop where they should. Train for "
@@ -53,5 +61,7 @@ def _faults(result: Result, moves: bool) -> Iterator[str]:
 
 
 def warn_of_faults(loop: Loop, result: Result) -> None:
-    for fault in _faults(result, moves=bool(loop.learner.lr)):
+    task = loop.evaluator.task
+    can_rehearse = not (loop.settings.keep_general or task.compares or task.rewarded)
+    for fault in _faults(result, bool(loop.learner.lr), can_rehearse):
         logger.warning("%s", fault)

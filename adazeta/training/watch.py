@@ -22,7 +22,7 @@ from adazeta.training.trackers import Trackers
 logger = logging.getLogger(__name__)
 
 LINE_SECONDS = 20.0
-_RECENT_STEPS = 20
+_RECENT_STEPS, _LOSS_STEPS = 20, 5  # over which the speed and the loss are means
 
 
 class Watch:
@@ -105,7 +105,7 @@ class Watch:
 
     def _figures(self) -> list[str]:
         recent, figures = list(self._recent), []
-        if losses := [line.loss for line, _ in recent if line.loss is not None]:
+        if losses := [line.loss for line, _ in recent[-_LOSS_STEPS:] if line.loss is not None]:
             figures.append(f"loss {fmean(losses):.4f}")
         if speed := self._speed(recent):
             figures.append(f"{speed:,.0f} tokens/s")

@@ -13,7 +13,6 @@ from typing import Any
 from torch import Tensor
 
 from adazeta.compat import fast_format_1
-from adazeta.compat.readings import recorded_task
 from adazeta.data.shapes.chat import CHAT
 from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.task import Task
@@ -26,13 +25,14 @@ from adazeta.integrations.export.served_class import served_model
 from adazeta.integrations.export.tuned import Tuned, logits_of
 from adazeta.models.loading import Loaded, load_model
 from adazeta.models.preview import head_outputs
-from adazeta.nn import storage
+from adazeta.nn import peft_format, storage
 from adazeta.nn.inject import add_adapters, remove_adapters, set_window, trains_to_loras
-from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record
+from adazeta.nn.record import AdapterRecord
 from adazeta.reports.card import export_card
 from adazeta.runtime.files import write_atomically
 from adazeta.settings import ExportSettings
-from adazeta.training.run_files import CARD_FILE, warn_if_untrained
+from adazeta.training.going_on import Adapters, with_base_model
+from adazeta.training.run_files import CARD_FILE
 
 logger = logging.getLogger(__name__)
 
@@ -67,14 +67,16 @@ def export_adapters(
     return asdict(export(ExportSettings(**given)))
 
 
-def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: str) -> None:
+def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
     if record.kind == "placed":
         raise InputError("These layers were placed by hand, and no LoRA equals them.")
     if record.kind == "probe":
         raise InputError("A linear probe cannot be exported. Train with --method adazeta or lora.")
     if record.kind == "full" and format != "merged":
         raise InputError("This run changed all the weights, and has no LoRA. Use --format merged.")
-    if record.kind == "tt" and not fast_format_1.in_linear_range(stored):
+    if record.kind == "tt" and not fast_format_1.in_linear_range(
+        storage.read_tensors(folder / storage.WEIGHTS_FILE)[0]
+    ):
         raise InputError(
             "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
             "them. Train with --recipe fast or --method mezo-lora, or use "
@@ -94,6 +96,12 @@ def _refuse_inexact(record: AdapterRecord, stored: dict[str, Tensor], format: st
         )
 
 
+def _head_size(folder: Path) -> int:
+    """Of a peft adapter. Its head's last layer is the one with the fewest outputs."""
+    tensors = storage.read_tensors(folder / peft_format.WEIGHTS_FILE)[0]
+    return min((len(t) for name, t in tensors.items() if ".lora_" not in name), default=0)
+
+
 def _load_base(
     settings: ExportSettings, record: AdapterRecord, task: Task | None, name: str | None
 ) -> Loaded:
@@ -101,6 +109,8 @@ def _load_base(
     own = replace(settings, model=name or settings.model, max_length=record.max_length)
     if task is None and head_outputs(own):
         head = "classifier"
+    if record.has_head:
+        head, outputs = "classifier", _head_size(storage.adapter_folder(settings.adapter))
     # peft and a merge both need linear layers of floats.
     return load_model(own, outputs, dtype=record.dtype, head=head, dense=settings.format != "gguf")
 
@@ -163,12 +173,13 @@ def export(settings: ExportSettings) -> Exported:
         raise InputError(
             "Give the base model's name or folder: an export loads it anew to check it."
         )
-    folder, output = storage.adapter_folder(settings.adapter), Path(settings.output).expanduser()
-    record, format = read_record(folder), settings.format
-    _refuse_inexact(record, storage.read_tensors(folder / storage.WEIGHTS_FILE)[0], format)
-    check_place(output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser()])
-    warn_if_untrained(folder, record)
-    task = recorded_task(record.task, folder / RECORD_FILE) if record.task else None
+    settings = with_base_model(settings)
+    adapters, output = Adapters.at(settings.adapter), Path(settings.output).expanduser()
+    folder, record, task, format = adapters.folder, adapters.record, adapters.task, settings.format
+    _refuse_inexact(record, folder, format)
+    check_place(
+        output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser(), folder]
+    )
     if record.quantize:
         logger.warning(
             "The run's base model was quantized to %s. The export is checked on the model as it "

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import logging
 import os
-from contextlib import ExitStack
-from dataclasses import asdict, fields, replace
+from contextlib import ExitStack, nullcontext
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from adazeta.config_files import train_settings
 from adazeta.data.splits import TrainingData
 from adazeta.integrations.export import peft_folder
+from adazeta.integrations.peft_model import as_our_adapters, is_peft_model
 from adazeta.methods.method import Method
 from adazeta.methods.registry import method_of
+from adazeta.models.loading import device_for
 from adazeta.nn.record import AdapterRecord
-from adazeta.nn.sites import device_of
 from adazeta.reports.card import model_card
 from adazeta.reports.page import page
 from adazeta.runtime.files import write_atomically, write_json
-from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.memory import trim_heap
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import OtherRanksFolder, RunFolder
+from adazeta.training.going_on import start_of, with_base_model
 from adazeta.training.outcome import measure_best
 from adazeta.training.preparation import open_loop, prepare, with_batch_size
 from adazeta.training.results import Result, as_json, read_run
@@ -51,27 +50,31 @@ def finetune(
     """What `adazeta train` does. Returns the content of result.json.
 
     `settings` are that command's flags, as `batch_size=8`. Data may also be a `datasets.Dataset` or
-    a list of dicts. `model` may be a loaded transformers model, given with its `tokenizer`: it is
-    left holding the best adapters. Bad input raises ValueError, and a failed run RuntimeError.
+    a list of dicts. `model` may be a loaded transformers model or a PeftModel, given with its
+    `tokenizer`: it is left holding the best adapters. Bad input raises ValueError, and a failed run
+    RuntimeError.
     """
     known = [item.name for item in fields(TrainSettings)]
     if unknown := settings.keys() - {*known, "config"}:
         raise TypeError(f"finetune has no setting {min(unknown)!r}. It has: {', '.join(known)}.")
-    values = {"model": model, "output": output, **settings}
-    chosen = train_settings(values, values.pop("config", None))
-    if chosen.dry_run:
-        return asdict(dry_run(chosen, tokenizer))
-    return as_json(train(chosen, tokenizer))
+    config, values = settings.pop("config", None), {"output": output, **settings}
+    with as_our_adapters(model) if is_peft_model(model) else nullcontext(model) as own:
+        chosen = train_settings(values | {"model": own}, config)
+        return dry_run(chosen, tokenizer) if chosen.dry_run else as_json(train(chosen, tokenizer))
 
 
 def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None = None) -> Result:
     """The stages of a run. What is cheap to check comes before the model loads."""
-    method, device = method or method_of(settings), _device(settings)
+    settings = with_base_model(settings)
+    method, device = method or method_of(settings), device_for(settings)
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
         watch = stack.enter_context(Watch(settings, device, ranks.rank == 0).opened())
-        data = TrainingData(settings, ranks.from_first(folder.recorded_task()))
+        start = start_of(settings)
+        data = TrainingData(
+            settings, ranks.from_first(folder.recorded_task()), start.task if start else None
+        )
         method.check(settings, data.task)
 
         stack.enter_context(folder.locked())
@@ -79,7 +82,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         method = _as_it_started(method, checkpoint)
         dtype = checkpoint.identity.dtype if checkpoint else method.dtype(device)
         run = with_batch_size(
-            prepare(settings, method, data, ranks, dtype, tokenizer), method, checkpoint
+            prepare(settings, method, data, ranks, dtype, tokenizer, start), method, checkpoint
         )
 
         loop = open_loop(run, method, folder, checkpoint, watch, stack)
@@ -98,11 +101,6 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         raise_if_diverged(loop, method)
         warn_of_faults(loop, result)
         return result
-
-
-def _device(settings: TrainSettings) -> torch.device:
-    loaded = isinstance(settings.model, torch.nn.Module)
-    return device_of(settings.model) if loaded else pick_device(settings.device)
 
 
 def _folder(settings: TrainSettings, ranks: Ranks) -> RunFolder:

@@ -17,7 +17,8 @@ from adazeta.data.shapes.names import KNOWN as KNOWN_COLUMNS
 from adazeta.data.shapes.registry import infer_task
 from adazeta.data.sources import reading, table
 from adazeta.data.sources.delimited import read_delimited
-from adazeta.data.splits import TrainingData, read
+from adazeta.data.splits import TrainingData
+from adazeta.data.tables import read
 from adazeta.errors import InputError
 from adazeta.settings import CommonSettings, TrainSettings
 from tests.support import write_jsonl

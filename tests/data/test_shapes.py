@@ -259,8 +259,6 @@ def test_a_completion_keeps_its_whitespace():
 IMAGE = says("user", [{"type": "image_url", "image_url": {"url": "a.png"}}])
 REFUSED = [
     (labelled({"prompt": ASK, "completion": REPLY}, [1, 0]), "completion, label.*--label-column"),
-    (fill({"prompt": ASK, "chosen": REPLY, "rejected": FACT}), "preference pairs"),
-    (fill({"messages": EXCHANGE, "chosen": EXCHANGE, "rejected": EXCHANGE}), "preference pairs"),
     (labelled({"text": FACT}, ["a", "b", "a,b", "b, a"], "labels"), "row 3: labels holds several"),
     (labelled({"text": FACT}, ["a", "b|c", "a|c", "b"]), "row 2: label holds several"),
     (labelled({"text": FACT}, ["['a']", "['a', 'b']"]), "holds several"),

@@ -134,3 +134,14 @@ def test_mixed_precision_changes_nothing(kind, recipe, tmp_path, monkeypatch, ca
     assert mixed.accelerator.mixed_precision == kind
     assert flat(mixed.model).equal(flat(plain.model))
     assert "slower" not in caplog.text
+
+
+def test_the_forward_recipe_needs_no_rate_and_resumes(tmp_path):
+    options = {"extra": {"recipe": "forward"}, "max_steps": 80, "save_steps": 40}
+    options["learning_rate"] = TrainingArguments.learning_rate
+    whole, cut = (trainer(tmp_path / name, **options) for name in ("whole", "cut"))
+    before = whole.evaluate()["eval_loss"]
+    whole.train()
+    assert whole.evaluate()["eval_loss"] < before - 0.02
+    cut.train(resume_from_checkpoint=str(tmp_path / "whole/checkpoint-40"))
+    assert bits([flat(cut.model)]) == bits([flat(whole.model)])

@@ -116,7 +116,7 @@ def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path
 )
 def test_which_weights_are_kept(later, best_step, llama, data, tmp_path, monkeypatch):
     scripted = [{"accuracy": accuracy, "loss": loss} for accuracy, loss in [(0.5, 0.7), *later]]
-    monkeypatch.setattr("adazeta.training.validation.summarize", lambda *_: scripted.pop(0))
+    monkeypatch.setattr("adazeta.training.validation.summarize_by_file", lambda *_: scripted.pop(0))
     result = finetune(llama, tmp_path / "out", train=data, validation=data, steps=2, eval_every=1)
     assert result["best_step"] == best_step
 

@@ -215,6 +215,8 @@ def test_a_regression_keeps_later_weights_within_its_noise(
     last, best_step, llama, tmp_path, monkeypatch
 ):
     losses = [1.0, 0.6, last]
-    monkeypatch.setattr("adazeta.training.validation.summarize", lambda *_: {"loss": losses.pop(0)})
+    monkeypatch.setattr(
+        "adazeta.training.validation.summarize_by_file", lambda *_: {"loss": losses.pop(0)}
+    )
     result = finetune(llama, tmp_path, train=SCORES, validation=SCORES, steps=2, eval_every=1)
     assert result["best_step"] == best_step

@@ -1,7 +1,9 @@
 """Training on a reward."""
 
+import asyncio
 import json
 import math
+import sys
 
 import pytest
 import torch
@@ -144,3 +146,46 @@ def test_a_reward_that_collapses_between_validations_is_noticed_and_noise_is_not
     *before, last = verdicts(noisy[:30] + [0.0] * 10)
     assert not any(before)
     assert "far below its best" in last
+
+
+def test_rewards_see_the_trainers_state_and_share_one_event_loop(llama, tmp_path):
+    seen, loops = [], set()
+
+    async def judge(completion_ids, **given):
+        seen.append((given["trainer_state"].global_step, given["trainer_state"].max_steps))
+        loops.add(asyncio.get_running_loop())
+        return low(completion_ids)
+
+    async def in_a_notebook():
+        finetune(llama, tmp_path, reward=judge, steps=3, **QUICK)
+
+    asyncio.run(in_a_notebook())
+    assert (sorted(set(seen)), len(loops)) == ([(step, 3) for step in range(4)], 1)
+
+
+async def exits(**_):
+    sys.exit(3)
+
+
+@pytest.mark.parametrize(
+    ("reward", "message"),
+    [
+        (lambda prompts: [torch.ones(2).numpy() for _ in prompts], "returned an array"),
+        (lambda prompts: torch.ones(len(prompts), 2), "returned an array"),
+        (lambda prompts: sys.exit(0), r"called sys.exit\(0\)"),
+        (exits, r"called sys.exit\(3\)"),
+    ],
+)
+def test_a_reward_that_gives_no_numbers(reward, message, llama, tmp_path):
+    with pytest.raises(RuntimeError, match=message):
+        finetune(llama, tmp_path, reward=reward, steps=1, **QUICK)
+
+
+def test_a_resume_scores_the_best_weights_under_the_reward_as_it_is_now(llama, tmp_path):
+    for steps, offset in (2, 100), (4, 0):
+
+        def judge(completion_ids, offset=offset):
+            return [offset + value for value in low(completion_ids)]
+
+        result = finetune(llama, tmp_path, reward=judge, steps=steps, resume=True, **QUICK)
+    assert result["metrics"]["reward"] <= 1

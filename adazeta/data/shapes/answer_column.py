@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from statistics import fmean
 
@@ -17,18 +16,6 @@ from adazeta.errors import InputError
 WAY_OUT = "Name the column to learn with --label-column."
 _ENOUGH_ROWS = 8  # to tell free text from classes
 _MANY_NUMBERS = 20
-
-
-def refuse_preferences(table: Table, given: Given) -> None:
-    pair = [
-        next((c for c in table.columns if re.search(rf"(?<![a-z]){word}(?![a-z])", c)), None)
-        for word in ("chosen", "rejected")
-    ]
-    if all(pair) and given.label_column is None:
-        raise InputError(
-            f"{table.name} holds preference pairs, in {pair[0]} and {pair[1]}, and there is no "
-            f"method for those. To learn the better answers alone, give --label-column {pair[0]}."
-        )
 
 
 def _undecided(table: Table, columns: Sequence[str]) -> InputError:
@@ -60,7 +47,8 @@ def find_answer_column(table: Table, given: Given, has_choices: bool = False) ->
     # A category beside an instruction says what kind of instruction that is, as in Dolly.
     if label == "category" and set(free) & set(names.INSTRUCTION):
         return written
-    raise _undecided(table, [written, label])
+    judged = f"If {label} says whether the {written} is good, give --kind preference."
+    raise InputError(f"{_undecided(table, [written, label])} {judged}")
 
 
 def answer_column(table: Table, given: Given, has_choices: bool = False) -> str:

@@ -11,7 +11,13 @@ from adazeta.data.shapes.answer_column import (
     find_answer_column,
 )
 from adazeta.data.shapes.base import Given, Shape
-from adazeta.data.shapes.messages import KNOWN_ROLES, Surroundings, holds_messages, messages_in
+from adazeta.data.shapes.messages import (
+    KNOWN_ROLES,
+    Surroundings,
+    holds_messages,
+    messages_in,
+    starts_with_the_user,
+)
 from adazeta.data.sources.table import (
     EmptyCell,
     Record,
@@ -60,12 +66,13 @@ class Chat(Shape):
         if not lists:
             return None
         column = column or find_answer_column(table, given) or cls._only(table, lists)
-        if column in lists and cls._starts_with_the_user(table, column):
+        if column in lists and starts_with_the_user(table, column):
             return Task(kind=CHAT, label_column=column)
         if column not in lists and answer_kind(table, column, given) != "generation":
             raise InputError(
                 f"{table.name}: {column} holds labels, and a conversation cannot be classified. "
-                f"To learn the replies, give --label-column {lists[-1]}."
+                f"To learn the replies, give --label-column {lists[-1]}. If the labels say whether "
+                f"those are good, give --kind preference."
             )
         prompts = [c for c in (*names.INSTRUCTION, *lists) if c in table.columns and c != column]
         return Task(kind=CHAT, inputs=given.input_columns or prompts[:1], label_column=column)
@@ -75,17 +82,6 @@ class Chat(Shape):
         if len(lists) > 1:
             raise InputError(f"{table.name}: each of {listed(lists)} holds messages. {WAY_OUT}")
         return lists[0]
-
-    @staticmethod
-    def _starts_with_the_user(table: Table, column: str) -> bool:
-        """Then it is a whole conversation, and not the completion of one."""
-        if column in names.MESSAGES:
-            return True
-        number, record = next(pair for pair in table if not is_blank(pair[1].get(column)))
-        try:
-            return bool(messages_in(record, column, False)[0]["role"] != "assistant")
-        except RowError as error:
-            raise table.fail(number, error) from None
 
     def _messages(self, record: Record, column: str, role: str) -> list[Message]:
         if is_blank(record.get(column)):

@@ -34,8 +34,10 @@ REASONING = ("reasoning_content", "reasoning", "thinking")
 
 def holds_messages(table: Table, column: str) -> bool:
     value = parsed(next((cell for cell in table.sample(column) if not is_blank(cell)), None))
-    first = value[0] if isinstance(value, list) and value else None
-    return isinstance(first, dict) and not set(map(fold, first)).isdisjoint(_ROLE_KEYS)
+    first = value[0] if isinstance(value, list) and value else value
+    keys = set(map(fold, first)) if isinstance(first, dict) else set()
+    is_lone = first is value  # then it might be any object
+    return not keys.isdisjoint(_ROLE_KEYS) and not (is_lone and keys.isdisjoint(_CONTENT_KEYS))
 
 
 def _text(value: object) -> str:
@@ -97,9 +99,21 @@ def _message(item: object) -> Message:
 
 
 def messages_in(record: Record, column: str, padded: bool) -> list[Message]:
-    items = list_in(record, column)
+    lone = parsed(record.get(column))
+    items = [lone] if isinstance(lone, dict) else list_in(record, column)
     messages = list(map(_message, items))
     return [without_nulls(message) for message in messages] if padded else messages
+
+
+def starts_with_the_user(table: Table, column: str) -> bool:
+    """Then it is a whole conversation, and not the completion of one."""
+    if column in names.MESSAGES:
+        return True
+    number, record = next(pair for pair in table if not is_blank(pair[1].get(column)))
+    try:
+        return bool(messages_in(record, column, False)[0]["role"] != "assistant")
+    except RowError as error:
+        raise table.fail(number, error) from None
 
 
 class Surroundings:

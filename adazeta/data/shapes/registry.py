@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from adazeta.data.shapes.answer_column import refuse_preferences
 from adazeta.data.shapes.base import Given, Shape
 from adazeta.data.shapes.chat import Chat
 from adazeta.data.shapes.choice import Choice
 from adazeta.data.shapes.classification import Classification
 from adazeta.data.shapes.completion import Completion
 from adazeta.data.shapes.instruction import Instruction
+from adazeta.data.shapes.preference import Preference
 from adazeta.data.shapes.regression import Regression
 from adazeta.data.shapes.text import Text
+from adazeta.data.shapes.unsupported import refuse_other_tasks
 from adazeta.data.sources.table import Table
 from adazeta.data.task import Task
 
 # A table takes the first that fits. Classification fits any, or says what is missing.
 SHAPES: list[type[Shape]] = [
+    Preference,
     Chat,
     Choice,
     Text,
@@ -32,5 +34,5 @@ def shape_of(task: Task) -> type[Shape]:
 
 
 def infer_task(table: Table, given: Given) -> Task:
-    refuse_preferences(table, given)
+    refuse_other_tasks(table, given)
     return next(task for shape in SHAPES if (task := shape.infer(table, given)))

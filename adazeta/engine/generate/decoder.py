@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict, deque
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -36,6 +36,7 @@ class Request:
     example: Example  # with no answers
     draws: Sequence[float] | None = None  # uniform, one to sample each token; else it is greedy
     answer: list[int] = field(default_factory=list)
+    on_token: Callable[[int], None] | None = None  # is told each as soon as it is written
     slot: int = 0  # where its keys start in the cache
 
     @property
@@ -142,6 +143,8 @@ class Decoder:
             logits = engine.vocabulary.logits(engine.readout.features(hidden))
             for request, token in zip(active, next_tokens(logits, active).tolist(), strict=True):
                 request.answer.append(token)
+                if request.on_token:
+                    request.on_token(token)
             if not (active := [request for request in active if not self._is_finished(request)]):
                 return [], []
             hidden = self._extend(active)

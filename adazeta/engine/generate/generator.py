@@ -31,6 +31,9 @@ class _Choosing(LogitsProcessor):
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Any:
         chosen = next_tokens(scores, self.requests, input_ids.shape[1] - self.start)
+        for at, request in enumerate(self.requests):
+            if request.on_token:
+                request.on_token(int(chosen[at]))
         return torch.zeros_like(scores).scatter_(1, chosen[:, None], 1.0)
 
 

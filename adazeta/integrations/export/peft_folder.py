@@ -15,6 +15,7 @@ from adazeta.integrations.export.tuned import logits_of
 from adazeta.models.pretrained import usual_head
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, require_installation
+from adazeta.nn.peft_format import CONFIG_FILE, PREFIX, WEIGHTS_FILE
 from adazeta.nn.quantized import import_library_first
 from adazeta.nn.storage import adapter_state, write_tensors
 from adazeta.runtime.files import write_json
@@ -25,7 +26,7 @@ _TASK_TYPES = {"causal": "CAUSAL_LM", "seq2seq": "SEQ_2_SEQ_LM"}
 
 def _peft_name(name: str) -> str:
     site, found, own = name.partition(f".{CHILD}.")
-    return f"base_model.model.{site}.{_NAMES[own]}" if found else f"base_model.model.{name}"
+    return PREFIX + (f"{site}.{_NAMES[own]}" if found else name)
 
 
 def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
@@ -52,8 +53,8 @@ def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
     if invocation:
         config["alora_invocation_tokens"] = list(invocation)
     folder.mkdir(exist_ok=True)
-    write_tensors(folder / "adapter_model.safetensors", tensors, {"format": "pt"})
-    write_json(folder / "adapter_config.json", config)
+    write_tensors(folder / WEIGHTS_FILE, tensors, {"format": "pt"})
+    write_json(folder / CONFIG_FILE, config)
 
 
 def read_back(

@@ -61,7 +61,9 @@ def check_place(path: Path, is_file: bool, overwrite: bool, inputs: Sequence[Pat
     if not path.exists():
         return
     if (path / RECORD_FILE).exists() or any(i.exists() and path.samefile(i) for i in inputs):
-        raise InputError(f"--output {path} holds the base model or a run. Choose another.")
+        raise InputError(
+            f"--output {path} holds the base model or a run, or the adapters. Choose another."
+        )
     if path.is_dir() == is_file:
         raise InputError(f"--output {path} is a {'folder' if is_file else 'file'}. Choose another.")
     if is_file and not (is_vacant(path) or _is_our_gguf(path)):

@@ -7,20 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from adazeta.data.example import Example
-from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
+from adazeta.data.rows import row_of_text
+from adazeta.data.task import Task, template
 from adazeta.data.tokens import Encoder
 from adazeta.errors import InputError
 
 _TEXTS = ("The film was a delight from start to end", "Nobody answered my 3 letters.", "Is it far?")
-
-
-def _row(task: Task, text: str) -> Row:
-    if task.converses:
-        return Row(0, Conversation([{"role": "user", "content": text}]), ())
-    middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
-    before, _, after = map(template, (task.prompt or "{text}").partition(middle))
-    record = dict.fromkeys([*before.columns, *after.columns], text)
-    return Row(0, before.fill(record), task.words, after_mask=after.fill(record))
 
 
 @dataclass(frozen=True)
@@ -32,7 +24,7 @@ class Prompt:
 
 def sample_prompts(task: Task, tokenizer: Any, max_length: int) -> list[Prompt]:
     encoder = Encoder(tokenizer, task, max_length)
-    rows = [_row(task, text) for text in _TEXTS]
+    rows = [row_of_text(task, text) for text in _TEXTS]
     return [Prompt(replace(encoder(row), answers=[]), *encoder.as_served(row)) for row in rows]
 
 

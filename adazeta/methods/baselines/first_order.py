@@ -21,11 +21,17 @@ from adazeta.optim.zo import decay_groups
 from adazeta.runtime.launcher import launched
 from adazeta.settings import TrainSettings
 
-# Sets each trained tensor's `grad` to the gradient of the examples' mean loss. Returns that loss.
-Gradient = Callable[[Sequence[Example]], Tensor]
+# Sets each trained tensor's `grad` to the gradient of the rows' mean loss. Returns that loss.
+Gradient = Callable[[Sequence[Row]], Tensor]
 
 
 _LARGEST_NORM = 1.0
+
+
+def by_autograd(setup: Setup, backward: Callable[[Sequence[Example]], Tensor]) -> Gradient:
+    if setup.task.compares:
+        raise InputError("On the plain path, preferences need --recipe forward.")
+    return lambda rows: backward(setup.objective.examples(rows))
 
 
 class AdamWLearner(Learner):
@@ -42,7 +48,7 @@ class AdamWLearner(Learner):
         self.gradient, self.cools = gradient, cools
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
-        loss = float(self.gradient(self.setup.objective.examples(rows)))
+        loss = float(self.gradient(rows))
         full_rate = self.lr
         rate = full_rate * (cool_down(time_left) if self.cools else 1.0)
         finite = math.isfinite(torch.nn.utils.clip_grad_norm_(self.trained, _LARGEST_NORM))

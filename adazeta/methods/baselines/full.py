@@ -11,7 +11,7 @@ from adazeta.data.task import Task
 from adazeta.engine.autograd import Backward
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder
+from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder, by_autograd
 from adazeta.methods.learner import Learner, Setup
 from adazeta.settings import TrainSettings
 
@@ -34,5 +34,9 @@ class FullFineTuning(FirstOrder):
         engine = setup.open_engine(stack, in_place=True)
         optimizer = self.adamw(setup, list(trained.tensors.values()), stack)
         return AdamWLearner(
-            setup, engine, trained, optimizer, Backward(setup.model, setup.budget, engine)
+            setup,
+            engine,
+            trained,
+            optimizer,
+            by_autograd(setup, Backward(setup.model, setup.budget, engine)),
         )

@@ -16,7 +16,7 @@ from adazeta.engine.engine import Engine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder
+from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder, by_autograd
 from adazeta.methods.learner import Learner, Setup, Weights
 from adazeta.nn.identity import fingerprint
 from adazeta.nn.record import AdapterRecord
@@ -90,4 +90,10 @@ class LinearProbe(FirstOrder):
         rows = sample(setup.rows, _STANDARDIZING_ROWS, setup.settings.seed)
         probe.standardize(setup.objective.examples(rows))
         optimizer = self.adamw(setup, [probe.tensors["weight"], probe.tensors["bias"]], stack)
-        return AdamWLearner(setup, probe, Weights(probe.tensors, record), optimizer, probe.gradient)
+        return AdamWLearner(
+            setup,
+            probe,
+            Weights(probe.tensors, record),
+            optimizer,
+            by_autograd(setup, probe.gradient),
+        )

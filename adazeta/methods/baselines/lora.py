@@ -10,28 +10,33 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from adazeta.data.example import Example
+from adazeta.data.task import Row
 from adazeta.engine.autograd import Backward
 from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.losses import row_losses
 from adazeta.errors import InputError
 from adazeta.methods import weights
-from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder, Gradient
+from adazeta.methods.baselines.first_order import AdamWLearner, FirstOrder, Gradient, by_autograd
 from adazeta.methods.learner import Learner, Setup
 from adazeta.nn.inject import adapter_parameters
 from adazeta.nn.sites import block_layers
 from adazeta.runtime.launcher import launched
-from adazeta.runtime.ranks import CHECK_EVERY, Ranks
+from adazeta.runtime.ranks import CHECK_EVERY
 
 
-def _by_the_engine(engine: LaneEngine, ranks: Ranks) -> Gradient:
+def _by_the_engine(setup: Setup, engine: LaneEngine) -> Gradient:
     gradients, steps = Gradients(engine), itertools.count()
+    ranks, objective = setup.ranks, setup.objective
 
-    def gradient(examples: Sequence[Example]) -> Tensor:
+    def gradient(rows: Sequence[Row]) -> Tensor:
         if next(steps) % CHECK_EVERY == 0:
             ranks.compare(gradients.trained)
-        own = [examples[row] for row in ranks.share_by_cost([e.tokens for e in examples])]
+        examples = objective.examples(rows)
+        share = ranks.share_by_cost([example.tokens for example in examples])
+        own, row_losses = (
+            [examples[at] for at in share],
+            objective.loss(engine, rows, examples, share),
+        )
 
         def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
             return row_losses(scores, [own[place] for place in places]).sum() / len(examples)
@@ -61,10 +66,10 @@ class LoRA(FirstOrder):
         trained = weights.adapters(setup, config)
         engine = setup.open_engine(stack, in_place=True, probes=False)
         if isinstance(engine, LaneEngine):
-            gradient = _by_the_engine(engine, setup.ranks)
+            gradient = _by_the_engine(setup, engine)
         elif launched()[1] > 1:
             raise InputError("On the plain path, --method lora runs in one process.")
         else:
-            gradient = Backward(setup.model, setup.budget, engine)
+            gradient = by_autograd(setup, Backward(setup.model, setup.budget, engine))
         optimizer = self.adamw(setup, adapter_parameters(setup.model), stack)
         return AdamWLearner(setup, engine, trained, optimizer, gradient, setup.settings.lr is None)

@@ -14,7 +14,6 @@ from adazeta.data.task import Row
 from adazeta.engine.caching.lower_blocks import with_cache
 from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.losses import row_losses
 from adazeta.kernels.layout import upload
 from adazeta.methods.fast.schedule import FULL_STEPS, pace
 from adazeta.methods.fast.update import Update, default_lr
@@ -22,6 +21,9 @@ from adazeta.methods.learner import LateReport, Saved, Setup, StepReport, Weight
 from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import require_installation
 from adazeta.runtime.ranks import CHECK_EVERY
+
+# A preference's loss has no floor on how unlikely an answer gets, and a higher rate ruins both.
+_PREFERENCE_LR = 1e-3
 
 
 def table_of(rows: Sequence[Sequence[float]], device: torch.device) -> Tensor:
@@ -36,7 +38,8 @@ class GradientLearner(SelfTuningLearner):
 
     def __init__(self, setup: Setup, engine: LaneEngine, weights: Weights) -> None:
         settings, self.gradients = setup.settings, Gradients(engine)
-        lr = (self.own_lr or default_lr(setup.model)) if settings.lr is None else settings.lr
+        usual = _PREFERENCE_LR if setup.task.compares else self.own_lr or default_lr(setup.model)
+        lr = usual if settings.lr is None else settings.lr
         optimizer = Update(setup.model, lr, settings.weight_decay or 0.0)
         # A run that is resumed builds its adapters from their tensors, which do not tell these.
         alpha = getattr(require_installation(setup.model).config, "alpha", None)
@@ -65,6 +68,7 @@ class GradientLearner(SelfTuningLearner):
             ranks.compare(self.trained)
         own = ranks.share_by_cost([example.tokens for example in examples])
         tallies = 1 + (len(examples) if metric else 0)  # the loss, and the answers that are chosen
+        row_losses = objective.loss(self.engine, rows, examples, own)
         sums = self.gradients.start(tallies)
 
         def loss(scores: Tensor, places: Sequence[int]) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from adazeta.compat import weight_probing
-from adazeta.data.sampling import fixed_batch_at
 from adazeta.data.task import Row
 from adazeta.engine.engine import Engine
 from adazeta.methods.learner import Saved, Setup, StepReport, Weights, awaited, cool_down
@@ -22,6 +21,7 @@ class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
     """Its groups' `lr` multiplies the rate that is found, unless --lr gives the rate itself."""
 
     recipe = "forward"
+    caches_batches = True  # the engine keeps what the lower blocks have made of them
 
     def __init__(self, setup: Setup, engine: Engine, weights: Weights) -> None:
         settings = setup.settings
@@ -38,11 +38,6 @@ class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
 
     def has_earlier_rule(self, saved: Saved) -> bool:
         return weight_probing.has_earlier_rule(saved.optimizer) or super().has_earlier_rule(saved)
-
-    def batch_at(self, step: int) -> list[Row]:
-        """A batch that comes again finds what the lower blocks made of it in the engine's cache."""
-        settings = self.setup.settings
-        return fixed_batch_at(self.setup.rows, settings.rows_per_step, settings.seed, step)
 
     def step(self, rows: Sequence[Row], time_left: float) -> StepReport:
         if not self.tunes_rate:

@@ -15,7 +15,7 @@ from adazeta.methods.learner import Learner, Setup, Weights
 from adazeta.methods.method import Method
 from adazeta.nn import sites
 from adazeta.nn.anatomy import anatomy_of, linear_shape
-from adazeta.nn.config import TTAdapterConfig
+from adazeta.nn.config import AdapterConfig, TTAdapterConfig
 from adazeta.nn.inject import installation
 
 RANK = 8  # a probe's noise does not grow with the rank, and a larger one can learn more
@@ -28,13 +28,13 @@ def default_sites(model: Any) -> list[str]:
     )
 
 
-def config_for(setup: Setup) -> TTAdapterConfig:
+def config_for(setup: Setup) -> AdapterConfig:
     """The paper's adapters where a linear one has no place, or where a resumed run has those."""
     model, usual = setup.model, weights.tt_config(setup.settings)
+    if held := installation(model):
+        return held.config
     if setup.saved and any(".down.cores." in name for name in setup.saved.weights):
         return usual
-    if (held := installation(model)) and isinstance(held.config, TTAdapterConfig):
-        return held.config
     paths = weights.saved_sites(setup) or weights.chosen_sites(
         setup, lambda: sites.widening_layers(model)
     )

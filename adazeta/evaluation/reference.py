@@ -1,0 +1,47 @@
+"""The model as a run began it. It is the same model, with the run's changes switched off."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from adazeta.data.example import Example
+from adazeta.engine.engine import Engine
+from adazeta.nn.inject import disable_adapters, installation
+from adazeta.nn.storage import adapter_state
+from adazeta.optim.probing import holding
+
+
+class Reference:
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.start: Mapping[str, Tensor] = {}  # the adapters' weights, if the run began with some
+        self._scores: dict[int, Tensor] = {}
+
+    @contextlib.contextmanager
+    def in_place(self) -> Iterator[None]:
+        if installation(self.model) is None:
+            yield
+        elif self.start:
+            own = adapter_state(self.model)
+            with holding(list(own.values()), [self.start[name] for name in own]):
+                yield
+        else:
+            with disable_adapters(self.model):
+                yield
+
+    def scores(self, engine: Engine, examples: Sequence[Example]) -> Tensor:
+        """Computed once for each batch. A row's rounding depends on the rows beside it, so a score
+        that came from another batch would differ after a resume, and from the model's own at step
+        0.
+        """
+        key = hash(
+            tuple((tuple(e.source), tuple(e.prompt), *map(tuple, e.answers)) for e in examples)
+        )
+        if key not in self._scores:
+            with self.in_place():
+                self._scores[key] = engine.scores(examples)
+        return self._scores[key]

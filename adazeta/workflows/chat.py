@@ -1,0 +1,123 @@
+"""`adazeta chat`: a conversation with a model, whose adapters can be switched off and on."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from adazeta.data.endings import with_endings
+from adazeta.data.rows import row_of_text
+from adazeta.data.shapes.chat import CHAT
+from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.task import Conversation, Message, Row, Task
+from adazeta.engine.engine import Engine
+from adazeta.engine.generate.decoder import Request
+from adazeta.engine.open import open_engine
+from adazeta.errors import InputError
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.models.preview import Preview
+from adazeta.nn.inject import disable_adapters, installation
+from adazeta.settings import ChatSettings
+from adazeta.training.going_on import Adapters, with_base_model
+from adazeta.workflows.serving import as_trained, load_tuned
+
+_MOST_TOKENS = 1024
+
+
+class Chat:
+    def __init__(self, evaluator: Evaluator, engine: Engine, system: str | None) -> None:
+        self.evaluator, self.engine = evaluator, engine
+        self.has_adapters = self.is_tuned = installation(evaluator.model) is not None
+        self._opening: list[Message] = [{"role": "system", "content": system}] if system else []
+        self._messages: list[Message] = []
+
+    def clear(self) -> None:
+        self._messages.clear()
+
+    def take_back(self) -> str | None:
+        """Forget the last exchange. Returns what was asked, if anything was."""
+        last, self._messages = self._messages[-2:], self._messages[:-2]
+        return last[0]["content"] if last else None
+
+    def _row(self, text: str) -> Row:
+        """Only a conversation has a past."""
+        if not self.evaluator.task.converses:
+            return row_of_text(self.evaluator.task, text)
+        asked = {"role": "user", "content": text}
+        return Row(0, Conversation([*self._opening, *self._messages, asked]), ())
+
+    def _write(self, row: Row, show: Callable[[str], None]) -> str:
+        generator, tokens, shown = self.evaluator.generator, list[int](), ""
+
+        def on_token(token: int) -> None:
+            nonlocal shown
+            tokens.append(token)
+            # A token may hold only the start of a character.
+            text = generator.as_written(tokens).lstrip().rstrip("\ufffd")
+            if text.startswith(shown):
+                show(text[len(shown) :])
+                shown = text
+
+        with contextlib.suppress(KeyboardInterrupt):  # it ends this answer, and not the chat
+            generator(self.engine, [Request(self.evaluator.prompt(row), on_token=on_token)])
+        return generator.text_of(tokens)
+
+    def _choose(self, row: Row, show: Callable[[str], None]) -> str:
+        task = self.evaluator.task
+        row = replace(row, value=task.center) if task.is_regression else row
+        (answer,) = self.evaluator.all_answers(self.engine, [row])
+        if task.is_regression:
+            show(text := f"{answer.value:.4g}")
+        else:
+            show(text := f"{task.labels[answer.choice]} ({answer.probability:.0%})")
+        return text
+
+    def answer(self, text: str, show: Callable[[str], None]) -> None:
+        """`show` is given the answer in pieces, as it is written."""
+        respond = self._choose if self.evaluator.task.has_fixed_answers else self._write
+        is_off = self.has_adapters and not self.is_tuned
+        with disable_adapters(self.evaluator.model) if is_off else contextlib.nullcontext():
+            reply = respond(self._row(text), show)
+        self._messages += [
+            {"role": "user", "content": text},
+            {"role": "assistant", "content": reply},
+        ]
+
+
+def _task(saved: Task | None, model: Preview) -> Task:
+    """The adapters' own, where one line of text can fill its prompt."""
+    if saved and (
+        saved.has_fixed_answers or (saved.generates and (saved.converses or saved.prompt))
+    ):
+        return replace(saved, is_mixed=False)
+    if model.head not in ("causal", "seq2seq"):
+        raise InputError(
+            "This model writes no text. Give it an --adapter that was trained on classes."
+        )
+    kind = CHAT if model.tokenizer.chat_template else COMPLETION
+    start = getattr(model.config, "decoder_start_token_id", None) or 0
+    return with_endings(
+        Task(kind=kind, prompt="{text}", head=model.head, decoder_start=start), model
+    )
+
+
+@contextlib.contextmanager
+def open_chat(settings: ChatSettings) -> Iterator[Chat]:
+    settings = with_base_model(settings)
+    adapters = Adapters.at(settings.adapter) if settings.adapter else None
+    if adapters and adapters.record.kind == "probe":
+        raise InputError("A linear probe cannot chat. Use it with adazeta predict.")
+    saved, own = adapters.task if adapters else None, as_trained(settings, adapters)
+    # A conversation grows longer than any row was.
+    loaded = load_tuned(
+        replace(own, max_length=settings.max_length), adapters, saved.outputs if saved else 0
+    )
+    task = _task(saved, Preview.of(loaded))
+    if settings.system and not task.converses:
+        raise InputError("--system needs a model that is asked through its chat template.")
+    evaluator = Evaluator(loaded, task, settings.max_new_tokens or _MOST_TOKENS)
+    with open_engine(
+        loaded.model, own.backend, None, True, loaded.budget, own.allows_integers
+    ) as engine:
+        yield Chat(evaluator, engine, settings.system)
