@@ -164,7 +164,7 @@ class TrainingData:
     def splits(self, task: Task, windows: Windows = list, config: Any = None) -> Splits:
         """For the task as the model takes it. The tables are let go."""
         splits = self._splits
-        if task.head != self.task.head:
+        if (task.head, task.words) != (self.task.head, self.task.words):
             for file in self._all_files():
                 own = for_head(file.task, task.head, self.settings.prompt is not None, config)
                 file.task = mixing.following(own, task)

@@ -11,13 +11,16 @@ from adazeta.nn.tt import Float32Module, frozen_parameter
 from adazeta.ops.contraction import core_shapes, factors
 
 STARTS_AT_ZERO = 3  # the core next to the middle, which has the most entries of the output's three
+# The core at zero then moves the output this to the fifth times as much as at a size of 1. So the
+# probes that suit it are small beside the other cores, and leave what those pick out as it is.
+CORE_SIZE = 1.5
 
 
 class LinearTT(Float32Module):
     """Adds x W to a linear layer's output y, where W is a train of six cores. It starts at zero.
 
-    The cores have entries of size 1, and W's scale stands apart from them. So one rate, and one
-    size of probe, suit every core of every layer.
+    The other cores start with entries of one size, and W's scale stands apart from them. So one
+    rate, and one size of probe, suit every layer.
     """
 
     def __init__(self, in_features: int, out_features: int, rank: int) -> None:
@@ -27,7 +30,7 @@ class LinearTT(Float32Module):
         shapes = core_shapes(in_features, out_features, rank)
         self.cores = nn.ParameterList(frozen_parameter(*shape) for shape in shapes)
         for core in self.cores:
-            nn.init.normal_(core)
+            nn.init.normal_(core, std=CORE_SIZE)
         nn.init.zeros_(self.cores[STARTS_AT_ZERO])
 
     def factors(self, cores: Sequence[Tensor] | None = None) -> tuple[Tensor, Tensor]:

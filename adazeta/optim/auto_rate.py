@@ -64,6 +64,11 @@ class AutoRate:
         return 2 * abs(self.bend) / (self.eps_square or 1.0)
 
     @property
+    def _least_curvature(self) -> float:
+        """Bends of both signs can cancel out in their mean, by chance."""
+        return self.bend_size / (self.eps_square or 1.0)
+
+    @property
     def largest_slope(self) -> float:
         return _OUTLIER * math.sqrt(self.slope_square)
 
@@ -87,7 +92,8 @@ class AutoRate:
         self.steps += 1
         trust = min(max(self.bend_sign / _SURE, 0.0), 1.0)
         # The floor keeps a step within about the distance that was probed.
-        curvature = max(trust * self.curvature, _BEND * math.sqrt(self.slope_square) / eps)
+        floor = _BEND * math.sqrt(self.slope_square) / eps
+        curvature = max(trust * self.curvature, self._least_curvature, floor)
         rate = self.share * math.sqrt(len(slopes)) / curvature if self.slope_square else 0.0
         self.promised += (
             pace * rate * fmean(min(g * g, abs(g) * self.largest_slope) for g in slopes)
@@ -107,12 +113,19 @@ class AutoRate:
             factor = 2.0
         elif self.bend_sign < _SURE or not self.curvature:  # noise, or a saddle
             is_straight = self.bend_size < _BEND * self.eps * math.sqrt(self.slope_square)
-            factor = math.exp(1 - keep) if is_straight or self.eps < _ROUGH_EPS * self.size else 1.0
+            is_rough = bend <= 0 and self.eps < _ROUGH_EPS * self.size
+            factor = math.exp(1 - keep) if is_straight or is_rough else 1.0
         else:
-            wanted = 2 * _BEND * math.sqrt(self.slope_square) / self.curvature
+            wanted = (
+                2
+                * _BEND
+                * math.sqrt(self.slope_square)
+                / max(self.curvature, self._least_curvature)
+            )
             factor = min(max((wanted / self.eps) ** (1 - keep), 1 / 3), 1.5)
         if factor < 1:  # the earlier probes were too large, so they must not outweigh the next
-            self.bend, self.eps_square = self.bend * factor**2, self.eps_square * factor**2
+            self.bend, self.bend_size = self.bend * factor**2, self.bend_size * factor**2
+            self.eps_square *= factor**2
         self.eps = max(min(self.eps * factor, _LARGEST_EPS), _LEAST_EPS)
 
     def _note_gain(self, gain: float) -> None:

@@ -123,7 +123,9 @@ def test_the_real_templates_that_trl_ships(path):
     tokenizer = with_template(path.read_text())
     tokenizer.add_tokens(["<|im_end|>", "<|eot_id|>", "<|end|>"], special_tokens=True)
     messages = [says("user", "ask0"), says("assistant", "said0"), says("user", "ask1")]
-    if "ask0" not in tokenizer.apply_chat_template(messages, tokenize=False):
+    if path.stem.startswith("llava") or "ask0" not in tokenizer.apply_chat_template(
+        messages, tokenize=False
+    ):
         pytest.skip("it takes only typed parts")
     for last in (says("assistant", "said1"), says("assistant", "said1", reasoning_content="hm1")):
         check_as_served(tokenizer, [*messages, last], [EOS])
@@ -175,6 +177,7 @@ def test_a_long_message_is_cut_and_the_template_is_not():
 @pytest.mark.parametrize("max_length", [600, 100_000])
 def test_reading_a_chat_takes_work_in_line_with_its_length(max_length, monkeypatch):
     render, counts = ChatTemplate._render, []
+    model = tiny_model(max_position_embeddings=max_length)
 
     def counting(self, messages, *args, **kwargs):
         counts[-1] += len(messages)
@@ -184,7 +187,8 @@ def test_reading_a_chat_takes_work_in_line_with_its_length(max_length, monkeypat
     for turns in (50, 200):
         counts.append(0)
         rows = [{"messages": [says("user", "Go."), says("assistant", "Gone.")] * turns}]
-        examples = read(rows, validation=rows, max_length=max_length)["examples"]
+        options = {"train": rows, "validation": rows, "max_length": max_length, "dry_run": True}
+        examples = finetune(model, "unused", tokenizer=tiny_tokenizer(), **options)["examples"]
         assert "".join(example["target"] for example in examples) == "Gone.</s>\n" * turns
     assert counts[1] < 8 * counts[0]
 

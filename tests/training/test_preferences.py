@@ -74,10 +74,12 @@ def test_the_loss_and_its_gradient_are_trls(name, llama, tmp_path, monkeypatch):
         per_device_train_batch_size=len(rows),
         gradient_checkpointing=False,
     )
+    dataset = datasets.Dataset.from_list(rows)  # for KTO it shuffles the training rows alone
     trainer = kind(
         model,
         args=options,
-        train_dataset=datasets.Dataset.from_list(rows),
+        train_dataset=dataset,
+        eval_dataset=dataset,
         processing_class=tokenizer,
     )
     gradient, weights = steps[-1]
@@ -85,7 +87,7 @@ def test_the_loss_and_its_gradient_are_trls(name, llama, tmp_path, monkeypatch):
         trained, weights, strict=True
     ):  # only now, or they would be its reference
         tensor.data.copy_(ours)
-    loss = trainer.compute_loss(model, trainer.data_collator(list(trainer.train_dataset)))
+    loss = trainer.compute_loss(model, trainer.data_collator(list(trainer.eval_dataset)))
     theirs = torch.cat([each.flatten() for each in torch.autograd.grad(loss, trained)])
     assert losses[-1] == pytest.approx(float(loss), abs=1e-4)
     assert abs(losses[-1] - losses[0]) > 1e-3

@@ -9,6 +9,7 @@ import transformers
 
 from adazeta import export_adapters, finetune
 from adazeta.data.writing import write_records
+from adazeta.engine.lanes import LaneEngine
 from adazeta.training.loop import Loop
 from tests.data.samples import ASK, fill, labelled, says
 from tests.data.test_shapes import read
@@ -166,13 +167,16 @@ def test_weights_that_are_worse_than_the_first_are_not_kept(llama, tmp_path, mon
 
 
 @pytest.mark.parametrize("count", [11, 120])
-def test_numbered_classes_are_read_at_one_position(count):
+def test_numbered_classes_are_read_at_one_position(count, tmp_path, monkeypatch):
     tokenizer = transformers.AutoTokenizer.from_pretrained("HuggingFaceTB/SmolLM2-135M-Instruct")
-    rows = [{"text": "a", "label": at % count} for at in range(4 * count)]
-    options = {"tokenizer": tokenizer, "train": rows, "kind": "classification", "dry_run": True}
-    found = finetune(tiny_model(vocab_size=len(tokenizer)), "unused", **options)
-    assert found["labels"] == list(map(str, range(count)))
-    assert all(len(tokenizer.encode(f" {e['target']}")) == 1 for e in found["examples"])
+    rows, pack, batches = [{"text": "a", "label": at} for at in range(count)], LaneEngine.pack, []
+    monkeypatch.setattr(
+        LaneEngine, "pack", lambda *args: batches.append(found := pack(*args)) or found
+    )
+    options = {"tokenizer": tokenizer, "train": rows, "validation": rows, "kind": "classification"}
+    result = finetune(tiny_model(vocab_size=len(tokenizer)), tmp_path, steps=1, **options)
+    assert result["findings"]["labels"] == list(map(str, range(count)))
+    assert (batches[-1].normalized, batches[-1].members.shape[1:]) == (False, (count, 1))
 
 
 @pytest.mark.parametrize(

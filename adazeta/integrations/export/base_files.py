@@ -63,9 +63,11 @@ def _add_earlier_rope_keys(config: dict[str, Any]) -> None:
             config.setdefault("rope_theta", rope.pop("rope_theta"))
         if local := ropes.get("sliding_attention"):
             config.setdefault("rope_local_base_freq", local["rope_theta"])
-        if "partial_rotary_factor" in rope:
+        if "partial_rotary_factor" in ropes:
             config.setdefault("partial_rotary_factor", rope["partial_rotary_factor"])
-        if rope.get("rope_type", "default") != "default":
+        # Of those with a rope for each kind of layer, only Gemma 3 reads this key as it is meant.
+        is_understood = "full_attention" not in ropes or config.get("model_type") == "gemma3_text"
+        if rope.get("rope_type", "default") != "default" and is_understood:
             config.setdefault("rope_scaling", rope)
 
 

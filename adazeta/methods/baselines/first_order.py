@@ -78,6 +78,7 @@ class FirstOrder(Method):
             raise InputError(
                 f"{name} uses gradients: --objective, --queries and --eps do not apply."
             )
+        super().check(settings, task)
         if launched()[1] > 1 and not self.has_ranks:
             raise InputError(f"{name} runs in one process. Start it without a launcher.")
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.nn.inject import adapter_parameters, require_installation
-from adazeta.nn.linear_tt import STARTS_AT_ZERO, LinearTT
+from adazeta.nn.linear_tt import CORE_SIZE, STARTS_AT_ZERO, LinearTT
 from adazeta.nn.lora import LoRA
 
 DEFAULT_LR = 6e-3
@@ -21,8 +21,8 @@ _LARGEST_NORM = 1.0
 # Adam moves every entry about as far, and a layer sums over its inputs. So a `down` and a head,
 # which read the model's wide states, get the rate times these over the root of that width.
 _DOWN, _HEAD = 3.0, 10.0
-# A train's cores have entries of size 1, but for the one that sets how much it adds.
-_CORE, _ZERO_CORE = 4.0, 1.0
+# A train's cores move by their size, but for the one that sets how much it adds.
+_CORE, _ZERO_CORE = 4.0 * CORE_SIZE, CORE_SIZE**-5
 
 
 def default_lr(model: nn.Module) -> float:

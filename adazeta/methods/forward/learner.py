@@ -14,7 +14,7 @@ from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import adapter_parameters
 from adazeta.optim.zo import ZOOptimizer, decay_groups
 
-_TRAIN_EPS = 0.03  # their cores have entries of size 1, and 16 bits would drown a smaller probe
+_TRAIN_EPS = 0.004  # 16 bits would drown a smaller probe
 
 
 class ForwardLearner(SelfTuningLearner, ZerothOrderLearner):
