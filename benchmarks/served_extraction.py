@@ -20,8 +20,9 @@ from pathlib import Path
 import torch
 
 from adazeta import export_adapters, finetune
+from adazeta.data.writing import write_records
 from benchmarks import gguf_files
-from benchmarks.against_lora import data_flags
+from benchmarks.invented import payments
 
 _TOKENS = 40
 _OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -62,16 +63,16 @@ def main() -> None:
     model = gguf_files.smollm2(options.size)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        flags = data_flags("extraction", folder)
+        write_records(folder / "test.jsonl", payments(40, unseen=True))
         finetune(
             str(model),
             folder / "run",
-            train=flags["train"],
+            train=payments(150),
             max_seconds=options.seconds,
             seed=options.seed,
         )
         export_adapters(str(model), folder / "run", "gguf", folder / "lora.gguf")
-        words = ["--model", model, "--adapter", folder / "run", "--data", flags["test"]]
+        words = ["--model", model, "--adapter", folder / "run", "--data", folder / "test.jsonl"]
         words += ["--output", folder / "answers.jsonl", "--max-new-tokens", _TOKENS]
         subprocess.run([sys.executable, "-m", "adazeta", "predict", *map(str, words)], check=True)
         rows = list(map(json.loads, (folder / "answers.jsonl").read_text().splitlines()))

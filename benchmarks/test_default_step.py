@@ -41,7 +41,7 @@ def test_against_the_usual_step_and_peft(load, stack, race, figure):
     default = workloads.learner(stack, load(torch.float32), "sst2", lr=LR)
     examples = default.setup.objective.examples(rows)
     usual = make_usual(workloads.smollm2(assets.smollm2(), torch.float32)[0])
-    peft = PeftLoRA(load(torch.float32).model, LR, all_linear=True)
+    peft = PeftLoRA(load(torch.float32).model, LR)
     expected = stock_loss(peft.engine.model, examples)
     assert awaited(default.step(rows, 1.0)).loss == pytest.approx(expected, abs=1e-4)
     rivals = {
@@ -83,7 +83,7 @@ def test_lora_against_peft(size, quantize, stack, race, figure):
     ours = workloads.learner(stack, loaded, "sst2", method="lora", lr=LR)
     examples = ours.setup.objective.examples(rows)
     faster = fast_dtype(torch.float32, loaded.model.device, "auto")
-    peft = PeftLoRA(workloads.loaded_smollm2(name, faster).model, LR, all_linear=True)
+    peft = PeftLoRA(workloads.loaded_smollm2(name, faster).model, LR)
     expected = stock_loss(peft.engine.model, examples)
     assert awaited(ours.step(rows, 1.0)).loss == pytest.approx(expected, abs=0.1)
     times = race(lambda: ours.step(rows, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True)

@@ -28,6 +28,9 @@ def test_a_miss_fails_and_a_known_miss_is_an_expected_failure(pytester):
     )
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("benchmarks/*.py")))
-def test_a_benchmark_still_finds_what_it_imports(name):
-    assert importlib.import_module(f"benchmarks.{name}").__doc__
+MODULES = [*ROOT.glob("benchmarks/*.py"), *ROOT.glob("benchmarks/results/*.py")]
+
+
+@pytest.mark.parametrize("path", sorted(path.relative_to(ROOT) for path in MODULES), ids=str)
+def test_a_benchmark_still_finds_what_it_imports(path):
+    assert importlib.import_module(".".join(path.with_suffix("").parts)).__doc__

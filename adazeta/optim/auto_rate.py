@@ -86,7 +86,7 @@ class AutoRate:
         eps, keep = self.eps, _memory(self.steps)
         self.slope_square = keep * self.slope_square + (1 - keep) * fmean(g * g for g in slopes)
         if unprobed:
-            self._note_bend(loss - unprobed[0])
+            self._note_bend(loss - unprobed[0], any(slopes))
         if unprobed[1:]:
             self._note_gain(unprobed[1] - unprobed[0])
         self.steps += 1
@@ -100,7 +100,7 @@ class AutoRate:
         )
         return rate
 
-    def _note_bend(self, bend: float) -> None:
+    def _note_bend(self, bend: float, has_slope: bool) -> None:
         """And size the next probes by it."""
         keep = _memory(self.centers)
         self.centers += 1
@@ -114,14 +114,11 @@ class AutoRate:
         elif self.bend_sign < _SURE or not self.curvature:  # noise, or a saddle
             is_straight = self.bend_size < _BEND * self.eps * math.sqrt(self.slope_square)
             is_rough = bend <= 0 and self.eps < _ROUGH_EPS * self.size
-            factor = math.exp(1 - keep) if is_straight or is_rough else 1.0
+            is_level = not (bend or has_slope)  # as on a metric's plateau
+            factor = math.exp(1 - keep) if is_straight or is_rough or is_level else 1.0
         else:
-            wanted = (
-                2
-                * _BEND
-                * math.sqrt(self.slope_square)
-                / max(self.curvature, self._least_curvature)
-            )
+            curvature = max(self.curvature, self._least_curvature)
+            wanted = 2 * _BEND * math.sqrt(self.slope_square) / curvature
             factor = min(max((wanted / self.eps) ** (1 - keep), 1 / 3), 1.5)
         if factor < 1:  # the earlier probes were too large, so they must not outweigh the next
             self.bend, self.bend_size = self.bend * factor**2, self.bend_size * factor**2

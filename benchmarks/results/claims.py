@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from statistics import median
 
+from benchmarks.results.display import Chart, Panel, table
 from benchmarks.results.jobs import classes
 from benchmarks.results.record import Outcome, Record
 
@@ -58,3 +60,57 @@ def tuned(record: Record, contest: Contest, baseline: Baseline) -> tuple[float, 
 
     rate = min(baseline.rates, key=lambda rate: run(rate, contest.seeds[0]).validation["loss"])
     return rate, [run(rate, seed) for seed in contest.seeds]
+
+
+def forward_against_baselines(record: Record) -> str:
+    def shown(runs: list[Outcome]) -> str:
+        scores = sorted(100 * run.test["accuracy"] for run in runs)
+        spread = f" ({scores[0]:.1f} to {scores[-1]:.1f})" if len(scores) > 1 else ""
+        return f"{median(scores):.1f}{spread}"
+
+    rows = []
+    for name, contest in CONTESTS.items():
+        flags, seeds = contest.flags, contest.seeds
+        before = record(classes, **flags, steps=0, seed=0)
+        quarter = {"recipe": "forward", "max_seconds": contest.seconds // 4}
+        forward = [record(classes, **flags, **quarter, seed=seed) for seed in seeds]
+        others = (tuned(record, contest, baseline) for baseline in BASELINES.values())
+        cells = [f"{shown(runs)}, at {rate:.0e}" for rate, runs in others]
+        rows.append([name, f"{contest.seconds} s", shown([before]), *cells, shown(forward)])
+    header = ["Task", "Time", "Untrained", *BASELINES, "`--recipe forward`, in a quarter of it"]
+    return table(header, rows)
+
+
+_SCHEDULE = {"model": "135M", "task": "sst2", "per_class": 16, "test_rows": 400, "seed": 0}
+_SCHEDULE |= {"recipe": "paper", "batch_size": 4, "steps": 600, "eval_every": 30}
+_SCHEDULE_RATES = (3e-4, 1e-3, 3e-3)
+
+
+def _schedule_runs(record: Record) -> dict[float, dict[str, Outcome]]:
+    return {
+        rate: {
+            "One query": record(classes, **_SCHEDULE, lr=rate, queries=1),
+            "Growing queries": record(classes, **_SCHEDULE, lr=rate),
+        }
+        for rate in _SCHEDULE_RATES
+    }
+
+
+def schedule(record: Record) -> str:
+    rows = []
+    for rate, runs in _schedule_runs(record).items():
+        for name, run in runs.items():
+            lowest, last = min(loss for _, loss in run.losses), run.losses[-1][1]
+            steps = f"{run.steps}, diverged" if run.diverged else run.steps
+            figures = f"{lowest:.2f}", f"{last:.2f}", f"{run.test['accuracy']:.1%}"
+            rows.append([f"{rate:.0e}", name, steps, f"{run.seconds:.0f} s", *figures])
+    header = ["Rate", "", "Steps", "Time", "Lowest training loss", "Last", "Test accuracy"]
+    return table(header, rows)
+
+
+def schedule_chart(record: Record) -> Chart:
+    panels = [
+        Panel(f"Rate {rate:.0e}", {name: run.losses for name, run in runs.items()})
+        for rate, runs in _schedule_runs(record).items()
+    ]
+    return Chart("step", "training loss", panels)

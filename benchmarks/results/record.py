@@ -10,6 +10,7 @@ import subprocess
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass, field
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,7 @@ class Outcome:
     test: dict[str, float] = field(default_factory=dict)
     curve: list[list[float]] = field(default_factory=list)  # seconds, step and validation loss
     diverged: bool = False
+    losses: list[list[float]] = field(default_factory=list)  # step and smoothed training loss
     commit: str = ""
 
 
@@ -44,6 +46,10 @@ class NotMeasured(LookupError):
 def _host() -> dict[str, object]:
     kind = torch.backends.cpu.get_cpu_capability()
     return {"processor": hardware.processor_name(), "instructions": kind, "threads": 1}
+
+
+def _versions() -> dict[str, str]:
+    return hardware.versions() | {name: metadata.version(name) for name in ("peft", "trl")}
 
 
 def _commit() -> str:
@@ -81,7 +87,7 @@ class GrowingRecord(Record):
         setting = {"host": _host(), "data": "samples" if data_dir else "hub"}
         with self._lock:
             if not path.exists():
-                self._write(setting | {"versions": hardware.versions(), "runs": {}})
+                self._write(setting | {"versions": _versions(), "runs": {}})
         for name, value in setting.items():
             if (earlier := self.content()[name]) != value:
                 raise SystemExit(
@@ -103,7 +109,7 @@ class GrowingRecord(Record):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 outcome = pool.submit(job, self.data_dir, **arguments).result()
             with self._lock:
-                content = self.content() | {"versions": hardware.versions()}
+                content = self.content() | {"versions": _versions()}
                 content["runs"][name] = asdict(outcome) | {"commit": _commit()}
                 self._write(content)
         return super().__call__(job, **arguments)

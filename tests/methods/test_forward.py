@@ -16,8 +16,9 @@ from tests.support import random_examples, read_log, tiny_model
 @pytest.mark.parametrize("family", ["llama", "gpt2", "roberta"])
 def test_it_learns_with_no_rate_and_exports(family, model_folder, data, tmp_path, cli):
     model, out = model_folder(family), tmp_path / "out"
-    result = finetune(model, out, train=data, validation=data, recipe="forward", steps=150)
-    assert result["metrics"]["loss"] < 0.95 * result["initial_metrics"]["loss"]
+    finetune(model, out, train=data, validation=data, recipe="forward", steps=150)
+    first, *_, last = (line["metrics"]["loss"] for line in read_log(out) if "metrics" in line)
+    assert last < 0.95 * first
     assert json.loads((out / "adazeta.json").read_text())["kind"] == "linear-tt"
     assert (
         "largest difference"

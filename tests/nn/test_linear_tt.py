@@ -34,7 +34,7 @@ def with_trains(family="llama"):
     model = tiny_model(family)
     add_adapters(model, TTAdapterConfig(linear=True, target_modules=block_layers(model)))
     for core in adapter_parameters(model):
-        core += 0.3 * torch.randn_like(core)
+        core += 0.05 * torch.randn_like(core)
     return model
 
 

@@ -77,7 +77,7 @@ def cut(name):
         (edit_record(config={"rank": 0}), "no usable config"),
         (cut("adapters.safetensors"), "cut short"),
         (cut("adazeta.json"), "cut short"),
-        (lambda folder: (folder / "adazeta.json").unlink(), "not a folder of adazeta adapters"),
+        (lambda folder: (folder / "adazeta.json").unlink(), "not a folder of adapters"),
     ],
 )
 def test_a_damaged_folder_is_refused_and_changes_nothing(damage, cause, saved, tmp_path):

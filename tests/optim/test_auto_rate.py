@@ -31,7 +31,9 @@ def test_it_descends_at_any_scale(size, weight_scale, loss_scale, queries):
     assert loss() < 0.05 * first
 
 
-def test_it_raises_a_metric_that_its_first_probes_do_not_change():
+@pytest.mark.parametrize("seed", [0, 3, 8, 13])
+def test_it_raises_a_metric_that_its_first_probes_do_not_change(seed):
+    torch.manual_seed(seed)
     x, weight = torch.randn(64, 10), torch.randn(10)
     labels = x @ torch.randn(10) > 0
 

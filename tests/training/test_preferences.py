@@ -53,7 +53,7 @@ def test_the_loss_and_its_gradient_are_trls(name, llama, tmp_path, monkeypatch):
         return apply(self, gradient, pace)
 
     monkeypatch.setattr(Update, "apply", noting)
-    finetune(llama, run, steps=4, **flags)
+    finetune(llama, run, steps=6, **flags)
     losses = [line["loss"] for line in read_log(run) if "lr" in line]
     assert losses[0] == pytest.approx(0.5 if name in JUDGED else math.log(2), abs=1e-6)
 

@@ -1,0 +1,51 @@
+"""`make results`: measure what the record lacks, and write the docs' tables and charts from it.
+
+It can be stopped at any time, and goes on from the last run that ended.
+"""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import shutil
+from pathlib import Path
+
+from benchmarks.results.catalog import CHARTS, RECORD, TABLES
+from benchmarks.results.display import DOCS, PAGES, filled
+from benchmarks.results.record import GrowingRecord, Record
+
+
+def write_docs(record: Record) -> None:
+    for page in PAGES:
+        page.write_text(filled(page.read_text(), lambda name: TABLES[name](record)))
+    for name, chart in CHARTS.items():
+        chart(record).draw(DOCS / f"{name}.svg")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.results", description=__doc__)
+    parser.add_argument("--record", type=Path, default=Path("runs/results.json"))
+    parser.add_argument("--data-dir", type=Path, help="holds NAME/train.jsonl and validation.jsonl")
+    parser.add_argument("--only", nargs="+", choices=TABLES, help="print these, and write no docs")
+    parser.add_argument(
+        "--docs", action="store_true", help="measure nothing: use docs/results.json"
+    )
+    options = parser.parse_args()
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M")
+    logging.getLogger("benchmarks").setLevel(logging.INFO)
+    if not options.docs:
+        options.record.parent.mkdir(parents=True, exist_ok=True)
+        record = GrowingRecord(options.record, options.data_dir)
+        for name in options.only or TABLES:
+            print(f"\n{name}\n{TABLES[name](record)}\n", flush=True)
+        if options.only:
+            return
+        shutil.copyfile(options.record, RECORD)
+    write_docs(Record(RECORD))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except KeyboardInterrupt:
+        raise SystemExit("Stopped. The same command goes on from here.") from None
