@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Nothing is compiled at install, so with this set each test process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test lint demo bench
+.PHONY: test lint demo bench results
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -24,7 +24,12 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy --strict
 
 demo: $(VENV)/.installed
-	$(BIN)/python -m benchmarks.demo
+	$(BIN)/python -m adazeta.demo
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m pytest -q benchmarks/
+
+# The docs' comparisons. It takes many hours, and goes on where it was stopped.
+results: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet llama-cpp-python
+	$(BIN)/python -m benchmarks.results $(ARGS)

@@ -1,29 +1,10 @@
-"""Chats that are made up on the spot, so that no model has seen them. A model wrote their forms."""
+"""Facts that are made up on the spot, so that no model knows them. A model wrote their forms."""
 
 from __future__ import annotations
 
-import json
 import random
 
-Row = dict[str, object]
-
-_PAYMENTS = (
-    "{name} from {city} paid ${amount} yesterday.",
-    "We received {amount} dollars from {name}, who lives in {city}.",
-    "Invoice: ${amount}, customer {name}, branch {city}.",
-    "Please refund ${amount} to {name} ({city} office).",
-)
-# First names, last names and cities.
-_SEEN = (
-    "Alice Dmitri Farid Hiro Ines Kira Luis Olga Rosa Sven",
-    "Okafor Tanaka Rossi Novak Larsen Kim",
-    "Paris Berlin Tokyo Lagos Lima Oslo Denver Seoul",
-)
-_UNSEEN = (
-    "Uma Viktor Wanda Yara Priya Mateo",
-    "Petrov Mbeki Walsh Costa",
-    "Lisbon Warsaw Accra Boston Mumbai",
-)
+from adazeta.demo import Chat, chat
 
 # For each kind of fact: its answer, the questions that teach it, and last the one that tests it.
 _FACTS = {
@@ -57,23 +38,7 @@ _STARTS = "Zor Vel Quin Bra Thal Mor Kes Dun Fen Gal Lor Pel Ryn Sul Tav Wex"
 _ENDS = "ania ovik essa umbra idor anth olis urin"
 
 
-def chat(question: str, answer: str) -> Row:
-    turns = [{"role": "user", "content": question}, {"role": "assistant", "content": answer}]
-    return {"messages": turns}
-
-
-def payments(count: int, unseen: bool = False) -> list[Row]:
-    """A sentence, and its facts as JSON. The `unseen` rows have other names and cities."""
-    order, rows = random.Random(int(unseen)), []
-    firsts, lasts, cities = map(str.split, _UNSEEN if unseen else _SEEN)
-    for _ in range(count):
-        name = f"{order.choice(firsts)} {order.choice(lasts)}"
-        facts = {"name": name, "city": order.choice(cities), "amount": order.randint(5, 4999)}
-        rows.append(chat(order.choice(_PAYMENTS).format(**facts), json.dumps(facts)))
-    return rows
-
-
-def facts(seed: int) -> tuple[list[Row], dict[str, str]]:
+def facts(seed: int) -> tuple[list[Chat], dict[str, str]]:
     """Chats that teach 20 facts, each in three ways. And each asked anew, with its key word."""
     order = random.Random(seed)
     words = order.sample([start + end for start in _STARTS.split() for end in _ENDS.split()], 40)

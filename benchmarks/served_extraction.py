@@ -21,8 +21,8 @@ import torch
 
 from adazeta import export_adapters, finetune
 from adazeta.data.writing import write_records
+from adazeta.demo import payments
 from benchmarks import gguf_files
-from benchmarks.invented import payments
 
 _TOKENS = 40
 _OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from adazeta.data.writing import write_records
-from benchmarks.invented import Row, chat
+from adazeta.demo import chat
+
+Row = dict[str, object]
 
 _HUB = {
     "squad": ("rajpurkar/squad",),

@@ -59,3 +59,26 @@ def test_the_papers_projected_gradients(dtype, download, device, figure):
     figure(
         label, error, "%", most=0.02, known_miss=dtype == "bf16" and "the lanes' mean is rounded"
     )
+
+
+@pytest.mark.parametrize("steps", [0, 40])
+def test_the_forward_recipes_projected_gradients(steps, download, device, figure):
+    """At the weights and the size of probe that it has after so many steps."""
+    loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
+    exact, path = matmul.exact(device, "auto"), workloads.data_file("sst2")
+    with contextlib.ExitStack() as stack:
+        learner = workloads.learner(stack, loaded, "sst2", exact, recipe="forward", queries=1)
+        for step in range(steps):
+            learner.step(workloads.rows("sst2", path, BATCHES + step)[:4], 1.0)
+
+    def projected(matmul_name):
+        optimizer, found = ZOOptimizer(learner.trained, 0, learner.optimizer.eps, queries=3), []
+        with open_engine(loaded.model, matmul=matmul_name) as engine:
+            for seed in range(BATCHES):
+                optimizer.step(engine.closure(workloads.batch("sst2", loaded.tokenizer, seed)[:4]))
+                found.append(optimizer.projected_grads)
+        return torch.cat(found)
+
+    error = relative_error(projected("torch"), projected(exact))
+    label = f"forward: RMS error of 12 projected gradients at step {steps}, paired bf16 matmuls"
+    figure(label, error, "%", f"eps {learner.optimizer.eps:.2g}", most=0.03)

@@ -1,6 +1,7 @@
 """A real run's exports, in the tools that serve them."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -13,27 +14,32 @@ from adazeta.data.tokens import Encoder
 from adazeta.integrations.export.gguf_lora import LlamaCpp
 from adazeta.models.preview import preview
 from adazeta.settings import CommonSettings
-from benchmarks import assets, workloads
+from benchmarks import gguf_files, workloads
+
+pytest.importorskip("llama_cpp")
 
 
 @pytest.fixture(scope="module")
-def run(download, tmp_path_factory):
+def model():
+    return str(gguf_files.smollm2("135M"))
+
+
+@pytest.fixture(scope="module")
+def run(model, tmp_path_factory):
     folder, rows = tmp_path_factory.mktemp("run"), workloads.data_file("sst2")
     options = {"task": "sst2", "steps": 20, "validation_rows": 32, "dtype": "float32"}
-    assert finetune(download(assets.smollm2_gguf), folder, train=rows, **options)["best_step"] == 20
+    assert finetune(model, folder, train=rows, **options)["best_step"] == 20
     return folder
 
 
 @pytest.mark.parametrize("format", ["peft", "merged"])
-def test_logits(format, run, figure, tmp_path):
-    difference = export_adapters(assets.smollm2_gguf(), run, format, tmp_path / "out")["difference"]
+def test_logits(format, model, run, figure, tmp_path):
+    difference = export_adapters(model, run, format, tmp_path / "out")["difference"]
     figure(f"export, {format}: largest difference of a logit", difference, "", most=1e-3)
 
 
-def test_labels_in_llama_cpp(run, figure, tmp_path):
-    pytest.importorskip("llama_cpp")
-    model, lora = str(assets.smollm2_gguf()), tmp_path / "lora.gguf"
-    wide = workloads.gguf_as(assets.smollm2_gguf(), "F16", tmp_path)
+def test_labels_in_llama_cpp(model, run, figure, tmp_path):
+    lora, wide = tmp_path / "lora.gguf", workloads.gguf_as(Path(model), "F16", tmp_path)
     difference = export_adapters(model, run, "gguf", lora)["difference"]
     figure("export, gguf: largest difference of a logit, on the 4-bit file", difference, "")
 

@@ -9,31 +9,7 @@ import pytest
 
 from adazeta.data.writing import write_records
 
-WORDS = [
-    "the",
-    "of",
-    "and",
-    "to",
-    "in",
-    "is",
-    "that",
-    "for",
-    "it",
-    "as",
-    "was",
-    "with",
-    "be",
-    "by",
-    "on",
-    "not",
-    "he",
-    "this",
-    "are",
-    "or",
-    "his",
-    "from",
-    "at",
-]
+WORDS = "the of and to in is that for it as was with be by on not he this are or his from at"
 MOST = {"135M": 1.2, "1.7B": 1.1}
 
 
@@ -50,7 +26,7 @@ def rows_file(path, count, prompt, answer):
     order = random.Random(0)
 
     def text(tokens):
-        return "".join(f" {word}" for word in order.choices(WORDS, k=tokens))
+        return "".join(f" {word}" for word in order.choices(WORDS.split(), k=tokens))
 
     write_records(
         path, [{"prompt": text(prompt), "completion": text(answer)} for _ in range(count)]

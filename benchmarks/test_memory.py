@@ -146,12 +146,14 @@ def test_beside_the_usual_step_and_lora(task, rows, smollm2, tmp_path, figure):
     same["dtype"] = "float32"
     ways = {"inference": {"steps": 0, "recipe": "paper"}, "default": {"steps": 2}}
     ways |= {"paper": {"recipe": "paper"}, "lora": {"method": "lora"}}
+    ways |= {"forward": {"recipe": "forward", "steps": 10}}
     found = {name: peak(smollm2, task, tmp_path / name, **same, **ways[name]) for name in ways}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         found["usual step"] = pool.apply(usual_peak, (assets.smollm2(), task, path))
     for name, value in found.items():
         figure(f"peak GB, SmolLM2-135M in fp32, {task}, batch {rows}, {name}", round(value, 2), "")
-    for name, over, most in (("default", "inference", 1.2), ("lora", "paper", 1.4)):
+    limits = ("default", "inference", 1.2), ("forward", "inference", 1.03), ("lora", "paper", 1.4)
+    for name, over, most in limits:
         figure(
             f"peak memory, {task}, {name} over {over}", found[name] / found[over], "x", most=most
         )

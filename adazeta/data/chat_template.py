@@ -8,7 +8,6 @@ import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,7 @@ from adazeta.data.pieces import separator
 from adazeta.data.shapes.messages import REASONING
 from adazeta.data.sources.table import RowError
 from adazeta.data.task import Conversation, Message, Task
+from adazeta.data.template_clock import dated
 from adazeta.data.thoughts import Tags, reasoning_field, shows, trailing_space
 from adazeta.errors import InputError, first_line
 from adazeta.models.stop_tokens import END_MARKERS
@@ -26,29 +26,6 @@ logger = logging.getLogger(__name__)
 _SYSTEM: Message = {"role": "system", "content": "5be02d"}
 _ASKING: Message = {"role": "user", "content": "91d4c3"}
 _STAND_IN: Message = {"role": "assistant", "content": "7cf1a9"}
-
-
-# transformers passes a template no functions, so this macro hides its own.
-_CLOCK = (
-    "{% macro strftime_now(form) %}{% set date = namespace(text=form) %}"
-    "{% for code, text in date_codes %}{% set date.text = date.text.replace(code, text) %}"
-    "{% endfor %}{{ date.text }}{% endmacro %}{{ '' }}"
-)
-
-
-@functools.cache
-def _date_codes(date: str) -> list[tuple[str, str]]:
-    then = datetime.fromisoformat(date)
-    padded = [(f"%{code}", then.strftime(f"%{code}")) for code in "aAbBcdDeFHIjmMpRSTUwWxXyYzZ"]
-    return padded + [(f"%-{code[1]}", text.lstrip("0 ") or "0") for code, text in padded]
-
-
-def with_date(task: Task, tokenizer: Any) -> Task:
-    """A template that prints the date is given that of the run's start, ever after."""
-    asks = task.converses and "strftime_now" in str(tokenizer.chat_template)
-    if task.date or not asks:
-        return task
-    return replace(task, date=datetime.now().isoformat(timespec="seconds"))
 
 
 @dataclass(frozen=True)
@@ -92,20 +69,14 @@ class ChatTemplate:
         self.tags = Tags.of(str(tokenizer.chat_template))
         self._warned: set[str] = set()
 
-    def _dated(self, tools: object) -> dict[str, object]:
-        """The settings that make the template's `strftime_now` give the task's date."""
-        if not self.task.date:
-            return {}
-        own = self.tokenizer.get_chat_template(tools=tools)
-        return {"chat_template": _CLOCK + own, "date_codes": _date_codes(self.task.date)}
-
     def _render(
         self, messages: Sequence[Message], options: Mapping[str, Any] | None, asking: bool = False
     ) -> str:
         settings = {**(options or {}), "add_generation_prompt": asking, "tokenize": False}
         try:
-            dated = self._dated(settings.get("tools"))
-            return str(self.tokenizer.apply_chat_template(list(messages), **settings | dated))
+            if self.task.date:
+                settings |= dated(self.tokenizer, self.task.date, settings.get("tools"))
+            return str(self.tokenizer.apply_chat_template(list(messages), **settings))
         except Exception as error:  # a template raises what it likes
             raise RowError(f"the model's chat template refuses it: {first_line(error)}") from None
 
@@ -152,9 +123,7 @@ class ChatTemplate:
         return None
 
     def turn(self, conversation: Conversation) -> Turn:
-        """The prompt is the one that the model is served, and the reply is all that it is to
-        write.
-        """
+        """The prompt that the model is served, and all that it is to write."""
         if not self.task.rules.as_served:
             return self._as_written(conversation)
         messages, reply, options = conversation.messages, conversation.reply, conversation.options

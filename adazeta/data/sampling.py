@@ -114,9 +114,7 @@ def _turns(weights: tuple[float, ...]) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True)
 class Mix:
-    """Rows from several parts, in fixed shares. Each part goes through its own rows, again and
-    again.
-    """
+    """Rows from several parts, in fixed shares. Each part goes round and round its own rows."""
 
     parts: Sequence[Sequence[Row]]
     weights: Sequence[float]

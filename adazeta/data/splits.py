@@ -93,9 +93,7 @@ class _File:
 
 
 def _going_on(task: Task, earlier: Task | None, own_prompt: bool) -> Task:
-    """Adapters that have learned classes or scores keep their meaning, and their prompt if it
-    fits.
-    """
+    """Adapters of classes or scores keep their meaning, and their prompt if it fits."""
     if earlier is None or earlier.kind != task.kind or task.name or not task.has_fixed_answers:
         return task
     has_columns = template(earlier.prompt).columns == template(task.prompt).columns

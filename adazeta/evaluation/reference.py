@@ -34,9 +34,8 @@ class Reference:
                 yield
 
     def scores(self, engine: Engine, examples: Sequence[Example]) -> Tensor:
-        """Computed once for each batch. A row's rounding depends on the rows beside it, so a score
-        that came from another batch would differ after a resume, and from the model's own at step
-        0.
+        """Computed once for each batch. A row's rounding depends on the rows beside it, so another
+        batch's score would differ after a resume, and from the model's own at the start.
         """
         key = hash(
             tuple((tuple(e.source), tuple(e.prompt), *map(tuple, e.answers)) for e in examples)

@@ -13,19 +13,11 @@ from adazeta.nn.streaming import fetched
 # llama.cpp stops at these by their text, whatever a file says.
 END_MARKERS = (
     *("<|eot_id|>", "<|eom_id|>", "<|im_end|>", "<|end|>", "<|return|>", "<|call|>"),
-    *(
-        "<end_of_turn>",
-        "<turn|>",
-        "<eos>",
-        "<|endoftext|>",
-        "<|end_of_text|>",
-        "<EOT>",
-        "<end_of_utterance>",
-    ),
+    *("<end_of_turn>", "<turn|>", "<eos>", "<|endoftext|>", "<|end_of_text|>", "<EOT>"),
+    "<end_of_utterance>",
 )
 _ROWS_AT_ONCE = 1024
-# Of the rows' usual distance from their mean. Trained ones are several times as far from all
-# others.
+# Of the rows' usual distance from their mean. A trained row is several times as far from any other.
 _ALIKE = 0.05
 
 

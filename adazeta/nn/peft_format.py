@@ -96,9 +96,7 @@ def _scale(config: Mapping[str, Any], path: str, rank: int) -> float:
 
 
 def _own_path(path: str, layers: list[str]) -> str | None:
-    """A multimodal model's text layers have had several names, and we may have loaded them
-    alone.
-    """
+    """A multimodal model's text layers have had several names, and may be loaded alone."""
     if path in layers or _TOWER.search(path):
         return None if _TOWER.search(path) else path
     tail = re.search(r"[^.]+\.\d+\..*", path)

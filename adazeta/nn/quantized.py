@@ -22,7 +22,7 @@ from torch.nn import functional as F
 from adazeta.errors import InputError, first_line
 from adazeta.kernels.layout import Codes
 from adazeta.ops.matmul import Matmul, slabs
-from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul, PackedWeight
+from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul, FloatWeight, PackedWeight
 
 BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
 BLOCK = 64  # weights that share a scale in 4 bits
@@ -72,12 +72,8 @@ def _in_4_bits(
     return CodedWeight(Codes("table4", (shape[0], shape[1]), flat, scales.float(), block, table))
 
 
-class _Subclass(PackedWeight):
+class _Subclass(FloatWeight):
     """A tensor subclass that can slice and dequantize itself, as torchao's can."""
-
-    def __init__(self, weight: Tensor) -> None:
-        super().__init__(weight.shape[0], weight.shape[1])
-        self.weight = weight
 
     def rows(
         self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"

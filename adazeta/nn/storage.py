@@ -179,9 +179,7 @@ def stored_sites(names: Iterable[str]) -> list[str]:
 
 
 def record_of(folder: Path) -> AdapterRecord:
-    """Of our adapters, or of peft's, which say nothing of their base model's weights or their
-    task.
-    """
+    """Of our adapters or of peft's, which tell neither their base's weights nor their task."""
     if not peft_format.is_peft_folder(folder):
         return read_record(folder)
     config = peft_format.read_config(folder)

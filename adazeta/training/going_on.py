@@ -1,6 +1,4 @@
-"""Adapters that a command starts from: those of --adapter, or a peft folder that is given as
---model.
-"""
+"""Adapters that a command starts from: --adapter, or a peft folder given as --model."""
 
 from __future__ import annotations
 

@@ -12,7 +12,8 @@ from adazeta.ops.backend import resolve
 from adazeta.runtime import hardware
 from adazeta.runtime.memory import peak_memory
 from adazeta.training.loop import Loop
-from adazeta.training.preparation import Prepared, resolved_settings
+from adazeta.training.opening import resolved_settings
+from adazeta.training.preparation import Prepared
 from adazeta.training.results import Result, read_run
 
 logger = logging.getLogger(__name__)

@@ -62,9 +62,7 @@ class Progress:
     def is_worth_a_look(
         self, settings: TrainSettings, plan: ValidationPlan, now: float, rows: int
     ) -> bool:
-        """Whether to validate on `rows` rows between the scheduled times, for a short run's
-        curve.
-        """
+        """Whether to validate on `rows` rows between the scheduled times, to draw a curve."""
         if settings.eval_every or settings.lr == 0:
             return False
         if settings.max_seconds:

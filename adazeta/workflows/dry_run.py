@@ -15,7 +15,8 @@ from adazeta.models.preview import preview
 from adazeta.settings import TrainSettings
 from adazeta.training.forecast import forecast
 from adazeta.training.going_on import start_of, with_base_model
-from adazeta.training.preparation import SIZING_ROWS, fit_data, wanted_head
+from adazeta.training.opening import SIZING_ROWS
+from adazeta.training.preparation import fit_data, wanted_head
 
 
 def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:

@@ -26,8 +26,9 @@ from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.folder import OtherRanksFolder, RunFolder
 from adazeta.training.going_on import start_of, with_base_model
+from adazeta.training.opening import open_loop, with_batch_size
 from adazeta.training.outcome import measure_best
-from adazeta.training.preparation import open_loop, prepare, with_batch_size
+from adazeta.training.preparation import prepare
 from adazeta.training.results import Result, as_json, read_run
 from adazeta.training.run_files import (
     CARD_FILE,

@@ -1,6 +1,4 @@
-"""Tables of tasks that cannot be learned here, which would otherwise be taken for something
-else.
-"""
+"""Tasks that cannot be learned here, and would otherwise be taken for something else."""
 
 from __future__ import annotations
 
