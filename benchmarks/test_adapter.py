@@ -44,21 +44,16 @@ def with_lorettas_layers(loretta, ours):
 def test_against_a_copy(dtype, device, race, figure):
     layer = FusedTTAdapter(WIDTH).to(device)
     x = torch.randn(2048, WIDTH, device=device).to(dtype)
+    out = torch.empty_like(x)
     expected = tt_adapter(x, layer.tensors(), groups=1)
     assert relative_error(layer(x), expected) < TOLERANCE[dtype]
-    # The copy allocates its result, as the layer does.
-    times = race(lambda: layer(x), {"copy": x.clone}, rounds=20, calls=5)
-    is_16_bit = dtype == torch.bfloat16
-    reason = is_16_bit and "the copy halves, and the arithmetic does not"
-    label, ratio = f"adapter 2048 x {WIDTH} {dtype}, over a copy", times.ratio("ours", "copy")
-    figure(
-        label,
-        ratio,
-        "x",
-        times.text("ours", "copy"),
-        most=1.3 if is_16_bit else 1.5,
-        known_miss=reason,
-    )
+    rivals = {"a copy into a ready buffer": lambda: out.copy_(x), "a clone": x.clone}
+    times = race(lambda: layer(x), rivals, rounds=20, calls=5)
+    reason = dtype == torch.bfloat16 and "the copy halves, and the arithmetic does not"
+    most = 1.3 if dtype == torch.bfloat16 else 1.5
+    for name in rivals:
+        label, ratio = f"adapter 2048 x {WIDTH} {dtype}, over {name}", times.ratio("ours", name)
+        figure(label, ratio, "x", times.text("ours", name), most=most, known_miss=reason)
 
 
 @pytest.mark.parametrize("tokens", [16, 128, 512, 2048])

@@ -31,7 +31,7 @@ class Contest:
     task: str
     seconds: int  # for each baseline
     seeds: tuple[int, ...]
-    test_rows: int | None = None
+    test_rows: int
 
     @property
     def flags(self) -> dict[str, object]:
@@ -44,10 +44,10 @@ class Contest:
 
 
 CONTESTS = {
-    "SST-2": Contest("RoBERTa", "sst2", 300, (0, 1, 2)),
-    "SNLI": Contest("RoBERTa", "snli", 300, (0, 1, 2)),
-    "RTE": Contest("RoBERTa", "rte", 300, (0, 1, 2)),
-    "SST-2, 360M": Contest("360M", "sst2", 600, (0,), test_rows=400),
+    "SST-2": Contest("RoBERTa", "sst2", 120, (0, 1, 2), test_rows=400),
+    "SNLI": Contest("RoBERTa", "snli", 60, (0, 1, 2), test_rows=200),
+    "RTE": Contest("RoBERTa", "rte", 60, (0, 1, 2), test_rows=100),
+    "SST-2, 360M": Contest("360M", "sst2", 120, (0,), test_rows=150),
 }
 
 

@@ -10,7 +10,7 @@ from benchmarks.results.jobs import lora, ours, untrained
 from benchmarks.results.record import Outcome, Record
 
 SOURCES = {"safetensors": "1.7B", "Q4_K_M": "1.7B-Q4_K_M"}
-_TIMES = (120, 240, 480)
+_TIMES = (90, 180)
 _LORA_RATES, _PAPER_RATES = (3e-4, 1e-3, 3e-3), (1e-4, 3e-4, 1e-3)
 _PAPER = {"recipe": "paper", "batch_size": 4}
 
@@ -30,11 +30,11 @@ def _runs(record: Record, model: str) -> dict[str, dict[int, Outcome]]:
         return {s: record(job, model=model, task="chats", max_seconds=s, **flags) for s in times}
 
     runs = {"adazeta": timed(ours, _TIMES)}
-    rate = _best_rate(record, lora, _LORA_RATES, _TIMES[1])
+    rate = _best_rate(record, lora, _LORA_RATES, _TIMES[0])
     runs["peft"] = timed(lora, _TIMES, lr=rate)
-    runs["peft, checkpointing"] = timed(lora, _TIMES[1:], lr=rate, checkpointing=True)
+    runs["peft, checkpointing"] = timed(lora, _TIMES[-1:], lr=rate, checkpointing=True)
     runs["--recipe forward"] = timed(ours, _TIMES[-1:], recipe="forward")
-    rate = _best_rate(record, ours, _PAPER_RATES, _TIMES[-1], **_PAPER)
+    rate = _best_rate(record, ours, _PAPER_RATES, _TIMES[0], **_PAPER)
     return runs | {"--recipe paper": timed(ours, _TIMES[-1:], lr=rate, **_PAPER)}
 
 
