@@ -16,7 +16,7 @@ LINES = []
 def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.get_closest_marker("slow") and "slow" not in config.option.markexpr:
-            item.add_marker(pytest.mark.skip("it takes long and 14 GB of disk: ask with -m slow"))
+            item.add_marker(pytest.mark.skip("it takes long: ask with -m slow"))
 
 
 @pytest.fixture(scope="session")

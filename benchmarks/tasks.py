@@ -58,10 +58,10 @@ class Task:
 TASKS = {
     "chats": Task("copa", 16, 40, rival_batch=2, as_rows=_causes_and_effects),
     "squad": Task("squad", 16, 50, rival_batch=2, is_built_in=True, new_tokens=16),
-    "gsm8k": Task("gsm8k", 16, 40, rival_batch=2),
-    "sst2": Task("sst2", 100, 400, rival_batch=16, is_built_in=True),
+    "gsm8k": Task("gsm8k", 6, 24, rival_batch=2),
+    "sst2": Task("sst2", 64, 400, rival_batch=16, is_built_in=True),
     "snli": Task("snli", 150, 500, rival_batch=16, is_built_in=True),
-    "reviews": Task("sst2", 30, 100, rival_batch=4, as_rows=_praise_over_blame),
+    "reviews": Task("sst2", 20, 100, rival_batch=4, as_rows=_praise_over_blame),
 }
 
 

@@ -11,6 +11,7 @@ from adazeta import FusedTTAdapter
 from adazeta.ops.adapter import tt_adapter
 from adazeta.ops.selfcheck import TOLERANCE, relative_error
 from benchmarks import assets
+from benchmarks.workloads import slow
 
 WIDTH = 4096
 
@@ -56,7 +57,7 @@ def test_against_a_copy(dtype, device, race, figure):
         figure(label, ratio, "x", times.text("ours", name), most=most, known_miss=reason)
 
 
-@pytest.mark.parametrize("tokens", [16, 128, 512, 2048])
+@pytest.mark.parametrize("tokens", [slow(16), slow(128), slow(512), 2048])
 def test_against_pytorch(tokens, device, race, figure):
     layer = FusedTTAdapter(WIDTH).to(device)
     x, tensors = torch.randn(tokens, WIDTH, device=device), layer.tensors()

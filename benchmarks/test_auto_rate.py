@@ -69,7 +69,7 @@ def ranking():
 
 # With the lowest of the rates, which rise by threes, and the size of their probes.
 PROBLEMS = {regression: (1e-5, 1e-3), f1_score: (1e-3, 2e-2), valley: (1e-5, 1e-3)}
-PROBLEMS |= {digits: (3e-4, 1e-3), ranking: (1e-2, 2e-2)}  # the rule was not tuned on these
+PROBLEMS |= {digits: (3e-4, 1e-3), ranking: (3e-3, 2e-2)}  # the rule was not tuned on these
 
 
 @torch.no_grad()

@@ -15,9 +15,9 @@ from adazeta.settings import CommonSettings
 from benchmarks import assets, workloads
 from benchmarks.peft_lora import PeftLoRA
 from benchmarks.usual import make_usual, usual_step
+from benchmarks.workloads import slow
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
-SLOW = pytest.mark.slow
 LR = 1e-7  # the update is part of the step, but the answers should stay comparable
 
 
@@ -54,8 +54,8 @@ def test_against_the_usual_step_and_peft(load, stack, race, figure):
         figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least=1)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize(("task", "count", "rounds"), [("sst2", 16, 5), ("multirc", 4, 2)])
+@pytest.mark.parametrize("dtype", ["fp32", slow("bf16")])
+@pytest.mark.parametrize(("task", "count", "rounds"), [("sst2", 16, 5), slow("multirc", 4, 2)])
 def test_share_of_frozen_matmuls(
     task, count, rounds, dtype, load, stack, device, race, figure, monkeypatch
 ):
@@ -74,7 +74,7 @@ def test_share_of_frozen_matmuls(
 
 
 @pytest.mark.parametrize("quantize", [None, "int8"])
-@pytest.mark.parametrize("size", ["135M", *(pytest.param(s, marks=SLOW) for s in ("360M", "1.7B"))])
+@pytest.mark.parametrize("size", ["135M", slow("360M"), slow("1.7B")])
 def test_lora_against_peft(size, quantize, stack, race, figure):
     """On the same layers. peft has the host's faster type."""
     name = f"HuggingFaceTB/SmolLM2-{size}-Instruct"
@@ -92,7 +92,7 @@ def test_lora_against_peft(size, quantize, stack, race, figure):
     figure(label, times.ratio("peft", "ours"), "x", times.text("ours", "peft"), least=least)
 
 
-@SLOW
+@pytest.mark.slow
 def test_share_of_frozen_matmuls_on_1_7b(stack, figure):
     """As it is measured, and as it would be if the matmuls ran at 450 GFLOP/s a thread."""
     loaded = workloads.loaded_smollm2("HuggingFaceTB/SmolLM2-1.7B-Instruct", torch.bfloat16)

@@ -17,6 +17,7 @@ from adazeta.settings import CommonSettings
 from benchmarks import gguf_files, workloads
 
 pytest.importorskip("llama_cpp")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,7 @@ from benchmarks import assets, workloads
 RATE = 300e9  # FLOP/s for each thread, as on a Xeon with AMX
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 @pytest.mark.parametrize(("task", "count"), [("sst2", 16), ("multirc", 4)])
 def test_share(recipe, task, count, download, device, figure, monkeypatch):

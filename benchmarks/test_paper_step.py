@@ -11,6 +11,7 @@ from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from benchmarks import assets, workloads
 from benchmarks.usual import make_usual, usual_loss, usual_step
+from benchmarks.workloads import slow
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}
 LR = 1e-7  # the update is part of the step, but the answers should stay comparable
@@ -25,26 +26,27 @@ def loss_of(engine, examples):
     return float(row_losses(engine.scores(examples), examples).mean())
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_against_the_usual_step(dtype, smollm2, race, figure):
+@pytest.mark.parametrize("compiles", [False, slow(True)], ids=["eager", "compiled"])
+@pytest.mark.parametrize("dtype", ["fp32", slow("bf16")])
+def test_against_the_usual_step(dtype, compiles, smollm2, race, figure):
     model, tokenizer = smollm2(DTYPES[dtype])
-    usual, compiled = (make_usual(smollm2(DTYPES[dtype])[0]) for _ in range(2))
-    torch.compiler.reset()
-    for block in compiled.model.layers:
-        block.compile()
+    usual = make_usual(smollm2(DTYPES[dtype])[0])
+    if compiles:
+        torch.compiler.reset()
+        for block in usual.model.layers:
+            block.compile()
     examples = workloads.batch("sst2", tokenizer)
     optimizer = ZOOptimizer(adapter_parameters(model), LR)
     plain = PlainEngine(smollm2(DTYPES[dtype])[0])
     plain_optimizer = ZOOptimizer(adapter_parameters(plain.model), LR)
     with open_engine(model) as engine:
         tolerance = 1e-4 if dtype == "fp32" else 0.05  # stock bf16 rounds its logits to 0.06
-        for rival in (usual, compiled):
-            expected = float(usual_loss(rival, examples))
-            assert loss_of(engine, examples) == pytest.approx(expected, abs=tolerance)
+        expected = float(usual_loss(usual, examples))
+        assert loss_of(engine, examples) == pytest.approx(expected, abs=tolerance)
+        usual_name = "the usual step under torch.compile" if compiles else "the usual step"
         rivals = {
             "our plain engine": lambda: plain_optimizer.step(plain.closure(examples)),
-            "the usual step": lambda: usual_step(usual, examples, LR),
-            "the usual step under torch.compile": lambda: usual_step(compiled, examples, LR),
+            usual_name: lambda: usual_step(usual, examples, LR),
         }
         times = race(lambda: optimizer.step(engine.closure(examples)), rivals, rounds=2)
     for name in rivals:
@@ -53,14 +55,14 @@ def test_against_the_usual_step(dtype, smollm2, race, figure):
         figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", ["fp32", slow("bf16")])
 @pytest.mark.parametrize(
     ("shape", "task", "queries", "rounds"),
     [
         ("SmolLM2", "sst2", 1, 7),
-        ("SmolLM2", "sst2", 8, 2),
-        ("SmolLM2", "multirc", 1, 3),
-        ("4 blocks of 7B", "sst2", 1, 2),
+        slow("SmolLM2", "sst2", 8, 2),
+        slow("SmolLM2", "multirc", 1, 3),
+        slow("4 blocks of 7B", "sst2", 1, 2),
     ],
 )
 def test_share_of_frozen_matmuls(

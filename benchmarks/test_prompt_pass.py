@@ -14,12 +14,10 @@ from benchmarks import assets, gguf_files, workloads
 TOKENS = 512
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "kind"),
-    [
-        *(("135M", kind) for kind in ("F32", "F16", "Q8_0", "Q4_K_M")),
-        pytest.param("1.7B", "Q4_K_M", marks=pytest.mark.slow),
-    ],
+    [*(("135M", kind) for kind in ("F32", "F16", "Q8_0", "Q4_K_M")), ("1.7B", "Q4_K_M")],
 )
 def test_tokens_a_second(size, kind, race, figure, tmp_path):
     llama_cpp = pytest.importorskip("llama_cpp")

@@ -148,3 +148,8 @@ def timing_matmuls():
         for way in ("__call__", "transposed"):
             patch.setattr(Matmul, way, timing(getattr(Matmul, way)))
         yield calls
+
+
+def slow(*values):
+    """A case that runs only with -m slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -1,4 +1,4 @@
-"""The paper's sixteen tasks. docs/tasks.md says where the prompts come from."""
+"""The paper's sixteen tasks. docs/paper.md says where the prompts come from."""
 
 from __future__ import annotations
 

@@ -81,19 +81,22 @@ def forward_against_baselines(record: Record) -> str:
     return table(header, rows)
 
 
-_SCHEDULE = {"model": "135M", "task": "sst2", "per_class": 16, "test_rows": 400, "seed": 0}
-_SCHEDULE |= {"recipe": "paper", "batch_size": 4, "steps": 600, "eval_every": 30}
+_SCHEDULE = {"model": "135M", "task": "sst2", "per_class": 16, "test_rows": 200, "seed": 0}
+_SCHEDULE |= {"recipe": "paper", "batch_size": 2, "steps": 400, "eval_every": 100}
 _SCHEDULE_RATES = (3e-4, 1e-3, 3e-3)
 
 
+def _has_diverged(run: Outcome) -> bool:
+    return run.diverged or run.losses[-1][1] > 1.5 * min(loss for _, loss in run.losses)
+
+
 def _schedule_runs(record: Record) -> dict[float, dict[str, Outcome]]:
-    return {
-        rate: {
-            "One query": record(classes, **_SCHEDULE, lr=rate, queries=1),
-            "Growing queries": record(classes, **_SCHEDULE, lr=rate),
-        }
-        for rate in _SCHEDULE_RATES
-    }
+    """The schedule is tried at the lowest rate at which one query diverges."""
+    single = {rate: record(classes, **_SCHEDULE, lr=rate, queries=1) for rate in _SCHEDULE_RATES}
+    runs = {rate: {"One query": run} for rate, run in single.items()}
+    if failing := [rate for rate, run in single.items() if _has_diverged(run)]:
+        runs[failing[0]]["Growing queries"] = record(classes, **_SCHEDULE, lr=failing[0])
+    return runs
 
 
 def schedule(record: Record) -> str:

@@ -51,6 +51,13 @@ GENERAL = {
 }
 
 
+# The second has two fifths of its rows to rehearse, so it gets more time.
+_WAYS = {
+    "The default": {"max_seconds": 150},
+    "`--keep-general`": {"max_seconds": 270, "keep_general": True},
+}
+
+
 def _right(model: str, adapter: str | None, keys: dict[str, str], folder: Path) -> list[bool]:
     rows = [{"messages": [{"role": "user", "content": question}]} for question in keys]
     path = folder / "answers.json"
@@ -77,7 +84,7 @@ def facts(data_dir: Path | None, model: str, **flags: Any) -> Outcome:
 
 def with_and_without(record: Record) -> str:
     rows = []
-    for name, flags in ("No flags", {}), ("`--keep-general`", {"keep_general": True}):
+    for name, flags in _WAYS.items():
         run = record(facts, model="360M", **flags)
         found = run.test
         counts = f"{found['recalled']} of 20", f"{found['kept']} of {found['known']}"

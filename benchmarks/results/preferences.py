@@ -13,7 +13,7 @@ from benchmarks.results.trl_rival import TimeLimit, common_options, loaded, lora
 from benchmarks.tasks import TASKS, write_task
 
 _WHAT = {"model": "360M", "task": "reviews"}
-_SECONDS, _RATES = 240, (1e-4, 3e-4, 1e-3)
+_SECONDS, _RATES = 75, (1e-4, 3e-4, 1e-3)
 
 
 def trl_dpo(data_dir: Path | None, model: str, task: str, lr: float, max_seconds: int) -> Outcome:

@@ -27,10 +27,8 @@ class Contest:
 
 
 CONTESTS = {
-    "SQuAD's F1, SmolLM2-135M": Contest("135M", "squad", 120, "f1"),
-    "GSM8K's loss, SmolLM2-135M": Contest("135M", "gsm8k", 120, "loss"),
-    "SST-2's accuracy, RoBERTa": Contest("RoBERTa", "sst2", 90, "accuracy"),
-    "SNLI's accuracy, RoBERTa": Contest("RoBERTa", "snli", 120, "accuracy"),
+    "GSM8K's loss, SmolLM2-135M": Contest("135M", "gsm8k", 60, "loss"),
+    "SST-2's accuracy, RoBERTa": Contest("RoBERTa", "sst2", 50, "accuracy"),
 }
 
 

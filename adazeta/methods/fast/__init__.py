@@ -1,1 +1,1 @@
-"""The default recipe (docs/fast.md). Start at recipe.py."""
+"""The default recipe (docs/recipes.md). Start at recipe.py."""

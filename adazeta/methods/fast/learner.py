@@ -22,8 +22,7 @@ from adazeta.methods.self_tuning import SelfTuningLearner
 from adazeta.nn.inject import require_installation
 from adazeta.runtime.ranks import CHECK_EVERY
 
-# A preference's loss has no floor on how unlikely an answer gets, and a higher rate ruins both.
-_PREFERENCE_LR = 1e-3
+_PREFERENCE_LR = 3e-3  # lower, as a preference's loss has no floor on how unlikely an answer gets
 
 
 def table_of(rows: Sequence[Sequence[float]], device: torch.device) -> Tensor:
