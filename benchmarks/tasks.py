@@ -14,11 +14,9 @@ from adazeta.demo import chat
 Row = dict[str, object]
 
 _HUB = {
-    "squad": ("rajpurkar/squad",),
     "gsm8k": ("openai/gsm8k", "main"),
     "copa": ("aps/super_glue", "copa"),
     "sst2": ("nyu-mll/glue", "sst2"),
-    "snli": ("stanfordnlp/snli",),
 }
 _MOST_ROWS = 1500
 
@@ -52,15 +50,12 @@ class Task:
     rival_batch: int
     as_rows: Callable[[list[Row]], list[Row]] = list
     is_built_in: bool = False
-    new_tokens: int = 1  # more where the written answers are scored too
 
 
 TASKS = {
     "chats": Task("copa", 16, 40, rival_batch=2, as_rows=_causes_and_effects),
-    "squad": Task("squad", 16, 50, rival_batch=2, is_built_in=True, new_tokens=16),
     "gsm8k": Task("gsm8k", 6, 24, rival_batch=2),
     "sst2": Task("sst2", 64, 400, rival_batch=16, is_built_in=True),
-    "snli": Task("snli", 150, 500, rival_batch=16, is_built_in=True),
     "reviews": Task("sst2", 20, 100, rival_batch=4, as_rows=_praise_over_blame),
 }
 
@@ -91,5 +86,5 @@ def write_task(name: str, folder: Path, data_dir: Path | None) -> dict[str, str]
 
 
 def reading_flags(name: str) -> dict[str, object]:
-    task = TASKS[name]
-    return {"task": name if task.is_built_in else None, "max_new_tokens": task.new_tokens}
+    """Written answers are scored by their loss alone."""
+    return {"task": name if TASKS[name].is_built_in else None, "max_new_tokens": 1}

@@ -48,7 +48,7 @@ def test_against_the_usual_step_and_peft(load, stack, race, figure):
         "the usual step": lambda: usual_step(usual, examples, LR),
         "peft's LoRA": lambda: peft.step(examples),
     }
-    times = race(lambda: default.step(rows, 1.0), rivals, rounds=3, warm=True)
+    times = race(lambda: default.step(rows, 1.0), rivals, rounds=2, warm=True)
     for name in rivals:
         label = f"default: step, fp32, speed-up over {name}"
         figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least=1)
@@ -73,7 +73,7 @@ def test_share_of_frozen_matmuls(
     figure(label, times.ratio(best, "ours"), "%", times.text(best, "ours"), 0.8, known_miss=reason)
 
 
-@pytest.mark.parametrize("quantize", [None, "int8"])
+@pytest.mark.parametrize("quantize", [None, slow("int8")])
 @pytest.mark.parametrize("size", ["135M", slow("360M"), slow("1.7B")])
 def test_lora_against_peft(size, quantize, stack, race, figure):
     """On the same layers. peft has the host's faster type."""

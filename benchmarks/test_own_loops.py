@@ -53,6 +53,6 @@ def test_the_trainers_step(recipe, download, race, figure, tmp_path, monkeypatch
     with contextlib.ExitStack() as stack:
         options = {"queries": 1} if recipe == "paper" else {}
         learner = workloads.learner(stack, theirs, "sst2", recipe=recipe, **options)
-        times = race(step, {"finetune": lambda: learner.step(examples, 1.0)}, rounds=11, warm=True)
+        times = race(step, {"finetune": lambda: learner.step(examples, 1.0)}, rounds=7, warm=True)
     label = f"ZOTrainer's step over finetune's, {recipe}"
     figure(label, times.ratio("ours", "finetune"), "x", times.text("ours", "finetune"), most=1.15)

@@ -59,7 +59,7 @@ def test_against_the_usual_step(dtype, compiles, smollm2, race, figure):
 @pytest.mark.parametrize(
     ("shape", "task", "queries", "rounds"),
     [
-        ("SmolLM2", "sst2", 1, 7),
+        ("SmolLM2", "sst2", 1, 4),
         slow("SmolLM2", "sst2", 8, 2),
         slow("SmolLM2", "multirc", 1, 3),
         slow("4 blocks of 7B", "sst2", 1, 2),

@@ -108,6 +108,18 @@ def test_a_format_3_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_pat
     assert losses == pytest.approx(expected["losses"], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "data"), [("forward", DATA), ("second-round", FORMAT_3 / "pairs.jsonl")]
+)
+def test_other_format_3_runs_go_on_as_they_would_have(name, data, tmp_path):
+    """The second began from an adapter, which is the reference of its preferences."""
+    expected = json.loads((FORMAT_3 / name / "expected.json").read_text())
+    out = shutil.copytree(FORMAT_3 / name, tmp_path / "out")
+    finetune(BASE, out, train=data, validation=data, steps=6, resume=True, **expected["flags"])
+    losses = [line["loss"] for line in read_log(out) if "loss" in line]
+    assert losses == pytest.approx(expected["losses"], abs=1e-4)
+
+
 def test_format_3_linear_trains_give_their_loss(cli):
     expected = json.loads((FORMAT_3 / "linear-tt/expected.json").read_text())
     printed = cli("eval", model=BASE, adapter=FORMAT_3 / "linear-tt", data=DATA, json=True)

@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. The fixtures come from release 0.1.0."""
+"""A program written against a release keeps working. The fixtures are named for theirs."""
 
 import json
 from dataclasses import fields
@@ -12,12 +12,16 @@ from tests import surface
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests/fixtures/surface"
-RELEASED = json.loads((FIXTURES / "0.1.0.json").read_text())
 
 
-def test_released_names_take_the_arguments_that_they_took():
+@pytest.fixture(params=["0.1.0", "0.3.0"])
+def release(request):
+    return json.loads((FIXTURES / f"{request.param}.json").read_text())
+
+
+def test_released_names_take_the_arguments_that_they_took(release):
     current = surface.signatures()
-    for name, released in RELEASED["signatures"].items():
+    for name, released in release["signatures"].items():
         by_position = [each for each in released if each[1].startswith("POSITIONAL")]
         assert current[name][: len(by_position)] == by_position, name
         assert all(each in current[name] for each in released), name
@@ -25,22 +29,22 @@ def test_released_names_take_the_arguments_that_they_took():
         assert all(default != "required" for _, _, default in added), name
 
 
-def test_released_flags_take_the_values_that_they_took():
+def test_released_flags_take_the_values_that_they_took(release):
     current = surface.flags()
-    for name, released in RELEASED["flags"].items():
+    for name, released in release["flags"].items():
         now = current[name]
         assert (now["type"], now["values"]) == (released["type"], released["values"]), name
         assert now["required"] <= released["required"], name
         assert set(released["choices"]) <= set(now["choices"]), name
-    commands = {name.split()[0] for name in RELEASED["flags"]}
-    added = [name for name in current.keys() - RELEASED["flags"] if name.split()[0] in commands]
+    commands = {name.split()[0] for name in release["flags"]}
+    added = [name for name in current.keys() - release["flags"] if name.split()[0] in commands]
     assert not [name for name in added if current[name]["required"]]
 
 
-def test_finetune_takes_and_returns_the_released_keys(llama, data, tmp_path):
-    assert set(RELEASED["settings"]) <= {item.name for item in fields(TrainSettings)}
+def test_finetune_takes_and_returns_the_released_keys(release, llama, data, tmp_path):
+    assert set(release["settings"]) <= {item.name for item in fields(TrainSettings)}
     result = finetune(llama, tmp_path / "out", train=data, steps=1)
-    assert set(RELEASED["result"]) <= result.keys()
+    assert set(release["result"]) <= result.keys()
     assert result == json.loads((tmp_path / "out/result.json").read_text())
 
 

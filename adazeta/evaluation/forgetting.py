@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 _MEASURED_TOKENS, _REHEARSED_TOKENS = 16, 32  # of an answer. Its start shows the most.
 TOKENS_FOR_A_PROMPT = 100  # about what measuring reads and writes in all
-REHEARSED_SHARE = 0.4  # of a run's rows
+REHEARSED_SHARE = 0.25  # of a run's rows. More only slows what is to be learned.
 
 
 def _prompt(evaluator: Evaluator, text: str) -> list[int]:

@@ -11,6 +11,7 @@ from adazeta.kernels.layout import KERNEL_DTYPES, AdapterWeights, Rows
 from adazeta.ops.backend import kernel_for
 from adazeta.ops.contraction import dense_weight, factors
 from adazeta.ops.rowwise import check_rows, read_rows
+from adazeta.runtime.memory import output_like
 
 
 def check_input(x: Tensor, width: int, device: torch.device) -> None:
@@ -26,7 +27,7 @@ def adapter(x: Tensor, weights: AdapterWeights, backend: str = "auto") -> Tensor
     """x: [..., width]. The result has its shape and type, and no autograd graph."""
     check_input(x, weights.width, weights.device)
     x = x.contiguous()
-    out = torch.empty_like(x)
+    out = output_like(x)
     if x.numel():
         fusable = weights.fusable and x.dtype in KERNEL_DTYPES
         rows = Rows(x if x.dim() == 2 else x.view(-1, weights.width))

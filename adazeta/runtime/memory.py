@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 _HEAP_SLACK = 64 << 20
+_NEVER_REUSED = 32 << 20  # glibc maps a block of this size anew each time
 
 
 def resident_memory() -> int:
@@ -33,16 +34,29 @@ def peak_memory(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
+def _advise(tensor: Tensor, advice: int) -> None:
+    """Linux's madvise, on the pages that lie wholly within the tensor."""
+    start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+    length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
+    if tensor.is_cpu and tensor.is_contiguous() and length > 0:
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), advice)
+
+
 def release_pages(tensor: Tensor) -> None:
     """Weights loaded from safetensors map the file, and would stay resident until all are gone.
 
     The tensor's content is lost, unless it is a mapped file's and has not been changed.
     """
-    start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
-    length = (tensor.data_ptr() + tensor.nbytes - start) // mmap.PAGESIZE * mmap.PAGESIZE
-    if sys.platform == "linux" and tensor.is_cpu and tensor.is_contiguous() and length > 0:
-        madvise = ctypes.CDLL(None).madvise
-        madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
+    if sys.platform == "linux":
+        _advise(tensor, mmap.MADV_DONTNEED)
+
+
+def output_like(tensor: Tensor) -> Tensor:
+    """For a kernel to fill. A large one gets huge pages, as small ones fault in too slowly."""
+    out = torch.empty_like(tensor)
+    if sys.platform == "linux" and out.nbytes >= _NEVER_REUSED:
+        _advise(out, mmap.MADV_HUGEPAGE)
+    return out
 
 
 def touch_pages(tensors: Sequence[Tensor]) -> None:

@@ -46,12 +46,13 @@ class Progress:
 
     def _is_too_dear(self, settings: TrainSettings, plan: ValidationPlan) -> bool:
         """Whether a short run is better off with its first and last validation alone: writing
-        answers for a reward takes long, or so few rows fit that they cannot choose between weights.
+        answers for a reward takes long, or so do enough rows to choose between weights.
         """
         share = self.evaluation_seconds / (settings.max_seconds or math.inf)
         if settings.reward is not None:
             return share > 0.04
-        return share > plan.time_share / 2 and (self.validation_rows or 0) < TELLING_ROWS
+        is_telling = (self.validation_rows or 0) >= TELLING_ROWS
+        return share > plan.time_share * (4 if is_telling else 0.5)
 
     def _is_due_by_clock(self, settings: TrainSettings, plan: ValidationPlan, now: float) -> bool:
         """At each quarter of the time, which with the first and the last makes five."""

@@ -18,7 +18,7 @@ from adazeta.evaluation.scoring import Answer, Metrics, summarize_by_file
 from adazeta.methods.learner import Learner
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import TrainSettings
-from adazeta.training.progress import Progress
+from adazeta.training.progress import TELLING_ROWS, Progress
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +59,19 @@ class Validator:
             max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
         )
 
+    def _allowance(self, rows: int) -> int:
+        """How many times its share of the time a validation may take, with so many rows done.
+
+        A row of classes or scores says little, and a pair less. By a handful of those, good weights
+        often seem worse than step 0's, and the whole run would be thrown away.
+        """
+        task = self.evaluator.task
+        if not self.plan.by_clock or rows >= _FEW_ROWS:
+            return 1
+        if task.compares and rows < TELLING_ROWS:
+            return 8
+        return 2 if task.compares or not task.writes else 1
+
     def _answers(
         self, rows: Sequence[Row], progress: Progress, stopping: Callable[[], bool]
     ) -> list[Answer] | None:
@@ -75,9 +88,7 @@ class Validator:
             answers += part
             if stopping():
                 return None
-            # A row of classes or scores says little, so a few more are worth their time.
-            too_few = not self.evaluator.task.writes and len(answers) < _FEW_ROWS
-            spent = (self.now() - started) / (2 if too_few and self.plan.by_clock else 1)
+            spent = (self.now() - started) / self._allowance(len(answers))
             if limit and spent > limit and len(answers) < len(rows):
                 logger.warning(
                     "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)

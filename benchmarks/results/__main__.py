@@ -10,7 +10,7 @@ import logging
 import shutil
 from pathlib import Path
 
-from benchmarks.results.catalog import CHARTS, RECORD, TABLES
+from benchmarks.results.catalog import CHARTS, EXTRAS, RECORD, TABLES
 from benchmarks.results.display import DOCS, PAGES, filled
 from benchmarks.results.record import GrowingRecord, Record
 
@@ -23,10 +23,11 @@ def write_docs(record: Record) -> None:
 
 
 def main() -> None:
+    tables = TABLES | EXTRAS
     parser = argparse.ArgumentParser(prog="python -m benchmarks.results", description=__doc__)
     parser.add_argument("--record", type=Path, default=Path("runs/results.json"))
     parser.add_argument("--data-dir", type=Path, help="holds NAME/train.jsonl and validation.jsonl")
-    parser.add_argument("--only", nargs="+", choices=TABLES, help="print these, and write no docs")
+    parser.add_argument("--only", nargs="+", choices=tables, help="print these, and write no docs")
     parser.add_argument(
         "--docs", action="store_true", help="measure nothing: use docs/results.json"
     )
@@ -37,7 +38,7 @@ def main() -> None:
         options.record.parent.mkdir(parents=True, exist_ok=True)
         record = GrowingRecord(options.record, options.data_dir)
         for name in options.only or TABLES:
-            print(f"\n{name}\n{TABLES[name](record)}\n", flush=True)
+            print(f"\n{name}\n{tables[name](record)}\n", flush=True)
         if options.only:
             return
         shutil.copyfile(options.record, RECORD)

@@ -20,14 +20,17 @@ def _host(record: Record) -> str:
 
 TABLES: dict[str, Callable[[Record], str]] = {
     "headline": headline.losses,
-    "against-lora": smaller.against_lora,
     "tensor-train": smaller.tensor_trains,
     "forward": claims.forward_against_baselines,
     "schedule": claims.schedule,
     "preferences": preferences.against_trl,
     "forgetting": forgetting.with_and_without,
-    "rewards": rewards.against_grpo,
     "host": _host,
+}
+# Measured only if they are asked for by name.
+EXTRAS: dict[str, Callable[[Record], str]] = {
+    "against-lora": smaller.against_lora,
+    "rewards": rewards.against_grpo,
 }
 CHARTS: dict[str, Callable[[Record], Chart]] = {
     "headline": headline.chart,

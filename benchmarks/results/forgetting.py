@@ -51,10 +51,10 @@ GENERAL = {
 }
 
 
-# The second has two fifths of its rows to rehearse, so it gets more time.
+# The second has rows to rehearse too, so it gets more time.
 _WAYS = {
     "The default": {"max_seconds": 150},
-    "`--keep-general`": {"max_seconds": 270, "keep_general": True},
+    "`--keep-general`": {"max_seconds": 450, "keep_general": True},
 }
 
 

@@ -107,6 +107,12 @@ def test_strided_empty_and_nan_inputs(backend, device):
     assert adapter(x, weights, backend).isnan().sum(-1).tolist() == [0, 20, 0]
 
 
+def test_an_output_that_gets_huge_pages():
+    tensors, x = strong_tensors(512, 8), torch.randn(4, 512)
+    found = adapter(x.repeat(4097, 1), AdapterWeights(tensors))  # just over 32 MiB
+    assert relative_error(found, oracle(x, tensors).repeat(4097, 1)) < 1e-5
+
+
 def test_cores_that_do_not_chain_are_refused():
     tensors = FusedTTAdapter(20).tensors()
     tensors[2] = torch.zeros(4, 5, 5)
