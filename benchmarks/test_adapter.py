@@ -50,9 +50,11 @@ def test_against_a_copy(dtype, device, race, figure):
     assert relative_error(layer(x), expected) < TOLERANCE[dtype]
     rivals = {"a copy into a ready buffer": lambda: out.copy_(x), "a clone": x.clone}
     times = race(lambda: layer(x), rivals, rounds=20, calls=5)
-    reason = dtype == torch.bfloat16 and "the copy halves, and the arithmetic does not"
     most = 1.3 if dtype == torch.bfloat16 else 1.5
     for name in rivals:
+        reason = name != "a clone" and "its output is new memory, which the system clears first"
+        if dtype == torch.bfloat16:
+            reason = "the copy halves, and the arithmetic does not"
         label, ratio = f"adapter 2048 x {WIDTH} {dtype}, over {name}", times.ratio("ours", name)
         figure(label, ratio, "x", times.text("ours", name), most=most, known_miss=reason)
 

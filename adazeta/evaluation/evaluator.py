@@ -104,10 +104,8 @@ class Evaluator:
 
     def _compare(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         examples = [self.encoder(row) for row in rows]
-        loss, scores = (
-            self.preference_loss(engine, rows, examples, range(len(rows))),
-            engine.scores(examples),
-        )
+        loss = self.preference_loss(engine, rows, examples, range(len(rows)))
+        scores = self.reference.tuned_scores(engine, examples)
         found = zip(
             loss(scores, examples).tolist(), loss.margins(scores, examples).tolist(), strict=True
         )

@@ -20,6 +20,16 @@ class Reference:
         self.model = model
         self.start: Mapping[str, Tensor] = {}  # the adapters' weights, if the run began with some
         self._scores: dict[int, Tensor] = {}
+        self._is_untrained = self._is_the_model = False
+
+    @contextlib.contextmanager
+    def before_training(self) -> Iterator[None]:
+        """While the adapters stay as they began, which for most kinds is the reference."""
+        self._is_untrained = True
+        try:
+            yield
+        finally:
+            self._is_untrained = self._is_the_model = False
 
     @contextlib.contextmanager
     def in_place(self) -> Iterator[None]:
@@ -44,3 +54,11 @@ class Reference:
             with self.in_place():
                 self._scores[key] = engine.scores(examples)
         return self._scores[key]
+
+    def tuned_scores(self, engine: Engine, examples: Sequence[Example]) -> Tensor:
+        """The model's own. They cost no pass once a batch has shown that it is the reference."""
+        if self._is_the_model:
+            return self.scores(engine, examples)
+        found = engine.scores(examples)
+        self._is_the_model = self._is_untrained and found.equal(self.scores(engine, examples))
+        return found

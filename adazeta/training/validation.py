@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -103,7 +104,9 @@ class Validator:
         """At the current weights. None if it was told to stop."""
         self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
         rows = self.rows(progress)
-        if (answers := self._answers(rows, progress, stopping)) is None:
+        with nullcontext() if progress.step else self.evaluator.reference.before_training():
+            answers = self._answers(rows, progress, stopping)
+        if answers is None:
             return None
         rows = rows[: len(answers)]
         return Validated(rows, answers, self._summary(self.split, rows, answers))

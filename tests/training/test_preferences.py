@@ -262,3 +262,22 @@ def test_a_short_time_limit_still_validates_on_enough_pairs(llama, tmp_path, mon
     assert result["rows"]["validation"] == 16
     assert sum("metrics" in line for line in read_log(tmp_path)) == 2
     assert result["train_seconds"] <= 60
+
+
+def test_the_first_validation_reads_each_pair_once(llama, tmp_path, monkeypatch):
+    """But for its first few, which show that the model still is the reference."""
+    scored, scores = [], LaneEngine.scores
+
+    def counting(self, examples, *args):
+        scored.append(len(examples))
+        return scores(self, examples, *args)
+
+    monkeypatch.setattr(LaneEngine, "scores", counting)
+    counts = []
+    for count in (100, 200):
+        rows = [{"prompt": f"{ASK} {i}", "chosen": REPLY, "rejected": FACT} for i in range(count)]
+        result = finetune(llama, tmp_path / str(count), train=rows, validation=rows, steps=0)
+        assert result["metrics"]["loss"] == pytest.approx(math.log(2))
+        counts.append(sum(scored))
+        scored.clear()
+    assert counts[1] - counts[0] == 100

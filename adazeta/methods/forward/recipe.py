@@ -19,6 +19,7 @@ from adazeta.nn.config import AdapterConfig, TTAdapterConfig
 from adazeta.nn.inject import installation
 
 RANK = 8  # a probe's noise does not grow with the rank, and a larger one can learn more
+_CPU_TOKENS = 1024  # in a pass. More queries would fill a larger one, and be no faster for it.
 
 
 def default_sites(model: Any) -> list[str]:
@@ -54,4 +55,6 @@ def learner_on(setup: Setup, engine: Engine, trained: Weights) -> Learner:
 class Forward(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         trained = weights.adapters(setup, config_for(setup))
+        if setup.model.device.type == "cpu":
+            setup.budget.tokens = min(setup.budget.tokens, _CPU_TOKENS)
         return learner_on(setup, setup.open_engine(stack), trained)
