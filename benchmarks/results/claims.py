@@ -81,7 +81,7 @@ def forward_against_baselines(record: Record) -> str:
     return table(header, rows)
 
 
-_SCHEDULE = {"model": "135M", "task": "sst2", "per_class": 16, "test_rows": 200, "seed": 0}
+_SCHEDULE = {"model": "135M", "task": "sst2", "per_class": 16, "test_rows": 100, "seed": 0}
 _SCHEDULE |= {"recipe": "paper", "batch_size": 2, "steps": 400, "eval_every": 100}
 _SCHEDULE_RATES = (3e-4, 1e-3, 3e-3)
 

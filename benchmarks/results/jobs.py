@@ -11,11 +11,13 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 
 from adazeta import finetune
 from adazeta.errors import RunError
+from adazeta.evaluation.evaluator import Evaluator
 from adazeta.reports.plots import smoothed
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import EvalSettings, TrainSettings
@@ -85,9 +87,17 @@ def _trained(model: str, folder: Path, **flags: Any) -> Outcome:
     return outcome_of(folder)
 
 
+def _by_loss_alone() -> contextlib.AbstractContextManager[object]:
+    """Written answers are not compared, and writing them would double the time of a scoring."""
+    answer = Evaluator._answer
+    return mock.patch.object(
+        Evaluator, "_answer", lambda self, engine, rows, _: answer(self, engine, rows, False)
+    )
+
+
 def ours(data_dir: Path | None, model: str, task: str, **flags: Any) -> Outcome:
     """`adazeta train`, on one of `tasks.TASKS`."""
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, _by_loss_alone():
         files = write_task(task, Path(name), data_dir)
         return _trained(model, Path(name, "run"), **files, **reading_flags(task), **flags)
 
@@ -121,7 +131,7 @@ def lora(
     data_dir: Path | None, model: str, task: str, checkpointing: bool = False, **flags: Any
 ) -> Outcome:
     flags |= {"batch_size": TASKS[task].rival_batch, "dtype": rival_dtype(), **reading_flags(task)}
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, _by_loss_alone():
         files, output = write_task(task, Path(name), data_dir), f"{name}/lora"
         settings = TrainSettings(model=model_path(model), output=output, **files, **flags)
         return scored(model, task, files, output, peft_lora.train(settings, checkpointing))
