@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from statistics import fmean
+from typing import Any
 
 import torch
 
@@ -17,10 +18,20 @@ from adazeta.methods.learner import (
     Learner,
     Setup,
 )
+from adazeta.models.budget import Costs
 from adazeta.settings import BATCH_SIZE, TrainSettings
 
 _GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
 _SMALLEST_BATCH = 4
+# A step's tokens times the weights, for each second of a time limit. One core then makes 25 steps.
+_WORK_A_SECOND = 1e9
+_FEWEST_TOKENS = 96  # with fewer, a step takes hardly less time than reading the weights
+
+
+def _hurried_tokens(config: Any, seconds: float) -> float:
+    """For a CPU's step under a time limit. It goes by sizes alone, so that a run can be repeated."""
+    costs = Costs.of(config)
+    return max(_WORK_A_SECOND * seconds / (costs.weights * costs.blocks), _FEWEST_TOKENS)
 
 
 def _targets(example: Example) -> int:
@@ -76,13 +87,22 @@ class Method(ABC):
         """What --dtype auto means, if not the type that the engine runs fastest."""
         return None
 
-    def batch_size(self, task: Task, examples: Sequence[Example], device: torch.device) -> int:
+    def batch_size(
+        self,
+        task: Task,
+        examples: Sequence[Example],
+        device: torch.device,
+        config: Any,
+        max_seconds: float | None,
+    ) -> int:
         """The default, for rows like these. In a short run, more steps beat larger ones."""
         if not examples[0].answers and self.step_tokens:  # each prompt gets several
             return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
         if self.step_tokens is None:
             return BATCH_SIZE
-        tokens = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
+        tokens: float = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
+        if max_seconds and device.type == "cpu" and task.writes:
+            tokens = min(tokens, _hurried_tokens(config, max_seconds))
         fitting = round(tokens / fmean(example.tokens for example in examples))
         targets = 1 if task.compares else fmean(map(_targets, examples))
         return min(max(fitting, round(_SMALLEST_BATCH / targets), 1), BATCH_SIZE)

@@ -39,7 +39,11 @@ def with_batch_size(run: Prepared, method: Method, checkpoint: Checkpoint | None
     """If none is given, a resumed run keeps its own, and a new one takes the method's."""
     size = run.settings.batch_size or (checkpoint and checkpoint.identity.batch_size)
     size = size or method.batch_size(
-        run.evaluator.task, sized_examples(run), device_of(run.loaded.model)
+        run.evaluator.task,
+        sized_examples(run),
+        device_of(run.loaded.model),
+        run.loaded.model.config,
+        run.settings.max_seconds,
     )
     return replace(run, settings=replace(run.settings, batch_size=size))
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from adazeta.data.general_prompts import MEASURING
+from adazeta.evaluation.findings import WRITTEN_SAMPLES
 from adazeta.evaluation.scoring import Metrics
 from adazeta.methods.method import ValidationPlan
 from adazeta.settings import EVAL_EVERY, TrainSettings
@@ -42,6 +43,7 @@ class Progress:
     worst_rows: list[int] = field(default_factory=list)  # places among the validation rows
     worst_samples: list[str] = field(default_factory=list)
     general_prompts: int = len(MEASURING)  # on how many the drift will be measured
+    sample_rows: int = WRITTEN_SAMPLES  # how many answers are written, of the first and the worst
     sample_seconds: float = 0.0  # that writing the samples will take at the end
 
     def _is_too_dear(self, settings: TrainSettings, plan: ValidationPlan) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -132,7 +133,10 @@ class Validator:
             progress.best_samples = [] if task.labels else shown[: findings.SCORED_SAMPLES]
             progress.worst_samples = [shown[place] for place in progress.worst_rows]
         elif progress.step == 0:  # the best weights write theirs once, at the end
-            started, first = self.now(), rows[: findings.WRITTEN_SAMPLES]
+            prompts_seconds = progress.sample_rows * progress.evaluation_seconds / len(rows)
+            if prompts_seconds > (self.sampling_seconds or math.inf):
+                progress.sample_rows = 1
+            started, first = self.now(), rows[: progress.sample_rows]
             written = findings.write(
                 self.evaluator, self.learner.engine, first, self.sampling_seconds
             )
@@ -166,7 +170,8 @@ class Validator:
         task, worst_rows = evaluator.task, [rows[place] for place in progress.worst_rows]
         after, worst, running_on = progress.best_samples, progress.worst_samples, None
         if task.writes and not task.rewarded:
-            asked = [*rows[: findings.WRITTEN_SAMPLES], *worst_rows]
+            worst_rows = worst_rows[: progress.sample_rows]
+            asked = [*rows[: progress.sample_rows], *worst_rows]
             written = findings.write(evaluator, engine, asked, self.sampling_seconds)
             texts, count = (
                 list(map(evaluator.generator.text_of, written)),

@@ -33,7 +33,9 @@ def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:
     encoder = Encoder(model.tokenizer, fitted.task, row_limit(settings, model.config))
     rows, validation = fitted.splits.train.rows, fitted.splits.validation.rows
     examples = [e for row in sample(rows, SIZING_ROWS, settings.seed) for e in encoder.passes(row)]
-    size = settings.batch_size or method.batch_size(fitted.task, examples, device_for(settings))
+    size = settings.batch_size or method.batch_size(
+        fitted.task, examples, device_for(settings), model.config, settings.max_seconds
+    )
     steps = settings.total_steps(steps_per_epoch(len(rows), size))
     passes = method.passes * (settings.queries or 1) * len(examples) / min(len(rows), SIZING_ROWS)
     found = forecast(
