@@ -29,7 +29,7 @@ _FEWEST_TOKENS = 96  # with fewer, a step takes hardly less time than reading th
 
 
 def _hurried_tokens(config: Any, seconds: float) -> float:
-    """For a CPU's step under a time limit. It goes by sizes alone, so that a run can be repeated."""
+    """For a CPU's step under a time limit. It goes by sizes alone, so that runs repeat."""
     costs = Costs.of(config)
     return max(_WORK_A_SECOND * seconds / (costs.weights * costs.blocks), _FEWEST_TOKENS)
 

@@ -87,7 +87,7 @@ _SCHEDULE_RATES = (3e-4, 1e-3, 3e-3)
 
 
 def _has_diverged(run: Outcome) -> bool:
-    return run.diverged or run.losses[-1][1] > 1.5 * min(loss for _, loss in run.losses)
+    return run.diverged or max(loss for _, loss in run.losses) > 2 * run.losses[0][1]
 
 
 def _schedule_runs(record: Record) -> dict[float, dict[str, Outcome]]:
@@ -103,11 +103,11 @@ def schedule(record: Record) -> str:
     rows = []
     for rate, runs in _schedule_runs(record).items():
         for name, run in runs.items():
-            lowest, last = min(loss for _, loss in run.losses), run.losses[-1][1]
+            highest, last = max(loss for _, loss in run.losses), run.losses[-1][1]
             steps = f"{run.steps}, diverged" if run.diverged else run.steps
-            figures = f"{lowest:.2f}", f"{last:.2f}", f"{run.test['accuracy']:.1%}"
+            figures = f"{highest:.2f}", f"{last:.2f}", f"{run.test['accuracy']:.1%}"
             rows.append([f"{rate:.0e}", name, steps, f"{run.seconds:.0f} s", *figures])
-    header = ["Rate", "", "Steps", "Time", "Lowest training loss", "Last", "Test accuracy"]
+    header = ["Rate", "", "Steps", "Time", "Highest training loss", "Last", "Test accuracy"]
     return table(header, rows)
 
 
