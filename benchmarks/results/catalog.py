@@ -20,6 +20,7 @@ def _host(record: Record) -> str:
 
 TABLES: dict[str, Callable[[Record], str]] = {
     "headline": headline.losses,
+    "summary": headline.summary,
     "tensor-train": smaller.tensor_trains,
     "forward": claims.forward_against_baselines,
     "schedule": claims.schedule,

@@ -61,6 +61,17 @@ def losses(record: Record) -> str:
     return table(["From", "Method", "Peak memory", *times, f"Steps in {_TIMES[-1]} s"], rows)
 
 
+def summary(record: Record) -> str:
+    """For the README: the longer runs of the default and of peft."""
+    rows = []
+    for source, model in SOURCES.items():
+        runs = _runs(record, model)
+        for method in ("adazeta", "peft", "peft, checkpointing"):
+            loss = runs[method][_TIMES[-1]].test["loss"]
+            rows.append([source, method, _peak(runs[method]), f"{loss:.2f}"])
+    return table(["From", "Method", "Peak memory", f"Held-out loss after {_TIMES[-1]} s"], rows)
+
+
 def chart(record: Record) -> Chart:
     panels = []
     for source, model in SOURCES.items():
