@@ -40,7 +40,9 @@ def _runs(record: Record, model: str) -> dict[str, dict[int, Outcome]]:
 
 def _curve(record: Record, model: str, runs: dict[int, Outcome]) -> list[tuple[float, float]]:
     start = record(untrained, model=model, task="chats").test["loss"]
-    return [(0, start), *((run.seconds, run.test["loss"]) for run in runs.values())]
+    # Our runs write their sample answers after their clock has stopped, so they count in full.
+    ends = [(max(run.seconds, limit), run.test["loss"]) for limit, run in runs.items()]
+    return [(0, start), *ends]
 
 
 def _peak(runs: dict[int, Outcome]) -> str:
