@@ -1,10 +1,12 @@
 """How much memory this process holds, and giving some back to the system."""
 
+import contextlib
 import ctypes
+import gc
 import mmap
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
@@ -83,6 +85,26 @@ def trim_heap() -> None:
     """glibc often cannot reuse the hole that a large tensor leaves, and keeps it resident."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
+
+
+@contextlib.contextmanager
+def leaving_no_model() -> Iterator[None]:
+    """Around a call that loads a model, which cycles of references would keep in memory.
+
+    The caller's next model might not fit beside it. A collection is slow, so a tiny one may stay.
+    """
+
+    def held() -> int:
+        gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        return resident_memory() + sum(map(torch.cuda.memory_allocated, gpus))
+
+    before = held()
+    try:
+        yield
+    finally:
+        if held() > before + _HEAP_SLACK:
+            gc.collect()
+            trim_heap()
 
 
 class HeapWatch:

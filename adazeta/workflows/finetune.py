@@ -20,7 +20,7 @@ from adazeta.nn.record import AdapterRecord
 from adazeta.reports.card import model_card
 from adazeta.reports.page import page
 from adazeta.runtime.files import write_atomically, write_json
-from adazeta.runtime.memory import trim_heap
+from adazeta.runtime.memory import leaving_no_model, trim_heap
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import TrainSettings
 from adazeta.training.checkpoint import Checkpoint
@@ -64,6 +64,7 @@ def finetune(
         return dry_run(chosen, tokenizer) if chosen.dry_run else as_json(train(chosen, tokenizer))
 
 
+@leaving_no_model()
 def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None = None) -> Result:
     """The stages of a run. What is cheap to check comes before the model loads."""
     settings = with_base_model(settings)
