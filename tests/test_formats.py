@@ -109,10 +109,11 @@ def test_a_format_3_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("name", "data"), [("forward", DATA), ("second-round", FORMAT_3 / "pairs.jsonl")]
+    ("name", "data"),
+    [("forward", DATA), ("forward-tail", DATA), ("second-round", FORMAT_3 / "pairs.jsonl")],
 )
 def test_other_format_3_runs_go_on_as_they_would_have(name, data, tmp_path):
-    """The second began from an adapter, which is the reference of its preferences."""
+    """The last began from an adapter, which is the reference of its preferences."""
     expected = json.loads((FORMAT_3 / name / "expected.json").read_text())
     out = shutil.copytree(FORMAT_3 / name, tmp_path / "out")
     finetune(BASE, out, train=data, validation=data, steps=6, resume=True, **expected["flags"])

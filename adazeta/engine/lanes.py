@@ -36,29 +36,29 @@ Recall = Callable[[Sequence[Example], Callable[[], Tensor]], Tensor]
 
 
 @dataclass
-class _Step(LaneClosure):
+class LaneStep(LaneClosure):
     engine: LaneEngine
     examples: Sequence[Example]
     loss: Loss
-    recall: Recall | None
+    tokens: int  # of one lane, the most that must go through a pass together
+    probed: Callable[[Probes], Tensor]  # the scores, [2, queries, examples, answers]
+    unprobed: Callable[[], Tensor]  # and those at the weights themselves
 
     def losses(self, probes: Probes) -> Tensor:
-        # Lanes go in groups, if the longest row's would overrun a pass, or their weights would.
-        tokens = max(example.tokens for example in self.examples)
-        weights = sum(table.numel for table in probes.tables)
+        # Lanes go in groups, if their tokens would overrun a pass, or their weights would.
+        tokens, weights = self.tokens, sum(table.numel for table in probes.tables)
         most = max(min(self.engine.budget.tokens // tokens, _LANE_WEIGHTS // weights) // 2, 1)
         groups, parts = -(-probes.queries // most), []
         for group in range(groups):
             own = even_part(probes.queries, group, groups)
             some = replace(probes, first=probes.first + own.start, queries=len(own))
-            scores = self.engine.probe_scores(self.examples, some, self.recall)
-            parts.append(self.loss(scores, self.examples))
+            parts.append(self.loss(self.probed(some), self.examples))
         return torch.cat(parts, 1).mean(-1)
 
     def at_center(self, probes: Probes) -> Tensor:
         if self.engine.state.narrow:  # a single lane would round in other places
             return super().at_center(probes)
-        return self.loss(self.engine.scores(self.examples, self.recall), self.examples).mean()
+        return self.loss(self.unprobed(), self.examples).mean()
 
 
 class LaneEngine(SwappedModel):
@@ -92,7 +92,7 @@ class LaneEngine(SwappedModel):
         # What has no lanes of its own is probed one sign at a time.
         frozen_encoder = not (anatomy.encoder and has_adapters(anatomy.encoder))
         linear_head = len(trained) == len(self._head_stand_ins)
-        self._has_lanes = bool(self.trained) and not self.window and frozen_encoder and linear_head
+        self.has_lanes = bool(self.trained) and not self.window and frozen_encoder and linear_head
 
     def release(self) -> None:
         self.state.release()
@@ -217,23 +217,31 @@ class LaneEngine(SwappedModel):
         with self.swapped():
             return self.in_passes(prompts, 1, lambda some: self.hidden(self.pack(some))[0])
 
+    def lanes_of(self, probes: Probes, trained: Sequence[Tensor]) -> Lanes:
+        """They last until the next call."""
+        lanes = self._lanes
+        if lanes is None or lanes.count != 2 * probes.queries or lanes.tables != probes.tables:
+            held = {tensor.data_ptr() for table in probes.tables for tensor in table.tensors}
+            if held != {tensor.data_ptr() for tensor in trained}:
+                raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
+            lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
+        lanes.fill(probes, self.state.backend)
+        return lanes
+
     def probe_scores(
         self, examples: Sequence[Example], probes: Probes, recall: Recall | None = None
     ) -> Tensor:
         """[2, queries, examples, answers]"""
-        lanes = self._lanes
-        if lanes is None or lanes.count != 2 * probes.queries or lanes.tables != probes.tables:
-            held = {tensor.data_ptr() for table in probes.tables for tensor in table.tensors}
-            if held != {tensor.data_ptr() for tensor in self.trained}:
-                raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
-            lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
-        lanes.fill(probes, self.state.backend)
-        scores = self._scores(examples, lanes, recall)
+        scores = self._scores(examples, self.lanes_of(probes, self.trained), recall)
         return scores.view(2, -1, *scores.shape[1:])
 
     def closure(
         self, examples: Sequence[Example], loss: Loss = row_losses, recall: Recall | None = None
     ) -> Callable[[], Tensor] | LaneClosure:
-        if not self._has_lanes:
+        if not self.has_lanes:
             return super().closure(examples, loss)
-        return _Step(self, examples, loss, recall)
+        longest = max(example.tokens for example in examples)
+        probed = partial(self.probe_scores, examples, recall=recall)
+        return LaneStep(
+            self, examples, loss, longest, probed, partial(self.scores, examples, recall)
+        )

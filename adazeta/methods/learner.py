@@ -170,8 +170,9 @@ class Learner(ABC):
     def load_weights(self, stored: Mapping[str, Tensor], path: Path) -> None:
         copy_strictly(stored, self.weights.tensors, path)
 
-    def validated(self, improved: bool) -> None:  # noqa: B027
-        """Called after each scheduled validation."""
+    def validated(self, improved: bool) -> bool:
+        """Called after each scheduled validation. True if the learner begins a new stage."""
+        return False
 
     def back_off(self) -> bool:
         """After a divergence, go on from the best weights at a lower rate. False if it cannot."""

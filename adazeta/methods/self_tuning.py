@@ -44,11 +44,12 @@ class SelfTuningLearner(Learner):
             stored = fast_format_1.as_low_rank(self.setup.model, stored)
         super().load_weights(stored, path)
 
-    def validated(self, improved: bool) -> None:
+    def validated(self, improved: bool) -> bool:
         if self.tunes_rate and improved:
             self.keep_as_best()
         elif self.tunes_rate:
             self._set_lr(self.lr * _AFTER_NO_GAIN)
+        return False
 
     def keep_as_best(self) -> None:
         """In the optimizer's state, so that a checkpoint has them."""
@@ -59,13 +60,16 @@ class SelfTuningLearner(Learner):
         state["best"] = torch.cat(flat)
 
     @torch.no_grad()
-    def back_off(self) -> bool:
-        if not self.tunes_rate:
-            return False
+    def return_to_best(self) -> None:
         tensors = self.trained
         best = self.optimizer.state[tensors[0]]["best"].split([t.numel() for t in tensors])
         for tensor, part in zip(tensors, best, strict=True):
             tensor.copy_(part.view_as(tensor))
+
+    def back_off(self) -> bool:
+        if not self.tunes_rate:
+            return False
+        self.return_to_best()
         self._set_lr(self.lr * _AFTER_DIVERGING)
         return True
 

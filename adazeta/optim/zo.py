@@ -18,7 +18,7 @@ from adazeta.kernels.layout import NOISE_VERSION, Draw, TensorTable
 from adazeta.nn.precision import Widening
 from adazeta.ops.backend import check_backend
 from adazeta.ops.noise import LaneClosure, Probes, noise
-from adazeta.optim.auto_rate import AutoRate
+from adazeta.optim.auto_rate import BOLD_SHARE, AutoRate
 from adazeta.optim.probing import as_loss, evaluate_as_it_is, holding, probe_from_copy
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.runtime.ranks import CHECK_EVERY, Ranks
@@ -103,6 +103,11 @@ class ZOOptimizer(torch.optim.Optimizer):
     def skipped_steps(self) -> int:
         """How many steps moved nothing because a loss was not finite."""
         return int(self._skipped)
+
+    def _start_boldly(self) -> None:
+        """Before the first step of lr="auto", if each step will have many queries."""
+        assert self._auto
+        self._auto.share = BOLD_SHARE
 
     def _query_count(self) -> int:
         """Of the coming step."""

@@ -297,8 +297,8 @@ class Loop:
             if divergence := self.health.after_validation(progress.step, metrics, best):
                 self._back_off_or_stop(divergence)
                 return
-        if scheduled:
-            self._steer(metrics)
+        if scheduled and self._steer(metrics):
+            return
         if self.ranking.is_new_best(metrics, progress, len(found.rows)):
             self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
@@ -306,13 +306,15 @@ class Loop:
             self._save()
             self.folder.save_best(self.learner.weights, progress.step)
 
-    def _steer(self, metrics: Metrics) -> None:
+    def _steer(self, metrics: Metrics) -> bool:
+        """True if the learner has gone back to its best weights, for a new stage."""
         progress = self.progress
         best = progress.best_scheduled or progress.best_metrics
         improved = self.ranking.beats(metrics, best)
         progress.best_scheduled = metrics if improved else best
-        self.health.note_progress(improved or not self.learner.lr)
-        self.learner.validated(improved)
+        begins_anew = self.learner.validated(improved)
+        self.health.note_progress(improved or begins_anew or not self.learner.lr)
+        return begins_anew
 
     def _save(self) -> None:
         self.progress.seconds = self.elapsed()

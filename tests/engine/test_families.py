@@ -4,17 +4,19 @@ import json
 import re
 
 import pytest
+import torch
 
-from adazeta import add_adapters, finetune
+from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, finetune
 from adazeta.data.example import Example
 from adazeta.engine.caching.lower_blocks import with_cache
+from adazeta.engine.caching.tail import tail_of
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.methods.fast.adapters import default_config
 from adazeta.nn import families
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
-from adazeta.nn.sites import block_layers, default_sites
+from adazeta.nn.sites import block_layers, default_sites, widening_layers
 from adazeta.ops.selfcheck import relative_error
 from tests.engine.test_lanes import assert_matches_stock
 from tests.families import FAMILIES, MASKED, ONE_TOKEN, examples_for, miniature
@@ -50,6 +52,31 @@ def test_the_engine_gives_transformers_own_loss(family, caplog):
         for losses in (found, *(row_losses(cached.scores(examples), examples) for _ in range(2))):
             assert float(losses.mean()) == pytest.approx(expected, abs=2e-5)
     assert "off the model" not in caplog.text
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if FAMILIES[name][0] != "padded"])
+def test_a_tail_gives_transformers_own_loss_and_slopes(family):
+    model, examples = miniature(family), examples_for(family)
+    add_adapters(model, TTAdapterConfig(linear=True, target_modules=widening_layers(model)))
+    for core in adapter_parameters(model):
+        core.normal_(std=0.5)
+
+    def slopes(closure):
+        optimizer = ZOOptimizer(tail.trained, lr=0.0, eps=0.2, queries=2)
+        optimizer.step(closure)
+        return optimizer.projected_grads
+
+    with open_engine(model, in_place=True) as engine:
+        tail = tail_of(engine)
+        # The Gemmas' blocks share keys. This small NeoX's widest layer comes before its attention.
+        assert (tail is None) == (family in ("gemma3n_text", "gemma4_text", "gpt_neox"))
+        if tail is None:
+            return
+        found = slopes(tail.closure(examples))  # which fills the cache
+        loss = float(row_losses(tail.scores(examples), examples).mean())
+    assert loss == pytest.approx(float(stock_loss(model, examples)), abs=2e-5)
+    expected = slopes(lambda: stock_loss(model, examples))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=2e-5)
 
 
 @pytest.mark.parametrize("family", ["mixtral", "lfm2", "deberta-v2", "t5"])

@@ -191,3 +191,16 @@ def reading_means(batch: Packed) -> Packed:
     if batch.padding is not None:
         members *= batch.padding.mask.flatten()
     return replace(batch, row_means=members / members.sum(1, keepdim=True))
+
+
+def reads_alone(batch: Packed) -> Packed:
+    """Its read tokens, for a pass that computes no attention."""
+    read, types = batch.read, batch.token_types
+    return replace(
+        batch,
+        tokens=batch.tokens[read],
+        positions=batch.positions[read],
+        segments=Segments.of([(0, len(read), 0, 0)], read.device),
+        read=torch.arange(len(read), device=read.device),
+        token_types=None if types is None else types[read],
+    )

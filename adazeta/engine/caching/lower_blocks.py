@@ -48,7 +48,7 @@ class CachingEngine(Engine):
         return self.inner.closure(examples, loss)
 
 
-def _key(examples: Sequence[Example]) -> object:
+def key_of(examples: Sequence[Example]) -> object:
     return tuple(
         (tuple(e.prompt), e.read_at, e.given, e.at_once, e.second_text, *map(tuple, e.answers))
         for e in examples
@@ -57,7 +57,7 @@ def _key(examples: Sequence[Example]) -> object:
 
 class _LowerBlocks(CachingEngine):
     def _recall(self, examples: Sequence[Example], compute: Callable[[], Tensor]) -> Tensor:
-        if (key := _key(examples)) in self._held:
+        if (key := key_of(examples)) in self._held:
             return self._held[key][0]
         self._keep(key, below := compute())
         return below
@@ -71,7 +71,7 @@ class _LowerBlocks(CachingEngine):
         latest: dict[object, Tensor] = {}  # a step may score its rows several times
 
         def recall(some: Sequence[Example], compute: Callable[[], Tensor]) -> Tensor:
-            if (key := _key(some)) not in latest:
+            if (key := key_of(some)) not in latest:
                 latest.clear()
                 latest[key] = self._recall(some, compute)
             return latest[key]

@@ -133,7 +133,7 @@ class FusedBlock:
 
     def forward(self, hidden: Tensor, rotation: Rotation) -> Tensor:
         """hidden: [lanes, tokens, width], fp32; updated in place."""
-        mixed = self._attend(hidden, rotation).mixed
+        mixed = self.state.attention(lambda: self._attend(hidden, rotation).mixed)
         hidden = self._entering_feed(hidden)
         for tile in self.state.tiles(hidden.shape[1]):
             self._feed(hidden[:, tile], mixed[:, self._going_on(tile)], tile.start)

@@ -124,7 +124,8 @@ def packed_attention(
     )
     heads = q, *adazeta.attended(k, v)
     if not torch.is_grad_enabled():
-        return attention(heads, rule, backend=adazeta.backend).to(q.dtype), None
+        mixed = adazeta.attention(lambda: attention(heads, rule, backend=adazeta.backend))
+        return mixed.to(q.dtype), None
     wide = (each.float() for each in heads)
     mixed = _Attention.apply(*wide, rule, adazeta.backend)  # type: ignore[no-untyped-call]
     return mixed.to(q.dtype), None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Protocol
 
@@ -25,6 +26,8 @@ _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
 # Gives a tensor of a shape and a type, with whatever its memory held.
 Memory = Callable[[Sequence[int], torch.dtype], Tensor]
+# Gives what an attention makes of a pass, [lanes, tokens, ...], or has that computed.
+Attend = Callable[[Callable[[], Tensor]], Tensor]
 
 
 class Lanes:
@@ -82,6 +85,7 @@ class PassState:
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
         self.keys: KeyStore | None = None
+        self._attend: Attend | None = None
         self.gradients: Mapping[Tensor, Tensor] = {}  # by trained tensor, where its gradient sums
         # Autograd reaches a LoRA through this, even where the layer's input has no gradient.
         self.anchor = torch.zeros((), device=device, requires_grad=True)
@@ -136,6 +140,18 @@ class PassState:
         """The keys and values that the pass's next attention reads, given its own tokens'."""
         self.attentions += 1
         return (k, v) if self.keys is None else self.keys.exchange(self.attentions - 1, k, v)
+
+    @contextlib.contextmanager
+    def attending_through(self, attend: Attend) -> Iterator[None]:
+        self._attend = attend
+        try:
+            yield
+        finally:
+            self._attend = None
+
+    def attention(self, compute: Callable[[], Tensor]) -> Tensor:
+        """In a pass with no gradient, each attention is called through this."""
+        return compute() if self._attend is None else self._attend(compute)
 
     def adapted_rows(self, first: int) -> slice:
         """Those that adapters act on, of rows that start at the batch's token `first`."""

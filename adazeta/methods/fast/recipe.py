@@ -15,6 +15,7 @@ from adazeta.methods.fast.adapters import default_config, has_backward_pass
 from adazeta.methods.fast.learner import GradientLearner
 from adazeta.methods.fast.rewards import RewardLearner
 from adazeta.methods.forward import recipe as forward
+from adazeta.methods.forward.learner import ForwardLearner
 from adazeta.methods.learner import Learner, Saved, Setup
 from adazeta.methods.method import Method
 from adazeta.nn import sites, storage
@@ -98,4 +99,4 @@ class Fast(Method):
             remove_adapters(setup.model)
             trained = weights.unchecked_adapters(setup, forward.config_for(setup))
         logger.warning("Taking --recipe forward, which learns far more slowly: %s.", why)
-        return forward.learner_on(setup, engine, trained)
+        return ForwardLearner(setup, engine, trained)

@@ -6,12 +6,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-from adazeta.engine.caching.lower_blocks import with_cache
-from adazeta.engine.engine import Engine
-from adazeta.engine.lanes import LaneEngine
 from adazeta.methods import weights
 from adazeta.methods.forward.learner import ForwardLearner
-from adazeta.methods.learner import Learner, Setup, Weights
+from adazeta.methods.learner import Learner, Setup
 from adazeta.methods.method import Method
 from adazeta.nn import sites
 from adazeta.nn.anatomy import anatomy_of, linear_shape
@@ -19,7 +16,6 @@ from adazeta.nn.config import AdapterConfig, TTAdapterConfig
 from adazeta.nn.inject import installation
 
 RANK = 8  # a probe's noise does not grow with the rank, and a larger one can learn more
-_CPU_TOKENS = 1024  # in a pass. More queries would fill a larger one, and be no faster for it.
 
 
 def default_sites(model: Any) -> list[str]:
@@ -46,15 +42,8 @@ def config_for(setup: Setup) -> AdapterConfig:
     return TTAdapterConfig(linear=True, rank=setup.settings.rank or RANK, target_modules=paths)
 
 
-def learner_on(setup: Setup, engine: Engine, trained: Weights) -> Learner:
-    cached = with_cache(engine) if isinstance(engine, LaneEngine) else engine
-    return ForwardLearner(setup, cached, trained)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Forward(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         trained = weights.adapters(setup, config_for(setup))
-        if setup.model.device.type == "cpu":
-            setup.budget.tokens = min(setup.budget.tokens, _CPU_TOKENS)
-        return learner_on(setup, setup.open_engine(stack), trained)
+        return ForwardLearner(setup, setup.open_engine(stack), trained)
