@@ -3,6 +3,7 @@ import gc
 import itertools
 import os
 import tempfile
+from unittest import mock
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # test processes share the cores
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # on a miniature, a second one only costs time
@@ -15,6 +16,9 @@ from hypothesis import settings
 GPU = torch.cuda.is_available()
 if not GPU:
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is first imported
+
+with mock.patch("huggingface_hub.constants.HF_HUB_OFFLINE", True):
+    import bitsandbytes  # noqa: F401  With bf16 units, its import asks the hub for a kernel.
 
 from adazeta.cli.main import main
 from adazeta.kernels.layout import KERNEL_DTYPES

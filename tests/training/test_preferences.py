@@ -12,10 +12,8 @@ import trl
 from adazeta import export_adapters, finetune
 from adazeta.engine.lanes import LaneEngine
 from adazeta.errors import InputError
-from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.reference import Reference
 from adazeta.methods.fast.update import Update
-from adazeta.training.loop import Loop
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says
 from tests.data.test_shapes import ENDED, FIRST_ASK, FIRST_FACT, asked, read
 from tests.models.test_gguf import Kind, model_of, write_gguf
@@ -247,16 +245,7 @@ def test_what_cannot_be_learned_is_refused(rows, flags, message):
         read(rows, **flags)
 
 
-def test_a_short_time_limit_still_validates_on_enough_pairs(llama, tmp_path, monkeypatch):
-    """Each step takes a second, and so do each two pairs that are validated."""
-    clock, step, answer = [0.0], Loop._step, Evaluator._answer
-
-    def slow(function):
-        return lambda *args: clock.append(clock[-1] + 1) or function(*args)
-
-    monkeypatch.setattr("time.monotonic", lambda: clock[-1])
-    monkeypatch.setattr(Loop, "_step", slow(step))
-    monkeypatch.setattr(Evaluator, "_answer", slow(answer))
+def test_a_short_time_limit_still_validates_on_enough_pairs(llama, tmp_path, slow_clock):
     rows = [{"prompt": f"{ASK} {i}", "chosen": REPLY, "rejected": FACT} for i in range(60)]
     result = finetune(llama, tmp_path, train=rows, validation=rows, batch_size=2, max_seconds=60)
     assert result["rows"]["validation"] == 16

@@ -11,13 +11,11 @@ import torch
 from adazeta import adapter_parameters, finetune, load_adapters, remove_adapters
 from adazeta.config_files import shipped_configs
 from adazeta.data.example import Example
-from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.objectives import LossObjective
 from adazeta.methods import registry
 from adazeta.methods.fast.update import DEFAULT_LR
 from adazeta.models import loading as models
 from adazeta.settings import METHODS
-from adazeta.training.loop import Loop
 from tests.support import (
     bits,
     read_log,
@@ -96,6 +94,7 @@ def test_every_method_learns_and_eval_reads_it(method, kind, cli, model_folder, 
 @pytest.mark.parametrize("method", ["adazeta", "mezo"])
 def test_16_bit_runs_are_evaluated_as_they_were_trained(method, cli, llama, data, tmp_path):
     options = {"train": data, "validation": data, "dtype": "bfloat16", "steps": 10}
+    options["eval_every"] = 10  # which of several validations is best depends on the rounding
     result = finetune(llama, tmp_path / "out", method=method, lr=RATES[method], **options)
     assert result["best_step"] == 10
     again = evaluated(cli, model=llama, adapter=tmp_path / "out", data=data)
@@ -151,15 +150,7 @@ def test_a_rate_of_zero_measures_without_moving_and_queries_grow(llama, data, tm
     assert [len(line["projected_grads"]) for line in steps] == [1] * 7 + [2]
 
 
-def test_a_time_limit_counts_validation_too(llama, data, tmp_path, monkeypatch):
-    clock, step, answer = [0.0], Loop._step, Evaluator._answer
-
-    def slow(function):
-        return lambda *args: clock.append(clock[-1] + 1) or function(*args)
-
-    monkeypatch.setattr("time.monotonic", lambda: clock[-1])
-    monkeypatch.setattr(Loop, "_step", slow(step))
-    monkeypatch.setattr(Evaluator, "_answer", slow(answer))
+def test_a_time_limit_counts_validation_too(llama, data, tmp_path, slow_clock):
     result = finetune(llama, tmp_path / "out", train=data, validation=reviews(400), max_seconds=60)
     assert 57 <= result["train_seconds"] <= 60
     assert result["rows"]["validation"] == 24
