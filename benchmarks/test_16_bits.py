@@ -5,7 +5,7 @@ import contextlib
 import pytest
 import torch
 
-from adazeta import ZOOptimizer, adapter_parameters
+from adazeta.engine.caching.tail import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error
@@ -46,12 +46,8 @@ def test_the_papers_projected_gradients(dtype, download, device, figure):
     model, tokenizer = workloads.smollm2(download(assets.smollm2), DTYPES[dtype])
 
     def projected(matmul_name):
-        optimizer, found = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=3), []
         with open_engine(model, matmul=matmul_name) as engine:
-            for seed in range(BATCHES):
-                optimizer.step(engine.closure(workloads.batch("sst2", tokenizer, seed)[:4]))
-                found.append(optimizer.projected_grads)
-        return torch.cat(found)
+            return workloads.projected_grads(engine, engine.trained, tokenizer)
 
     error = relative_error(projected("torch"), projected(matmul.exact(device, "auto")))
     assert error < 0.2  # a known miss must not hide a broken path
@@ -61,24 +57,25 @@ def test_the_papers_projected_gradients(dtype, download, device, figure):
     )
 
 
-@pytest.mark.parametrize("steps", [0, 40])
-def test_the_forward_recipes_projected_gradients(steps, download, device, figure):
+@pytest.mark.parametrize(("stage", "steps"), [("tail", 0), ("tail", 20), ("all", 0), ("all", 40)])
+def test_the_forward_recipes_projected_gradients(stage, steps, download, device, figure):
     """At the weights and the size of probe that it has after so many steps."""
     loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
     exact, path = matmul.exact(device, "auto"), workloads.data_file("sst2")
     with contextlib.ExitStack() as stack:
-        learner = workloads.learner(stack, loaded, "sst2", exact, recipe="forward", queries=1)
+        queries = 16 if stage == "tail" else 1
+        learner = workloads.learner(stack, loaded, "sst2", exact, recipe="forward", queries=queries)
+        if stage == "all":
+            learner._train_all_adapters()
         for step in range(steps):
             learner.step(workloads.rows("sst2", path, BATCHES + step)[:4], 1.0)
+    eps = learner.optimizer.eps
 
     def projected(matmul_name):
-        optimizer, found = ZOOptimizer(learner.trained, 0, learner.optimizer.eps, queries=3), []
         with open_engine(loaded.model, matmul=matmul_name) as engine:
-            for seed in range(BATCHES):
-                optimizer.step(engine.closure(workloads.batch("sst2", loaded.tokenizer, seed)[:4]))
-                found.append(optimizer.projected_grads)
-        return torch.cat(found)
+            probed = tail_of(engine) if stage == "tail" else engine
+            return workloads.projected_grads(probed, probed.trained, loaded.tokenizer, eps)
 
     error = relative_error(projected("torch"), projected(exact))
-    label = f"forward: RMS error of 12 projected gradients at step {steps}, paired bf16 matmuls"
-    figure(label, error, "%", f"eps {learner.optimizer.eps:.2g}", most=0.03)
+    label = f"forward, {stage}: RMS error of 12 projected gradients at step {steps}, paired bf16"
+    figure(label, error, "%", f"eps {eps:.2g}", most=0.03)

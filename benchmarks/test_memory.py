@@ -11,7 +11,7 @@ import torch
 import transformers
 from safetensors.torch import save_file
 
-from adazeta import ZOOptimizer, adapter_parameters, add_adapters
+from adazeta import add_adapters
 from adazeta.engine.open import open_engine
 from adazeta.models.loading import load_model
 from adazeta.nn.quantized import packed_weight
@@ -171,12 +171,9 @@ def test_lora_is_flat_in_batch_size(smollm2, tmp_path, figure):
 @pytest.mark.parametrize("kind", ["int8", "int4"])
 def test_quantized_projected_gradients(kind, smollm2, figure):
     def projected(model, matmul=None):
-        optimizer, found = ZOOptimizer(adapter_parameters(model), 0, 1e-3, queries=3), []
         with open_engine(model, matmul=matmul) as engine:
-            for seed in range(4):
-                optimizer.step(engine.closure(workloads.batch("sst2", loaded.tokenizer, seed)))
-                found.append(optimizer.projected_grads)
-        return torch.cat(found), engine.matmul
+            found = workloads.projected_grads(engine, engine.trained, loaded.tokenizer, rows=None)
+        return found, engine.matmul
 
     loaded = load_model(CommonSettings(model=smollm2, quantize=kind, dtype="bfloat16"))
     wide = workloads.smollm2(assets.smollm2(), torch.float32)[0]

@@ -11,7 +11,7 @@ import pytest
 import torch
 import transformers
 
-from adazeta import add_adapters
+from adazeta import ZOOptimizer, add_adapters
 from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.sources.reading import read_table
@@ -153,3 +153,12 @@ def timing_matmuls():
 def slow(*values):
     """A case that runs only with -m slow."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def projected_grads(engine, tensors, tokenizer, eps=1e-3, rows=4):
+    """Twelve: three on each of four batches of SST-2, whose gradients differ greatly in size."""
+    optimizer, found = ZOOptimizer(tensors, 0, eps, queries=3), []
+    for seed in range(4):
+        optimizer.step(engine.closure(batch("sst2", tokenizer, seed)[:rows]))
+        found.append(optimizer.projected_grads)
+    return torch.cat(found)

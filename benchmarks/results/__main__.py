@@ -7,27 +7,20 @@ from __future__ import annotations
 
 import argparse
 import logging
-import shutil
 from pathlib import Path
 
-from benchmarks.results.catalog import CHARTS, EXTRAS, RECORD, TABLES
-from benchmarks.results.display import DOCS, PAGES, filled
+from benchmarks.results.catalog import COMPARISONS, EXTRAS, RECORD
+from benchmarks.results.publishing import publish, write_docs
 from benchmarks.results.record import GrowingRecord, Record
 
 
-def write_docs(record: Record) -> None:
-    for page in PAGES:
-        page.write_text(filled(page.read_text(), lambda name: TABLES[name](record)))
-    for name, chart in CHARTS.items():
-        chart(record).draw(DOCS / f"{name}.svg")
-
-
 def main() -> None:
-    tables = TABLES | EXTRAS
+    tables = COMPARISONS | EXTRAS
     parser = argparse.ArgumentParser(prog="python -m benchmarks.results", description=__doc__)
     parser.add_argument("--record", type=Path, default=Path("runs/results.json"))
     parser.add_argument("--data-dir", type=Path, help="holds NAME/train.jsonl and validation.jsonl")
     parser.add_argument("--only", nargs="+", choices=tables, help="print these, and write no docs")
+    parser.add_argument("--publish", action="store_true", help="with --only: write them there too")
     parser.add_argument(
         "--docs", action="store_true", help="measure nothing: use docs/results.json"
     )
@@ -36,12 +29,12 @@ def main() -> None:
     logging.getLogger("benchmarks").setLevel(logging.INFO)
     if not options.docs:
         options.record.parent.mkdir(parents=True, exist_ok=True)
-        record = GrowingRecord(options.record, options.data_dir)
-        for name in options.only or TABLES:
+        record, names = GrowingRecord(options.record, options.data_dir), options.only or COMPARISONS
+        for name in names:
             print(f"\n{name}\n{tables[name](record)}\n", flush=True)
-        if options.only:
+        if options.only and not options.publish:
             return
-        shutil.copyfile(options.record, RECORD)
+        publish(record, names, Record(RECORD))
     write_docs(Record(RECORD))
 
 

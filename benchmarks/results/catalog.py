@@ -5,29 +5,37 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from benchmarks.results import claims, forgetting, headline, preferences, rewards, smaller
-from benchmarks.results.display import DOCS, Chart
+from benchmarks.results.display import DOCS, Chart, table
 from benchmarks.results.record import Record
 
 RECORD = DOCS / "results.json"
 
 
-def _host(record: Record) -> str:
-    content = record.content()
-    host, versions = content["host"], content["versions"]
-    software = ", ".join(f"{name} {versions[name]}" for name in ("torch", "transformers", "peft"))
-    return f"One thread of an {host['processor']} with {host['instructions']}; {software}."
-
-
-TABLES: dict[str, Callable[[Record], str]] = {
+COMPARISONS: dict[str, Callable[[Record], str]] = {
     "headline": headline.losses,
-    "summary": headline.summary,
     "tensor-train": smaller.tensor_trains,
     "forward": claims.forward_against_baselines,
     "schedule": claims.schedule,
     "preferences": preferences.against_trl,
     "forgetting": forgetting.with_and_without,
-    "host": _host,
 }
+
+
+def _hosts(record: Record) -> str:
+    """Times are compared within a comparison, so each must have a single host."""
+    by_host: dict[str, list[str]] = {}
+    for name, comparison in COMPARISONS.items():
+        hosts = {run["host"] for run in record.runs_of(comparison).values()}
+        if len(hosts) > 1:
+            raise ValueError(f"The runs of {name} are from several hosts: {sorted(hosts)}.")
+        by_host.setdefault(hosts.pop(), []).append(f"`{name}`")
+    versions = record.content()["versions"]
+    software = ", ".join(f"{name} {versions[name]}" for name in ("torch", "transformers", "peft"))
+    rows = [[host, ", ".join(names)] for host, names in by_host.items()]
+    return f"{table(['On one thread of', 'Comparisons'], rows)}\n\nAll with {software}."
+
+
+TABLES = COMPARISONS | {"summary": headline.summary, "hosts": _hosts}
 # Measured only if they are asked for by name.
 EXTRAS: dict[str, Callable[[Record], str]] = {
     "against-lora": smaller.against_lora,

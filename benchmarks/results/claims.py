@@ -105,7 +105,8 @@ def schedule(record: Record) -> str:
         for name, run in runs.items():
             highest, last = max(loss for _, loss in run.losses), run.losses[-1][1]
             steps = f"{run.steps}, diverged" if run.diverged else run.steps
-            figures = f"{highest:.2f}", f"{last:.2f}", f"{run.test['accuracy']:.1%}"
+            accuracy = "" if run.diverged else f"{run.test['accuracy']:.1%}"  # it is not scored
+            figures = f"{highest:.2f}", f"{last:.2f}", accuracy
             rows.append([f"{rate:.0e}", name, steps, f"{run.seconds:.0f} s", *figures])
     header = ["Rate", "", "Steps", "Time", "Highest training loss", "Last", "Test accuracy"]
     return table(header, rows)

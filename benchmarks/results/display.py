@@ -55,7 +55,7 @@ class Chart:
         return hashlib.sha256(repr(self).encode()).hexdigest()
 
     def draw(self, path: Path) -> None:
-        figure = Figure(figsize=(9.6, 3.9), layout="constrained")
+        figure = Figure(figsize=(9.6, 4.4), layout="constrained")
         row = figure.subplots(1, len(self.panels), sharey=True, squeeze=False)[0]
         for axes, panel in zip(row, self.panels, strict=True):
             for color, (label, points) in zip(COLORS, panel.lines.items(), strict=False):
@@ -63,6 +63,6 @@ class Chart:
             axes.set(title=panel.title, xlabel=self.x_label)
             axes.grid(alpha=0.25)
             axes.spines[["top", "right"]].set_visible(False)
-            axes.legend(fontsize=8)
+            axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2)
         row[0].set_ylabel(self.y_label)
         figure.savefig(path, metadata={"Date": None, "Creator": None, "Description": self.digest})

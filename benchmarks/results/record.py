@@ -1,4 +1,4 @@
-"""The record of the comparisons: one JSON file with the host, the versions and every run."""
+"""The record of the comparisons: one JSON file with the versions, and every run with its host."""
 
 from __future__ import annotations
 
@@ -37,15 +37,15 @@ class Outcome:
     diverged: bool = False
     losses: list[list[float]] = field(default_factory=list)  # step and smoothed training loss
     commit: str = ""
+    host: str = ""
 
 
 class NotMeasured(LookupError):
     pass
 
 
-def _host() -> dict[str, object]:
-    kind = torch.backends.cpu.get_cpu_capability()
-    return {"processor": hardware.processor_name(), "instructions": kind, "threads": 1}
+def _host() -> str:
+    return f"{hardware.processor_name()} with {torch.backends.cpu.get_cpu_capability()}"
 
 
 def _versions() -> dict[str, str]:
@@ -67,15 +67,30 @@ class Record:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._asked: dict[str, dict[str, Any]] = {}
 
     def content(self) -> dict[str, Any]:
         return json.loads(self.path.read_text())
 
+    def write(self, content: dict[str, Any]) -> None:
+        """A line for each run, so that a difference of two records can be read."""
+        runs = sorted(content.pop("runs").items())
+        head = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in content.items()]
+        lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(run)}" for name, run in runs)
+        write_atomically(self.path, "{\n" + ",\n".join([*head, f' "runs": {{\n{lines}\n }}\n}}\n']))
+
     def __call__(self, job: Callable[..., Outcome], **arguments: Any) -> Outcome:
         name = _name(job, arguments)
-        if found := self.content()["runs"].get(name):
-            return Outcome(**found)
-        raise NotMeasured(name)
+        if not (found := self.content()["runs"].get(name)):
+            raise NotMeasured(name)
+        self._asked[name] = found
+        return Outcome(**found)
+
+    def runs_of(self, comparison: Callable[[Record], object]) -> dict[str, dict[str, Any]]:
+        """Those that it is made of, by name and as they are stored."""
+        self._asked = {}
+        comparison(self)
+        return dict(self._asked)
 
 
 class GrowingRecord(Record):
@@ -84,22 +99,15 @@ class GrowingRecord(Record):
     def __init__(self, path: Path, data_dir: Path | None) -> None:
         super().__init__(path)
         self.data_dir, self._lock = data_dir, filelock.FileLock(f"{path}.lock")
-        setting = {"host": _host(), "data": "samples" if data_dir else "hub"}
+        data = "samples" if data_dir else "hub"
         with self._lock:
             if not path.exists():
-                self._write(setting | {"versions": _versions(), "runs": {}})
-        for name, value in setting.items():
-            if (earlier := self.content()[name]) != value:
-                raise SystemExit(
-                    f"{path} has the {name} {earlier}, not {value}. Give a new --record."
-                )
-
-    def _write(self, content: dict[str, Any]) -> None:
-        """A line for each run, so that a difference of two records can be read."""
-        runs = sorted(content.pop("runs").items())
-        head = [f" {json.dumps(name)}: {json.dumps(value)}" for name, value in content.items()]
-        lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(run)}" for name, run in runs)
-        write_atomically(self.path, "{\n" + ",\n".join([*head, f' "runs": {{\n{lines}\n }}\n}}\n']))
+                self.write({"data": data, "versions": _versions(), "runs": {}})
+        content = self.content()
+        hosts = [(run["host"], _host()) for run in content["runs"].values()]
+        for earlier, now in [(content["data"], data), *hosts]:
+            if earlier != now:
+                raise SystemExit(f"{path} was made on {earlier}, not {now}. Give a new --record.")
 
     def __call__(self, job: Callable[..., Outcome], **arguments: Any) -> Outcome:
         name = _name(job, arguments)
@@ -110,6 +118,6 @@ class GrowingRecord(Record):
                 outcome = pool.submit(job, self.data_dir, **arguments).result()
             with self._lock:
                 content = self.content() | {"versions": _versions()}
-                content["runs"][name] = asdict(outcome) | {"commit": _commit()}
-                self._write(content)
+                content["runs"][name] = asdict(outcome) | {"commit": _commit(), "host": _host()}
+                self.write(content)
         return super().__call__(job, **arguments)
