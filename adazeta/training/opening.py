@@ -59,14 +59,15 @@ def resolved_settings(run: Prepared, method: Method) -> dict[str, object]:
     }
 
 
-def _mix(run: Prepared, engine: Engine) -> Mix | None:
+def _mix(run: Prepared, engine: Engine, watch: Watch) -> Mix | None:
     settings, train = run.settings, run.splits.train
     parts, weights = [part.rows for part in train.files], settings.mix_weights
     if not weights:
         parts, weights = [train.rows], [1.0]
     if settings.keep_general:
         share = REHEARSED_SHARE / (1 - REHEARSED_SHARE) * sum(weights)
-        parts, weights = [*parts, rehearsal_rows(run.evaluator, engine)], [*weights, share]
+        with watch.doing("answering ordinary prompts"):
+            parts, weights = [*parts, rehearsal_rows(run.evaluator, engine)], [*weights, share]
     return Mix(parts, weights) if len(parts) > 1 else None
 
 
@@ -136,7 +137,7 @@ def open_loop(
     evaluator.reference.start = evaluator.ranks.from_first(
         folder.kept_start(start, bool(checkpoint))
     )
-    learner.setup = replace(learner.setup, mix=_mix(run, learner.engine))
+    learner.setup = replace(learner.setup, mix=_mix(run, learner.engine, watch))
     if checkpoint:
         loop.restore(checkpoint)
     return loop
