@@ -19,14 +19,19 @@ from tests.data.samples import fill, says
 from tests.support import read_log, reviews
 
 
+def wait_for_line(caplog, text):
+    deadline = time.monotonic() + 30
+    while text not in caplog.text:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
 def test_lines_come_even_during_one_long_step(cli, llama, data, tmp_path, monkeypatch, caplog):
     step = Loop._step
 
     def slow(loop):
-        deadline = time.monotonic() + 30
-        while loop.progress.step == 1 and "step 1 of 2:" not in caplog.text:
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
+        if loop.progress.step == 1:
+            wait_for_line(caplog, "step 1 of 2:")
         step(loop)
 
     monkeypatch.setattr(watch, "LINE_SECONDS", 0.02)
@@ -41,10 +46,7 @@ def test_lines_say_when_the_model_answers_for_keep_general(llama, tmp_path, monk
     rehearsal_rows = opening.rehearsal_rows
 
     def slow(*arguments):
-        deadline = time.monotonic() + 30
-        while "step 0, answering ordinary prompts:" not in caplog.text:
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
+        wait_for_line(caplog, "step 0, answering ordinary prompts:")
         return rehearsal_rows(*arguments)
 
     monkeypatch.setattr(watch, "LINE_SECONDS", 0.02)
