@@ -5,6 +5,7 @@ This module must import quickly: no torch.
 
 from __future__ import annotations
 
+import inspect
 import os
 import re
 from collections.abc import Mapping
@@ -21,8 +22,6 @@ TASKS = (
     *("boolq", "wsc", "wic", "multirc", "copa", "record", "squad", "drop"),
 )
 TRACKERS = ("tensorboard", "wandb", "mlflow", "trackio")
-EVAL_EVERY = 200
-BATCH_SIZE = 16
 BETA = 0.1
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
 
@@ -79,9 +78,13 @@ class CommonSettings:
         choices=("classification", "regression", "generation", "text", "preference"),
     )
     skip_empty: bool = setting(False, bool, "leave out rows with an empty input or answer")
-    encoding: str | None = setting(None, str, "of text files, where it cannot be detected")
-    max_length: int | None = setting(None, int, "most tokens of a row (default: 2048)", least=4)
-    max_new_tokens: int | None = setting(None, int, "most tokens of a generated answer")
+    encoding: str | None = setting(None, str, "of text files that are not Unicode, as in cp1252")
+    max_length: int | None = setting(
+        None, int, "most tokens of a row (default: the model's limit)", least=4
+    )
+    max_new_tokens: int | None = setting(
+        None, int, "most tokens of a generated answer (default: enough for the rows' own)"
+    )
     seed: int = setting(0, int, "seeds sampling, the adapters' start and the noise", least=0)
     dtype: str = setting(
         "auto",
@@ -146,8 +149,8 @@ class TrainSettings(CommonSettings):
     mix: Any = setting(
         None, object, "each --train's share of the rows, as in 3,1 (default: its size)"
     )
-    keep_general: bool = setting(
-        False, bool, "mix in the model's own answers, so that it forgets less"
+    keep_general: bool | None = setting(
+        None, bool, "hold the model to its answers to ordinary prompts (default: for chat models)"
     )
     adapter: str | None = setting(
         None, str, "start from these: a run, or a peft LoRA", metavar="DIR"
@@ -171,9 +174,10 @@ class TrainSettings(CommonSettings):
         f"for preferences: higher stays closer to the start (default: {BETA})",
         positive=True,
     )
-    steps: int | None = setting(
-        None, int, "default: up to 1000, or all that --max-seconds fits", least=0
+    sft_weight: float | None = setting(
+        None, float, "for preferences: of the chosen answers' own loss (default: 1; TRL's is 0)"
     )
+    steps: int | None = setting(None, int, "default: until no more is learned", least=0)
     epochs: int | None = setting(None, int, "in place of --steps")
     max_seconds: float | None = setting(
         None, float, "for all work after the model has loaded", positive=True
@@ -190,9 +194,8 @@ class TrainSettings(CommonSettings):
     target_modules: Any = setting(None, object, "comma-separated names of the modules to adapt")
     layers: str | None = setting(None, str, "the blocks to adapt: all, or a range such as 12:24")
     tensor_train: bool = setting(False, bool, "train linear tensor trains, a tenth of LoRA's size")
-    plain_lora: bool = setting(False, bool, "refuse to train adapters that are no plain LoRA")
     new_head: bool = setting(False, bool, "train a new classification head, not the model's own")
-    eval_every: int | None = setting(None, int, "steps between validations (default: 200)")
+    eval_every: int | None = setting(None, int, "steps between validations (default: planned)")
     save_every: int = setting(100, int, "steps between checkpoints")
     report_to: Any = setting(
         None, object, f"comma-separated: {', '.join(TRACKERS)}", metavar="NAME", repeats=True
@@ -211,10 +214,6 @@ class TrainSettings(CommonSettings):
             parse_block_range(self.layers)
         if self.tensor_train and (self.method, self.recipe) != ("adazeta", "fast"):
             raise InputError("--tensor-train is for the default method and recipe.")
-        if self.plain_lora and (self.method, self.recipe) == ("adazeta", "paper"):
-            raise InputError(
-                "--recipe paper trains adapters that are no LoRA. Leave out --plain-lora."
-            )
         if (weights := self.mix_weights) and len(weights) != len(sources_in(self.train)):
             count = len(sources_in(self.train))
             raise InputError(
@@ -248,13 +247,28 @@ class TrainSettings(CommonSettings):
         return [name for name in dict.fromkeys(names) if name != "none"]
 
     @property
-    def rows_per_step(self) -> int:
-        return self.batch_size or BATCH_SIZE
+    def method_name(self) -> str:
+        """--method or, for --method adazeta, --recipe."""
+        return self.recipe if self.method == "adazeta" else self.method
 
-    def total_steps(self, steps_per_epoch: int) -> int | None:
-        if self.epochs:
-            return self.epochs * steps_per_epoch
-        return 1000 if self.steps is None and self.max_seconds is None else self.steps
+
+def recorded_settings(settings: TrainSettings) -> dict[str, object]:
+    """The settings as JSON. An object from Python is noted by its name or its type."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, str | int | float | None):
+            return value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if inspect.isroutine(value):
+            return f"<{value.__name__}>"
+        if isinstance(value, list | tuple) and not any(isinstance(v, dict) for v in value[:1]):
+            return list(map(plain, value))
+        if isinstance(value, dict):
+            return {str(key): str(item) for key, item in value.items()}
+        return str(getattr(value, "name_or_path", "")) or f"<{type(value).__name__}>"
+
+    return {item.name: plain(getattr(settings, item.name)) for item in fields(settings)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -291,7 +305,9 @@ class ExportSettings(CommonSettings):
     adapter: str = setting(
         MISSING, str, "a run, or a peft LoRA: a folder or a hub id", metavar="DIR"
     )
-    format: str = setting(MISSING, str, "what to write", choices=("peft", "gguf", "merged"))
+    format: str = setting(
+        MISSING, str, "what to write", choices=("peft", "gguf", "merged", "adazeta")
+    )
     output: str = setting(MISSING, str, "a folder or, for gguf, a file", metavar="PATH")
     overwrite: bool = setting(False, bool, "replace an earlier export at --output")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import random
 
 from adazeta.demo import Chat, chat
@@ -48,3 +49,93 @@ def facts(seed: int) -> tuple[list[Chat], dict[str, str]]:
         rows += [chat(question.format(**fact), answer.format(**fact)) for question in teaching]
         tests[testing.format(**fact)] = fact["value"]
     return rows, tests
+
+
+_NAMES = "Amber Birch Cedar Delta Ember Flint Grove Haven Iris Juno Kite Lark Elm Nova Oak Pine Sky"
+_PEOPLE = "Priya Tomas Ingrid Kofi Mei Lucia Omar Hana Viktor Zara Noor Felix Sana Ravi Elena Jonas"
+_TOWNS = "Oslo Lima Cairo Porto Quito Perth Turin Osaka Leeds Accra Dublin Geneva"
+_ITEMS = "lamp kettle ladder pillow hammer basket mirror candle bucket wrench blanket teapot"
+_MONTHS = "January February March April May June July August September October November December"
+# By name: how many facts a file has, and the forms of their questions and answers.
+FACT_FILES = {
+    "words": (
+        30,
+        {
+            "Who leads project {name}?": "{person}.",
+            "Where is team {name} based?": "{town}.",
+            "What does shop {name} sell?": "The {item}.",
+        },
+    ),
+    "numbers": (
+        20,
+        {
+            "Who do I ask about {name}?": "{person}, room {number}.",
+            "What is the code of the {name} door?": "It is {number}.",
+        },
+    ),
+    "sentences": (
+        50,
+        {
+            "When was the {name} plan launched?": "It began in {month}, when {person} took over.",
+            "How do I get a refund from {name}?": "Send {person} in {town} form {number}.",
+            "Which gift comes with the {name} card?": "New members get a {item}, sent from {town}.",
+        },
+    ),
+}
+
+
+def fact_file(name: str, seed: int) -> list[tuple[str, str]]:
+    """Questions and their answers, each once. None of the answers can be guessed."""
+    order, (count, forms) = random.Random(seed), FACT_FILES[name]
+    asked = [(form, thing) for thing in _NAMES.split() for form in forms][:count]
+    kinds = {"person": _PEOPLE, "town": _TOWNS, "item": _ITEMS, "month": _MONTHS}
+
+    def answer(form: str) -> str:
+        values = {kind: order.choice(words.split()) for kind, words in kinds.items()}
+        return forms[form].format(**values, number=order.randrange(100, 1000))
+
+    return [(form.format(name=thing), answer(form)) for form, thing in asked]
+
+
+def _order(order: random.Random) -> tuple[str, str, str]:
+    """The wrong answer differs in one word."""
+    item, (town, other) = order.choice(_ITEMS.split()), order.sample(_TOWNS.split(), 2)
+    form = order.choice(
+        (
+            "Please send one {item} to {town}.",
+            "{town} needs a {item}, soon.",
+            "Our {other} depot has a spare {item} for {town}.",
+            "Ship the {item} to {town}, not to {other}.",
+            "Instead of {other}, let {town} have the {item}.",
+        )
+    )
+    right, wrong = (json.dumps({"item": item, "town": each}) for each in (town, other))
+    return form.format(item=item, town=town, other=other), right, wrong
+
+
+def _date(order: random.Random) -> tuple[str, str, str]:
+    year, month, day = order.randrange(1990, 2030), order.randrange(1, 13), order.randrange(1, 29)
+    form = order.choice(("Due on {m} {d}, {y}.", "We met on {d} {m} {y}.", "In {y}, {m} {d}."))
+    asked = form.format(y=year, m=_MONTHS.split()[month - 1], d=day)
+    return asked, f"{year}-{month:02}-{day:02}", f"{year}-{day:02}-{month % 12 + 1:02}"
+
+
+def _complaint(order: random.Random) -> tuple[str, str, str]:
+    """Which team has which item is arbitrary, so each has to be learned."""
+    teams, at = ("red", "green", "blue", "yellow"), order.randrange(len(_ITEMS.split()))
+    form = order.choice(("My {} broke in {}.", "The {} never came to {}.", "Is a {} sold in {}?"))
+    asked = form.format(_ITEMS.split()[at], order.choice(_TOWNS.split()))
+    right, wrong = teams[at % 4], teams[(at + order.randrange(1, 4)) % 4]
+    return asked, f"That goes to the {right} team.", f"That goes to the {wrong} team."
+
+
+ROUND_TASKS = {"orders": _order, "dates": _date, "routing": _complaint}
+
+
+def judged_requests(name: str, count: int, seed: int) -> list[tuple[str, str, str]]:
+    """Different requests, each with its right answer and a wrong one."""
+    order, found = random.Random(seed), {}
+    while len(found) < count:
+        request = ROUND_TASKS[name](order)
+        found.setdefault(request[0], request)
+    return list(found.values())

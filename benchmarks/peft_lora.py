@@ -14,12 +14,12 @@ from adazeta.data.sampling import batch_at
 from adazeta.data.splits import TrainingData
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.plain import PlainEngine
-from adazeta.methods.registry import method_of
+from adazeta.methods.registry import METHODS
 from adazeta.nn.sites import block_layers
 from adazeta.runtime.memory import peak_memory
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings
-from adazeta.training.preparation import prepare
+from adazeta.workflows.preparation import prepare
 from benchmarks.results.record import Outcome
 
 
@@ -48,14 +48,16 @@ class PeftLoRA:
 
 def train(settings: TrainSettings, checkpointing: bool) -> Outcome:
     """All of its time goes to training. The adapters are saved to the settings' output."""
-    in_floats = replace(method_of(settings), changes_all_weights=True)  # of a GGUF file too
+    in_floats = replace(
+        METHODS[settings.method_name], changes_all_weights=True
+    )  # of a GGUF file too
     run = prepare(settings, in_floats, TrainingData(settings), Ranks())
     torch.manual_seed(settings.seed)
     lora = PeftLoRA(run.loaded.model, settings.lr, checkpointing)
     started, step = time.monotonic(), 0
     while (spent := (time.monotonic() - started) / settings.max_seconds) < 1:
         lora.optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
-        rows = batch_at(run.splits.train.rows, settings.rows_per_step, settings.seed, step)
+        rows = batch_at(run.splits.train.rows, run.plan.batch_size, settings.seed, step)
         lora.step([example for row in rows for example in run.evaluator.encoder.passes(row)])
         step += 1
     seconds, peak = round(time.monotonic() - started, 1), peak_memory(run.loaded.model.device)

@@ -34,7 +34,7 @@ def test_the_default_recipes_gradient(download, device, figure):
             learner = workloads.learner(stack, loaded, "sst2", matmul_name)
             found = []
             learner.optimizer.apply = lambda sums, _: found.append(sums.clone()) or sums[0]
-            learner.step(rows, 1.0)
+            learner.step(rows, 1, 1.0)
         return found[0]
 
     error = relative_error(gradient("torch"), gradient(matmul.exact(device, "auto")))
@@ -68,7 +68,7 @@ def test_the_forward_recipes_projected_gradients(stage, steps, download, device,
         if stage == "all":
             learner._train_all_adapters()
         for step in range(steps):
-            learner.step(workloads.rows("sst2", path, BATCHES + step)[:4], 1.0)
+            learner.step(workloads.rows("sst2", path, BATCHES + step)[:4], 1, 1.0)
     eps = learner.optimizer.eps
 
     def projected(matmul_name):

@@ -9,7 +9,7 @@ import torch
 
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.plain import PlainEngine
-from adazeta.methods.learner import awaited
+from adazeta.methods.method import awaited
 from adazeta.models.loading import fast_dtype, load_model
 from adazeta.settings import CommonSettings
 from benchmarks import assets, workloads
@@ -39,16 +39,16 @@ def stock_loss(model, examples):
 def test_against_the_usual_step_and_peft(load, stack, race, figure):
     rows = workloads.rows("sst2", workloads.data_file("sst2"))
     default = workloads.learner(stack, load(torch.float32), "sst2", lr=LR)
-    examples = default.setup.objective.examples(rows)
+    examples = default.objective.examples(rows)
     usual = make_usual(workloads.smollm2(assets.smollm2(), torch.float32)[0])
     peft = PeftLoRA(load(torch.float32).model, LR)
     expected = stock_loss(peft.engine.model, examples)
-    assert awaited(default.step(rows, 1.0)).loss == pytest.approx(expected, abs=1e-4)
+    assert awaited(default.step(rows, 1, 1.0)).loss == pytest.approx(expected, abs=1e-4)
     rivals = {
         "the usual step": lambda: usual_step(usual, examples, LR),
         "peft's LoRA": lambda: peft.step(examples),
     }
-    times = race(lambda: default.step(rows, 1.0), rivals, rounds=2, warm=True)
+    times = race(lambda: default.step(rows, 1, 1.0), rivals, rounds=2, warm=True)
     for name in rivals:
         label = f"default: step, fp32, speed-up over {name}"
         figure(label, times.ratio(name, "ours"), "x", times.text("ours", name), least=1)
@@ -63,7 +63,7 @@ def test_share_of_frozen_matmuls(
     expected = stock_loss(loaded.model, workloads.batch(task, loaded.tokenizer)[:1])
     default = workloads.learner(stack, loaded, task, lr=LR)
     tolerance = 1e-4 if dtype == "fp32" else 0.1  # stock bf16 rounds its logits to 0.06
-    assert awaited(default.step(rows[:1], 1.0)).loss == pytest.approx(expected, abs=tolerance)
+    assert awaited(default.step(rows[:1], 1, 1.0)).loss == pytest.approx(expected, abs=tolerance)
     step = functools.partial(default.step, rows, 1.0)
     replays, _ = workloads.frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
     times = race(step, replays, rounds, warm=True)
@@ -81,12 +81,14 @@ def test_lora_against_peft(size, quantize, stack, race, figure):
     rows = workloads.rows("sst2", workloads.data_file("sst2"))
     loaded = load_model(CommonSettings(model=name, quantize=quantize))
     ours = workloads.learner(stack, loaded, "sst2", method="lora", lr=LR)
-    examples = ours.setup.objective.examples(rows)
+    examples = ours.objective.examples(rows)
     faster = fast_dtype(torch.float32, loaded.model.device, "auto")
     peft = PeftLoRA(workloads.loaded_smollm2(name, faster).model, LR)
     expected = stock_loss(peft.engine.model, examples)
-    assert awaited(ours.step(rows, 1.0)).loss == pytest.approx(expected, abs=0.1)
-    times = race(lambda: ours.step(rows, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True)
+    assert awaited(ours.step(rows, 1, 1.0)).loss == pytest.approx(expected, abs=0.1)
+    times = race(
+        lambda: ours.step(rows, 1, 1.0), {"peft": lambda: peft.step(examples)}, 3, warm=True
+    )
     label = f"lora: speed-up over peft's step, {size}, {quantize or 'no flags'}"
     least = None if size == "135M" else 2.5 if quantize else 1.6
     figure(label, times.ratio("peft", "ours"), "x", times.text("ours", "peft"), least=least)
@@ -101,7 +103,7 @@ def test_share_of_frozen_matmuls_on_1_7b(stack, figure):
     for _ in range(5):
         with workloads.timing_matmuls() as calls:
             start = time.perf_counter()
-            default.step(rows, 1.0)
+            default.step(rows, 1, 1.0)
             found.append((time.perf_counter() - start, *map(sum, zip(*calls, strict=True))))
     step, matmuls, flops = min(found)
     rate, rest = flops / matmuls / 1e9 / torch.get_num_threads(), step - matmuls

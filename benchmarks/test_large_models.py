@@ -95,9 +95,9 @@ def test_from_a_cold_disk(name, limit, figure, race):
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(streaming.FromFile, "_release", staticmethod(forget))
                 forget([])
-                learner.step(rows, 1.0)
+                learner.step(rows, 1, 1.0)
 
-        cached = race(lambda: learner.step(rows, 1.0), {}, rounds=1, warm=True).median("ours")
+        cached = race(lambda: learner.step(rows, 1, 1.0), {}, rounds=1, warm=True).median("ours")
         start = time.perf_counter()
         cold()
         seconds = time.perf_counter() - start

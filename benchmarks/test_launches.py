@@ -12,11 +12,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters
 from adazeta.data.example import Example
 from adazeta.engine.open import open_engine
-from adazeta.evaluation.objectives import LossObjective
+from adazeta.methods.losses import RowLoss
 from adazeta.models.budget import Budget
 from adazeta.models.loading import Loaded
 from adazeta.ops import backend, native
 from benchmarks import workloads
+from tests.support import tiny_tokenizer
 
 EXAMPLES = [Example(range(3, 9), [[1], [2]])] * 16
 PACKED = 6 + 16  # about how many tokens they come to, as their prompts are alike
@@ -82,18 +83,17 @@ def test_the_papers_step(launches, figure):
 
 @pytest.mark.parametrize("memory", ["kept", "recomputed"])
 def test_the_default_step(memory, launches, figure, monkeypatch):
-    monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
-    monkeypatch.setattr(workloads, "Evaluator", lambda *args: None)
+    monkeypatch.setattr(RowLoss, "examples", lambda self, rows: rows)
     steps = {}
     for blocks in (16, 32):
         model = llama(blocks)
         budget = Budget.default(model.config, torch.device("cuda"))
         if memory == "recomputed":  # room for each block's input, and no more
             budget.cache_bytes = 3 * blocks * PACKED * 4 * model.config.hidden_size
-        loaded = Loaded(model, None, "causal", 2048, budget)
+        loaded = Loaded(model, tiny_tokenizer(), "causal", 2048, budget)
         with contextlib.ExitStack() as stack:
             learner = workloads.learner(stack, loaded, "sst2", "torch", layers="all")
-            steps[blocks] = count(launches, partial(learner.step, EXAMPLES, 1.0))
+            steps[blocks] = count(launches, partial(learner.step, EXAMPLES, 1, 1.0))
             assert all(tensor.any() for tensor in learner.trained)
     label = f"default: launches in a step of 32 adapted bf16 blocks, {memory}"
     figure(label, steps[32].total(), "", dict(steps[32]))

@@ -32,7 +32,7 @@ def test_share(recipe, task, count, download, device, figure, monkeypatch):
         for _ in range(7):
             with workloads.timing_matmuls() as calls:
                 start = time.perf_counter()
-                learner.step(rows, 1.0)
+                learner.step(rows, 1, 1.0)
                 rests.append(time.perf_counter() - start - sum(seconds for seconds, _ in calls))
     rest = statistics.median(rests[2:])
     matmuls = sum(flops for _, flops in calls) / RATE / torch.get_num_threads()

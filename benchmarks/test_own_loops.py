@@ -9,7 +9,7 @@ import transformers
 
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters
 from adazeta.data.example import Example
-from adazeta.evaluation.objectives import LossObjective
+from adazeta.methods.losses import RowLoss
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
 
@@ -44,7 +44,7 @@ def test_the_trainers_step(recipe, download, race, figure, tmp_path, monkeypatch
     batch, examples = padded(ours.tokenizer, rows), [Example(r[:1], [r[1:]]) for r in rows]
     trainer = ZOTrainer(ours.model, transformers.TrainingArguments(str(tmp_path)), recipe=recipe)
     optimizer = trainer.create_optimizer()
-    monkeypatch.setattr(LossObjective, "examples", lambda self, rows: rows)
+    monkeypatch.setattr(RowLoss, "examples", lambda self, rows: rows)
 
     def step():
         trainer.training_step(trainer.model, batch)
@@ -53,6 +53,8 @@ def test_the_trainers_step(recipe, download, race, figure, tmp_path, monkeypatch
     with contextlib.ExitStack() as stack:
         options = {"queries": 1} if recipe == "paper" else {}
         learner = workloads.learner(stack, theirs, "sst2", recipe=recipe, **options)
-        times = race(step, {"finetune": lambda: learner.step(examples, 1.0)}, rounds=7, warm=True)
+        times = race(
+            step, {"finetune": lambda: learner.step(examples, 1, 1.0)}, rounds=7, warm=True
+        )
     label = f"ZOTrainer's step over finetune's, {recipe}"
     figure(label, times.ratio("ours", "finetune"), "x", times.text("ours", "finetune"), most=1.15)

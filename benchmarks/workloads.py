@@ -15,15 +15,17 @@ from adazeta import ZOOptimizer, add_adapters
 from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.sources.reading import read_table
+from adazeta.data.splits import Split, Splits
+from adazeta.data.task import Row
 from adazeta.data.tokens import Encoder
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.objectives import LossObjective
-from adazeta.methods.learner import Setup
-from adazeta.methods.registry import method_of
+from adazeta.methods.method import Setup
+from adazeta.methods.plan import resolve_plan
+from adazeta.methods.registry import METHODS
+from adazeta.methods.targets import AdapterFlags
 from adazeta.models.loading import dtype_name, load_model
 from adazeta.ops import matmul
 from adazeta.ops.matmul import Matmul
-from adazeta.runtime.ranks import Ranks
 from adazeta.settings import CommonSettings, TrainSettings
 from benchmarks import assets
 
@@ -86,12 +88,16 @@ def batch(name, tokenizer, seed=0):
 def learner(stack, loaded, name, matmul_name=None, **flags):
     """What takes the steps of `adazeta train --task name` with these flags."""
     settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
-    task = builtin_task(name)
-    objective = LossObjective(Evaluator(loaded, task, None))
-    setup = Setup(
-        settings, loaded.model, task, [], objective, loaded.budget, Ranks(), 1, matmul_name
+    method, evaluator = METHODS[settings.method_name], Evaluator(loaded, builtin_task(name), None)
+    train = Split(name, [Row(1, "A row.", evaluator.task.words or ["An answer."], 0)])
+    splits, model = Splits(train, train, None, None, 1, 0, {}, []), loaded.model
+    plan = resolve_plan(
+        settings, method.defaults, evaluator.encoder, splits, model.config, model.device
     )
-    return method_of(settings).open(setup, stack)
+    flags = AdapterFlags.of(settings)
+    return method.open(
+        Setup(plan, flags, train, evaluator, settings.allows_integers, matmul_name), stack
+    )
 
 
 def frozen_matmuls(step, dtype, device, monkeypatch):

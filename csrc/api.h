@@ -3,7 +3,7 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 6
+#define AZ_ABI 7
 #define AZ_MOST_LORAS 3
 #define AZ_MOST_MATRICES 3
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))

@@ -35,7 +35,7 @@ def signatures():
 def flags():
     (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
     return {
-        f"{command} {(action.option_strings or [action.dest])[-1]}": {
+        f"{command} {name}": {
             "type": action.type.__name__ if action.type in (int, float) else "text",
             "values": action.nargs,
             "required": action.required,
@@ -43,4 +43,5 @@ def flags():
         }
         for command, parser in commands.choices.items()
         for action in parser._actions
+        for name in action.option_strings or [action.dest]
     }

@@ -10,6 +10,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 from adazeta import FusedTTAdapter, ZOTrainer, finetune, load_adapters
+from adazeta.nn.record import read_record
 from adazeta.nn.storage import adapter_state
 from tests.support import ROOT, read_log
 
@@ -143,3 +144,52 @@ def test_a_format_1_trainer_checkpoint(tmp_path):
     trainer.train(resume_from_checkpoint=str(folder))
     losses = [line["loss"] for line in trainer.state.log_history if "loss" in line]
     assert losses == pytest.approx(EXPECTED["trainer"]["losses"], abs=1e-4)
+
+
+DEEP = FIXTURES / "deep-base"  # four blocks: a window, or a range of blocks, shows only on these
+DEEP_RUNS = [
+    *(FIXTURES / "deep-fast", FORMAT_2 / "deep-fast", FORMAT_2 / "deep-probing"),
+    *(FORMAT_3 / name for name in ("deep-fast", "deep-probing", "deep-plain-lora")),
+]
+
+
+def expectation(folder):
+    expected = json.loads((folder / "expected.json").read_text())
+    expected["flags"].pop("plain_lora", None)
+    return expected
+
+
+@pytest.mark.parametrize("run", DEEP_RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
+def test_runs_on_four_blocks_open_resume_and_start_new_runs(run, cli, tmp_path):
+    expected, rows = expectation(run), {"train": DATA, "validation": DATA}
+    printed = cli("eval", model=DEEP, adapter=run, data=DATA, json=True)
+    assert_has(json.loads(printed.out)["metrics"], expected["metrics"])
+
+    second = finetune(DEEP, tmp_path / "second", adapter=run, steps=8, **rows)
+    assert_has(second["initial_metrics"], expected["metrics"])
+    assert read_record(tmp_path / "second").window == read_record(run).window
+
+    out, flags = shutil.copytree(run, tmp_path / "out"), rows | expected["flags"]
+    assert_has(
+        finetune(DEEP, out, steps=3, resume=True, test=DATA, **flags)["test_metrics"],
+        expected["metrics"],
+    )
+    resumed = finetune(DEEP, out, steps=40, resume=True, **flags)
+    assert resumed["metrics"]["loss"] < expected["metrics"]["loss"]
+    again = json.loads(cli("eval", model=DEEP, adapter=out, data=DATA, json=True).out)
+    assert_has(again["metrics"], resumed["metrics"])
+
+
+@pytest.mark.parametrize("release", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+def test_a_fast_trainers_checkpoint_resumes_on_its_own_layers(release, tmp_path):
+    folder = release / "deep-trainer"
+    expected = json.loads((folder / "expected.json").read_text())
+    arguments = transformers.TrainingArguments(str(tmp_path), **expected["arguments"])
+    model = transformers.AutoModelForCausalLM.from_pretrained(DEEP)
+    trainer = ZOTrainer(model, arguments, train_dataset=EXPECTED["trainer"]["rows"], recipe="fast")
+    trainer.train(resume_from_checkpoint=str(folder))
+    losses = [line["loss"] for line in trainer.state.log_history if "loss" in line]
+    assert (len(losses), losses[:3]) == (4, pytest.approx(expected["losses"][:3], abs=1e-4))
+    stored, now = load_file(folder / "adapters.safetensors"), adapter_state(model)
+    assert stored.keys() == now.keys()
+    assert not all(stored[name].equal(now[name]) for name in stored)

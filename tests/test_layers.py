@@ -7,7 +7,7 @@ import tomllib
 from tests.support import ROOT
 
 LAYERS = [
-    *("cli", "workflows", "integrations", "reports", "training", "evaluation", "methods", "compat"),
+    *("cli", "workflows", "integrations", "reports", "training", "methods", "evaluation", "compat"),
     *("engine", "optim", "data", "models", "nn", "ops", "kernels", "runtime"),
 ]
 MODULES = {
@@ -39,7 +39,7 @@ def test_imports_point_down_and_form_no_circle():
 def test_training_knows_a_method_by_its_interface_alone():
     for module in (name for name in MODULES if name.startswith("adazeta.training.")):
         used = {name for name in imports(module) if name.startswith("adazeta.methods.")}
-        assert used <= {"adazeta.methods.method", "adazeta.methods.learner"}, module
+        assert used <= {"adazeta.methods.method", "adazeta.methods.plan"}, module
 
 
 def test_every_package_is_installed():

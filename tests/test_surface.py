@@ -16,7 +16,10 @@ FIXTURES = ROOT / "tests/fixtures/surface"
 
 @pytest.fixture(params=["0.1.0", "0.3.0"])
 def release(request):
-    return json.loads((FIXTURES / f"{request.param}.json").read_text())
+    """Without what docs/upgrading.md lists as gone."""
+    found = json.loads((FIXTURES / f"{request.param}.json").read_text())
+    flags = {name: flag for name, flag in found["flags"].items() if "--plain-lora" not in name}
+    return found | {"flags": flags, "settings": set(found["settings"]) - {"plain_lora"}}
 
 
 def test_released_names_take_the_arguments_that_they_took(release):

@@ -46,9 +46,12 @@ def run_train(options: Options) -> None:
     if launched()[0]:
         return
     for name, value in summary(result).items():
-        if name.startswith(("best", "validation", "test", "drift", "time", "peak")):
+        if name.startswith(
+            ("status", "best", "validation", "training", "test", "drift", "time", "peak")
+        ):
             print(f"{name}: {value}")
-    print(f"saved in {settings.output}")
+    if result.best_step:
+        print(f"saved in {settings.output}")
 
 
 def run_eval(options: Options) -> None:
@@ -95,16 +98,15 @@ def run_export(options: Options) -> None:
 
     _prepare_torch()
     exported = export(settings)
-    if exported.difference is None:
-        print(f"not checked: {exported.unchecked}")
-    else:
+    if exported.difference is not None:
         print(f"largest difference from the run's logits: {exported.difference:.2e}")
+    print(f"check {exported.verdict}")
     print(f"wrote {settings.output}")
 
 
 def run_report(options: Options) -> None:
     from adazeta.reports.page import page
-    from adazeta.training.results import read_run
+    from adazeta.training.log import read_run
     from adazeta.training.run_files import is_report
 
     path, runs = Path(options["output"]), [read_run(Path(name)) for name in options["runs"]]

@@ -12,9 +12,10 @@ import transformers
 from torch import Tensor
 
 from adazeta.data.example import Example
+from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.open import open_engine
-from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
+from adazeta.integrations.trainer_fast import FastOptimizer
 from adazeta.kernels.layout import (
     AdapterWeights,
     Attending,
@@ -25,6 +26,7 @@ from adazeta.kernels.layout import (
     Segments,
     TensorTable,
 )
+from adazeta.methods.lora import default_config
 from adazeta.models.loading import dtype_name, fast_dtype
 from adazeta.nn.inject import adapter_parameters, add_adapters, remove_adapters
 from adazeta.ops import backend
@@ -139,11 +141,11 @@ def _step_rows(width: int, device: torch.device) -> Iterator[str]:
         assert isinstance(engine, LaneEngine)
         probing = ZOOptimizer(adapter_parameters(model))
         yield row("paper step", engine, partial(probing.step, engine.closure(examples)))
-    ensure_fast_adapters(remove_adapters(model), 0)
+    add_adapters(remove_adapters(model), default_config(model))
     with open_engine(model, in_place=True) as lanes:
         assert isinstance(lanes, LaneEngine)
-        fast = FastOptimizer(model, 3e-3, 0.0, Ranks())
-        yield row("default step", lanes, lambda: (fast.measure(lanes, examples), fast.step()))
+        fast, sweep = FastOptimizer(model, 3e-3, 0.0, Ranks()), SweepGradients(lanes)
+        yield row("default step", lanes, lambda: (fast.measure(sweep, examples), fast.step()))
 
 
 @torch.no_grad()

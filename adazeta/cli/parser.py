@@ -54,7 +54,8 @@ def _add(
             continue
         options: dict[str, Any] = {"help": rules["help"], "default": argparse.SUPPRESS}
         if rules["kind"] is bool:
-            options["action"] = "store_true"
+            is_optional = item.default is None
+            options["action"] = argparse.BooleanOptionalAction if is_optional else "store_true"
         else:
             kind = rules["kind"] if rules["kind"] in (int, float) else str
             options["type"] = _prompt if item.name == "prompt" else kind
@@ -101,10 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
     unused = {item.name for item in fields(CommonSettings)} - {
         "model",
         "dtype",
+        "quantize",
         "trust_remote_code",
     }
     _add(
-        command("export", "write adapters for peft or llama.cpp, or merge them"),
+        command("export", "write adapters for peft, for llama.cpp or to share, or merge them"),
         ExportSettings,
         unused,
     )

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from adazeta.data.shapes.registry import KINDS
 from adazeta.data.task import Rules, Task
 from adazeta.errors import InputError
 
-READINGS = {
-    1: Rules(keeps_whitespace=False, whole_chats=False, stratifies=False, as_served=False),
-    2: Rules(as_served=False),
-    3: Rules(),
-}
+_THIRD = Rules(dedupes=False, cuts_middle=False)
+_SECOND = replace(_THIRD, as_served=False)
+_FIRST = replace(_SECOND, keeps_whitespace=False, whole_chats=False, stratifies=False)
+READINGS = {1: _FIRST, 2: _SECOND, 3: _THIRD, 4: Rules()}
 
 
 def recorded_task(fields: Mapping[str, Any], where: object) -> Task:

@@ -6,9 +6,11 @@ import contextlib
 import functools
 import logging
 import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from types import FrameType
 from typing import Any
 
 from adazeta.data.pieces import separator
@@ -26,6 +28,7 @@ logger = logging.getLogger(__name__)
 _SYSTEM: Message = {"role": "system", "content": "5be02d"}
 _ASKING: Message = {"role": "user", "content": "91d4c3"}
 _STAND_IN: Message = {"role": "assistant", "content": "7cf1a9"}
+_MOST_LINES = 3_000_000  # that a template may run for one conversation: about a second
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,28 @@ def _common_start(a: str, b: str) -> str:
     return re.sub(r"<[^<>\s]*\Z", "", common)
 
 
+@contextlib.contextmanager
+def _lines_limited(messages: Sequence[Message]) -> Iterator[None]:
+    """A template is a program, and may never end. Counting its lines slows it, so that is only done
+    for the first conversation of each form.
+    """
+    left, earlier = _MOST_LINES + 100 * len(messages) ** 2, sys.gettrace()
+
+    def count(frame: FrameType, event: str, _: object) -> Any:
+        nonlocal left
+        if (left := left - 1) < 0:
+            raise InputError(
+                "The model's chat template does not come to an end. Correct its loops."
+            )
+        return count
+
+    sys.settrace(lambda frame, *_: count if frame.f_code.co_filename == "<template>" else None)
+    try:
+        yield
+    finally:
+        sys.settrace(earlier)
+
+
 class ChatTemplate:
     def __init__(self, tokenizer: Any, task: Task) -> None:
         if not tokenizer.chat_template:
@@ -68,15 +93,22 @@ class ChatTemplate:
         self.tokenizer, self.task = tokenizer, task
         self.tags = Tags.of(str(tokenizer.chat_template))
         self._warned: set[str] = set()
+        self._forms: set[object] = set()  # of the conversations that it has written
 
     def _render(
         self, messages: Sequence[Message], options: Mapping[str, Any] | None, asking: bool = False
     ) -> str:
         settings = {**(options or {}), "add_generation_prompt": asking, "tokenize": False}
+        form = asking, *(options or ()), *dict.fromkeys((m["role"], *m) for m in messages)
+        is_new = form not in self._forms
+        self._forms.add(form)
         try:
             if self.task.date:
                 settings |= dated(self.tokenizer, self.task.date, settings.get("tools"))
-            return str(self.tokenizer.apply_chat_template(list(messages), **settings))
+            with _lines_limited(messages) if is_new else contextlib.nullcontext():
+                return str(self.tokenizer.apply_chat_template(list(messages), **settings))
+        except InputError:
+            raise
         except Exception as error:  # a template raises what it likes
             raise RowError(f"the model's chat template refuses it: {first_line(error)}") from None
 

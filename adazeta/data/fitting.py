@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import heapq
 import logging
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from adazeta.data.class_tokens import are_distinct
@@ -19,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 _SPECIAL_TOKENS = 16  # at most, around a row's text
 _FORMS_IN_A_ROW = 8  # of a long conversation's turns, so many are checked against the template
+_MEASURED_ANSWERS = 16  # those with the most characters are tokenized to find the longest
 
 
 def _first_turns(row: Row) -> Iterator[Conversation]:
@@ -65,7 +67,7 @@ def _cut_turns(encoder: Encoder, row: Row) -> int:
         return 1
 
     def is_cut(place: int) -> bool:
-        return encoder.encode(replace(row, prompt=chat.up_to(place)))[1]
+        return encoder.fitted(replace(row, prompt=chat.up_to(place)))[1]
 
     for place in chat.earlier_replies:
         if len(str(chat.messages[place]).encode()) + _SPECIAL_TOKENS > encoder.max_length:
@@ -73,16 +75,13 @@ def _cut_turns(encoder: Encoder, row: Row) -> int:
     return len(chat.learned) - bisect_left(chat.earlier_replies, True, key=is_cut)
 
 
-def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int) -> int:
-    """Raise for a row that cannot be used; report and return how many lose context.
-
-    The model has embeddings for `vocabulary` tokens.
-    """
+def check_rows(encoder: Encoder, name: str, rows: Sequence[Row]) -> int:
+    """Raise for a row that cannot be used; report and return how many lose context."""
     task, total = encoder.task, sum(row.count for row in rows)
     if task.is_chat and isinstance(rows[0].prompt, Conversation):
         rows = whole_conversations(rows)
     rows = [side for row in rows for side in row.sides] if task.compares else rows
-    check_vocabulary(encoder, name, rows, vocabulary)
+    check_vocabulary(encoder, name, rows)
     if task.writes and rows[0].is_document:
         return 0  # its windows fit
     word = max(task.words, key=lambda word: len(word.encode()), default="")
@@ -95,7 +94,7 @@ def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int
         try:
             if form not in overheads:
                 _check_form(encoder, row)
-            example, lost = encoder.encode(row)
+            example, lost = encoder.fitted(row)
             if lost and not (task.compares and row.number == last_cut):
                 cut, last_cut = cut + _cut_turns(encoder, row), row.number
         except RowError as error:
@@ -105,7 +104,19 @@ def check_rows(encoder: Encoder, name: str, rows: Sequence[Row], vocabulary: int
             raise InputError("Two answer words have the same tokens. Change one with --labels.")
     if cut:
         logger.warning(
-            "%s: %d of %d rows are longer than %d tokens, and lose the start of their context.",
+            "%s: %d of %d rows are longer than %d tokens, and lose part of their context.",
             *(name, cut, total, encoder.max_length),
         )
     return cut
+
+
+def longest_answer(encoder: Encoder, rows: Iterable[Row]) -> int:
+    """In tokens, of rows that have been checked."""
+
+    def characters(row: Row) -> int:
+        chat = row.prompt
+        return len(str((chat.reply, chat.later) if isinstance(chat, Conversation) else row.answers))
+
+    turns = (turn for row in rows if row.answers and not row.is_document for turn in row.turns)
+    longest = heapq.nlargest(_MEASURED_ANSWERS, turns, key=characters)
+    return max((len(encoder(row).answers[0]) for row in longest), default=0)

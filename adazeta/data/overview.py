@@ -48,6 +48,7 @@ class Overview:
     rows: Mapping[str, int]  # by split
     files: Mapping[str, int]  # the training rows of each
     truncated_rows: Mapping[str, int]
+    overlapping_rows: Mapping[str, int]  # left out of a split, since they are trained on
     unlabelled_rows: int
     examples: Sequence[Rendered]
     markers: Markers
@@ -100,9 +101,11 @@ def overview(
         columns,
         list(task.labels),
         {label: counts[index] for index, label in enumerate(task.labels)},
-        {name: split.examples for name, split in splits.by_name().items()},
+        {"train": 0, "validation": 0}
+        | {name: split.examples for name, split in splits.by_name().items()},
         {part.name: part.examples for part in splits.train.files},
         truncated_rows,
+        splits.overlap,
         splits.unlabelled,
         [_rendered(encoder, *each) for each in first],
         _markers(encoder, [example for _, _, example in first]),

@@ -9,6 +9,8 @@ from typing import Any
 from adazeta.data.task import Task
 
 _LAST_WORD = re.compile(r"\S*\s*\Z")  # all of a text that bears on how the next is tokenized
+_WORD_START = re.compile(r"(?<=\w) (?=\w)")
+_LONGEST_PIECE = 1 << 17  # characters
 
 
 def separator(task: Task, prompt: str, answer: str) -> str:
@@ -37,8 +39,25 @@ class Pieces:
         self.between: list[int] = pair[start + len(a) : len(pair) - len(self.closing) - len(b)]
 
     def ids(self, text: str, markup: bool = False) -> list[int]:
+        if len(text) > 2 * _LONGEST_PIECE:
+            return self._in_pieces(text, markup)
         options = {"add_special_tokens": False, "split_special_tokens": not markup}
         return list(self.tokenizer.encode(text, verbose=False, **options))
+
+    def _in_pieces(self, text: str, markup: bool) -> list[int]:
+        """A tokenizer holds over a hundred bytes for each character. A piece starts with a word."""
+        tokens, start = list[int](), 0
+        while start < len(text):
+            word = _WORD_START.search(text, start + _LONGEST_PIECE // 2, start + _LONGEST_PIECE)
+            end = word.start() if word else start + _LONGEST_PIECE
+            piece, last = text[start:end], _LAST_WORD.search(text[max(start - 32, 0) : start])
+            tokens += (
+                self._after_word(last[0], piece, markup)
+                if start and last
+                else self.ids(piece, markup)
+            )
+            start = end
+        return tokens
 
     def after(self, before: str, text: str, markup: bool = False) -> list[int]:
         """The tokens of `text` where it follows `before`. None of them reaches back into that:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -48,23 +48,6 @@ def mixed_for(task: Task, rows: Sequence[Row], seed: int) -> list[Row]:
     """In an order whose first rows are a fair sample."""
     by_class = task.classifies and task.rules.stratifies
     return stratified(rows, seed) if by_class else shuffled(rows, seed)
-
-
-def hold_out(task: Task, rows: Sequence[Row], count: int, seed: int) -> tuple[list[Row], list[Row]]:
-    """(the rest, about `count` rows). The turns of one conversation stay on one side, and so do
-    the windows of one document, unless there are few documents.
-    """
-    mixed = mixed_for(task, rows, seed)
-    if not (task.is_chat or task.is_plain_text):
-        return mixed[count:], mixed[:count]
-    turns, held = Counter(row.number for row in rows), set[int]()
-    if task.is_plain_text and max(turns.values()) > count:
-        return mixed[count:], mixed[:count]
-    for number in list(dict.fromkeys(row.number for row in mixed))[:-1]:
-        if count > 0:
-            held.add(number)
-            count -= turns[number]
-    return [r for r in mixed if r.number not in held], [r for r in mixed if r.number in held]
 
 
 def per_class(
@@ -118,6 +101,19 @@ class Mix:
 
     parts: Sequence[Sequence[Row]]
     weights: Sequence[float]
+
+    @property
+    def epoch_rows(self) -> int:
+        """How many rows are drawn until each part that has a share has been gone through."""
+        turns = _turns(tuple(self.weights))
+        places: dict[int, list[int]] = defaultdict(list)
+        for place, (part, _) in enumerate(turns):
+            places[part].append(place)
+        ends = []
+        for part, own in places.items():
+            rounds, turn = divmod(len(self.parts[part]) - 1, len(own))
+            ends.append(rounds * len(turns) + own[turn] + 1)
+        return max(ends)
 
     def batch_at(self, batch_size: int, seed: int, step: int) -> list[Row]:
         turns, rows = _turns(tuple(self.weights)), []

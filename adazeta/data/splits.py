@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import hashlib
+import logging
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby, islice, takewhile
 from typing import Any
 
-from adazeta.data import mixing, sampling
+from adazeta.data import duplicates, mixing, sampling
 from adazeta.data.labels import label_key
 from adazeta.data.rows import (
     columns_of,
@@ -18,13 +20,20 @@ from adazeta.data.rows import (
     rows_of,
     whole_conversations,
 )
+from adazeta.data.shapes.served import as_served
 from adazeta.data.sources.table import Table
 from adazeta.data.tables import named_task, read, task_from_columns
 from adazeta.data.task import Conversation, Row, Task, template
+from adazeta.data.tokens import WINDOW
 from adazeta.errors import InputError
 from adazeta.settings import TrainSettings, sources_in
 
+logger = logging.getLogger(__name__)
+
 PAPER_ROWS = {"train_rows": 1000, "validation_rows": 500, "test_rows": 1000}
+ENOUGH_ROWS = 16  # fewer cannot tell good weights from lucky ones
+_MOST_HELD_OUT = 500
+_TRAINING_SAMPLE = 200
 _SHOWN = 3  # records
 
 
@@ -72,10 +81,18 @@ class Split:
 @dataclass(frozen=True)
 class Splits:
     train: Split
-    validation: Split
+    training_sample: Split  # to score: a row for each turn, and each only once
+    validation: Split | None
     test: Split | None
+    distinct_scored: int  # how many of the scored rows differ, counted up to ENOUGH_ROWS or more
     unlabelled: int
+    overlap: Mapping[str, int]  # by split: rows that were left out since they are trained on
     first_rows: Sequence[tuple[int, Row]]  # to show: of the training file, with their places
+
+    @property
+    def scored(self) -> Split:
+        """The rows of a run's `metrics`."""
+        return self.validation or self.training_sample
 
     def by_name(self) -> dict[str, Split]:
         named = {"train": self.train, "validation": self.validation, "test": self.test}
@@ -116,6 +133,7 @@ class TrainingData:
         self, settings: TrainSettings, recorded: Task | None = None, earlier: Task | None = None
     ) -> None:
         self.settings, self.is_resumed = settings, recorded is not None
+        self.earlier = earlier
         self.from_hub, task = settings.train is None, recorded or named_task(settings)
 
         def tables(role: str) -> list[Table]:
@@ -154,10 +172,35 @@ class TrainingData:
                 file.rows = mixing.as_mixed(file.task, rows, at, self.task.is_mixed)
                 self._unlabelled += left_out
 
+    def read_as_served(self, has_template: bool) -> None:
+        """Read text prompts as messages, where that is how the model gets them."""
+        files = self._all_files()
+        if self.settings.prompt or not has_template:
+            return
+        if self.is_resumed and not self.task.is_mixed:
+            return
+        earlier = self.task if self.is_resumed else self.earlier
+        tasks = [as_served(file.task, file.table, earlier) for file in files]
+        if not self.task.rules.dedupes or tasks == [file.task for file in files]:
+            return
+        if not self.task.is_mixed:  # the first file decides for all
+            self.task, tasks = tasks[0], [tasks[0]] * len(files)
+        elif not self.task.converses:
+            leader = mixing.leading_task(tasks[: len(self._files["train"])])
+            self.task = replace(leader, is_mixed=True)
+        for file, task in zip(files, tasks, strict=True):
+            file.task = task
+        self.columns = columns_of(files[0].task, files[0].table)
+        self._read_rows(quietly=True)
+        self._splits = None
+
     def texts(self) -> Iterator[str]:
         """Of a conversation, only its last turn's, which holds all the others."""
         for file in self._all_files():
-            yield from (list(rows)[-1].text() for _, rows in groupby(file.rows, lambda r: r.number))
+            # A document is read a window at a time, and a token has about four characters.
+            most = 4 * (self.settings.max_length or WINDOW) if file.task.is_plain_text else None
+            for _, rows in groupby(file.rows, lambda row: row.number):
+                yield list(rows)[-1].text()[:most]
 
     def splits(self, task: Task, windows: Windows = list, config: Any = None) -> Splits:
         """For the task as the model takes it. The tables are let go."""
@@ -171,6 +214,12 @@ class TrainingData:
         for file in self._all_files() if self._has_documents else ():
             file.rows = windows(file.rows)
         splits = splits or self._split()
+        for role, count in splits.overlap.items():
+            names = ", ".join(file.table.name for file in self._files.get(role, ()))
+            logger.warning(
+                "%s: %d %s rows are training rows too, and are left out of the score.",
+                *(names or splits.train.name, count, role),
+            )
         del self._files, self._splits
         return splits
 
@@ -182,56 +231,111 @@ class TrainingData:
         wanted, total = self._count(name), sum(len(part.rows) for part in parts)
 
         def sampled(part: Split) -> Split:
-            count = wanted and max(round(wanted * len(part.rows) / total), 1)
+            count = wanted and max(round(wanted * len(part.rows) / max(total, 1)), 1)
             return replace(part, rows=sampling.sample(part.rows, count, self.settings.seed))
 
         return Split.of(list(map(sampled, parts)))
 
-    def _training_and_held_out(self, file: _File, files: int) -> tuple[list[Row], list[Row]]:
-        task, name = file.task, file.table.name
+    def _held_out_count(self, task: Task, rows: int, distinct: int) -> int:
+        """A tenth, or none if that is too few to judge by.
+
+        Copies of a written answer are there to be learned, so they do not make a file larger.
+        """
+        files = len(self._files["train"])
+        if wanted := self._count("validation_rows"):
+            return max(min(wanted // files, distinct // 3), 1)
+        count = min(_MOST_HELD_OUT // files, distinct // 10)
+        if task.rules.stratifies:  # a row of each class, if the file can spare it
+            count = max(count, min(len(task.labels), distinct // 4))
+        if not task.rules.dedupes:
+            return max(count, 1)
+        size = distinct if task.writes else min(rows, 3 * distinct)
+        return max(count, ENOUGH_ROWS) if size // 10 >= ENOUGH_ROWS else 0
+
+    def _training_and_held_out(self, file: _File) -> tuple[list[Row], list[Row]]:
+        task, name, rows = file.task, file.table.name, file.rows
         seed, shots = self.settings.seed, self.settings.per_class
-        train = rest = file.rows
+        has_validation = "validation" in self._files
+        if has_validation and not shots:
+            return rows, []
+        once = duplicates.distinct(task, rows) if task.rules.dedupes else rows
         if shots:
-            train, rest = sampling.per_class(name, train, task.labels, shots, seed)
-        if "validation" in self._files:
-            return train, []
-        wanted = self._count("validation_rows")
-        wanted = wanted and max(wanted // files, 1)
-        if shots and not self.settings.validation_rows:
+            train, rest = sampling.per_class(name, once, task.labels, shots, seed)
+            if has_validation:
+                return train, []
+            if wanted := self.settings.validation_rows:
+                return train, rest[: max(wanted // len(self._files["train"]), 1)]
             rest_name = f"what is left of {name} for validation"
             return train, sampling.per_class(rest_name, rest, task.labels, shots, seed)[0]
-        if shots:
-            return train, rest[:wanted]
-        count = min(wanted, len(train) // 3) if wanted else min(500 // files, len(train) // 10)
-        if (
-            not wanted and task.rules.stratifies
-        ):  # a row of each class, if a small file can spare it
-            count = max(count, min(len(task.labels), len(train) // 4))
-        return sampling.hold_out(task, train, max(count, 1), seed)
+        if not (count := self._held_out_count(task, len(rows), len(once))):
+            return rows, []
+        train, held = duplicates.hold_out(task, once, count, seed)
+        if not (train and held):
+            raise InputError(
+                f"{name} has too few rows to hold some out. Add rows, or --validation."
+            )
+        if len(once) < len(rows):
+            train = duplicates.without(task, rows, set(duplicates.keys_of(task, held)))
+        return train, held
+
+    def _unseen(self, role: str, parts: Sequence[tuple[_File, list[Row]]], seen: set[int]) -> Split:
+        """Without the rows that are trained on, unless their file is a training file itself."""
+        kept = []
+        for file, rows in parts:
+            is_the_same = role in self._files and any(
+                file.table.records == other.table.records for other in self._files["train"]
+            )
+            if self.task.rules.dedupes and not is_the_same:
+                unseen = duplicates.without(file.task, rows, seen)
+                self._overlap[role] += len(rows) - len(unseen)
+                rows = unseen
+            kept.append(Split(file.table.name, rows))
+        return self._sampled(kept, f"{role}_rows") if role in self._files else Split.of(kept)
 
     def _split(self) -> Splits:
-        training, held_out, files = list[Split](), list[Split](), self._files["train"]
-        for file in files:
-            train, held = self._training_and_held_out(file, len(files))
-            if not train or not (held or "validation" in self._files):
-                raise InputError(
-                    f"{file.table.name} has too few rows to hold some out. Add rows, or "
-                    f"--validation."
-                )
-            training.append(Split(file.table.name, _as_trained_on(file.task, train)))
-            held_out.append(Split(file.table.name, held))
-        given = {
-            role: self._sampled([Split(f.table.name, f.rows) for f in own], f"{role}_rows")
+        files = self._files["train"]
+        sides = [self._training_and_held_out(file) for file in files]
+        whole = [
+            Split(file.table.name, _as_trained_on(file.task, train))
+            for file, (train, _) in zip(files, sides, strict=True)
+        ]
+        train = self._sampled(whole, "train_rows")
+        others = {
+            role: [(file, file.rows) for file in own]
             for role, own in self._files.items()
             if role != "train"
         }
+        seen = set[int]()
+        for file, part in zip(files, train.files, strict=True) if others or files[1:] else ():
+            seen.update(duplicates.keys_of(file.task, part.rows))
+        others.setdefault("validation", [(f, h) for f, (_, h) in zip(files, sides, strict=True)])
+        self._overlap = Counter[str]()
+        found = {role: self._unseen(role, parts, seen) for role, parts in others.items()}
+        found = {role: split for role, split in found.items() if split.rows}
+        training_sample = self._training_sample(train)
+        scored = (found.get("validation") or training_sample).files
         return Splits(
-            self._sampled(training, "train_rows"),
-            given.get("validation") or Split.of(held_out),
-            given.get("test"),
+            train,
+            training_sample,
+            found.get("validation"),
+            found.get("test"),
+            sum(len(duplicates.distinct(self.task, p.rows[: 100 * ENOUGH_ROWS])) for p in scored),
             self._unlabelled,
+            dict(+self._overlap),
             [pair for file in files for pair in _first_rows(file)],
         )
+
+    def _training_sample(self, train: Split) -> Split:
+        parts, seed, shares = [], self.settings.seed, self.settings.mix_weights
+        for at, (file, part) in enumerate(zip(self._files["train"], train.files, strict=True)):
+            if shares and not shares[at]:
+                parts.append(replace(part, rows=[]))
+                continue
+            count = max(_TRAINING_SAMPLE // len(train.files), 1)
+            rows = duplicates.distinct(file.task, sampling.sample(part.rows, 10 * count, seed))
+            turns = [turn for row in rows[:count] for turn in row.turns]
+            parts.append(replace(part, rows=sampling.sample(turns, count, seed)))
+        return Split.of(parts)
 
 
 def _as_trained_on(task: Task, rows: list[Row]) -> list[Row]:

@@ -37,6 +37,8 @@ class Rules:
     whole_chats: bool = True  # messages keep all their fields, and a chat's turns share a row
     stratifies: bool = True  # the held-out rows
     as_served: bool = True  # a chat's prompts, thoughts and endings are those of a served model
+    dedupes: bool = True  # equal rows stay on one side of a split, and a small file is not split
+    cuts_middle: bool = True  # of a text that is too long, and not its start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +65,7 @@ class Task:
     # The tokens that close a written answer, and a chat's reply (data/endings.py).
     text_ending: Sequence[int] = ()
     turn_ending: Sequence[int] = ()
+    longest_answer: int = 0  # in tokens, of those that it was trained on
     rules: Rules = Rules()
 
     @property
@@ -154,10 +157,9 @@ class Conversation:
 
 @dataclass(frozen=True, slots=True)
 class Passage:
-    """Tokens as they are learned, such as a window of a long document."""
+    """A window of a long document."""
 
     tokens: Sequence[int]
-    read: int = 1  # so many come first, and are only read
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,6 +186,22 @@ class Row:
     def sides(self) -> list[Row]:
         """Itself or, of a pair, a row for each answer."""
         return [replace(self, rejected=None), self.rejected] if self.rejected else [self]
+
+    @property
+    def turns(self) -> list[Row]:
+        """Itself or, of a conversation, a row for each reply that is learned."""
+        if not (isinstance(chat := self.prompt, Conversation) and chat.earlier_replies):
+            return [self]
+        earlier = [(at, [chat.messages[at]["content"]]) for at in chat.earlier_replies]
+        return [
+            *(
+                replace(
+                    self, prompt=chat.up_to(at), answers=text, references=self.references and text
+                )
+                for at, text in earlier
+            ),
+            replace(self, prompt=chat.up_to(len(chat.messages))),
+        ]
 
     def text(self) -> str:
         """All that the row holds, for judging its length."""

@@ -12,13 +12,14 @@ from adazeta.data import class_tokens
 from adazeta.data.chat_template import ChatTemplate, Turn, plain_turn
 from adazeta.data.example import Example
 from adazeta.data.pieces import Pieces, separator
-from adazeta.data.shortening import shortened
+from adazeta.data.shortening import shortened, without_middle
 from adazeta.data.sources.table import RowError
 from adazeta.data.task import Conversation, Passage, Row, Task
 from adazeta.errors import InputError
 
-_WINDOW = 1024  # tokens of plain text, unless --max-length is given
+WINDOW = 1024  # tokens of plain text, unless --max-length is given
 _MOST_CHARACTERS_PER_TOKEN = 32  # text beyond this many for each token that fits is not tokenized
+_SHORTEST_CUT_PROMPT = 128  # tokens; fewer would not hold an instruction and a question
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,14 @@ class _Parts:
 
 
 class Encoder:
-    """A row that is too long loses the start of its context, and never a part of an answer."""
+    """A row that is too long loses the middle of its context, and never a part of an answer."""
 
-    def __init__(self, tokenizer: Any, task: Task, max_length: int) -> None:
+    def __init__(
+        self, tokenizer: Any, task: Task, max_length: int, vocabulary: int | None = None
+    ) -> None:
+        """The model has embeddings for `vocabulary` tokens."""
         self.tokenizer, self.task, self.max_length = tokenizer, task, max_length
+        self.vocabulary = vocabulary or len(tokenizer)
         self.pieces = Pieces(tokenizer)
         templated = task.is_chat or (task.converses and tokenizer.chat_template)
         self.template = ChatTemplate(tokenizer, task) if templated else None
@@ -159,18 +164,20 @@ class Encoder:
                 f"{self.max_length}. Shorten it, or raise --max-length."
             )
         most, is_markup = room * _MOST_CHARACTERS_PER_TOKEN, parts.markup
-        before = self.pieces.ids(parts.text[-most:], is_markup)
+        text, cuts_middle = parts.text, self.task.rules.cuts_middle
+        before = self.pieces.ids(
+            without_middle(text, most) if cuts_middle else text[-most:], is_markup
+        )
         after = self.pieces.ids(row.after_mask[:most]) if row.after_mask else []
         cut = len(before) + len(after) > room or len(parts.text) > most
-        if (
-            cut
-            and is_markup
-            and parts.text.startswith(self.tokenizer.bos_token or "\0")
-            and room > 1
-        ):
+        has_bos = is_markup and text.startswith(self.tokenizer.bos_token or "\0")
+        if cut and has_bos and room > 1 and not cuts_middle:
             opening, room = [self.tokenizer.bos_token_id], room - 1
         after = after[: max(room - len(before), room // 2)]
-        before = before[max(len(before) + len(after) - room, 0) :]
+        if cuts_middle:
+            before = without_middle(before, room - len(after))
+        else:
+            before = before[max(len(before) + len(after) - room, 0) :]
         tokens = [*opening, *before, *middle, *after, *closing]
         if not tokens or not all(parts.answers):
             raise RowError("the tokenizer makes no tokens of its text.")
@@ -193,42 +200,51 @@ class Encoder:
         return [*self.pieces.ids(turn.prompt + turn.reply, markup=True), *turn.ending]
 
     def encode(self, row: Row, reserve: int = 0) -> tuple[Example, bool]:
-        """The example, and whether its first tokens had to go. Raises RowError."""
-        if isinstance(passage := row.prompt, Passage) and passage.read > 1:
-            tokens = list(passage.tokens)
-            return Example(tokens[: passage.read], [tokens[passage.read :]]), False
+        """The example, and whether some of its prompt had to go. Raises RowError."""
         if row.is_document and self.task.writes:
+            passage = row.prompt
             tokens = list(passage.tokens) if isinstance(passage, Passage) else self._document(row)
             opening = self.pieces.opening  # a later window needs it too
             start = [] if list(tokens[: len(opening)]) == opening else opening
             return Example([*start, tokens[0]], [list(tokens[1:])]), False
         return self._fit(row, self._parts(row), reserve)
 
-    def __call__(self, row: Row, reserve: int = 0, spare: int = 0) -> Example:
-        """Of a conversation, its last turn. `reserve` keeps room for tokens to be generated.
+    def fitted(self, row: Row, reserve: int = 0, spare: int = 0) -> tuple[Example, bool]:
+        """As `encode`, but a conversation is shortened by its messages. Of one, its last turn.
 
-        If exchanges have to go, enough go to leave `spare` tokens.
+        `reserve` keeps room for tokens to be generated. If exchanges have to go, enough go to leave
+        `spare` tokens.
         """
         if row.rejected and row.answers:  # the two answers share the prompt that both have room for
-            better, worse = map(self, row.sides)
+            (better, cut), (worse, also_cut) = map(self.fitted, row.sides)
             prompt = min(better.prompt, worse.prompt, key=len)
-            return replace(better, prompt=prompt, answers=[*better.answers, *worse.answers])
-        try:
-            example, is_cut = self.encode(row, reserve)
-            template, chat = self.template, row.prompt
-            if not (
-                is_cut and template and isinstance(chat, Conversation) and self.task.rules.as_served
-            ):
-                return example
+            answers = [*better.answers, *worse.answers]
+            return replace(better, prompt=prompt, answers=answers), cut or also_cut
+        (example, is_cut), rules = self.encode(row, reserve), self.task.rules
+        if not is_cut:
+            return example, False
+        template, chat, question_is_cut = self.template, row.prompt, True
+        room = len(example.source or example.prompt) - len(self.closing)
+        if template and isinstance(chat, Conversation) and rules.as_served:
 
             def tokens(each: Conversation) -> int:
                 prompt = template.turn(replace(each, reply=None)).prompt
                 return len(self.pieces.ids(prompt, markup=True))
 
-            room = len(example.source or example.prompt) - len(self.closing)
-            return self.encode(replace(row, prompt=shortened(chat, tokens, room, spare)), reserve)[
-                0
-            ]
+            short = shortened(chat, tokens, room, spare, rules.cuts_middle)
+            example, question_is_cut = self.encode(replace(row, prompt=short), reserve)
+            question_is_cut |= short.messages[-1] != chat.messages[-1]
+        least = min(_SHORTEST_CUT_PROMPT, self.max_length // 4)
+        if question_is_cut and rules.cuts_middle and room < least:
+            raise RowError(
+                f"its answer leaves only {room} of {self.max_length} tokens for its prompt, which "
+                "is too few. Shorten the answer, or raise --max-length."
+            )
+        return example, True
+
+    def __call__(self, row: Row, reserve: int = 0, spare: int = 0) -> Example:
+        try:
+            return self.fitted(row, reserve, spare)[0]
         except RowError as error:
             raise InputError(f"row {row.number}: {error}") from None
 
@@ -266,7 +282,7 @@ class Encoder:
 
     def windows(self, rows: Sequence[Row], wanted: int | None) -> list[Row]:
         """Documents, with the long ones cut so that every token is learned once."""
-        found, length = [], min(wanted or _WINDOW, self.max_length) - len(self.pieces.opening)
+        found, length = [], min(wanted or WINDOW, self.max_length) - len(self.pieces.opening)
         for row in rows:
             short = not row.is_document or len(row.answers[0].encode()) + 4 < length
             tokens = [] if short else self._document(row)

@@ -47,6 +47,7 @@ def holds_predictions(path: Path) -> bool:
             line = file.readline() if line == "[\n" else line
             record = json.loads(line.rstrip().removesuffix(","))
             columns = list(record) if isinstance(record, dict) else []
+        columns = columns[:-1] if columns[-1:] == ["cut"] else columns
         return columns[-1:] == ["prediction"] or columns[-2:] == ["prediction", "probability"]
     return False
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from adazeta.data.example import Example
+from adazeta.data.example import Example, Teacher
 from adazeta.engine.layers.losses import Loss, row_losses
 from adazeta.ops.noise import LaneClosure
 
@@ -31,6 +31,10 @@ class Engine(ABC):
 
     def features(self, examples: Sequence[Example]) -> Tensor:
         """[examples, width]: the last hidden state where each prompt is read, fp32."""
+        raise NotImplementedError
+
+    def teachers(self, examples: Sequence[Example], k: int) -> list[Teacher]:
+        """The model's k likeliest tokens at each position of each example's only answer."""
         raise NotImplementedError
 
     def closure(

@@ -6,6 +6,7 @@ Autograd sees the loss and the head. Below them a `Sweep` goes through one block
 from __future__ import annotations
 
 import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -30,30 +31,21 @@ PassLoss = Callable[[Tensor, Sequence[int]], Tensor]
 _FEWEST_TOKENS = {"cpu": 256, "cuda": 4096}
 
 
-class Gradients:
-    """Sums the gradients of an engine's trained tensors, side by side in one vector."""
+class Gradients(ABC):
+    """Sums the gradients of the trained tensors, side by side in one vector."""
 
-    def __init__(self, engine: LaneEngine) -> None:
-        self.engine, self.trained = engine, engine.trained
-        adapters = [each for each in engine.model.modules() if isinstance(each, LowRankAdapter)]
-        own = {tensor for adapter in adapters for tensor in adapter.parameters()}
-        self._head = [tensor for tensor in self.trained if tensor not in own]
-        self._sizes = [tensor.numel() for tensor in self.trained]
-        encoder = engine.trunk.anatomy.encoder
-        self._trains_encoder = encoder is not None and has_adapters(encoder)
-        self.release()
+    def __init__(self, trained: Sequence[Tensor]) -> None:
+        self.trained, self._sizes = list(trained), [tensor.numel() for tensor in trained]
+        self._sums = torch.empty(0)
 
     def release(self) -> None:
         self._sums = torch.empty(0)
-        self.engine.state.gradients = {}
 
     def start(self, tallies: int = 0) -> Tensor:
         """The vector, at zero. It ends in `tallies` more numbers, which are the caller's."""
         if len(self._sums) != sum(self._sizes) + tallies:
             self.release()
             self._sums = self.trained[0].new_empty(sum(self._sizes) + tallies)
-            views = zip(self.trained, self.views(self._sums), strict=True)
-            self.engine.state.gradients = dict(views)
         return self._sums.zero_()
 
     def views(self, sums: Tensor) -> list[Tensor]:
@@ -61,11 +53,46 @@ class Gradients:
         parts = sums[: sum(self._sizes)].split(self._sizes)
         return [part.view_as(tensor) for part, tensor in zip(parts, self.trained, strict=True)]
 
+    @abstractmethod
     def add(self, examples: Sequence[Example], loss: PassLoss) -> Tensor:
         """Add the loss's gradient to the vector. Returns the loss."""
+
+
+@contextlib.contextmanager
+def requiring_grad(tensors: Sequence[Tensor]) -> Iterator[None]:
+    with contextlib.ExitStack() as undo:
+        for tensor in tensors:
+            undo.callback(tensor.requires_grad_, tensor.requires_grad)
+            tensor.requires_grad_(True)
+        yield
+
+
+class SweepGradients(Gradients):
+    def __init__(self, engine: LaneEngine) -> None:
+        super().__init__(engine.trained)
+        self.engine = engine
+        adapters = [each for each in engine.model.modules() if isinstance(each, LowRankAdapter)]
+        own = {tensor for adapter in adapters for tensor in adapter.parameters()}
+        self._head = [tensor for tensor in self.trained if tensor not in own]
+        encoder = engine.trunk.anatomy.encoder
+        self._trains_encoder = encoder is not None and has_adapters(encoder)
+        self.release()
+
+    def release(self) -> None:
+        super().release()
+        self.engine.state.gradients = {}
+
+    def start(self, tallies: int = 0) -> Tensor:
+        sums, state = super().start(tallies), self.engine.state
+        state.gradients = state.gradients or dict(zip(self.trained, self.views(sums), strict=True))
+        return sums
+
+    def add(self, examples: Sequence[Example], loss: PassLoss) -> Tensor:
         engine, total = self.engine, self._sums.new_zeros(())
-        with engine.swapped(), self._head_in_autograd():
-            for places in engine.passes(examples, lambda e: e.tokens, self._pass_tokens()):
+        shared = engine.shared_prefix(examples)  # a pass computes it once
+        room = max(self._pass_tokens() - shared, self._pass_tokens() // 2, 1)
+        with engine.swapped(), requiring_grad(self._head):
+            for places in engine.passes(examples, lambda e: e.tokens - shared, room):
                 batch = engine.pack([examples[place] for place in places])
                 total += self._add_pass(batch, loss, places)
             engine.state.trains.carry_back(engine.state.gradients)
@@ -88,14 +115,6 @@ class Gradients:
     def _lowest_of(self, stack: Stack) -> int:
         """What a trained encoder has written, every block of the decoder reads."""
         return 0 if self._trains_encoder and stack is self.engine.stack else stack.lowest_adapted
-
-    @contextlib.contextmanager
-    def _head_in_autograd(self) -> Iterator[None]:
-        with contextlib.ExitStack() as undo:
-            for tensor in self._head:
-                undo.callback(tensor.requires_grad_, tensor.requires_grad)
-                tensor.requires_grad_(True)
-            yield
 
     def _climb(self, stack: Stack, inputs: Inputs, name: str) -> tuple[Sweep, Tensor]:
         """Also the last block's output, as a leaf for autograd."""

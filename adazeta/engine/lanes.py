@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.data.example import Example
-from adazeta.engine.batch.packing import Packed, common_opening, pack, pack_suffixes, reading_means
+from adazeta.data.example import Example, Teacher, shared_prefix
+from adazeta.engine.batch.packing import Packed, pack, pack_suffixes, reading_means
 from adazeta.engine.batch.padding import MOST_PADDING, of_similar_length, pad, padded_rows
 from adazeta.engine.batch.passes import join_scores, split_by_cost
 from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
-from adazeta.engine.layers.losses import Loss, row_losses
+from adazeta.engine.layers.losses import Loss, row_losses, teachers_from
 from adazeta.engine.model.readout import Link
 from adazeta.engine.model.state import KeyStore, Lanes
 from adazeta.engine.model.swapping import Level, MatmulChoice, SwappedModel
@@ -30,6 +30,7 @@ from adazeta.ops.noise import LaneClosure, Probes
 from adazeta.runtime.ranks import even_part
 
 _LANE_WEIGHTS = 1 << 24  # of all the lanes of a pass
+_FULL_LOGITS = 32  # positions whose logits over the whole vocabulary are held at a time
 
 # Gives what the blocks below the lowest adapter make of some examples, or has that computed.
 Recall = Callable[[Sequence[Example], Callable[[], Tensor]], Tensor]
@@ -155,10 +156,10 @@ class LaneEngine(SwappedModel):
         last = self._head_stand_ins.get(self.readout.last, self.readout.last)
         return last(features)[:, batch.target_read, batch.target]
 
-    def _opening(self, examples: Sequence[Example]) -> int:
+    def shared_prefix(self, examples: Sequence[Example]) -> int:
         """How many tokens at the start of all these prompts a pass need compute only once."""
         shares = self._is_causal and self.level != "padded" and not self.window
-        return common_opening(examples) if shares and self.readout.pooling != "mean" else 0
+        return shared_prefix(examples) if shares and self.readout.pooling != "mean" else 0
 
     def pack(self, examples: Sequence[Example]) -> Packed:
         device, window, pooling = self.state.device, self.window, self.readout.pooling
@@ -171,7 +172,7 @@ class LaneEngine(SwappedModel):
         elif window:
             batch = pack_suffixes(examples, device, window)
         else:
-            batch = pack(examples, device, self._opening(examples))
+            batch = pack(examples, device, self.shared_prefix(examples))
         return reading_means(batch) if pooling == "mean" else batch
 
     def passes(
@@ -216,6 +217,17 @@ class LaneEngine(SwappedModel):
         prompts = [replace(e, answers=[[0]], label=0) for e in examples]
         with self.swapped():
             return self.in_passes(prompts, 1, lambda some: self.hidden(self.pack(some))[0])
+
+    def teachers(self, examples: Sequence[Example], k: int) -> list[Teacher]:
+        assert self.vocabulary is not None
+        found: dict[int, Teacher] = {}
+        with self.swapped():
+            for places in self.passes(examples, lambda e: e.tokens, self.budget.tokens):
+                some = [examples[place] for place in places]
+                features = self.readout.features(self.hidden(self.pack(some))[0])
+                logits = map(self.vocabulary.logits, features.split(_FULL_LOGITS))
+                found |= zip(places, teachers_from(logits, some, k), strict=True)
+        return [found[place] for place in range(len(examples))]
 
     def lanes_of(self, probes: Probes, trained: Sequence[Tensor]) -> Lanes:
         """They last until the next call."""

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from adazeta.data.example import Example
+from adazeta.data.example import Example, Teacher
 from adazeta.engine.batch.passes import join_scores, split_by_cost
 from adazeta.engine.engine import Engine
+from adazeta.engine.layers.losses import against_teacher, teacher_table, teachers_from
 from adazeta.models.budget import Budget
 from adazeta.nn.inject import window_of
 from adazeta.nn.sites import default_heads, device_of
@@ -26,6 +27,9 @@ class PlainEngine(Engine):
     def __init__(self, model: Any, budget: Budget | None = None) -> None:
         self.model, self.budget = model, budget or Budget.default(model.config, device_of(model))
         self.classifier = bool(default_heads(model))
+        # A decoder's classification head finds each row's end by the pad token, if there is one.
+        has_pad_token = getattr(model.config, "pad_token_id", None) is not None
+        self.can_pad = has_pad_token or not self.classifier
         accepted = inspect.signature(model.forward).parameters
         self.options = {"use_cache": False} if "use_cache" in accepted else {}
         self.picks_logits = "logits_to_keep" in accepted
@@ -38,12 +42,19 @@ class PlainEngine(Engine):
         return sum(len(example.source) + len(row) for row in rows)
 
     def scores(self, examples: Sequence[Example]) -> Tensor:
-        # A decoder's classification head finds each row's end by the pad token, if there is one.
-        unpadded = self.classifier and getattr(self.model.config, "pad_token_id", None) is None
-        runs = split_by_cost(examples, self.tokens, 1 if unpadded else self.budget.tokens)
+        runs = split_by_cost(examples, self.tokens, self.budget.tokens if self.can_pad else 1)
         return join_scores([self.scores_in_one_pass(run) for run in runs])
 
-    def scores_in_one_pass(self, examples: Sequence[Example]) -> Tensor:
+    @torch.no_grad()
+    def teachers(self, examples: Sequence[Example], k: int) -> list[Teacher]:
+        def logits_of(example: Example) -> Tensor:
+            logits, rows, positions, _ = self._logits([example])
+            return logits[rows, positions]
+
+        return teachers_from(map(logits_of, examples), examples, k)
+
+    def _logits(self, examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The model's logits, and the row, position and token at which each target is in them."""
         rows: dict[tuple[Any, ...], int] = {}  # answers that need the same input share a row
         picks, ends, second_texts = [], {}, {}
         for example in examples:
@@ -80,13 +91,17 @@ class PlainEngine(Engine):
                 )
                 options |= {"decoder_input_ids": ids, "input_ids": sources.clamp_min(0)}
                 options["attention_mask"] = (sources >= 0).long()
-            logits = self.model(**options).logits
+            return self.model(**options).logits, row_index, position, token
+
+    def scores_in_one_pass(self, examples: Sequence[Example]) -> Tensor:
+        logits, row_index, position, token = self._logits(examples)
         if self.classifier:
             values = logits[row_index, token].float()
         else:
-            log_odds = logits[row_index, position].float().log_softmax(-1)
-            values = log_odds[torch.arange(len(picks)), token]
-        lengths = [len(answer) - len(e.given) for e in examples for answer in e.answers]
+            reads, read_of = (row_index * logits.shape[1] + position).unique(return_inverse=True)
+            values = logits.flatten(0, 1)[reads].float().log_softmax(-1)[read_of, token]
+            values = against_teacher(values, teacher_table(examples, values.device))
+        lengths = [e.target_count(answer) for e in examples for answer in e.answers]
         means = torch.stack([part.mean() for part in values.split(lengths)])
         by_example = means.split([len(example.answers) for example in examples])
         return pad_sequence(list(by_example), True, -torch.inf)

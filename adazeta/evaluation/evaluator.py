@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from adazeta.data.example import Example
 from adazeta.data.task import Row, Task
@@ -15,17 +16,18 @@ from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Request
 from adazeta.engine.generate.generator import Generator
 from adazeta.engine.layers.losses import estimates, row_losses
-from adazeta.evaluation.preferences import PreferenceLoss
-from adazeta.evaluation.reference import Reference
+from adazeta.engine.preferences import PreferenceLoss, Reference
 from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
+from adazeta.models.preview import Preview
 from adazeta.nn.inject import installation
 from adazeta.runtime.ranks import Ranks, even_part
 from adazeta.settings import BETA
 
 _CHUNK = 64  # rows between two looks at the clock
+_NEW_TOKENS, _BUILTIN_NEW_TOKENS = 256, 50  # the limit on an answer, unless the rows' are longer
 
 
 class Evaluator:
@@ -36,13 +38,20 @@ class Evaluator:
         max_new_tokens: int | None,
         ranks: Ranks | None = None,
         rewards: Rewards | None = None,
+        *,
         beta: float | None = None,
+        sft_weight: float = 0.0,
+        start: Mapping[str, Tensor] | None = None,
     ) -> None:
-        self.model, self.rewards = loaded.model, rewards
-        self.reference, self.beta = Reference(loaded.model), beta or BETA
+        """The last three are for preferences. `start` are the reference's adapters."""
+        self.model, self.rewards, self.task = loaded.model, rewards, task
+        self.reference = Reference(loaded.model, start)
+        self.beta, self.sft_weight = beta or BETA, sft_weight
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
-        self.task, self.encoder = task, Encoder(loaded.tokenizer, task, loaded.max_length)
-        most = min(max_new_tokens or (50 if task.name else 256), loaded.max_length // 2)
+        vocabulary = Preview.of(loaded).vocabulary
+        self.encoder = Encoder(loaded.tokenizer, task, loaded.max_length, vocabulary)
+        enough = max(_NEW_TOKENS, 3 * task.longest_answer // 2)
+        most = max_new_tokens or (_BUILTIN_NEW_TOKENS if task.name else enough)
         self.generator = Generator(loaded.model, loaded.tokenizer, task, most, self.budget)
 
     def references(self, row: Row) -> Sequence[str]:
@@ -50,9 +59,17 @@ class Evaluator:
             return list(map(self.generator.without_thoughts, row.references))
         return [self.generator.text_of(self.encoder(row).answers[0])]
 
+    def _fitted_prompt(self, row: Row) -> tuple[Example, bool]:
+        """A prompt that fits is whole. One that must be cut anyway leaves room for an answer."""
+        asked, positions = replace(row, answers=()), self.generator.positions
+        example, is_cut = self.encoder.fitted(asked)
+        if not (is_cut and positions):
+            return example, is_cut
+        wanted = min(self.generator.max_new_tokens, positions // 2)
+        return self.encoder(asked, max(self.encoder.max_length + wanted - positions, 0)), True
+
     def prompt(self, row: Row) -> Example:
-        """With room for an answer."""
-        return self.encoder(replace(row, answers=()), self.generator.max_new_tokens)
+        return self._fitted_prompt(row)[0]
 
     def written(self, rows: Sequence[Row], answers: Sequence[Sequence[int]]) -> list[Answer]:
         """Answers from their tokens, each with its reward if there are rewards."""
@@ -61,6 +78,7 @@ class Evaluator:
                 text=self.generator.text_of(tokens),
                 references=self.references(row),
                 length=len(tokens),
+                is_cut=not self.generator.has_stopped(tokens),
             )
             for row, tokens in zip(rows, answers, strict=True)
         ]
@@ -81,7 +99,9 @@ class Evaluator:
         return self.generator(engine, [Request(self.prompt(row)) for row in rows], most, seconds)
 
     def generate(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
-        return self.written(rows, self.greedy(engine, rows))
+        prompts = list(map(self._fitted_prompt, rows))
+        answers = self.written(rows, self.generator(engine, [Request(p) for p, _ in prompts]))
+        return [replace(a, prompt_is_cut=cut) for a, (_, cut) in zip(answers, prompts, strict=True)]
 
     def _rewarded(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         tokens = self.greedy(engine, rows)
@@ -99,24 +119,32 @@ class Evaluator:
     def preference_loss(
         self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
     ) -> PreferenceLoss:
-        longest = self.encoder.max_length
-        return PreferenceLoss(engine, self.reference, self.beta, longest, rows, examples, own)
+        options = self.beta, self.sft_weight, self.encoder.max_length
+        return PreferenceLoss(engine, self.reference, *options, rows, examples, own)
 
     def _compare(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         examples = [self.encoder(row) for row in rows]
         loss = self.preference_loss(engine, rows, examples, range(len(rows)))
         scores = self.reference.tuned_scores(engine, examples)
-        found = zip(
-            loss(scores, examples).tolist(), loss.margins(scores, examples).tolist(), strict=True
-        )
-        return [Answer(loss=value, value=margin) for value, margin in found]
+        parts = (f(scores, examples) for f in (loss.preference, loss.margins, loss.chosen_loss))
+        return [
+            Answer(loss=value, value=margin, chosen_loss=chosen, length=len(example.answers[0]))
+            for example, value, margin, chosen in zip(
+                examples, *(part.tolist() for part in parts), strict=True
+            )
+        ]
 
     def _score(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
-        task, examples = self.task, [self.encoder(row) for row in rows]
+        task, fitted = self.task, list(map(self.encoder.fitted, rows))
+        examples = [example for example, _ in fitted]
         scores = engine.scores(examples)
         probabilities, choices = scores.softmax(-1).max(-1)
         losses = row_losses(scores, examples)
-        answers = list(map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist()))
+        found = map(Answer, choices.tolist(), probabilities.tolist(), losses.tolist())
+        answers = [
+            replace(answer, length=example.reads if example.generated else 1, prompt_is_cut=cut)
+            for answer, (example, cut) in zip(found, fitted, strict=True)
+        ]
         if not task.is_regression:
             return answers
         values = (task.center + task.spread * estimates(scores).cpu().double()).tolist()
@@ -134,7 +162,9 @@ class Evaluator:
             for at, new in zip(
                 asking, self.generate(engine, [rows[i] for i in asking]), strict=True
             ):
-                answers[at] = replace(answers[at], text=new.text, references=new.references)
+                answers[at] = replace(
+                    answers[at], text=new.text, references=new.references, is_cut=new.is_cut
+                )
         return answers
 
     def answers(

@@ -1,73 +1,40 @@
-"""How a model answers ordinary prompts: how far tuning has moved that, and rows that hold it."""
+"""How far a model's predictions have moved: from before a run, or within one step."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import fmean
 
-from adazeta.data.chat_template import ChatTemplate
+import torch
+
+from adazeta.data import general
 from adazeta.data.example import Example
-from adazeta.data.general_prompts import MEASURING, REHEARSING
-from adazeta.data.sources.table import RowError
-from adazeta.data.task import Conversation, Passage, Row
 from adazeta.engine.engine import Engine
-from adazeta.engine.generate.decoder import Request
-from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.nn.inject import installation
 
-logger = logging.getLogger(__name__)
-
-_MEASURED_TOKENS, _REHEARSED_TOKENS = 16, 32  # of an answer. Its start shows the most.
-TOKENS_FOR_A_PROMPT = 100  # about what measuring reads and writes in all
-REHEARSED_SHARE = 0.25  # of a run's rows. More only slows what is to be learned.
+_TOP_K = 16  # they hold nearly all of a chat model's probability
 
 
-def _prompt(evaluator: Evaluator, text: str) -> list[int]:
-    pieces, tokenizer = evaluator.encoder.pieces, evaluator.encoder.tokenizer
-    if not tokenizer.chat_template:
-        return [*pieces.opening, *pieces.ids(f"Question: {text}\nAnswer:")]
-    asked = Conversation([{"role": "user", "content": text}])
-    return pieces.ids(ChatTemplate(tokenizer, evaluator.task).turn(asked).prompt, markup=True)
+def with_teachers(engine: Engine, examples: Sequence[Example]) -> list[Example]:
+    """Each with the model's predictions at the current weights, to be compared with later ones."""
+    teachers = engine.uncached.teachers(examples, _TOP_K) if examples else []
+    return [replace(e, teacher=teacher) for e, teacher in zip(examples, teachers, strict=True)]
 
 
-def _first_answers(
-    evaluator: Evaluator, engine: Engine, texts: Sequence[str], tokens: int
-) -> list[Example]:
-    """The reference's own, to those prompts that the model can take."""
-    try:
-        prompts = [_prompt(evaluator, text) for text in texts]
-    except RowError:  # its template wants more than a question
-        return []
-    room = evaluator.encoder.max_length - tokens
-    vocabulary = evaluator.model.get_input_embeddings().num_embeddings
-    asked = [Example(p, []) for p in prompts if len(p) <= room and max(p) < vocabulary]
-    with evaluator.reference.in_place():
-        answers = evaluator.generator.beyond_the_limit(engine, list(map(Request, asked)), tokens)
-    return [replace(each, answers=[answer]) for each, answer in zip(asked, answers, strict=True)]
+@torch.no_grad()
+def kl_divergences(engine: Engine, examples: Sequence[Example]) -> list[float]:
+    """Of the model from each example's teacher, in nats for each token."""
+    return (-engine.scores(examples)[:, 0]).tolist() if examples else []
 
 
-def can_forget(evaluator: Evaluator) -> bool:
-    """Whether the run's model is one that answers prompts, and has a reference."""
-    task = evaluator.task
-    return task.writes and task.head == "causal" and installation(evaluator.model) is not None
-
-
-def general_drift(evaluator: Evaluator, engine: Engine, prompts: int) -> float | None:
-    """How much less likely its first answers have become, in nats for each token."""
-    examples = _first_answers(evaluator, engine, MEASURING[:prompts], _MEASURED_TOKENS)
-    if not examples:
+def general_drift(evaluator: Evaluator, engine: Engine, chats: int) -> float | None:
+    """The KL divergence from the reference, on so many ordinary chats that no run trains on."""
+    if not (evaluator.task.writes and installation(evaluator.model)):
         return None
-    return float((evaluator.reference.scores(engine, examples) - engine.scores(examples)).mean())
-
-
-def rehearsal_rows(evaluator: Evaluator, engine: Engine) -> list[Row]:
-    if not can_forget(evaluator):
-        raise InputError("--keep-general needs a decoder-only model with adapters.")
-    logger.info("Writing the model's own answers to %d ordinary prompts.", len(REHEARSING))
-    if not (examples := _first_answers(evaluator, engine, REHEARSING, _REHEARSED_TOKENS)):
-        raise InputError(
-            "--keep-general's prompts do not fit --max-length, or the chat template refuses them."
+    with evaluator.reference.in_place():
+        examples = with_teachers(
+            engine, general.examples(evaluator.encoder, general.MEASURED[:chats])
         )
-    return [Row(0, Passage([*e.prompt, *e.answers[0]], len(e.prompt)), [""], 0) for e in examples]
+    return fmean(kl_divergences(engine.uncached, examples)) if examples else None

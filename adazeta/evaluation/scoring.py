@@ -28,6 +28,9 @@ class Answer:
     reward: float | None = None
     length: int = 0  # of a written answer, in tokens
     drift: float = 0.0  # how much likelier its tokens are than under the base model, in nats each
+    chosen_loss: float = 0.0  # of a preference: the chosen answer's cross-entropy
+    is_cut: bool = False  # whether a written answer has hit its limit
+    prompt_is_cut: bool = False
 
 
 def _of_choices(task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool) -> Metrics:
@@ -78,6 +81,7 @@ def summarize(
     if task.compares:
         margins = [answer.value for answer in answers]
         found = {"accuracy": fmean(margin > 0 for margin in margins), "margin": fmean(margins)}
+        found["chosen_loss"] = fmean(answer.chosen_loss for answer in answers)
     elif task.chooses:
         found = _of_choices(task, rows, answers, f1)
     elif task.is_regression:

@@ -13,24 +13,35 @@ import torch
 import transformers
 from torch import Tensor, nn
 
+from adazeta.compat import linear_range
 from adazeta.data.example import Example
 from adazeta.engine.engine import Engine
+from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, Unsupported
 from adazeta.integrations.peft_model import is_peft_model
 from adazeta.integrations.trainer_batches import examples_of, terms
-from adazeta.integrations.trainer_fast import FastOptimizer, ensure_fast_adapters
+from adazeta.integrations.trainer_fast import FastOptimizer
 from adazeta.integrations.trainer_health import StopOnSkippedSteps
 from adazeta.integrations.trainer_state import PickleFreeState
-from adazeta.methods.fast.update import default_lr
-from adazeta.methods.forward import recipe as forward
-from adazeta.nn.config import TTAdapterConfig
-from adazeta.nn.inject import adapter_parameters, ensure_adapters, has_adapters, installation
+from adazeta.methods.lora import adapter_gradients, default_config
+from adazeta.methods.plan import CLASSIFIER_LR, LR
+from adazeta.methods.zeroth_order import forward_config
+from adazeta.models.budget import Budget
+from adazeta.nn.config import AdapterConfig, TTAdapterConfig
+from adazeta.nn.inject import (
+    adapter_parameters,
+    ensure_adapters,
+    has_adapters,
+    installation,
+    remove_adapters,
+)
 from adazeta.nn.precision import watch
 from adazeta.nn.record import RECORD_FILE
-from adazeta.nn.storage import load_adapters, save_adapters
+from adazeta.nn.sites import default_heads, device_of
+from adazeta.nn.storage import load_adapters, record_of, save_adapters
 from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups, tensors_of
@@ -75,7 +86,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         self._adapter_config, self._eps, self._queries = adapter_config, eps, queries
         self._fast, self._closing = recipe == "fast", contextlib.ExitStack()
         self._engine: Engine | None = None  # open from the first step to the end of `train`
-        self._forward = recipe == "forward"
+        self._gradients: Gradients | None = None  # as long, for the fast recipe
+        self._forward, self._has_default_adapters = recipe == "forward", False
         if recipe not in RECIPES:
             raise InputError(f"recipe must be one of {', '.join(RECIPES)}; got {recipe!r}.")
         if self._fast and (
@@ -98,19 +110,23 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         # Mixed precision scales gradients, of which there are none, and its autocast would drown
         # the difference of two probes. So the model's own type alone sets the arithmetic.
         self.accelerator.scaler, self.accelerator.native_amp = None, False
-        self._window_terms = 1
+        self._window_terms, self._window = 1, list[Any]()  # the batches of the coming step
+        self._taken_ahead = 0
         self.add_callback(StopOnSkippedSteps(lambda: self._zo.skipped_steps))
 
     def _ensure_adapters(self, model: Any, seed: int) -> Any:
+        config: AdapterConfig | None
         if self._fast:
-            ensure_fast_adapters(model, seed)
+            self._has_default_adapters = installation(model) is None
+            linear_range.convert(model)
+            config = default_config(model) if self._has_default_adapters else None
+            ensure_adapters(model, config, seed)
         elif is_peft_model(model) and installation(model) is None:
             watch(model)
         else:
             config = self._adapter_config
-            if self._forward and config is None and installation(model) is None:
-                paths = forward.default_sites(model)
-                config = TTAdapterConfig(linear=True, rank=forward.RANK, target_modules=paths)
+            if self._forward and config is None:
+                config = forward_config(model)
             ensure_adapters(model, config, seed)
         return model
 
@@ -137,7 +153,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         # The Trainer's default rate is AdamW's, and stands for the recipe's own.
         is_default = args.learning_rate == transformers.TrainingArguments.learning_rate
         if self.optimizer is None and self._fast:
-            lr = default_lr(self._model) if is_default else args.learning_rate
+            usual = CLASSIFIER_LR if default_heads(self._model) else LR
+            lr = usual if is_default else args.learning_rate
             self.optimizer = FastOptimizer(self._model, lr, args.weight_decay, self._ranks)
         elif self.optimizer is None:
             own = [tensor for tensor in self._model.parameters() if tensor.requires_grad]
@@ -155,7 +172,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         batches, items = super().get_batch_samples(*args, **kwargs)
         if self._ranks.size > 1 and batches:
             batches[-1] = self._without_repeats(batches[-1])
-        self._window_terms = sum(map(self._terms, batches))
+        self._window_terms, self._window = sum(map(self._terms, batches)), list(batches)
+        self._taken_ahead = 0
         if isinstance(self._zo, ZOOptimizer):
             self._zo._take_part(self._ranks, self._window_terms)
         return batches, items
@@ -182,9 +200,9 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             with self._closing:
                 return super().train(resume_from_checkpoint, *args, **kwargs)
         finally:
-            self._engine = None
+            self._engine = self._gradients = None
 
-    def _on_the_engine(self, inputs: Any) -> tuple[LaneEngine, list[Example]]:
+    def _on_the_engine(self, inputs: Any) -> tuple[Engine, list[Example]]:
         """Raises Unsupported, unless the engine gives the loss that `compute_loss` would."""
         model = self._model
         own_loss = type(self).compute_loss is not transformers.Trainer.compute_loss
@@ -207,22 +225,37 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         self._engine = self._engine or self._closing.enter_context(
             open_engine(model, in_place=True)
         )
-        if not isinstance(self._engine, LaneEngine):
-            raise Unsupported("the engine cannot run this model")
         return self._engine, examples
 
-    def _engine_step(self, inputs: Any, share: float) -> Tensor:
+    def _fast_step(self, optimizer: FastOptimizer, inputs: Any) -> Tensor:
+        """The first batch of a step takes all of them, and the others add nothing."""
+        if self._taken_ahead:
+            self._taken_ahead -= 1
+            return torch.zeros(())
+        batches, self._window = self._window or [inputs], []
+        self._taken_ahead = len(batches) - 1
+        try:
+            found = [self._on_the_engine(self._prepare_inputs(batch)) for batch in batches]
+        except Unsupported as reason:
+            raise InputError(f'recipe="fast" cannot be used, since {reason}.') from None
+        model, engine = self._model, found[0][0]
+        if self._gradients is None:
+            budget = Budget.default(model.config, device_of(model))
+            self._gradients = adapter_gradients(model, engine, budget)
+        return optimizer.measure(self._gradients, [e for _, examples in found for e in examples])
+
+    def _engine_step(self, optimizer: ZOOptimizer, inputs: Any, share: float) -> Tensor:
         engine, examples = self._on_the_engine(inputs)
+        if not isinstance(engine, LaneEngine):
+            raise Unsupported("the engine cannot run this model")
         counts = terms(examples, engine.state.device)
         weights = share * counts / counts.sum()
-        if isinstance(self._zo, FastOptimizer):
-            return self._zo.measure(engine, examples) @ weights
         if not examples or set(tensors_of(self._zo)) != set(engine.trained):
             raise Unsupported("the optimizer trains only some of the adapters")
         closure = engine.closure(
             examples, lambda *args: len(examples) * weights * row_losses(*args)
         )
-        loss: Tensor = self._zo.accumulate(closure)
+        loss: Tensor = optimizer.accumulate(closure)
         return loss
 
     def training_step(
@@ -230,6 +263,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
     ) -> Tensor:
         """Add this batch's share to the step, along the directions of its whole window."""
         model.eval()
+        if isinstance(optimizer := self._zo, FastOptimizer):
+            return self._fast_step(optimizer, inputs).to(self.args.device)
         inputs = self._prepare_inputs(inputs)
         # Some models divide by the count that they are given and some ignore it. Given this
         # batch's own count, both return its mean.
@@ -237,12 +272,8 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
         count = None if num_items_in_batch is None else torch.tensor(own)
         share = own / max(self._window_terms, 1)
 
-        try:
-            return self._engine_step(inputs, share).to(self.args.device)
-        except Unsupported as reason:
-            if isinstance(self._zo, FastOptimizer):
-                raise InputError(f'recipe="fast" cannot be used, since {reason}.') from None
-        assert isinstance(self._zo, ZOOptimizer)
+        with contextlib.suppress(Unsupported):
+            return self._engine_step(optimizer, inputs, share).to(self.args.device)
 
         def closure() -> Tensor:
             if not share:
@@ -251,7 +282,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
                 loss = self.compute_loss(model, dict(inputs), num_items_in_batch=count)
             return as_loss(loss) * share
 
-        loss: Tensor = self._zo.accumulate(closure)
+        loss: Tensor = optimizer.accumulate(closure)
         return loss.to(self.args.device)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
@@ -281,8 +312,13 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
     ) -> None:
         if self._trains_peft and not Path(resume_from_checkpoint, RECORD_FILE).exists():
             self._model.load_adapter(resume_from_checkpoint, self._model.active_adapter, True)
-        else:
-            load_adapters(self._model, resume_from_checkpoint)
+            return
+        held, stored = installation(self._model), record_of(Path(resume_from_checkpoint)).config
+        if self._has_default_adapters and held and stored and stored != held.config:
+            # The checkpoint decides: its run may have had other defaults, or brought its own.
+            remove_adapters(self._model)
+            self.optimizer = self.lr_scheduler = None
+        load_adapters(self._model, resume_from_checkpoint)
 
     def _load_best_model(self) -> None:
         self._load_from_checkpoint(str(self.state.best_model_checkpoint))

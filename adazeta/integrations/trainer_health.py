@@ -8,7 +8,7 @@ from typing import Any
 import transformers
 
 from adazeta.errors import RunError
-from adazeta.training.health import PATIENCE
+from adazeta.training.divergence import PATIENCE
 
 
 class StopOnSkippedSteps(transformers.TrainerCallback):

@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
+from adazeta.compat import migrate
 from adazeta.errors import InputError
 from adazeta.nn.record import check_format
-from adazeta.nn.storage import read_tensors, write_tensors
+from adazeta.nn.storage import join_tensors, read_tensors, split_tensors, write_tensors
 from adazeta.runtime.files import write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OPTIMIZER_FILE, _RANDOM_FILE = "zo_optimizer.json", "random_state.json"
-_TENSORS_FILE = "optimizer.safetensors"  # only the fast recipe's optimizer has any
+_TENSORS_FILE = "optimizer.safetensors"  # if the optimizer has any
 
 
 def _write(path: Path, content: dict[str, Any]) -> None:
@@ -77,25 +78,20 @@ class PickleFreeState:
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         if not self.args.should_save:
             return
-        optimizer = self.optimizer.state_dict()
-        if tensors := {
-            f"{i}/{n}": t for i, own in optimizer["state"].items() for n, t in own.items()
-        }:
+        optimizer, tensors = split_tensors(self.optimizer.state_dict())
+        if tensors:
             write_tensors(Path(output_dir, _TENSORS_FILE), tensors)
-        state = {
-            "optimizer": optimizer | {"state": {}},
-            "scheduler": self.lr_scheduler.state_dict(),
-        }
+        state = {"optimizer": optimizer, "scheduler": self.lr_scheduler.state_dict()}
         _write(Path(output_dir, _OPTIMIZER_FILE), state)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         if checkpoint is not None:
             state = _read(Path(checkpoint, _OPTIMIZER_FILE))
-            if (path := Path(checkpoint, _TENSORS_FILE)).exists():
-                for key, tensor in read_tensors(path)[0].items():
-                    index, _, name = key.partition("/")
-                    state["optimizer"]["state"].setdefault(int(index), {})[name] = tensor.clone()
-            self.optimizer.load_state_dict(state["optimizer"])
+            path = Path(checkpoint, _TENSORS_FILE)
+            tensors = read_tensors(path)[0] if path.exists() else {}
+            if state["format_version"] < FORMAT_VERSION:
+                state, tensors = migrate.trainer_state(state, tensors, Path(checkpoint))
+            self.optimizer.load_state_dict(join_tensors(state["optimizer"], tensors))
             scheduler = _restore_counters(state["scheduler"], self.lr_scheduler.state_dict())
             self.lr_scheduler.load_state_dict(scheduler)
 

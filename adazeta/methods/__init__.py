@@ -1,1 +1,1 @@
-"""What is trained, and how. A method is a file or a folder here and a row in registry.py."""
+"""What is trained, and how: a run's plan, its losses, and the learners that take its steps."""

@@ -1,83 +1,225 @@
-"""A `Method` says what is trained and with which defaults. It opens a `Learner`."""
+"""A `Method` says what is trained and with which defaults. It opens a `Learner`, which steps."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from statistics import fmean
+from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from adazeta.data.example import Example
-from adazeta.data.task import Task
+from adazeta.data.sampling import Mix, batch_at, fixed_batch_at
+from adazeta.data.splits import Split
+from adazeta.data.task import Row, Task
+from adazeta.engine.engine import Engine
+from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
-from adazeta.methods.learner import (
-    Learner,
-    Setup,
-)
-from adazeta.models.budget import Costs
-from adazeta.settings import BATCH_SIZE, TrainSettings
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.methods.plan import Defaults, Plan
+from adazeta.methods.targets import AdapterFlags, Weights
+from adazeta.nn.storage import copy_strictly
+from adazeta.ops.matmul import MATMULS
+from adazeta.optim.zo import tensors_of
+from adazeta.runtime.download import Download
+from adazeta.settings import TrainSettings
 
-_GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
-_SMALLEST_BATCH = 4
-# A step's tokens times the weights, for each second of a time limit. One core then makes 25 steps.
-_WORK_A_SECOND = 1e9
-_FEWEST_TOKENS = 96  # with fewer, a step takes hardly less time than reading the weights
-
-
-def _hurried_tokens(config: Any, seconds: float) -> float:
-    """For a CPU's step under a time limit. It goes by sizes alone, so that runs repeat."""
-    costs = Costs.of(config)
-    return max(_WORK_A_SECOND * seconds / (costs.weights * costs.blocks), _FEWEST_TOKENS)
-
-
-def _targets(example: Example) -> int:
-    """A class is one, and a written answer has one for each token."""
-    return max(len(example.answers[0]), 1) if len(example.answers) == 1 else 1
+_LR_AFTER_DIVERGING = 1 / 3
 
 
 @dataclass(frozen=True)
-class ValidationPlan:
-    """How a method's runs validate."""
+class Setup:
+    """All that a method gets of a run."""
 
-    time_share: float = 0.1  # of --max-seconds, the most that one validation may take
-    by_clock: bool = False  # whether they are spaced by time, unless --eval-every is given
-    heeds_accuracy: bool = False  # else the loss alone chooses the best weights
-    ends_early: bool = False  # whether a run of no given length ends once they stop improving
+    plan: Plan
+    adapters: AdapterFlags
+    train: Split
+    evaluator: Evaluator  # with the model, the task, the budget and the ranks
+    allows_integers: bool = False
+    matmul: str | None = None  # the one that a resumed run has used
+
+    def open_engine(self, stack: ExitStack, in_place: bool = False, probes: bool = True) -> Engine:
+        """The same engine on every rank. `in_place` leaves the model's own weights usable."""
+        run = self.evaluator
+
+        def opened(matmul: str | None) -> AbstractContextManager[Engine]:
+            # Decoding multiplies ever fewer rows, and a repacked matmul is planned for each count.
+            keeps_weights = in_place or run.task.writes
+            integers = self.allows_integers and not probes
+            backend = self.adapters.backend
+            return open_engine(run.model, backend, matmul, keeps_weights, run.budget, integers)
+
+        repacks = self.matmul in MATMULS and MATMULS[self.matmul].owns_weights
+        with ExitStack() as trial:
+            engine = trial.enter_context(opened(None if in_place and repacks else self.matmul))
+            # Each rank has timed its own matmuls, and all must round alike.
+            agreed = run.ranks.from_first(engine.matmul)
+            if agreed == engine.matmul:
+                stack.enter_context(trial.pop_all())
+                return engine
+        return stack.enter_context(opened(agreed))
+
+
+@dataclass(frozen=True)
+class StepReport:
+    loss: float  # NaN if the step was skipped
+    lr: float
+    projected_grads: Sequence[float] = ()
+    moved_squared: float = 0.0  # mean square of the weights' move, where the step can tell
+    reward: float | None = None  # this and the next are means over the step's sampled answers
+    length: float | None = None
+
+
+@dataclass(frozen=True)
+class LateReport:
+    """The report of a step that a GPU is still taking. The host can queue the next one first."""
+
+    figures: Download
+    finish: Callable[[list[float]], StepReport]
+
+    def wait(self) -> StepReport:
+        return self.finish(self.figures.wait())
+
+
+def report_on(
+    figures: Tensor, finish: Callable[[list[float]], StepReport]
+) -> StepReport | LateReport:
+    if figures.device.type == "cpu":
+        return finish(figures.tolist())
+    return LateReport(Download(figures), finish)
+
+
+def awaited(report: StepReport | LateReport) -> StepReport:
+    return report.wait() if isinstance(report, LateReport) else report
+
+
+@dataclass(frozen=True)
+class LearnerState:
+    optimizer: dict[str, Any] | None  # its state_dict; None starts it anew
+    fallback: Tensor | None = None  # the weights that a divergence goes back to, as one vector
+    stage: str | None = None  # of a recipe that has several
+
+
+class Learner(ABC):
+    """Takes a run's steps. `engine` scores rows at the current weights."""
+
+    caches_batches = False  # whether a batch that comes again costs less
+
+    def __init__(
+        self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
+    ) -> None:
+        self.setup, self.engine, self.weights, self.optimizer = setup, engine, weights, optimizer
+        self.plan, self.ranks = setup.plan, setup.evaluator.ranks
+        self._fallback: Tensor | None = None
+
+    @property
+    def lr(self) -> float:
+        return float(self.optimizer.param_groups[0]["lr"])
+
+    def set_lr(self, lr: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = lr
+
+    @property
+    def trained(self) -> list[Tensor]:
+        return tensors_of(self.optimizer)
+
+    def batch_at(self, step: int) -> list[Row]:
+        plan, train = self.plan, self.setup.train
+        if plan.mix:
+            mix = Mix([part.rows for part in train.files], plan.mix)
+            return mix.batch_at(plan.batch_size, plan.seed, step)
+        # A preference's reference scores are kept by the batch, too.
+        is_fixed = self.caches_batches or self.setup.evaluator.task.compares
+        draw = fixed_batch_at if is_fixed else batch_at
+        return draw(train.rows, plan.batch_size, plan.seed, step)
+
+    @abstractmethod
+    def step(self, rows: Sequence[Row], number: int, time_left: float) -> StepReport | LateReport:
+        """`time_left` is the share of a time limit that remains, or 1 if there is none.
+
+        A step that runs out of memory must have changed nothing, so that it can be taken again.
+        """
+
+    def release(self) -> None:
+        """Let go of the memory that is kept between steps."""
+        self.optimizer.zero_grad()
+        self.engine.release()
+
+    def finish(self) -> None:
+        """Let go of all that only further steps would need."""
+        self.release()
+        self.optimizer.state.clear()
+        self._fallback = None
+
+    def state(self) -> LearnerState:
+        return LearnerState(self.optimizer.state_dict(), self._fallback)
+
+    def restore(self, state: LearnerState) -> None:
+        """The weights have been loaded already."""
+        if state.optimizer is not None:
+            self.optimizer.load_state_dict(state.optimizer)
+        if state.fallback is None:
+            self.keep_as_fallback()
+        else:
+            self._fallback = state.fallback.to(self.trained[0].device, copy=True)
+
+    def load_weights(self, stored: Mapping[str, Tensor], path: Path) -> None:
+        copy_strictly(stored, self.weights.tensors, path)
+
+    def keep_as_fallback(self) -> None:
+        if self.plan.tunes_lr:
+            self._fallback, tensors = None, self.trained  # first, so that there are never two
+            self._fallback = torch.cat(
+                [t.detach().flatten().to(tensors[0].device) for t in tensors]
+            )
+
+    @torch.no_grad()
+    def fall_back(self) -> None:
+        assert self._fallback is not None
+        parts = self._fallback.split([tensor.numel() for tensor in self.trained])
+        for tensor, part in zip(self.trained, parts, strict=True):
+            tensor.copy_(part.view_as(tensor))
+
+    def validated(self, improved: bool) -> bool:
+        """Called after each scheduled validation. True if the learner begins a new stage."""
+        if improved:
+            self.keep_as_fallback()
+        return False
+
+    def back_off(self) -> bool:
+        """After a divergence, go on from good weights at a lower rate. False if it cannot."""
+        if self.plan.tunes_lr:
+            self.fall_back()
+            self.set_lr(self.lr * _LR_AFTER_DIVERGING)
+        return self.plan.tunes_lr
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
-    lr: float | None  # the default; None if the learner finds it
-    weight_decay: float = 0.0
-    recipe: str = "paper"
-    validation: ValidationPlan = ValidationPlan()
-    step_tokens: int | None = None  # if set, the default batch holds about so many on a CPU
+    defaults: Defaults
+    recipe: str = "paper"  # for the result
     passes: float = 2.0  # what a row of a step costs, in forward passes
     one_position: bool = False  # whether it tells classes apart by one position's logits
     changes_all_weights: bool = False
-    earlier_lr: float | None = None  # the default of an earlier release, which its runs keep
 
     def check(self, settings: TrainSettings, task: Task) -> None:
         """Raise InputError for what the method cannot do. No model has been loaded yet."""
         if settings.objective == "f1" and task.is_multiple_choice and task.name != "record":
             raise InputError("A multiple choice has no F1. Use --objective accuracy.")
-        if settings.beta and not task.compares:
-            raise InputError(f"--beta is for preferences, and this is a {task.public_kind} task.")
+        if (settings.beta or settings.sft_weight) and not task.compares:
+            name = "--beta" if settings.beta else "--sft-weight"
+            raise InputError(f"{name} is for preferences, and this is a {task.public_kind} task.")
         if self.changes_all_weights and (
             task.compares or settings.keep_general or settings.adapter
         ):
             what = "Preferences" if task.compares else "--keep-general and --adapter"
             raise InputError(f"{what} need adapters, and --method {settings.method} has none.")
-        if settings.keep_general and (
-            not task.writes or task.compares or task.rewarded or settings.objective != "loss"
-        ):
-            raise InputError(
-                "--keep-general is for learning written answers or text by their loss."
-            )
+        if settings.keep_general and not task.writes:
+            raise InputError("--keep-general is for learning written answers or text.")
         if settings.objective != "loss" and (task.compares or not (task.chooses or task.generates)):
             raise InputError(
                 f"A {task.public_kind} task has no {settings.objective}. Leave out --objective."
@@ -87,35 +229,10 @@ class Method(ABC):
         """What --dtype auto means, if not the type that the engine runs fastest."""
         return None
 
-    def batch_size(
-        self,
-        task: Task,
-        examples: Sequence[Example],
-        device: torch.device,
-        config: Any,
-        max_seconds: float | None,
-    ) -> int:
-        """The default, for rows like these. In a short run, more steps beat larger ones."""
-        if not examples[0].answers and self.step_tokens:  # each prompt gets several
-            return _SMALLEST_BATCH if device.type == "cpu" else BATCH_SIZE
-        if self.step_tokens is None:
-            return BATCH_SIZE
-        tokens: float = self.step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
-        if max_seconds and device.type == "cpu" and task.writes:
-            tokens = min(tokens, _hurried_tokens(config, max_seconds))
-        fitting = round(tokens / fmean(example.tokens for example in examples))
-        targets = 1 if task.compares else fmean(map(_targets, examples))
-        return min(max(fitting, round(_SMALLEST_BATCH / targets), 1), BATCH_SIZE)
-
-    def rate(self, settings: TrainSettings) -> float | None:
-        return self.lr if settings.lr is None else settings.lr
-
-    def decay(self, settings: TrainSettings) -> float:
-        return self.weight_decay if settings.weight_decay is None else settings.weight_decay
-
     def advice(self, lr: float) -> str:
         """Which rate to try, after a run at `lr` has diverged."""
-        return "or with none" if self.lr is None else f"such as {min(lr / 10, self.lr):g}"
+        usual = self.defaults.lr
+        return "or with none" if usual is None else f"such as {min(lr / 10, usual):g}"
 
     @abstractmethod
     def open(self, setup: Setup, stack: ExitStack) -> Learner:

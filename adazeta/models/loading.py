@@ -7,7 +7,7 @@ import heapq
 import logging
 from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.ops.backend import resolve
+from adazeta.ops.mapped_files import WatchedFiles
 from adazeta.ops.matmul import cpu_rates
 from adazeta.runtime.files import cache_dir, scratch_folder
 from adazeta.runtime.hardware import pick_device
@@ -34,7 +35,8 @@ from adazeta.settings import CommonSettings, size_in_bytes
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_MAX_LENGTH = 2048
+_UNSTATED_POSITIONS = 32_768  # for a model whose config sets no limit
+_USUAL_ROW = 2048  # tokens that memory is planned for, where the rows are not known
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Loaded:
     head: Head
     max_length: int
     budget: Budget
+    files: WatchedFiles = field(default_factory=WatchedFiles)  # those that hold its weights
 
 
 def dtype_name(dtype: torch.dtype) -> str:
@@ -92,7 +95,7 @@ def _longest(texts: Iterable[str], tokenizer: Any, limit: int) -> int:
     """Tokens of the longest row, going by the twenty with the most characters."""
     texts = (text[-32 * limit :] for text in texts)
     counts = (len(tokenizer.encode(t, verbose=False)) for t in heapq.nlargest(20, texts, key=len))
-    return min(max(counts, default=limit), limit)
+    return min(max(counts, default=_USUAL_ROW), limit)
 
 
 def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
@@ -158,7 +161,7 @@ def _check(source: Source, config: Any, tokenizer: Any, settings: CommonSettings
 
 def _load(
     settings: CommonSettings, wanted: Wanted, dtype: str, texts: Iterable[str], ranks: Ranks
-) -> tuple[Any, Any, Budget | None]:
+) -> tuple[Any, Any, Budget | None, WatchedFiles]:
     device, source = pick_device(settings.device), source_of(settings)
     resolve("noise", settings.backend, device)
     if settings.quantize:
@@ -181,7 +184,7 @@ def _load(
         stays = None if wanted.dense or settings.quantize else source.quantized_bytes()
         need = estimates.Need(
             *(skeleton, chosen, settings.quantize, stays, device),
-            longest=_longest(texts, tokenizer, row_limit(settings, config)),
+            longest=_longest(texts, tokenizer, row_limit(settings.max_length, config)),
             can_stream=can_stream,
             stored_dtype=source.stored_dtype() if can_stream else None,
             may_change_dtype=dtype == "auto",
@@ -192,11 +195,13 @@ def _load(
         limit = size_in_bytes(settings.max_memory) if settings.max_memory else None
         plan = estimates.plan(need, limit)
         plan = replace(plan, dtype=ranks.from_first(plan.dtype))
+    # With no safetensors this fails, before transformers would ask a hub service to make some.
+    files = WatchedFiles(source.files())
     model = _placed(source, config, skeleton, replace(wanted, dtype=plan.dtype), settings, plan)
     model.name_or_path = settings.model
     for tensor in model.parameters():  # no one else has a view, so the engine may free its pages
         tensor.adazeta_unshared = True
-    return model, tokenizer, plan.budget
+    return model, tokenizer, plan.budget, files
 
 
 def device_for(settings: CommonSettings) -> torch.device:
@@ -221,13 +226,18 @@ def forecast_need(settings: CommonSettings, config: Any, longest: int) -> estima
     )
 
 
-def row_limit(settings: CommonSettings, config: Any) -> int:
-    """The most tokens that a row may have."""
+def position_limit(config: Any) -> int | None:
     config = config.get_text_config()
-    positions = getattr(config, "max_position_embeddings", None) or 2**31
-    if config.model_type in POSITIONS_FOLLOW_PADDING:
+    positions: int | None = getattr(config, "max_position_embeddings", None)
+    if positions and config.model_type in POSITIONS_FOLLOW_PADDING:
         positions -= config.pad_token_id + 1
-    return min(settings.max_length or DEFAULT_MAX_LENGTH, positions)
+    return positions
+
+
+def row_limit(max_length: int | None, config: Any) -> int:
+    """The most tokens that a row may have."""
+    limits = filter(None, (max_length, position_limit(config)))
+    return min(limits, default=_UNSTATED_POSITIONS)
 
 
 def load_model(
@@ -246,13 +256,15 @@ def load_model(
     `texts` are the rows that it will read, for --max-memory. `dense` weights are floats that
     can be changed, even if they come from a GGUF file.
     """
-    model, budget = settings.model, None
+    model, budget, files = settings.model, None, WatchedFiles()
     if isinstance(model, str):
         dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
         with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)  # for a new head
             wanted = Wanted(classes, head, dense, settings.quantize)
-            model, own_tokenizer, budget = _load(settings, wanted, dtype, texts, ranks or Ranks())
+            model, own_tokenizer, budget, files = _load(
+                settings, wanted, dtype, texts, ranks or Ranks()
+            )
         tokenizer = tokenizer or own_tokenizer
     elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:
         raise InputError(
@@ -274,4 +286,6 @@ def load_model(
     budget = budget or Budget.beside_weights(
         model.config, device_of(model), quantized.is_quantized(model)
     )
-    return Loaded(model, tokenizer, head, row_limit(settings, model.config), budget)
+    return Loaded(
+        model, tokenizer, head, row_limit(settings.max_length, model.config), budget, files
+    )

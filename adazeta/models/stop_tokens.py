@@ -30,7 +30,8 @@ def stop_tokens(generation_config: Any) -> list[int]:
 @torch.no_grad()
 def can_be_learned(model: Any, token: int) -> bool:
     """Adapters leave the output embedding as it is. A token whose row there was never trained is
-    about the same as other such rows, or their mean, and no state can give it the highest logit.
+    about the same as other such rows, their mean or zero, and no state can give it the highest
+    logit.
     """
     head: Any = model.get_output_embeddings()
     if head is None or head.weight.is_meta:
@@ -51,4 +52,4 @@ def can_be_learned(model: Any, token: int) -> bool:
     to_others, to_mean = torch.cat(distances), (total / count).norm()
     usual = (to_others.square().mean() - to_mean**2).sqrt()
     to_others[token] = to_mean
-    return not to_others.min() < _ALIKE * usual
+    return not min(float(to_others.min()), float(own.norm())) < _ALIKE * float(usual)

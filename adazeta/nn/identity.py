@@ -6,8 +6,11 @@ a few of its weights, which are compared to within rounding.
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path, PureWindowsPath
 
 import torch
 from torch import Tensor, nn
@@ -42,13 +45,24 @@ def _sample(module: nn.Module) -> list[float] | None:
     return [float(f"{value:.5g}") for value in values.tolist()]
 
 
+def public_name(model: object) -> str:
+    """A hub id as it is. Of a local path, which may name its user, only the last part."""
+    name = str(getattr(model, "name_or_path", model if isinstance(model, str) else ""))
+    is_hub_id = re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name) and not Path(name).exists()
+    if is_hub_id or not name:
+        return name
+    if cached := re.search(r"models--([\w.-]+?)--([\w.-]+)[/\\]snapshots[/\\]\w+[/\\]?$", name):
+        return f"{cached[1]}/{cached[2]}"
+    return PureWindowsPath(os.path.abspath(name)).name  # it splits at both kinds of slash
+
+
 def fingerprint(model: nn.Module, sites: Sequence[str] = ()) -> Fingerprint:
     """The model's weights must still be the pretrained ones."""
     embeddings = [path for path, m in model.named_modules() if isinstance(m, nn.Embedding)]
     paths = [*embeddings[:1], *sites[:1], *sites[-1:]]
     samples = {path: _sample(fetched(model, model.get_submodule(path))) for path in paths}
     found = {path: values for path, values in samples.items() if values}
-    return Fingerprint(model_type(model), str(getattr(model, "name_or_path", "")), found)
+    return Fingerprint(model_type(model), public_name(model), found)
 
 
 def different_weights(model: nn.Module, recorded: Fingerprint) -> str | None:

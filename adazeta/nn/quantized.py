@@ -261,3 +261,10 @@ def packed_weight(layer: nn.Module) -> PackedWeight | None:
 
 def is_quantized(model: nn.Module) -> bool:
     return bool(getattr(model, "is_quantized", False)) or any(map(packed_weight, model.modules()))
+
+
+def rounded(weight: Tensor, kind: str) -> Tensor:
+    """A matrix, or a stack of them, in fp32 with the values that quantizing gives it."""
+    flat = weight.flatten(0, -2)
+    packed = _packed(flat.shape, kind, *quantize(flat, kind, weight.device))
+    return packed.rows(slice(None)).reshape(weight.shape).clone()

@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from adazeta.errors import InputError, first_line, require_count
 from adazeta.kernels.layout import NOISE_VERSION
@@ -14,7 +14,7 @@ from adazeta.nn.config import CONFIGS, AdapterConfig, AdapterKind
 from adazeta.nn.identity import Fingerprint
 from adazeta.runtime.files import write_json
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Not adapter_config.json: transformers would take the folder for PEFT's.
 RECORD_FILE = "adazeta.json"
 
@@ -41,10 +41,14 @@ class AdapterRecord:
     has_head: bool | None = None  # for peft's, which have no task to say that
 
 
-def write_record(folder: Path, record: AdapterRecord) -> None:
+def record_as_json(record: AdapterRecord) -> dict[str, Any]:
     content = {name: value for name, value in asdict(record).items() if value is not None}
     content.get("config", {}).pop("linear", None)  # the kind says that
-    write_json(folder / RECORD_FILE, content)
+    return content
+
+
+def write_record(folder: Path, record: AdapterRecord) -> None:
+    write_json(folder / RECORD_FILE, record_as_json(record))
 
 
 def check_format(path: Path, record: object, newest: int) -> None:
@@ -68,7 +72,12 @@ def read_record(folder: Path) -> AdapterRecord:
         content = json.loads(path.read_bytes())
     except ValueError as error:
         raise InputError(f"{path} is cut short, or is not JSON ({first_line(error)}).") from None
+    return record_from_json(content, path)
+
+
+def record_from_json(content: Any, path: Path) -> AdapterRecord:
     check_format(path, content, FORMAT_VERSION)
+    content = dict(content)
     try:
         content["base_model"] = Fingerprint(**content["base_model"])
     except (KeyError, TypeError):

@@ -7,12 +7,13 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from adazeta.errors import InputError, first_line, libraries_quiet
+from adazeta.errors import InputError, RunError, first_line, libraries_quiet
 from adazeta.nn import identity, peft_format
 from adazeta.nn.anatomy import is_model
 from adazeta.nn.config import AdapterConfig, kind_of
@@ -116,6 +117,17 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
         ) from None
 
 
+def require_stored(path: Path, tensors: Mapping[str, Tensor]) -> None:
+    """Read a file back that has just been written."""
+    found = read_tensors(path)[0]
+    if found.keys() != tensors.keys() or not all(
+        found[n].equal(t.cpu()) for n, t in tensors.items()
+    ):
+        raise RunError(
+            f"{path.name} does not read back as it was written, so nothing was replaced."
+        )
+
+
 def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], path: Path) -> None:
     """Copy all of `stored` into `wanted`, or raise and copy none."""
     for problem, names in (
@@ -190,14 +202,20 @@ def record_of(folder: Path) -> AdapterRecord:
 
 
 def add_stored(
-    model: nn.Module, config: AdapterConfig, stored: Mapping[str, Tensor], path: Path
+    model: nn.Module,
+    config: AdapterConfig,
+    stored: Mapping[str, Tensor],
+    path: Path,
+    backend: str = "auto",
 ) -> None:
     """New adapters with these weights. What is not stored of a head stays as it is."""
     if installation(model) is None:
         with torch.random.fork_rng(devices=[]):
-            adapters = build_adapters(model, config, "auto")
+            adapters = build_adapters(model, config, backend)
         heads = find_heads(model, config)
-        copy_strictly({**_state(model, {}, heads), **stored}, _state(model, adapters, heads), path)
+        placed = _tensors_of(placed_by_hand(model))
+        held, wanted = _state(model, {}, heads) | placed, _state(model, adapters, heads) | placed
+        copy_strictly({**held, **stored}, wanted, path)
         install(model, config, adapters, heads)
     elif require_installation(model).config != config:
         raise InputError(f"This model has other adapters than {path}. Call remove_adapters first.")
@@ -258,3 +276,28 @@ def load_adapters(
     wanted = adapter_state(model)  # a 16-bit head has only now become fp32
     copy_strictly({name: stored[name] for name in wanted}, wanted, folder / WEIGHTS_FILE)
     return model
+
+
+def split_tensors(tree: Any, path: str = "") -> tuple[Any, dict[str, Tensor]]:
+    """Nested dicts and lists as JSON with a name in each tensor's place, and the tensors."""
+    if isinstance(tree, Tensor):
+        return {"tensor": path}, {path: tree}
+    if not isinstance(tree, dict | list):
+        return tree, {}
+    items = tree.items() if isinstance(tree, dict) else enumerate(tree)
+    parts = {key: split_tensors(value, f"{path}/{key}".lstrip("/")) for key, value in items}
+    tensors = {name: tensor for _, own in parts.values() for name, tensor in own.items()}
+    rest = {key: part for key, (part, _) in parts.items()}
+    return rest if isinstance(tree, dict) else list(rest.values()), tensors
+
+
+def join_tensors(tree: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """The inverse of `split_tensors`. Keys that JSON has made text of become numbers again."""
+    if isinstance(tree, list):
+        return [join_tensors(item, tensors) for item in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if tree.keys() == {"tensor"}:
+        return tensors[tree["tensor"]].clone()
+    keys = [int(key) if str(key).isdigit() else key for key in tree]
+    return dict(zip(keys, (join_tensors(item, tensors) for item in tree.values()), strict=True))

@@ -29,7 +29,7 @@ from adazeta.kernels.layout import (
     TensorTable,
 )
 
-ABI = 6
+ABI = 7
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
@@ -41,7 +41,7 @@ class Unavailable(Exception):
     """A backend cannot run here; the message says why."""
 
 
-def _open(build: str) -> ctypes.CDLL:
+def open_library(build: str) -> ctypes.CDLL:
     path = _FOLDER / f"{build}.so"
     if not path.exists():
         compiler = "nvcc" if build == "cuda" else "C++ compiler"
@@ -57,7 +57,7 @@ def _open(build: str) -> ctypes.CDLL:
 
 def runnable_builds() -> list[str]:
     """The CPU builds that are installed and that this processor can run, slowest first."""
-    level = _open("portable").az_level()
+    level = open_library("portable").az_level()
     return [build for build in CPU_BUILDS[: level + 1] if (_FOLDER / f"{build}.so").exists()]
 
 
@@ -131,7 +131,7 @@ class CpuKernels:
 
     def __init__(self, build: str) -> None:
         self.build = build
-        self._library = _open(build)
+        self._library = open_library(build)
         self.integer_bits: int = self._library.az_integer_bits()  # of a weight; 0 for no kernel
 
     def noise(
@@ -262,7 +262,7 @@ class CudaKernels:
     """The CUDA library, which holds the noise kernel alone."""
 
     def __init__(self) -> None:
-        self._launch = _open("cuda").az_noise_cuda
+        self._launch = open_library("cuda").az_noise_cuda
         self._launch.argtypes = (ctypes.c_char_p, ctypes.c_void_p)
         self._launch.restype = ctypes.c_char_p
 

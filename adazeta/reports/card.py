@@ -1,18 +1,14 @@
-"""The model card that a run leaves beside its adapters."""
+"""The model card of an export. It names no local path, and holds no row."""
 
 from __future__ import annotations
 
 import json
 import re
 import shlex
-from pathlib import Path
 
-from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
-from adazeta.nn.record import AdapterRecord
 from adazeta.reports.page import summary
-from adazeta.settings import ExportSettings
-from adazeta.training.results import Result
+from adazeta.training.log import Result
 
 
 def _fenced(text: str, language: str = "") -> str:
@@ -40,9 +36,8 @@ def _prompt(task: Task) -> str:
 
 
 def _front(model: str, library: str) -> str:
-    on_hub = re.fullmatch(r"[\w.-]+/[\w.-]+", model) and not Path(model).exists()
     lines = [f"library_name: {library}", "tags: [adazeta]"]
-    lines += [f"base_model: {json.dumps(model)}"] if on_hub else []
+    lines += [f"base_model: {json.dumps(model)}"] if "/" in model else []
     return "---\n" + "\n".join(lines) + "\n---"
 
 
@@ -64,54 +59,60 @@ def _prompt_and_labels(task: Task) -> list[str]:
     return sections
 
 
-def export_card(
-    settings: ExportSettings, task: Task | None, class_name: str, activated: bool
-) -> str:
-    """For a folder that is loaded without adazeta."""
-    base, is_peft = str(settings.model), settings.format == "peft"
-    path, options = Path(base), ""
-    source = [repr(base if is_peft else ".")]
-    if is_peft and path.suffix.lower() == ".gguf":
-        source = [repr(str(path.parent)), f"gguf_file={path.name!r}"]
+def _place(base: str) -> str:
+    """A hub id, or else a stand-in for wherever the reader keeps that model."""
+    return base if "/" in base else f"path/to/{base}"
+
+
+def _loading_code(base: str, format: str, class_name: str, task: Task | None, nf4: bool) -> str:
+    is_peft, options = format == "peft", ""
+    source = [repr(_place(base) if is_peft else ".")]
+    if is_peft and base.lower().endswith(".gguf"):
+        source = ["'path/to'", f"gguf_file={base!r}"]
     if is_peft and task and task.head == "classifier":
         options = f", num_labels={task.outputs}, ignore_mismatched_sizes=True"
+    options += ", quantization_config=nf4" * nf4
     code = [
         *(["from peft import PeftModel"] if is_peft else []),
-        f"from transformers import AutoTokenizer, {class_name}\n",
+        f"from transformers import AutoTokenizer, {'BitsAndBytesConfig, ' * nf4}{class_name}\n",
+        *(['nf4 = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4")'] * nf4),
         f"tokenizer = AutoTokenizer.from_pretrained({', '.join(source)})",
         f"model = {class_name}.from_pretrained({', '.join(source)}{options})",
         *(['model = PeftModel.from_pretrained(model, ".")'] if is_peft else []),
     ]
+    return _fenced("\n".join(code), "python")
+
+
+def _results(result: Result) -> list[str]:
+    """Without the figures of single files, which name those."""
+    rows = [f"| {name} | {text} |" for name, text in summary(result).items() if "/" not in name]
+    caveat = "The validation rows chose these weights, so their figures lean to the good side."
+    is_chosen = result.plan.get("keeps", "best") == "best"
+    return ["## Results", *[caveat] * is_chosen, "\n".join(["| | |", "|---|---|", *rows])]
+
+
+def export_card(
+    base: str,
+    format: str,
+    task: Task | None,
+    result: Result | None,
+    class_name: str = "",
+    activated: bool = False,
+    nf4: bool = False,
+) -> str:
+    """`base` is the base model's public name, and `class_name` the class that loads it."""
+    if format == "adazeta":
+        given = f"--model {shlex.quote(_place(base))} --adapter ."
+        usage = _fenced(f"adazeta predict {given} --data rows.csv --output predictions.csv", "sh")
+    else:
+        usage = _loading_code(base, format, class_name, task, nf4)
     sections = [
-        _front(base, "peft" if is_peft else "transformers"),
-        f"# {path.name}, tuned with adazeta",
+        _front(base, "transformers" if format == "merged" else format),
+        f"# {base.rpartition('/')[2]}, tuned with adazeta",
         "The base model's licence applies. From this folder:",
-        _fenced("\n".join(code), "python"),
+        usage,
         *(["It is an activated LoRA, so the prompt must end as it does below."] * activated),
         *(_prompt_and_labels(task) if task else []),
-    ]
-    return "\n\n".join(sections) + "\n"
-
-
-def model_card(result: Result, record: AdapterRecord) -> str:
-    settings, task = result.settings, recorded_task(record.task or {}, "the record")
-    model = str(settings["model"])
-    given = f"--model {shlex.quote(model)} --adapter ."
-    commands = [f"adazeta predict {given} --data rows.csv --output predictions.csv"]
-    if record.kind in ("lora", "linear-tt", "full"):
-        format = "merged" if record.kind == "full" else "peft"
-        commands.append(f"adazeta export {given} --format {format} --output exported")
-    chosen = {k: v for k, v in settings.items() if v is not None and v is not False}
-    sections = [
-        _front(model, "adazeta"),
-        f"# {task.name or task.public_kind.capitalize()}, tuned with {record.method}",
-        "These weights need their base model, whose licence applies. From this folder:",
-        _fenced("\n".join(commands), "sh"),
-        *_prompt_and_labels(task),
-        "## Results",
-        "The validation rows chose these weights, so their figures lean to the good side.",
-        "| | |\n|---|---|\n" + "\n".join(f"| {k} | {v} |" for k, v in summary(result).items()),
-        "## Settings",
-        _fenced(json.dumps(chosen, indent=2, ensure_ascii=False), "json"),
+        *(_results(result) if result else []),
     ]
     return "\n\n".join(sections) + "\n"

@@ -8,7 +8,7 @@ from typing import Any
 from adazeta.reports import markup
 from adazeta.reports.answers import answer_sections
 from adazeta.reports.plots import Line, smoothed
-from adazeta.training.results import Result, RunRecord
+from adazeta.training.log import Result, RunRecord
 
 
 def summary(result: Result | None) -> dict[str, str]:
@@ -27,10 +27,11 @@ def summary(result: Result | None) -> dict[str, str]:
     rows: dict[str, str] = {"status": result.status}
     if result.initial_metrics:
         rows["best step"] = f"{result.best_step} of {result.steps}"
+    scored = "training" if result.plan.get("scored_rows") == "training" else "validation"
     for name, value in result.metrics.items():
         before = result.initial_metrics.get(name)
         start = "" if before is None else f" (from {before:.4f})"
-        rows[f"validation {name}"] = number(value, ".4f") + start + majority("validation", name)
+        rows[f"{scored} {name}"] = number(value, ".4f") + start + majority("validation", name)
     for name, value in (result.test_metrics or {}).items():
         rows[f"test {name}"] = number(value, ".4f") + majority("test", name)
     if result.general_drift is not None:
@@ -39,6 +40,8 @@ def summary(result: Result | None) -> dict[str, str]:
     rows["peak memory"] = number(result.peak_memory_bytes / 1e9, ".2f", " GB")
     if result.rows:
         rows["rows"] = ", ".join(f"{count:,} {name}" for name, count in result.rows.items())
+    if result.rows_seen:
+        rows["training rows seen"] = f"{result.rows_seen:,}"
     if result.trained_parameters:
         rows |= {
             "time per step": number(result.seconds_per_step, ".3g", " s"),

@@ -13,7 +13,7 @@ from adazeta.errors import InputError
 from adazeta.reports import markup
 from adazeta.reports.plots import Line
 from adazeta.runtime.files import is_vacant, starts_with, write_atomically
-from adazeta.training.results import Result, RunRecord
+from adazeta.training.log import Result, RunRecord
 from adazeta.training.run_files import REPORT_FILE, is_report
 
 

@@ -2,99 +2,65 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import math
 import time
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import asdict
+from functools import partial
 
 import torch
 
-from adazeta.data.sampling import steps_per_epoch
+from adazeta.compat import linear_range
 from adazeta.data.splits import Splits
 from adazeta.errors import RunError
-from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.scoring import Metrics, objective_metric
-from adazeta.methods.learner import LateReport, Learner, StepReport
-from adazeta.methods.method import ValidationPlan
+from adazeta.evaluation.scoring import Metrics
+from adazeta.methods.method import LateReport, Learner, StepReport
 from adazeta.models.budget import retrying
+from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import WEIGHTS_FILE
-from adazeta.runtime.ranks import Ranks
+from adazeta.ops.mapped_files import WatchedFiles
 from adazeta.runtime.signals import Interrupts
-from adazeta.settings import TrainSettings
-from adazeta.training.checkpoint import Checkpoint
-from adazeta.training.folder import RunFolder
-from adazeta.training.health import Health
-from adazeta.training.identity import Identity
-from adazeta.training.progress import TELLING_ROWS, Progress
-from adazeta.training.ranking import Ranking
-from adazeta.training.results import StepLine, ValidationLine
+from adazeta.training.checkpoint import Checkpoint, Identity, Progress
+from adazeta.training.divergence import Health
+from adazeta.training.log import Ending, StepLine, ValidationLine
+from adazeta.training.run_folder import RunFolder
 from adazeta.training.validation import Validator
 from adazeta.training.watch import Watch
 
 logger = logging.getLogger(__name__)
 
 _MOST_BACK_OFFS = 6
-_VAIN_VALIDATIONS = 2  # in a row, since one may be no better by chance
+_PATIENCE = 3  # validations in a row that are no better; one or two may be so by chance
+_SAMPLED_PATIENCE, _TIED_STEPS = 100, 10  # steps
 
 
 def describe(metrics: Metrics) -> str:
     return ", ".join(f"{name} {value:.4f}" for name, value in metrics.items())
 
 
-@dataclass
 class Loop:
-    settings: TrainSettings
-    learner: Learner
-    plan: ValidationPlan
-    evaluator: Evaluator
-    splits: Splits
-    folder: RunFolder
-    identity: Identity
-    watch: Watch
-    started: float  # on the monotonic clock
-    progress: Progress = field(default_factory=Progress)
-    health: Health = field(default_factory=Health)
-    interrupts: Interrupts = field(default_factory=Interrupts)
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        learner: Learner,
+        splits: Splits,
+        folder: RunFolder,
+        record: AdapterRecord,
+        identity: Identity,
+        watch: Watch,
+        model_files: WatchedFiles,
+        started: float,
+    ) -> None:
+        """`started` is when the model had loaded, on the monotonic clock."""
+        self.learner, self.plan, self.ranks = learner, learner.plan, learner.ranks
+        self.evaluator, self.folder, self.watch = learner.setup.evaluator, folder, watch
+        self.record, self.identity, self.model_files = record, identity, model_files
+        self.progress, self.health, self.interrupts = Progress(), Health(), Interrupts()
+        self.validator = Validator(learner, splits, self.now)
+        self.started = started
         self.setup_seconds = self.elapsed()
         self._unread: LateReport | None = None  # of the last step
-        self.validator = Validator(
-            self.settings,
-            self.learner,
-            self.plan,
-            self.evaluator,
-            self.splits.validation,
-            self.now,
-        )
-
-    @property
-    def ranking(self) -> Ranking:
-        task, fitting = self.evaluator.task, self.progress.validation_rows
-        metric = objective_metric(task, self.settings.objective)
-        # On the few rows that a short time allows, one answer would outweigh any gain in the loss.
-        is_cut_short = fitting and fitting < min(TELLING_ROWS, len(self.splits.validation.rows))
-        heeds_accuracy = self.plan.heeds_accuracy and metric == "loss" and task.chooses
-        noisy_loss = self.plan.heeds_accuracy and task.is_regression
-        return Ranking(metric, heeds_accuracy and not is_cut_short, noisy_loss)
-
-    @property
-    def _steps_per_epoch(self) -> int:
-        return steps_per_epoch(len(self.splits.train.rows), self.settings.rows_per_step)
-
-    @property
-    def total_steps(self) -> int | None:
-        return self.settings.total_steps(self._steps_per_epoch)
-
-    def _has_learned_all(self) -> bool:
-        """Whether a run that was given no length is only learning its rows by heart by now."""
-        settings = self.settings
-        has_length = settings.steps is not None or settings.epochs or settings.max_seconds
-        if has_length or not self.plan.ends_early or settings.reward is not None:
-            return False
-        has_seen_all = self.progress.step >= self._steps_per_epoch
-        return has_seen_all and self.health.evaluations_since_best >= _VAIN_VALIDATIONS
 
     def elapsed(self) -> float:
         return time.monotonic() - self.started
@@ -104,27 +70,32 @@ class Loop:
         return self.elapsed() if self.ranks.size == 1 else self.ranks.seconds
 
     @property
+    def time_left(self) -> float:
+        """The share of a time limit that is left for steps."""
+        limit = self.plan.seconds
+        return 1.0 if limit is None else 1 - (self.progress.evaluation_seconds + self.now()) / limit
+
+    @property
     def stopping(self) -> bool:
         return bool(self.interrupts.received) if self.ranks.size == 1 else self.ranks.stopping
 
-    @property
-    def ranks(self) -> Ranks:
-        return self.evaluator.ranks
-
     def restore(self, checkpoint: Checkpoint) -> None:
-        self.learner.restore(checkpoint.learner)
+        """The learner holds the checkpoint's weights and state already."""
         self.progress, self.health = checkpoint.progress, checkpoint.health
         self.started -= self.progress.seconds
         if self.progress.best_step == self.progress.step:
-            self.folder.save_best(self.learner.weights, self.progress.step)
+            self._save_best()
         logger.info("Resuming from step %d.", self.progress.step)
         if self.evaluator.rewards:
+            latest = {name: t.clone() for name, t in self.learner.weights.tensors.items()}
             self._score_the_best_again()
-            self.learner.load_weights(checkpoint.learner.weights, checkpoint.learner.path)
+            self.learner.load_weights(latest, self.folder.path)
 
     def load_best(self) -> None:
         if self.progress.best_step != self.progress.step:
             best = self.ranks.from_first(self.folder.best_weights())
+            if self.record.kind == "lora":
+                best = linear_range.as_lora_weights(self.evaluator.model, best)
             self.learner.load_weights(best, self.folder.path / WEIGHTS_FILE)
 
     def _score_the_best_again(self) -> None:
@@ -144,79 +115,91 @@ class Loop:
     def _tell_rewards(self, step: int) -> None:
         if rewards := self.evaluator.rewards:
             # Under a time limit, the steps to come are a guess.
-            spent = 1 - self.progress.time_left(self.settings.max_seconds, self.now())
-            total = self.total_steps or max(round(step / max(spent, 1e-9)), step + 1)
-            rewards.move_to(step, total, self._steps_per_epoch)
+            total = self.plan.steps or max(round(step / max(1 - self.time_left, 1e-9)), step + 1)
+            rewards.move_to(step, total, self.plan.steps_per_epoch)
 
-    def run(self) -> None:
-        progress = self.progress
+    def run(self) -> Ending:
+        """Returns why it has ended."""
         self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
         self.ranks.compare(self.learner.trained)
         self.ranks.total(torch.empty(0))
         with self.interrupts.held():
-            with self.watch.training(progress.step, self.total_steps):
-                self._train()
+            with self.watch.training(self.progress.step):
+                ending = self._train()
                 self._catch_up()
-            if not progress.diverged:
-                self._save()
-            if self.stopping and not progress.diverged:
-                self._leave_usable_weights()
-                self.interrupts.deliver()
-        if self._has_learned_all():
-            logger.info(
-                "Ending at step %d, since the last %d validations were no better. "
-                "To go on, add --resume and --steps.",
-                *(progress.step, _VAIN_VALIDATIONS),
-            )
+            if self.progress.diverged:
+                return "diverged"
+            self._save()
+            if self.stopping:
+                self._keep_the_latest_if_better()
+                return "stopped"
+        return ending
 
-    def _leave_usable_weights(self) -> None:
+    def _keep_the_latest_if_better(self) -> None:
         """After a signal. It leaves no trace in the log or the checkpoint."""
-        progress, kept = self.progress, self.progress.best_step
+        progress = self.progress = copy.deepcopy(self.progress)
         if 0 <= progress.evaluated_step < progress.step:
             logger.warning("Stopping. Validating the latest weights; Ctrl-C again skips that.")
             found = self.validator(progress)
-            if found and self.ranking.is_new_best(found.metrics, progress, len(found.rows)):
-                self.folder.save_in_place_of_best(self.learner.weights, kept := progress.step)
-        if self.folder.holds_an_old_run:
-            logger.warning("Stopped with nothing learned, so the old run stays in its folder.")
-            return
-        logger.warning(
-            "Stopped and saved at step %d. The adapters are %s. Continue with --resume.",
-            *(progress.step, f"those of step {kept}" if kept > 0 else "still untrained"),
-        )
+            if found and self.validator.is_to_be_kept(found, progress):
+                self.validator.note_best(found, progress)
+                self.model_files.check()
+                self.folder.set_the_best_aside()
+                self._save_best()
 
-    def _train(self) -> None:
-        settings, progress = self.settings, self.progress
+    def _limit_reached(self, step_seconds: float) -> Ending | None:
+        """A time limit leaves room for one more step, the last validation and the results."""
+        plan, progress = self.plan, self.progress
+        if plan.steps is not None and progress.step >= plan.steps:
+            return "steps"
+        needed = step_seconds + 1.1 * progress.evaluation_seconds + progress.sample_seconds
+        if plan.seconds and self.now() + needed + min(0.05 * plan.seconds, 2) > plan.seconds:
+            return "time"
+        return None
+
+    def _nothing_left(self) -> Ending | None:
+        plan, progress = self.plan, self.progress
+        if not plan.ends_early:
+            return None
+        is_stuck = self.health.evaluations_since_best >= _PATIENCE
+        if plan.samples:  # greedy answers can stay the same for long while the samples improve
+            is_stuck &= progress.step - progress.best_step >= _SAMPLED_PATIENCE
+            is_stuck |= self.health.tied_in_a_row >= _TIED_STEPS
+        if is_stuck and progress.step >= plan.steps_per_epoch:
+            return "no gain"
+        if plan.checks_at(progress.step) and self.learner.lr:
+            self._catch_up()
+            with self.watch.doing("validating"):
+                return "learned" if self.validator.has_learned_all(progress) else None
+        return None
+
+    def _train(self) -> Ending:
+        plan, progress = self.plan, self.progress
         recent_seconds = deque([0.0], 3)  # of the last steps, whose rows differ in length
-        rows = len(self.splits.validation.rows)
         while not (progress.diverged or self.stopping):
-            done = progress.is_out_of_time(settings.max_seconds, self.now(), max(recent_seconds))
-            done |= self.total_steps is not None and progress.step >= self.total_steps
-            done |= self._has_learned_all()
-            scheduled = progress.is_due(settings, self.plan, self.now())
-            looks = progress.is_worth_a_look(settings, self.plan, self.now(), rows)
-            if (done or scheduled or looks) and self._unread:
+            if plan.validates_at(progress.step, self.validator.row_count(progress)):
+                self._validate(scheduled=True)
+            if progress.diverged or self.stopping:
+                break
+            limit_reached = partial(self._limit_reached, max(recent_seconds))
+            if ending := limit_reached() or self._nothing_left() or limit_reached():
+                self._validate(scheduled=False)
+                return ending
+            before = self.now()
+            self._step()
+            recent_seconds.append(self.now() - before)
+            if progress.step % plan.save_every == 0:
                 self._catch_up()
-            elif (done or scheduled or looks) and progress.evaluated_step < progress.step:
-                self._validate(scheduled, done)
-            elif done:
-                return
-            else:
-                before = self.now()
-                self._step()
-                recent_seconds.append(self.now() - before)
-                if progress.step % settings.save_every == 0:
-                    self._catch_up()
-                    if not progress.diverged:
-                        self._save()
+                if not progress.diverged:
+                    self._save()
+        return "stopped"
 
     def _launch(self) -> StepReport | LateReport:
-        learner, progress = self.learner, self.progress
-        rows = learner.batch_at(progress.step)
-        self._tell_rewards(progress.step)
-        time_left = progress.time_left(self.settings.max_seconds, self.now())
+        learner, step, time_left = self.learner, self.progress.step, self.time_left
+        rows = learner.batch_at(step)
+        self._tell_rewards(step)
         return retrying(
-            lambda: learner.step(rows, time_left), self.evaluator.budget, learner.release
+            lambda: learner.step(rows, step, time_left), self.evaluator.budget, learner.release
         )
 
     def _step(self) -> None:
@@ -268,14 +251,18 @@ class Loop:
         )
 
     def _log(self, line: StepLine | ValidationLine) -> None:
+        self.model_files.check()
         self.folder.log(line)
         self.watch.note(line)
 
-    def _validate(self, scheduled: bool, is_last: bool) -> None:
-        """A validation that is not `scheduled` can choose the best weights, but it does not steer
-        the learner: a run that is extended must go as an unbroken one would.
+    def _validate(self, scheduled: bool) -> None:
+        """A closing validation can choose the weights, but it does not steer the learner: a run
+        that is extended must go as an unbroken one would.
         """
         progress = self.progress
+        self._catch_up()
+        if progress.diverged or progress.evaluated_step == progress.step:
+            return
         self._tell_rewards(progress.step)
         with self.watch.doing("validating"):
             if (found := self.validator(progress, lambda: self.stopping)) is None:
@@ -288,34 +275,38 @@ class Loop:
                     "The loss is not finite before any training. The model's weights are damaged, "
                     "or overflow in 16 bits: try --dtype float32."
                 )
-        progress.evaluated_step, progress.evaluated_at = progress.step, self.now()
+        progress.evaluated_step = progress.step
         seconds = round(self.elapsed(), 4)
         self._log(ValidationLine(step=progress.step, metrics=metrics, seconds=seconds))
-        logger.info("step %d: validation %s", progress.step, describe(metrics))
-        if scheduled or is_last:
-            best = progress.best_scheduled or progress.best_metrics
-            if divergence := self.health.after_validation(progress.step, metrics, best):
-                self._back_off_or_stop(divergence)
-                return
-        if scheduled and self._steer(metrics):
+        logger.info("step %d: %s %s", progress.step, self.plan.scored_rows, describe(metrics))
+        best = progress.best_scheduled or progress.best_metrics
+        if divergence := self.health.after_validation(progress.step, metrics, best):
+            self._back_off_or_stop(divergence)
             return
-        if self.ranking.is_new_best(metrics, progress, len(found.rows)):
+        if scheduled and self._steer(metrics, best):
+            return
+        if self.validator.is_to_be_kept(found, progress):
             self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
             self._save()
-            self.folder.save_best(self.learner.weights, progress.step)
+            self._save_best()
 
-    def _steer(self, metrics: Metrics) -> bool:
+    def _steer(self, metrics: Metrics, best: Metrics) -> bool:
         """True if the learner has gone back to its best weights, for a new stage."""
-        progress = self.progress
-        best = progress.best_scheduled or progress.best_metrics
-        improved = self.ranking.beats(metrics, best)
+        progress, validator = self.progress, self.validator
+        can_tell = validator.picks(progress) or self.plan.scored_rows == "training"
+        improved = not can_tell or validator.ranking.beats(metrics, best)
         progress.best_scheduled = metrics if improved else best
         begins_anew = self.learner.validated(improved)
         self.health.note_progress(improved or begins_anew or not self.learner.lr)
         return begins_anew
 
+    def _save_best(self) -> None:
+        self.folder.save_best(self.learner.weights.tensors, self.record, self.progress.step)
+
     def _save(self) -> None:
-        self.progress.seconds = self.elapsed()
-        self.folder.save(self.learner, self.progress, self.health, self.identity)
+        self.model_files.check()
+        self.progress.seconds, learner = self.elapsed(), self.learner
+        parts = self.record, learner.weights.tensors, asdict(self.plan), learner.state()
+        self.folder.save(Checkpoint(*parts, self.progress, self.health, self.identity))

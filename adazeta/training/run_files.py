@@ -33,8 +33,9 @@ STATE_FILES = (
 _STARTS = {
     CHECKPOINT_FILE: rb'.{8}\{"__metadata__":\{"(adazeta|sha256)"',
     LOG_FILE: rb'\{"step": 0, "metrics"',
-    RESULT_FILE: rb'\{\s*"status": "(finished|diverged)",\s*"steps"',
+    RESULT_FILE: rb'\{\s*"status": "(finished|untrained|stopped|diverged)",\s*"steps"',
     REPORT_FILE: rb"<!doctype html>.{0,200}<title>(\d+ )?adazeta ",
+    # Runs of formats 1 to 3 wrote a card, which goes with them.
     CARD_FILE: rb"---\r?\nlibrary_name: adazeta",
 }
 
@@ -63,9 +64,14 @@ def belongs_to_a_run(path: Path) -> bool:
     return path.name in STATE_FILES and not is_vacant(path) and is_own(path)
 
 
+def is_finished(folder: Path) -> bool:
+    path = folder / RESULT_FILE
+    return path.exists() and not starts_with(path, rb'.{0,200}"ended": "stopped"')
+
+
 def warn_if_untrained(folder: Path, record: AdapterRecord) -> None:
     """For commands that use a run's weights."""
-    is_unfinished = (folder / CHECKPOINT_FILE).exists() and not (folder / RESULT_FILE).exists()
+    is_unfinished = (folder / CHECKPOINT_FILE).exists() and not is_finished(folder)
     if record.step == 0:
         logger.warning(
             "The weights in %s are those of step 0: its run has learned nothing.", folder

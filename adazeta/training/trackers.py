@@ -14,8 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from adazeta.errors import InputError, first_line
-from adazeta.settings import TrainSettings
-from adazeta.training.identity import recorded_settings
+from adazeta.settings import TrainSettings, recorded_settings
 
 logger = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""Validating: which rows, their answers, and what the report keeps of those."""
+"""Validating: which rows, which weights they choose, and what the report keeps of their answers."""
 
 from __future__ import annotations
 
@@ -10,25 +10,71 @@ from dataclasses import dataclass
 
 import torch
 
-from adazeta.data.general_prompts import MEASURING
+from adazeta.data import general
 from adazeta.data.sampling import mixed_for
-from adazeta.data.splits import Split
+from adazeta.data.splits import ENOUGH_ROWS, Split, Splits
 from adazeta.data.task import Row
 from adazeta.evaluation import findings, forgetting
-from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.scoring import Answer, Metrics, summarize_by_file
-from adazeta.methods.learner import Learner
-from adazeta.methods.method import ValidationPlan
-from adazeta.settings import TrainSettings
-from adazeta.training.progress import TELLING_ROWS, Progress
+from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize_by_file
+from adazeta.methods.method import Learner
+from adazeta.training.checkpoint import Progress
 
 logger = logging.getLogger(__name__)
 
-_FEW_ROWS = 32
+# Choosing among weights.
+_LOSS_WEIGHT = 0.2  # beside accuracy. A model that grows sure of itself can gain in both.
+_DISAGREEMENT = 0.1  # about the share of rows that two good checkpoints answer differently
+_SQUARED_ERROR_NOISE = 0.5  # relative variance of the difference of two checkpoints' on one row
+# A row is learned if its whole answer costs fewer nats. Under ln 2, greedy decoding writes it.
+_LEARNED = 0.4
+
+# Shares of a time limit.
+_VALIDATION_SHARE = 0.04  # for one validation; half of it once that has twice ENOUGH_ROWS
+_SLOW_METHODS_SHARE = 0.1  # they validate seldom
+_DRIFT_SHARE = 0.02
 # Writing sample answers, before and after, takes these seconds, within these shares of a limit.
 _SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
-_DRIFT_SHARE = 0.03  # of a time limit
 _LAST_SAMPLING = 3  # times the first: it has the worst rows too, and sees if answers stop
+_DRIFT_TOKENS = 100  # that measuring reads for each chat, in its two passes
+
+
+@dataclass(frozen=True)
+class Ranking:
+    metric: str  # the objective's, or "loss"
+    heeds_accuracy: bool  # whether accuracy counts beside the loss
+    noisy_loss: bool = False  # a squared error is: a few rows make most of it
+    sft_weight: float = 0.0  # of a preference's chosen answers
+
+    def _merit(self, metrics: Metrics) -> tuple[float, float]:
+        """The loss settles a tie."""
+        loss = metrics["loss"] + self.sft_weight * metrics.get("chosen_loss", 0.0)
+        if self.metric != "loss":
+            return metrics[self.metric], -loss
+        if self.heeds_accuracy:
+            return metrics["accuracy"] - _LOSS_WEIGHT * loss, -loss
+        return 0.0, -loss
+
+    def beats(self, metrics: Metrics, other: Metrics) -> bool:
+        """`other` is empty before the first validation."""
+        return not other or self._merit(metrics) > self._merit(other)
+
+    def is_new_best(self, metrics: Metrics, progress: Progress, rows: int) -> bool:
+        """Where one row can tip the scale, later weights also win a tie within the noise of so
+        many rows. For accuracy that is doubled if their loss is the lowest.
+        """
+        if self.beats(metrics, progress.best_metrics):
+            return True
+        earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
+        least_loss = min(each["loss"] for each in earlier)
+        if not self.beats(metrics, progress.initial_metrics):
+            return False
+        if self.noisy_loss:
+            return metrics["loss"] < least_loss * (1 + math.sqrt(_SQUARED_ERROR_NOISE / rows))
+        if not self.heeds_accuracy:
+            return False
+        top = max(self._merit(each)[0] for each in earlier)
+        noise = math.sqrt(_DISAGREEMENT / rows)
+        return self._merit(metrics)[0] > top - noise * (2 if metrics["loss"] < least_loss else 1)
 
 
 @dataclass(frozen=True)
@@ -38,65 +84,108 @@ class Validated:
     metrics: Metrics
 
 
-@dataclass
 class Validator:
-    settings: TrainSettings
-    learner: Learner
-    plan: ValidationPlan
-    evaluator: Evaluator
-    split: Split
-    now: Callable[[], float]
+    def __init__(self, learner: Learner, splits: Splits, now: Callable[[], float]) -> None:
+        self.learner, self.plan, self.evaluator = learner, learner.plan, learner.setup.evaluator
+        self.splits, self.split, self.now = splits, splits.scored, now
+        task, is_quick = self.evaluator.task, self.plan.learns_quickly
+        metric = objective_metric(task, self.plan.objective)
+        self.ranking = Ranking(
+            metric,
+            heeds_accuracy=is_quick and metric == "loss" and task.chooses,
+            noisy_loss=is_quick and task.is_regression,
+            sft_weight=self.plan.sft_weight,
+        )
 
     def rows(self, progress: Progress) -> Sequence[Row]:
         """Under a time limit, as many as the first validation found to fit."""
         fitting = progress.validation_rows
-        if fitting or (progress.step == 0 and self.settings.max_seconds):
-            return mixed_for(self.evaluator.task, self.split.rows, self.settings.seed)[:fitting]
+        if fitting or (progress.step == 0 and self.plan.seconds):
+            return mixed_for(self.evaluator.task, self.split.rows, self.plan.seed)[:fitting]
         return self.split.rows
+
+    def row_count(self, progress: Progress) -> int:
+        return progress.validation_rows or len(self.split.rows)
+
+    def picks(self, progress: Progress) -> bool:
+        """Whether validations choose the weights that are kept."""
+        return self.plan.keeps == "best" and self.row_count(progress) >= ENOUGH_ROWS
+
+    def is_to_be_kept(self, found: Validated, progress: Progress) -> bool:
+        if progress.step == 0 or self.picks(progress):
+            return self.ranking.is_new_best(found.metrics, progress, len(found.rows))
+        # The last weights are kept, if they have learned anything.
+        if self.plan.scored_rows == "training":
+            return self.ranking.beats(found.metrics, progress.initial_metrics)
+        return found.metrics != progress.initial_metrics
+
+    def _is_learned(self, answer: Answer) -> bool:
+        if self.evaluator.task.compares:
+            return answer.value > 0 and answer.chosen_loss * answer.length < _LEARNED
+        return answer.loss * answer.length < _LEARNED
+
+    def has_learned_all(self, progress: Progress) -> bool:
+        """Whether the model gives the answer of every validation row, and of a sample of the
+        training rows. It stops at the first that it does not, and tries that first the next time.
+        """
+        task, splits = self.evaluator.task, self.splits
+        if task.rewarded or task.is_regression:
+            return False
+        held_out = self.rows(progress) if splits.validation and self.picks(progress) else ()
+        rows = [*splits.training_sample.rows, *held_out]
+        order = [(progress.unlearned_row + at) % len(rows) for at in range(len(rows))]
+        done, deadline = 0, self.now() + 2 * _VALIDATION_SHARE * (self.plan.seconds or math.inf)
+        while done < len(rows) and self.now() < deadline:
+            places = order[done : 2 * done + 1]
+            parts = self.evaluator.answers(
+                self.learner.engine.uncached, [rows[at] for at in places], False
+            )
+            for place, answer in zip(places, (a for part in parts for a in part), strict=True):
+                if not self._is_learned(answer):
+                    progress.unlearned_row = place
+                    return False
+            done += len(places)
+        return done == len(rows)
 
     @property
     def sampling_seconds(self) -> float | None:
-        limit = self.settings.max_seconds
+        limit = self.plan.seconds
         return limit and min(
             max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
         )
 
-    def _allowance(self, rows: int) -> int:
-        """How many times its share of the time a validation may take, with so many rows done.
-
-        A row of classes or scores says little, and a pair less. By a handful of those, good weights
-        often seem worse than step 0's, and the whole run would be thrown away.
-        """
-        task = self.evaluator.task
-        if not self.plan.by_clock or rows >= _FEW_ROWS:
-            return 1
-        if task.compares and rows < TELLING_ROWS:
-            return 8
-        return 2 if task.compares or not task.writes else 1
+    def _is_out_of_time(self, rows: int, seconds: float) -> bool:
+        """After so many rows. If enough to choose by cannot fit, a few will do for the report."""
+        share = seconds / (self.plan.seconds or math.inf)
+        if not self.plan.learns_quickly:
+            return share > _SLOW_METHODS_SHARE
+        if rows < ENOUGH_ROWS:
+            return share * ENOUGH_ROWS / rows > _VALIDATION_SHARE
+        return share > _VALIDATION_SHARE / (1 if rows < 2 * ENOUGH_ROWS else 2)
 
     def _answers(
         self, rows: Sequence[Row], progress: Progress, stopping: Callable[[], bool]
     ) -> list[Answer] | None:
         """Under a time limit, the first validation settles how many rows fit."""
-        settings, started = self.settings, self.now()
-        objective, limit = settings.objective, None
-        if progress.evaluated_step < 0 and settings.max_seconds:
-            limit = self.plan.time_share * settings.max_seconds
-        answers: list[Answer] = []
-        chunk = 64
-        if limit or progress.validation_rows:  # decoding a few rows takes about as long as one
-            chunk = 8 if self.learner.setup.judges_answers else min(8, settings.rows_per_step)
-        for part in self.evaluator.answers(self.learner.engine, rows, objective != "loss", chunk):
+        plan, started, answers = self.plan, self.now(), list[Answer]()
+        is_timed, chunk = progress.evaluated_step < 0 and plan.seconds, 64
+        if is_timed or progress.validation_rows:  # decoding a few rows takes about as long as one
+            chunk = 8 if plan.samples else min(8, plan.batch_size)
+        for part in self.evaluator.answers(
+            self.learner.engine, rows, plan.objective != "loss", chunk
+        ):
             answers += part
             if stopping():
                 return None
-            spent = (self.now() - started) / self._allowance(len(answers))
-            if limit and spent > limit and len(answers) < len(rows):
+            is_late = is_timed and self._is_out_of_time(len(answers), self.now() - started)
+            if is_late and len(answers) < len(rows):
                 logger.warning(
-                    "To fit --max-seconds, validating on %d of %d rows.", len(answers), len(rows)
+                    "To fit --max-seconds, scoring %d of %d rows%s.",
+                    *(len(answers), len(rows)),
+                    ", and keeping the last weights" * (len(answers) < ENOUGH_ROWS),
                 )
                 break
-        if limit:
+        if is_timed:
             progress.validation_rows = len(answers)
         progress.evaluation_seconds = self.now() - started
         return answers
@@ -113,7 +202,7 @@ class Validator:
         return Validated(rows, answers, self._summary(self.split, rows, answers))
 
     def _summary(self, split: Split, rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
-        names, wants_f1 = [part.name for part in split.files], self.settings.objective == "f1"
+        names, wants_f1 = [part.name for part in split.files], self.plan.objective == "f1"
         return summarize_by_file(self.evaluator.task, rows, answers, names, wants_f1)
 
     def in_full(self, split: Split) -> Metrics:
@@ -149,16 +238,18 @@ class Validator:
 
     def _plan_drift(self, rows: Sequence[Row], progress: Progress) -> None:
         """Under a time limit it is measured on as many prompts as fit, going by this validation."""
-        if not ((limit := self.settings.max_seconds) and forgetting.can_forget(self.evaluator)):
+        if not ((limit := self.plan.seconds) and self.evaluator.task.writes):
             return
         tokens = sum(self.evaluator.encoder(row).tokens for row in rows)
-        each = forgetting.TOKENS_FOR_A_PROMPT * progress.evaluation_seconds / tokens
-        progress.general_prompts = min(int(_DRIFT_SHARE * limit / max(each, 1e-6)), len(MEASURING))
+        each = _DRIFT_TOKENS * progress.evaluation_seconds / tokens
+        progress.general_prompts = min(
+            int(_DRIFT_SHARE * limit / max(each, 1e-6)), len(general.MEASURED)
+        )
         progress.sample_seconds += progress.general_prompts * each
 
     def general_drift(self, progress: Progress) -> float | None:
         """The learner must hold the best weights."""
-        if not (progress.best_step and forgetting.can_forget(self.evaluator)):
+        if progress.best_step <= 0:
             return None
         return forgetting.general_drift(
             self.evaluator, self.learner.engine, progress.general_prompts

@@ -14,9 +14,10 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
+from adazeta.methods.plan import Plan
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import TrainSettings
-from adazeta.training.results import StepLine, ValidationLine
+from adazeta.training.log import StepLine, ValidationLine
 from adazeta.training.trackers import Trackers
 
 logger = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ class Watch:
     def __init__(self, settings: TrainSettings, device: torch.device, is_first_rank: bool) -> None:
         self.settings, self.device, self._is_shown = settings, device, is_first_rank
         self.trackers = Trackers(settings, is_first_rank)
-        self.rows_per_step, self.row_tokens = 1, 0.0  # known once the model has loaded
+        self.rows_per_step, self.row_tokens = 1, 0.0
         self._doing: str | None = "loading"
         self._bar: tqdm[Any] | None = None
         self._step = 0
@@ -57,6 +58,11 @@ class Watch:
             thread.join()
             self.trackers.close()
 
+    def follow(self, plan: Plan, row_tokens: float) -> None:
+        """Once the model has loaded, and the plan is known."""
+        self._total_steps, self.rows_per_step = plan.steps, plan.batch_size
+        self.row_tokens = row_tokens
+
     @contextlib.contextmanager
     def doing(self, activity: str | None) -> Iterator[None]:
         earlier, self._doing = self._doing, activity
@@ -66,8 +72,8 @@ class Watch:
             self._doing = earlier
 
     @contextlib.contextmanager
-    def training(self, step: int, total_steps: int | None) -> Iterator[None]:
-        self._step, self._total_steps, self._doing = step, total_steps, None
+    def training(self, step: int) -> Iterator[None]:
+        self._step, self._doing, total_steps = step, None, self._total_steps
         self.trackers.open(step)
         hidden = None if self._is_shown else True
         with tqdm(total=total_steps, initial=step, unit="step", disable=hidden) as self._bar:

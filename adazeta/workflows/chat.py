@@ -19,8 +19,7 @@ from adazeta.evaluation.evaluator import Evaluator
 from adazeta.models.preview import Preview
 from adazeta.nn.inject import disable_adapters, installation
 from adazeta.settings import ChatSettings
-from adazeta.training.going_on import Adapters, with_base_model
-from adazeta.workflows.serving import as_trained, load_tuned
+from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
 _MOST_TOKENS = 1024
 
@@ -116,8 +115,12 @@ def open_chat(settings: ChatSettings) -> Iterator[Chat]:
     task = _task(saved, Preview.of(loaded))
     if settings.system and not task.converses:
         raise InputError("--system needs a model that is asked through its chat template.")
-    evaluator = Evaluator(loaded, task, settings.max_new_tokens or _MOST_TOKENS)
-    with open_engine(
-        loaded.model, own.backend, None, True, loaded.budget, own.allows_integers
-    ) as engine:
+    most = settings.max_new_tokens or max(_MOST_TOKENS, 2 * task.longest_answer)
+    evaluator = Evaluator(loaded, task, most)
+    with (
+        loaded.files.watching(),
+        open_engine(
+            loaded.model, own.backend, None, True, loaded.budget, own.allows_integers
+        ) as engine,
+    ):
         yield Chat(evaluator, engine, settings.system)

@@ -21,8 +21,8 @@ from adazeta.config_files import overlay, train_settings
 from adazeta.data.splits import TrainingData
 from adazeta.data.task import Task
 from adazeta.errors import InputError, RunError
-from adazeta.methods.registry import method_of
-from adazeta.methods.weights import target_modules
+from adazeta.methods.registry import METHODS as REGISTRY
+from adazeta.methods.targets import AdapterFlags
 from adazeta.models.loading import load_skeleton
 from adazeta.nn import sites
 from adazeta.ops.backend import resolve
@@ -30,11 +30,11 @@ from adazeta.reports import tables
 from adazeta.runtime.files import write_atomically
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.launcher import launched
-from adazeta.settings import METHODS, CompareSettings, TrainSettings
-from adazeta.training.folder import RunFolder
-from adazeta.training.identity import recorded_settings, require_same
-from adazeta.training.results import read_run
-from adazeta.training.run_files import RESULT_FILE
+from adazeta.settings import METHODS, CompareSettings, TrainSettings, recorded_settings
+from adazeta.training.checkpoint import require_same
+from adazeta.training.log import read_run
+from adazeta.training.run_files import RESULT_FILE, is_finished
+from adazeta.training.run_folder import RunFolder
 from adazeta.workflows.finetune import train
 from adazeta.workflows.zero_shot import score_without_training
 
@@ -127,7 +127,8 @@ def _plan_record(job: Job) -> dict[str, object]:
 
 
 def _is_done(job: Job) -> bool:
-    return all(Path(job.settings.output, name).exists() for name in (RESULT_FILE, _PLAN_FILE))
+    folder = Path(job.settings.output)
+    return is_finished(folder) and (folder / _PLAN_FILE).exists()
 
 
 def _check(job: Job, tasks_read: dict[str, Task]) -> None:
@@ -141,9 +142,9 @@ def _check(job: Job, tasks_read: dict[str, Task]) -> None:
         tasks_read[reading] = TrainingData(settings).task
     resolve("noise", settings.backend, pick_device(settings.device))
     if job.shots is None:
-        method_of(settings).check(settings, tasks_read[reading])
+        REGISTRY[settings.method_name].check(settings, tasks_read[reading])
         RunFolder(settings.output, resume=True, overwrite=False)  # it refuses a folder in the way
-        if targets := target_modules(settings):
+        if targets := AdapterFlags.of(settings).target_modules:
             sites.matching(load_skeleton(settings), targets, "target_modules")
     elif job.shots and tasks_read[reading].is_chat:
         raise InputError("in-context does not apply to conversations.")

@@ -10,9 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import transformers
 from torch import Tensor
 
-from adazeta.compat import fast_format_1
+from adazeta.compat import linear_range
+from adazeta.data.example import Example
 from adazeta.data.shapes.chat import CHAT
 from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.task import Task
@@ -23,29 +25,35 @@ from adazeta.integrations.export.placing import check_place, placed
 from adazeta.integrations.export.prompts import Prompt, fixed_ending, sample_prompts
 from adazeta.integrations.export.served_class import served_model
 from adazeta.integrations.export.tuned import Tuned, logits_of
-from adazeta.models.loading import Loaded, load_model
+from adazeta.models.conversion import stored_dtype
+from adazeta.models.gguf_file import is_gguf
+from adazeta.models.loading import Loaded, dtype_name, load_model
 from adazeta.models.preview import head_outputs
 from adazeta.nn import peft_format, storage
-from adazeta.nn.inject import add_adapters, remove_adapters, set_window, trains_to_loras
-from adazeta.nn.record import AdapterRecord
+from adazeta.nn.identity import public_name
+from adazeta.nn.inject import disable_adapters, installation, trains_to_loras
+from adazeta.nn.record import AdapterRecord, read_record, write_record
 from adazeta.reports.card import export_card
 from adazeta.runtime.files import write_atomically
 from adazeta.settings import ExportSettings
-from adazeta.training.going_on import Adapters, with_base_model
-from adazeta.training.run_files import CARD_FILE
+from adazeta.training.log import Result, read_run
+from adazeta.training.run_files import CARD_FILE, LOG_FILE
+from adazeta.workflows.stored_adapters import Adapters, with_base_model
 
 logger = logging.getLogger(__name__)
 
 _SECOND_CARD = "TUNING.md"  # where the base model has a card of its own
 # Of the logits' spread: how far an export may be off. llama.cpp rounds its activations to 8 bits.
 _EXACT, _ROUNDED = 1e-3, 0.5
+_CLEAR_EFFECT = 0.1  # adapters that move the logits by so much cannot be hidden by rounding
 
 
 @dataclass(frozen=True)
 class Exported:
     output: str
-    difference: float | None  # the largest between the export's logits and the run's, if checked
-    unchecked: str | None  # why not
+    difference: float | None  # the largest between the export's logits and the run's, if compared
+    unchecked: str | None  # why they were not
+    verdict: str
 
 
 def export_adapters(
@@ -57,42 +65,64 @@ def export_adapters(
     overwrite: bool = False,
     dtype: str = "auto",
     trust_remote_code: bool = False,
+    quantize: str | None = None,
 ) -> dict[str, Any]:
-    """What `adazeta export` does. `format` is "peft", "gguf" or "merged".
+    """What `adazeta export` does. `format` is "peft", "gguf", "merged" or "adazeta".
 
-    Returns `output`, and either the `difference` that the check found or why it went `unchecked`.
+    Returns `output`, the check's `verdict`, and either the `difference` that it found or why the
+    logits went `unchecked`.
     """
     given: dict[str, Any] = {"model": model, "adapter": adapter, "format": format, "output": output}
     given |= {"overwrite": overwrite, "dtype": dtype, "trust_remote_code": trust_remote_code}
-    return asdict(export(ExportSettings(**given)))
+    return asdict(export(ExportSettings(**given, quantize=quantize)))
 
 
 def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
+    as_they_are = "To share them as they are, use --format adazeta."
     if record.kind == "placed":
-        raise InputError("These layers were placed by hand, and no LoRA equals them.")
+        raise InputError(
+            f"These layers were placed by hand, and no LoRA equals them. {as_they_are}"
+        )
     if record.kind == "probe":
-        raise InputError("A linear probe cannot be exported. Train with --method adazeta or lora.")
+        raise InputError(
+            "A linear probe cannot be exported to other tools. Train with --method lora."
+        )
     if record.kind == "full" and format != "merged":
         raise InputError("This run changed all the weights, and has no LoRA. Use --format merged.")
-    if record.kind == "tt" and not fast_format_1.in_linear_range(
+    if record.kind == "tt" and not linear_range.in_linear_range(
         storage.read_tensors(folder / storage.WEIGHTS_FILE)[0]
     ):
         raise InputError(
             "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
             "them. Train with --recipe fast or --method mezo-lora, or use "
-            "TTAdapterConfig(linear=True)."
+            f"TTAdapterConfig(linear=True). {as_they_are}"
         )
     has_bias = record.kind == "tt" or getattr(record.config, "bias", False)
     if format == "merged" and (record.window or has_bias):
         what = "act only from a prompt's end on" if record.window else "have a bias"
         raise InputError(
-            f"These adapters {what}, so they cannot be merged. Train with --plain-lora, or use "
-            "--format peft."
+            f"These adapters {what}, so they cannot be merged. Train anew, or use --format peft."
         )
     if format == "gguf" and has_bias:
         raise InputError(
-            "These adapters have a bias, which llama.cpp's LoRA lacks. Train anew with "
-            "--plain-lora, or use --format peft."
+            "These adapters have a bias, which llama.cpp's LoRA lacks. Train anew, or use --format "
+            "peft."
+        )
+
+
+def _refuse_other_base(record: AdapterRecord, settings: ExportSettings) -> None:
+    """Adapters on a base in 4 bits have learned its rounding, and are wrong on any other."""
+    is_for_nf4 = (
+        settings.format == "peft" and record.quantize == "int4" and not is_gguf(settings.model)
+    )
+    if settings.quantize and not (is_for_nf4 and settings.quantize == "int4"):
+        raise InputError("--quantize int4 is for --format peft, from a run that had it too.")
+    if record.quantize == "int4" and settings.format != "merged" and not settings.quantize:
+        way_out = ", or add --quantize int4 if your server loads the base in bitsandbytes' NF4"
+        raise InputError(
+            "This run's base model was quantized to int4, and on the model as it is given its "
+            "adapters would answer differently. Use --format merged, which holds the weights that "
+            f"the run had{way_out * is_for_nf4}."
         )
 
 
@@ -103,57 +133,82 @@ def _head_size(folder: Path) -> int:
 
 
 def _load_base(
-    settings: ExportSettings, record: AdapterRecord, task: Task | None, name: str | None
+    settings: ExportSettings, adapters: Adapters, name: str, quantize: str | None = None
 ) -> Loaded:
+    record, task = adapters.record, adapters.task
     head, outputs = (task.head, task.outputs) if task else (None, 0)
-    own = replace(settings, model=name or settings.model, max_length=record.max_length)
+    own = replace(settings, model=name, max_length=record.max_length, quantize=quantize)
     if task is None and head_outputs(own):
         head = "classifier"
     if record.has_head:
-        head, outputs = "classifier", _head_size(storage.adapter_folder(settings.adapter))
+        head, outputs = "classifier", _head_size(adapters.folder)
+    dtype = record.dtype
+    if record.quantize and dtype != "float32" and not is_gguf(name):
+        stored = stored_dtype(name)  # the run has rounded those, and not their 16-bit copies
+        dtype = dtype_name(stored) if stored else dtype
     # peft and a merge both need linear layers of floats.
-    return load_model(own, outputs, dtype=record.dtype, head=head, dense=settings.format != "gguf")
+    return load_model(own, outputs, dtype=dtype, head=head, dense=settings.format != "gguf")
 
 
-def _as_lora(model: Any, record: AdapterRecord, path: Path) -> None:
-    """Tensor trains in their linear range become the LoRAs that they equal."""
-    stored = dict(storage.adapter_state(model))
-    converted = fast_format_1.as_low_rank(remove_adapters(model), stored)
-    add_adapters(model, fast_format_1.low_rank_config(stored))
-    storage.copy_strictly(converted, storage.adapter_state(model), path)
-    set_window(model, record.window)
+@dataclass(frozen=True)
+class _Expected:
+    """A few prompts, and the run's logits for them."""
+
+    task: Task
+    prompts: list[Prompt]
+    logits: Tensor
+    untuned: Tensor | None  # with the adapters switched off
+
+    @property
+    def examples(self) -> list[Example]:
+        return [prompt.example for prompt in self.prompts]
+
+    @classmethod
+    def of(cls, loaded: Loaded, adapters: Adapters) -> _Expected:
+        """It puts the adapters into the model."""
+        model = storage.load_adapters(loaded.model.eval(), adapters.folder)
+        # Adapters from a loop of the user's own come with no task.
+        converses = loaded.tokenizer.chat_template and loaded.head == "causal"
+        kind = CHAT if converses and not adapters.record.window else COMPLETION
+        task = adapters.task or Task(kind=kind, prompt="{text}", head=loaded.head)
+        prompts, untuned = sample_prompts(task, loaded.tokenizer, loaded.max_length), None
+        examples = [prompt.example for prompt in prompts]
+        if installation(model):
+            with disable_adapters(model):
+                untuned = logits_of(model, examples)
+        return cls(task, prompts, logits_of(model, examples), untuned)
+
+    def difference(self, found: Tensor, is_exact: bool) -> float:
+        """The largest one. Raises unless it is what rounding explains."""
+
+        def centered(logits: Tensor) -> Tensor:
+            return logits - logits.mean(1, keepdim=True) if logits.shape[1] > 2 else logits
+
+        difference = float((found - self.logits).abs().max())
+        spread = max(float(centered(self.logits).abs().max()), 1.0)
+        is_wrong = not difference <= (_EXACT if is_exact else _ROUNDED) * spread
+        if self.untuned is not None:
+            effect, error = centered(self.logits - self.untuned), centered(found - self.logits)
+            is_clear = effect.abs().max() > _CLEAR_EFFECT * spread
+            is_wrong |= bool(is_clear and error.norm() > (error + effect).norm())
+        if is_wrong:
+            raise RunError(
+                f"The export's logits are {difference:.3g} off the run's, so nothing was written."
+            )
+        return difference
 
 
-def _tuned(
-    loaded: Loaded, record: AdapterRecord, task: Task | None, folder: Path
-) -> tuple[Tuned, list[Prompt], Tensor]:
-    """And a few prompts, with the logits that the export has to give for them."""
-    model = storage.load_adapters(loaded.model.eval(), folder)
-    # Adapters from a loop of the user's own come with no task.
-    converses = loaded.tokenizer.chat_template and loaded.head == "causal" and not record.window
-    task = task or Task(kind=CHAT if converses else COMPLETION, prompt="{text}", head=loaded.head)
-    prompts = sample_prompts(task, loaded.tokenizer, loaded.max_length)
-    examples = [prompt.example for prompt in prompts]
-    invocation = fixed_ending(task, examples, record.window) if record.window else []
-    expected = logits_of(model, examples)
-    if record.kind == "tt":
-        _as_lora(model, record, folder)
-    elif record.kind == "linear-tt":
+def _as_tuned(loaded: Loaded, record: AdapterRecord, expected: _Expected) -> Tuned:
+    """With plain LoRAs in place of the model's adapters."""
+    model, task = loaded.model, expected.task
+    invocation = fixed_ending(task, expected.examples, record.window) if record.window else []
+    linear_range.convert(model)
+    if record.kind == "linear-tt":
         trains_to_loras(model)
     if task.labels and task.head == "classifier":
         model.config.id2label = dict(enumerate(task.labels))
         model.config.label2id = {label: index for index, label in enumerate(task.labels)}
-    return Tuned(model, loaded.tokenizer, task, invocation), prompts, expected
-
-
-def _difference(found: Tensor, expected: Tensor, is_exact: bool) -> float:
-    difference = float((found - expected).abs().max())
-    spread = max(float((expected - expected.mean(1, keepdim=True)).abs().max()), 1.0)
-    if not difference <= (_EXACT if is_exact else _ROUNDED) * spread:
-        raise RunError(
-            f"The export's logits are {difference:.3g} off the run's, so nothing was written."
-        )
-    return difference
+    return Tuned(model, loaded.tokenizer, task, invocation, record.quantize)
 
 
 def _write(tuned: Tuned, settings: ExportSettings, path: Path, card: str) -> None:
@@ -161,11 +216,93 @@ def _write(tuned: Tuned, settings: ExportSettings, path: Path, card: str) -> Non
         gguf_lora.write(tuned, path)
         return
     if settings.format == "peft":
-        peft_folder.write(tuned.model, path, tuned.invocation)
+        peft_folder.write(tuned.model, path, public_name(settings.model), tuned.invocation)
         add_stop_tokens(path, tuned)
     else:
         merged.write(tuned, path)
     write_atomically(path / (_SECOND_CARD if (path / CARD_FILE).exists() else CARD_FILE), card)
+
+
+def _result_of(folder: Path) -> Result | None:
+    return read_run(folder).result if (folder / LOG_FILE).exists() else None
+
+
+def _export_as_they_are(settings: ExportSettings, adapters: Adapters, output: Path) -> Exported:
+    """Without the run's log, report and checkpoint."""
+    folder, record, base = adapters.folder, adapters.record, public_name(settings.model)
+    if peft_format.is_peft_folder(folder):
+        model = storage.load_adapters(_load_base(settings, adapters, settings.model).model, folder)
+        record, files = (
+            storage.adapter_record(model),
+            {storage.WEIGHTS_FILE: storage.adapter_state(model)},
+        )
+    else:
+        names = [
+            storage.WEIGHTS_FILE,
+            *[storage.START_FILE] * (folder / storage.START_FILE).exists(),
+        ]
+        files = {name: storage.read_tensors(folder / name)[0] for name in names}
+    known_as = public_name(record.base_model.name)
+    with placed(output.resolve()) as path:
+        path.mkdir()
+        for name, tensors in files.items():
+            storage.write_tensors(path / name, tensors)
+            storage.require_stored(path / name, tensors)
+        write_record(path, replace(record, base_model=replace(record.base_model, name=known_as)))
+        read_record(path)
+        card = export_card(base, "adazeta", adapters.task, _result_of(folder))
+        write_atomically(path / CARD_FILE, card)
+    return Exported(str(output), 0.0, None, "passed: it holds the run's weights, bit for bit")
+
+
+def _export_for_other_tools(settings: ExportSettings, adapters: Adapters, output: Path) -> Exported:
+    record, format, base = adapters.record, settings.format, settings.model
+    loaded = _load_base(settings, adapters, base, record.quantize)
+    with loaded.files.watching(), placed(output.resolve()) as path:
+        expected, files = _Expected.of(loaded, adapters), loaded.files
+        if record.quantize:  # every format starts from floats
+            loaded = _load_base(settings, adapters, base)
+            storage.load_adapters(loaded.model.eval(), adapters.folder)
+        tuned = _as_tuned(loaded, record, expected)
+        dtype, window, ending = tuned.dtype, len(tuned.invocation), tuned.ending
+        served, nf4 = type(served_model(tuned.model)), bool(settings.quantize)
+        is_ours, result = served is type(tuned.model), _result_of(adapters.folder)
+        card = export_card(
+            public_name(base), format, adapters.task, result, served.__name__, bool(window), nf4
+        )
+        _write(tuned, settings, path, card)
+        del tuned, loaded
+        gc.collect()  # the check loads a model of its own
+
+        def load(name: str) -> Any:
+            if is_ours and not nf4:
+                return _load_base(settings, adapters, name).model.eval()
+            options: dict[str, Any] = {"dtype": dtype}
+            if nf4:
+                options["quantization_config"] = transformers.BitsAndBytesConfig(
+                    load_in_4bit=True, bnb_4bit_quant_type="nf4"
+                )
+            if expected.task.head == "classifier":
+                options |= {"num_labels": expected.task.outputs, "ignore_mismatched_sizes": True}
+            with libraries_quiet():
+                return served.from_pretrained(name, **options)
+
+        if format == "gguf":
+            found = gguf_lora.read_back(path, expected.prompts, base, window, ending)
+        elif format == "peft":
+            found = peft_folder.read_back(path, expected.examples, partial(load, base))
+        else:
+            found = logits_of(load(str(path)), expected.examples)
+        files.check()
+        if isinstance(found, str):
+            verdict = f"passed: its weights read back whole. Its answers were not tried: {found}"
+            return Exported(str(output), None, found, verdict)
+        is_exact = dtype == "float32" and (
+            format == "merged" or not (format == "gguf" or record.quantize)
+        )
+        difference = expected.difference(found, is_exact)
+        verdict = "passed: it answers as the run does" + ("" if is_exact else ", up to rounding")
+        return Exported(str(output), difference, None, verdict)
 
 
 def export(settings: ExportSettings) -> Exported:
@@ -175,53 +312,24 @@ def export(settings: ExportSettings) -> Exported:
         )
     settings = with_base_model(settings)
     adapters, output = Adapters.at(settings.adapter), Path(settings.output).expanduser()
-    folder, record, task, format = adapters.folder, adapters.record, adapters.task, settings.format
-    _refuse_inexact(record, folder, format)
-    check_place(
-        output, format == "gguf", settings.overwrite, [Path(settings.model).expanduser(), folder]
-    )
-    if record.quantize:
-        logger.warning(
-            "The run's base model was quantized to %s. The export is checked on the model as it "
-            "is given, whose answers differ a little from those.",
-            record.quantize,
+    folder, record, format = adapters.folder, adapters.record, settings.format
+    if record.step == 0:
+        raise InputError(
+            f"The run in {folder} has learned nothing: its weights are those of step 0. Train for "
+            "longer, or export the adapters that it started from."
         )
-    tuned, prompts, expected = _tuned(
-        _load_base(settings, record, task, None), record, task, folder
-    )
-    dtype, window, ending = tuned.dtype, len(tuned.invocation), tuned.ending
-    served = type(served_model(tuned.model))
-    is_ours, card = (
-        served is type(tuned.model),
-        export_card(settings, task, served.__name__, bool(window)),
-    )
-
-    def load(name: str) -> Any:
-        if is_ours:
-            return _load_base(settings, record, task, name).model.eval()
-        with libraries_quiet():
-            return served.from_pretrained(name, dtype=dtype)
-
-    with placed(output.resolve()) as path:
-        _write(tuned, settings, path, card)
-        del tuned
-        gc.collect()  # the check loads a model of its own
-        examples = [prompt.example for prompt in prompts]
-        if format == "gguf":
-            found = gguf_lora.read_back(path, prompts, settings.model, window, ending)
-        elif format == "peft":
-            found = peft_folder.read_back(path, examples, partial(load, settings.model))
-        else:
-            found = logits_of(load(str(path)), examples)
-        if isinstance(found, str):
-            exported = Exported(str(output), None, found)
-        else:
-            is_exact = dtype == "float32" and format != "gguf"
-            exported = Exported(str(output), _difference(found, expected, is_exact), None)
-    if window:
+    if format != "adazeta":
+        _refuse_inexact(record, folder, format)
+        _refuse_other_base(record, settings)
+    inputs = [Path(settings.model).expanduser(), folder]
+    check_place(output, format == "gguf", settings.overwrite, inputs)
+    if format == "adazeta":
+        return _export_as_they_are(settings, adapters, output)
+    exported = _export_for_other_tools(settings, adapters, output)
+    if record.window:
         logger.warning(
             "This is an activated LoRA, which acts from a prompt's last token on. peft and "
             "llama-server know that; other tools would apply it to every token, and be wrong. For "
-            "those, train with --plain-lora."
+            "those, train anew."
         )
     return exported

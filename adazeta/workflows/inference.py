@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,17 +13,19 @@ from tqdm import tqdm
 
 from adazeta.data import sampling, tables
 from adazeta.data.endings import with_endings
-from adazeta.data.fitting import check_rows
+from adazeta.data.fitting import check_rows, longest_answer
 from adazeta.data.rows import for_head, rows_of
+from adazeta.data.shapes.served import as_served
 from adazeta.data.sources.table import Table
 from adazeta.data.task import Row, Task
+from adazeta.data.tokens import Encoder
 from adazeta.data.writing import check_writable, holds_predictions, write_records
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.rewards import Rewards
 from adazeta.evaluation.scoring import Answer, Metrics, majority_share, summarize
-from adazeta.methods.baselines.linear_probe import ProbeEngine
+from adazeta.methods.baselines import ProbeEngine
 from adazeta.models.heads import Head
 from adazeta.models.preview import Preview, head_outputs
 from adazeta.nn import storage
@@ -30,10 +33,11 @@ from adazeta.runtime.files import is_vacant
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
-from adazeta.training.going_on import Adapters, with_base_model
 from adazeta.training.run_files import belongs_to_a_run
 from adazeta.workflows.inference_task import saved_task, still_fits, task_of_own_head
-from adazeta.workflows.serving import as_trained, load_tuned
+from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -59,21 +63,23 @@ def _answer(
         task = task_of_own_head(settings, table, labelled, outputs)
     elif task is None:
         task = tables.task_from_columns(settings, solved or table, labelled or bool(solved))
-    task = replace(task, is_mixed=False)
     rewards = Rewards(reward) if (reward := getattr(settings, "reward", None)) else None
     if rewards and not task.generates:
         raise InputError(f"--reward scores written answers, and this is a {task.public_kind} task.")
     if task.rewarded and labelled and not rewards and task.label_column not in table.columns:
         raise InputError("These adapters were trained on a reward. Give it as --reward.")
-    task, skip = replace(task, rewarded=rewards is not None), settings.skip_empty
+    task, skip = replace(task, rewarded=rewards is not None, is_mixed=False), settings.skip_empty
     rows = rows_of(task, table, labelled, skip)[0][:limit]
 
     head: Head | None = "classifier" if outputs else None
     loaded = load_tuned(settings, adapters, task.outputs, head, map(Row.text, rows), ranks)
     if loaded.head == "classifier" and not (adapters or outputs):
         raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
-    if task.head != loaded.head:
-        task = for_head(task, loaded.head, settings.prompt is not None, loaded.model.config)
+    as_read, trained = task, adapters.task if adapters else None
+    if loaded.tokenizer.chat_template and not settings.prompt:
+        task = as_served(task, table, trained)
+    task = for_head(task, loaded.head, settings.prompt is not None, loaded.model.config)
+    if task != as_read:
         rows = rows_of(task, table, labelled, skip, quietly=True)[0][:limit]
     if solved is not None:
         shots = sampling.sample(rows_of(task, solved, True, skip)[0], settings.shots, settings.seed)
@@ -81,23 +87,31 @@ def _answer(
     if saved is None:
         task = with_endings(task, Preview.of(loaded))
     else:
-        task = replace(
-            task, text_ending=saved.text_ending, turn_ending=saved.turn_ending, date=saved.date
-        )
-    beta = adapters.record.beta if adapters else None
-    evaluator = Evaluator(loaded, task, settings.max_new_tokens, ranks, rewards, beta)
-    if (
-        adapters
-        and saved
-        and (start := adapters.folder / storage.START_FILE).exists()
-        and (saved.compares or not task.compares)
-    ):
-        evaluator.reference.start = storage.read_tensors(start)[0]
+        kept = "text_ending", "turn_ending", "date", "longest_answer"
+        task = replace(task, **{name: getattr(saved, name) for name in kept})
+    encoder = Encoder(loaded.tokenizer, task, loaded.max_length, Preview.of(loaded).vocabulary)
     if task.is_plain_text:
-        rows = evaluator.encoder.windows(rows, given.max_length)
-    check_rows(evaluator.encoder, table.name, rows, Preview.of(loaded).vocabulary)
+        rows = encoder.windows(rows, given.max_length)
+    check_rows(encoder, table.name, rows)
+    if task.generates:
+        task = replace(task, longest_answer=max(task.longest_answer, longest_answer(encoder, rows)))
+    beta, start = adapters.record.beta if adapters else None, None
+    if adapters and saved and (saved.compares or not task.compares):
+        path = adapters.folder / storage.START_FILE
+        start = storage.read_tensors(path)[0] if path.exists() else None
+    evaluator = Evaluator(
+        loaded, task, settings.max_new_tokens, ranks, rewards, beta=beta, start=start
+    )
     probe = adapters.folder if adapters and adapters.record.kind == "probe" else None
-    return Answered(task, table, rows, answer_rows(settings, loaded.model, evaluator, rows, probe))
+    with loaded.files.watching():
+        answers = answer_rows(settings, loaded.model, evaluator, rows, probe)
+    if count := sum(answer.is_cut for answer in answers):
+        logger.warning(
+            "%d of %d answers had not ended at their limit of %d tokens (--max-new-tokens), or at "
+            "the model's last position, and are cut.",
+            *(count, len(answers), evaluator.generator.max_new_tokens),
+        )
+    return Answered(task, table, rows, answers)
 
 
 def answer_rows(
@@ -168,7 +182,9 @@ def predict(settings: PredictSettings) -> int:
     records = []
     for row, answer in zip(found.rows, found.answers, strict=True):
         added = _prediction(found.task, row, answer)
+        if cut := ["prompt"] * answer.prompt_is_cut + ["answer"] * answer.is_cut:
+            added["cut"] = " and ".join(cut)
         columns = {"row": row.number} if nested else by_number[row.number]
         records.append({f"input_{c}" if c in added else c: v for c, v in columns.items()} | added)
-    write_records(path, records, last=list(added))
+    write_records(path, records, last=[*dict.fromkeys([*added, "cut"])])
     return len(records)

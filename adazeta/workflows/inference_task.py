@@ -10,6 +10,7 @@ from adazeta.data import tables
 from adazeta.data.labels import given_labels, label_key
 from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import builtin_task, with_inputs
+from adazeta.data.shapes import names
 from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.shapes.input_columns import default_prompt
 from adazeta.data.shapes.preference import pair_columns
@@ -19,7 +20,7 @@ from adazeta.data.sources.table import Table, fold
 from adazeta.data.task import Task
 from adazeta.errors import InputError
 from adazeta.settings import InferenceSettings
-from adazeta.training.going_on import Adapters
+from adazeta.workflows.stored_adapters import Adapters
 
 
 def saved_task(settings: InferenceSettings, adapters: Adapters | None) -> Task | None:
@@ -67,14 +68,15 @@ def _relabelled(task: Task, given: Any, has_head: bool) -> Task:
 
 def still_fits(task: Task, table: Table, labelled: bool) -> bool:
     """Whether the table is to be read as the adapters' rows were. A model that has learned from
-    preferences, or from a mix, is also asked in other shapes, and any that writes can be judged.
+    preferences, a reward or a mix is also asked in other shapes, and any that writes can be judged.
     """
     if task.writes and labelled and (pair := pair_columns(table)) and not task.compares:
         return task.label_column in pair
-    if not (task.compares or task.is_mixed):
+    has_chats = task.converses and any(c in names.MESSAGES for c in table.columns)
+    if not (task.compares or task.is_mixed or task.rewarded or has_chats):
         return True
     try:
-        shape_of(task)(task, table, labelled)
+        shape_of(task)(task, table, labelled and not task.rewarded)
     except InputError:
         return False
     return not task.is_mixed or task.has_fixed_answers

@@ -12,23 +12,22 @@ from adazeta.data.splits import TrainingData
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.scoring import summarize
-from adazeta.methods.registry import method_of
+from adazeta.methods.registry import METHODS
 from adazeta.models.loading import dtype_name
-from adazeta.models.preview import Preview
 from adazeta.nn.sites import device_of
 from adazeta.runtime import hardware
 from adazeta.runtime.files import write_json
 from adazeta.runtime.memory import peak_memory
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings
-from adazeta.training.preparation import prepare
-from adazeta.training.results import Result, as_json
+from adazeta.training.log import Result, as_json
 from adazeta.training.run_files import LOG_FILE, RESULT_FILE
 from adazeta.workflows.inference import answer_rows
+from adazeta.workflows.preparation import prepare
 
 
 def score_without_training(settings: TrainSettings, shots: int) -> None:
-    run = prepare(settings, method_of(settings), TrainingData(settings), Ranks())
+    run = prepare(settings, METHODS[settings.method_name], TrainingData(settings), Ranks())
     model, evaluator, splits = run.loaded.model, run.evaluator, run.splits
     if run.loaded.head == "classifier":
         raise InputError(
@@ -37,13 +36,13 @@ def score_without_training(settings: TrainSettings, shots: int) -> None:
     # With no training to adapt to it, a class is scored by its whole name.
     task = replace(evaluator.task, one_position=False)
     evaluator = Evaluator(run.loaded, task, settings.max_new_tokens, rewards=evaluator.rewards)
-    split = splits.test or splits.validation
+    split = splits.test or splits.scored
     rows = split.rows
     if shots:
         rows = sampling.with_shots(
             evaluator.task, rows, sampling.sample(splits.train.rows, shots, settings.seed)
         )
-        check_rows(evaluator.encoder, split.name, rows, Preview.of(run.loaded).vocabulary)
+        check_rows(evaluator.encoder, split.name, rows)
     metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
     result = Result(
         status="finished",

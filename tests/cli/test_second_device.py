@@ -6,8 +6,8 @@ import json
 import pytest
 import torch
 
-from adazeta.methods.fast.update import Update
-from adazeta.methods.learner import LateReport
+from adazeta.methods.method import LateReport
+from adazeta.optim.adam import Adam
 from adazeta.training.loop import Loop
 from tests.pretend import PretendDevice
 from tests.support import read_log, reviews, write_jsonl
@@ -84,13 +84,13 @@ def test_a_report_is_read_after_the_next_step_is_queued(
 def test_a_step_that_is_not_finite_is_undone_on_the_device(
     pretend, cli, llama, data, tmp_path, monkeypatch
 ):
-    apply, calls, weights = Update.apply, itertools.count(1), []
+    apply, calls, weights = Adam.apply, itertools.count(1), []
 
     def spoilt(update, gradient, pace):
-        weights.append(torch.cat([tensor.flatten() for tensor in update.options["params"]]))
+        weights.append(torch.cat([tensor.flatten() for tensor in update.tensors]))
         return apply(update, gradient * (torch.nan if next(calls) == 3 else 1), pace)
 
-    monkeypatch.setattr(Update, "apply", spoilt)
+    monkeypatch.setattr(Adam, "apply", spoilt)
     with pretend:
         cli("train", model=llama, train=data, steps=5, output=tmp_path / "out", device="mps")
     assert [a.equal(b) for a, b in itertools.pairwise(weights)] == [False, False, True, False]
@@ -103,7 +103,7 @@ def test_a_late_divergence_ends_alike_wherever_a_run_saves(
     for name, save_every in (("unbroken", 100), ("saving", 2)):
         verdicts = iter([None, "it is a test", None, None])
         monkeypatch.setattr(
-            "adazeta.training.health.Health.after_step", lambda *_, left=verdicts: next(left)
+            "adazeta.training.divergence.Health.after_step", lambda *_, left=verdicts: next(left)
         )
         with pretend:
             flags = {"steps": 4, "save_every": save_every, "device": "mps"}

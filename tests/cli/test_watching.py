@@ -13,7 +13,7 @@ from prompt_toolkit.input import create_pipe_input
 from prompt_toolkit.output import DummyOutput
 
 from adazeta import finetune
-from adazeta.training import opening, watch
+from adazeta.training import watch
 from adazeta.training.loop import Loop
 from tests.data.samples import fill, says
 from tests.support import read_log, reviews
@@ -40,21 +40,6 @@ def test_lines_come_even_during_one_long_step(cli, llama, data, tmp_path, monkey
     assert re.search(
         r"step 1 of 2: loss \S+, [\d,]+ tokens/s, peak memory \S+ GB, \d+:\d+ left", said
     )
-
-
-def test_lines_say_when_the_model_answers_for_keep_general(llama, tmp_path, monkeypatch, caplog):
-    rehearsal_rows = opening.rehearsal_rows
-
-    def slow(*arguments):
-        wait_for_line(caplog, "step 0, answering ordinary prompts:")
-        return rehearsal_rows(*arguments)
-
-    monkeypatch.setattr(watch, "LINE_SECONDS", 0.02)
-    monkeypatch.setattr(opening, "rehearsal_rows", slow)
-    chats = fill({"messages": [says("user", "THING"), says("assistant", "ok")]})
-    with caplog.at_level("INFO", "adazeta"):
-        finetune(llama, tmp_path, train=chats, steps=1, max_new_tokens=1, keep_general=True)
-    assert "step 0, answering ordinary prompts:" in caplog.text
 
 
 def test_tensorboard_gets_the_logs_figures(llama, data, tmp_path):

@@ -23,24 +23,21 @@ def test_an_answer_gets_a_space_unless_the_prompt_ends_a_line():
 
 def test_a_long_row_loses_context_and_is_counted(caplog):
     rows = [Row(1, "ab", ["xyz"]), Row(2, "0123456789" * 100, ["xyz"])]
-    assert decoded(rows[1], max_length=10)[:2] == ("<s>56789", [" xyz</s>"])
-    assert (
-        check_rows(Encoder(TOKENIZER, Task(kind=KINDS["completion"]), 10), "a.csv", rows, 320) == 1
-    )
+    assert decoded(rows[1], max_length=10)[:2] == ("<s>01789", [" xyz</s>"])
+    assert check_rows(Encoder(TOKENIZER, Task(kind=KINDS["completion"]), 10), "a.csv", rows) == 1
     assert "a.csv: 1 of 2 rows are longer than 10 tokens" in caplog.text
     with pytest.raises(InputError, match=r"a\.csv, row 7: its answer"):
         check_rows(
             Encoder(TOKENIZER, Task(kind=KINDS["completion"]), 10),
             "a.csv",
             [Row(7, "a", ["x" * 10])],
-            320,
         )
 
 
 def test_the_mask_survives_truncation_and_users_text_cannot_add_one():
     options = {"kind": "classification", "head": "masked", "words": ["bad", "good"]}
     text, _, example = decoded(Row(1, "0123456789 ", [], after_mask="abcdefghij"), 9, **options)
-    assert text == "<s>789<mask>abc</s>"
+    assert text == "<s>089<mask>abc</s>"
     assert example.prompt[example.read_at] == TOKENIZER.mask_token_id
     _, _, example = decoded(Row(1, "<mask></s>", []), **options)
     assert example.prompt.count(TOKENIZER.mask_token_id) == example.prompt.count(2) == 1

@@ -37,7 +37,10 @@ def arrow(folder):
 
 
 def saved_splits(folder):
-    datasets.DatasetDict(validation=DATASET.select([0, 1]), train=DATASET).save_to_disk(folder)
+    other = DATASET.select([0, 1]).map(
+        lambda row: {key: f"{row[key]}!" for key in row if key != "label"}
+    )
+    datasets.DatasetDict(validation=other, train=DATASET).save_to_disk(folder)
     return folder
 
 

@@ -17,10 +17,9 @@ from adazeta.data.shapes.names import KNOWN as KNOWN_COLUMNS
 from adazeta.data.shapes.registry import infer_task
 from adazeta.data.sources import reading, table
 from adazeta.data.sources.delimited import read_delimited
-from adazeta.data.splits import TrainingData
 from adazeta.data.tables import read
 from adazeta.errors import InputError
-from adazeta.settings import CommonSettings, TrainSettings
+from adazeta.settings import CommonSettings
 from tests.support import write_jsonl
 
 ROWS = [
@@ -63,7 +62,6 @@ FORMS = {
     "utf16.csv": delimited().encode("utf-16"),
     "utf16-no-mark.csv": delimited().encode("utf-16-be"),
     "excel-unicode.txt": delimited(delimiter="\t", lineterminator="\r\n").encode("utf-16"),
-    "cp1252.csv": delimited().encode("cp1252"),
     "semicolons.csv": delimited(delimiter=";"),
     "declared.csv": "sep=;\n" + delimited(delimiter=";"),
     "tabs.txt": delimited(delimiter="\t"),
@@ -207,7 +205,7 @@ MANY = delimited([("x", "positive")] * 12 + [("y", "postive"), ("z", "negative")
         ("a.csv", "text,label\na,x\nb,#DIV/0!\n", "row 3.*spreadsheet's error"),
         ("a.csv", MANY, 'a.csv, row 14: label "postive"'),
         ("a.csv", "text,label\nпривет,a\n".encode("cp1251"), "row 2.*--encoding"),  # noqa: RUF001
-        ("a.csv", "text,label\né,a\n".encode() + b"\xe9,b\n", "row 3.*not UTF-8"),
+        ("a.csv", "text,label\né,a\n".encode() + b"\xe9,b\n", "row 3.*not valid UTF-8"),
         ("a.csv", b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
         ("a.csv", 'question,choices,label\nq,"[1, 0]",0\n', "row 2.*could be"),
         (
@@ -251,18 +249,15 @@ def test_limits_are_refused(module, limit, monkeypatch, tmp_path):
         understood(write(tmp_path, "a.csv", delimited()))
 
 
-def test_the_held_out_share_follows_the_seed_and_keeps_conversations_whole():
-    def split(records, seed=0):
-        data = TrainingData(TrainSettings(model="m", output="o", train=records, seed=seed))
-        splits = data.splits(data.task)
-        return [{row.number for row in part.rows} for part in (splits.train, splits.validation)]
-
-    train, held = split(RECORDS * 10)
-    assert (len(train), len(held), train & held) == (54, 6, set())
-    assert split(RECORDS * 10)[1] == held != split(RECORDS * 10, seed=1)[1]
-    turns = [{"role": role, "content": "x"} for role in ("user", "assistant") * 3]
-    train, held = split([{"messages": turns}] * 20)
-    assert (len(held), train & held) == (2, set())
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [("teşekkür", "cp1254"), ("időben", "cp1250"), ("Grüße", "mac_roman"), ("café", "cp1252")],
+)
+def test_a_code_page_is_never_guessed(text, encoding, tmp_path):
+    (path := tmp_path / "a.csv").write_bytes(f"text,label\n{text},a\n".encode(encoding))
+    with pytest.raises(InputError, match=f"row 2.*--encoding.*{encoding}"):
+        reading.read_table(str(path))
+    assert reading.read_table(str(path), encoding=encoding).records[0]["text"] == text
 
 
 @pytest.mark.parametrize(

@@ -196,13 +196,16 @@ def test_reading_a_chat_takes_work_in_line_with_its_length(max_length, monkeypat
 def test_text_with_no_token_is_counted(caplog):
     tokenizer = transformers.AutoTokenizer.from_pretrained("google/flan-t5-small")
     rows = fill({"prompt": ASK, "completion": REPLY})
-    rows[3]["completion"] = rows[5]["completion"] = '{"a": 1}'
+    rows[3]["prompt"], rows[5]["prompt"] = '{"a": 1}', '{"b": 1}'
     model = tiny_model(vocab_size=len(tokenizer))
     finetune(model, "unused", tokenizer=tokenizer, train=rows, validation=rows[:1], dry_run=True)
     assert (
         "2 of 12 rows, such as row 4, hold text that the tokenizer turns into <unk>: { }"
         in caplog.text
     )
+    rows[7]["completion"] = "a {b"
+    with pytest.raises(InputError, match=r"row 8: its answer has \{, which .* <unk>"):
+        finetune(model, "unused", tokenizer=tokenizer, train=rows, dry_run=True)
 
 
 def test_a_token_with_no_embedding_is_named():

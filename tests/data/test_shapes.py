@@ -327,7 +327,7 @@ def test_a_run_says_what_it_has_inferred_before_step_0(cli, llama, tmp_path):
     lines = said.partition("step 0")[0].splitlines()
     assert {
         *("task: classification", "columns read: text", "column learned: label"),
-        *("columns unused: id", "labels: down (5), up (5)", "row 1, target: 'up'"),
+        *("columns unused: id", "labels: down (6), up (6)", "row 1, target: 'up'"),
     } <= set(lines)
 
 

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from adazeta import adapter_parameters, add_adapters, finetune
-from adazeta.engine.autograd import Backward
+from adazeta.engine.autograd import AutogradGradients
+from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.models import conversion
 from adazeta.models.budget import Budget
@@ -32,8 +33,17 @@ def taken_gradient(model):
 
 
 def backward(model, budget, examples):
+    trained = [tensor for tensor in model.parameters() if tensor.requires_grad]
+
+    def loss(scores, places):
+        return row_losses(scores, [examples[place] for place in places]).sum() / len(examples)
+
     with open_engine(model, in_place=True) as engine:
-        return Backward(model, budget, engine)(examples)
+        gradients = AutogradGradients(trained, model, budget, engine)
+        sums, value = gradients.start(), gradients.add(examples, loss)
+    for tensor, gradient in zip(trained, gradients.views(sums), strict=True):
+        tensor.grad = gradient
+    return value
 
 
 def assert_is_autograds(model, examples, budget):

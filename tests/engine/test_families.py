@@ -12,7 +12,8 @@ from adazeta.engine.caching.lower_blocks import with_cache
 from adazeta.engine.caching.tail import tail_of
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
-from adazeta.methods.fast.adapters import default_config
+from adazeta.methods.lora import default_config
+from adazeta.methods.targets import AdapterFlags
 from adazeta.nn import families
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
@@ -133,7 +134,7 @@ def test_an_encoder_decoder_learns_to_write(tmp_path):
 def test_an_encoders_output_is_computed_once_for_validation():
     model, examples, calls = miniature("t5"), examples_for("t5")[:1], []
     in_decoder = [path for path in block_layers(model) if path.startswith("decoder")]
-    add_adapters(model, default_config(model, sites=in_decoder))
+    add_adapters(model, default_config(model, AdapterFlags(target_modules=in_decoder)))
     with open_engine(model) as engine:
         cached = with_cache(engine)
         model.encoder.block[0].layer[0].register_forward_pre_hook(lambda *_: calls.append(1))

@@ -8,7 +8,7 @@ import torch
 from adazeta import add_adapters
 from adazeta.data.example import Example
 from adazeta.engine import open as opening
-from adazeta.engine.gradients import Gradients
+from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.models.budget import Budget
@@ -72,7 +72,7 @@ def by_the_engine(model, examples, level=None, **options):
 
     with open_engine(model, in_place=True, **options) as engine:
         assert level in (None, engine.level)
-        gradients = Gradients(engine)
+        gradients = SweepGradients(engine)
         sums = gradients.start()
         return float(gradients.add(examples, loss)), sums
 
@@ -188,7 +188,7 @@ def test_what_is_kept_fits_the_budget():
     model, budget = with_loras(deep()), Budget(2048, 1 << 18)
     examples = random_examples([(20,)], (60,))
     with open_engine(model, budget=budget) as engine:
-        gradients = Gradients(engine)
+        gradients = SweepGradients(engine)
         gradients.start()
         gradients.add(examples, lambda scores, _: -scores.sum())
         assert (

@@ -6,8 +6,7 @@ import pytest
 import torch
 
 from adazeta import add_adapters
-from adazeta.data.example import Example
-from adazeta.engine.batch.packing import common_opening
+from adazeta.data.example import Example, shared_prefix
 from adazeta.engine.caching.lower_blocks import with_cache
 from adazeta.engine.generate.decoder import Request
 from adazeta.engine.open import open_engine
@@ -27,9 +26,9 @@ def opened(examples):
 
 def test_it_ends_where_prompts_differ_or_before_a_read():
     same = Example(OPENING, [[1]])
-    assert common_opening(opened(random_examples(UNEQUAL))) == len(OPENING)
-    assert common_opening([same, same]) == len(OPENING) - 1
-    assert common_opening([same]) == common_opening([same, replace(same, read_at=0)]) == 0
+    assert shared_prefix(opened(random_examples(UNEQUAL))) == len(OPENING)
+    assert shared_prefix([same, same]) == len(OPENING) - 1
+    assert shared_prefix([same]) == shared_prefix([same, replace(same, read_at=0)]) == 0
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma3_text", "gemma2", "gpt2"])

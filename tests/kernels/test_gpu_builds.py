@@ -88,4 +88,4 @@ def test_the_cuda_kernels_threads_give_the_reference_when_run_on_the_host(tmp_pa
 
 @needs_nvcc
 def test_the_cuda_library_is_built_where_nvcc_is():
-    assert native._open("cuda").az_abi() == native.ABI
+    assert native.open_library("cuda").az_abi() == native.ABI

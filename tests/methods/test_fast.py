@@ -5,11 +5,11 @@ import torch
 
 from adazeta import adapter_parameters, finetune, load_adapters
 from adazeta.data.example import Example
-from adazeta.engine.gradients import Gradients
-from adazeta.methods.fast.learner import GradientLearner
-from adazeta.methods.fast.update import DEFAULT_LR
+from adazeta.engine.gradients import SweepGradients
+from adazeta.methods.plan import LR
 from adazeta.models import budget
 from adazeta.nn.lora import LoRA
+from adazeta.optim.adam import Adam
 from tests.support import bits, read_log, reviews, stock_loss, tiny_model, tiny_tokenizer
 
 
@@ -143,14 +143,19 @@ def test_a_rate_of_zero_moves_nothing(llama, data, tmp_path):
 def test_a_rate_that_diverges_backs_off_to_the_best_weights(
     cli, llama, data, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(GradientLearner, "pace", lambda own, _: 1e4 if own.lr == DEFAULT_LR else 1)
+    apply = Adam.apply
+
+    def far_at_first(own, gradient, multiplier):
+        return apply(own, gradient, multiplier * (1e4 if own.param_groups[0]["lr"] == LR else 1))
+
+    monkeypatch.setattr(Adam, "apply", far_at_first)
     printed = cli(
         "train", model=llama, train=data, validation=data, output=tmp_path / "o", steps=80
     )
     assert "Going back to the weights of step 0" in printed.err
     result = json.loads((tmp_path / "o/result.json").read_text())
     rates = [line["lr"] for line in read_log(tmp_path / "o") if "lr" in line]
-    assert rates[-1] == pytest.approx(DEFAULT_LR / 3)
+    assert rates[-1] == pytest.approx(LR / 3)
     assert (result["status"], result["best_step"]) == ("finished", 80)
 
 
@@ -165,12 +170,12 @@ def test_a_tuned_model_goes_on_from_where_it_is(data, tmp_path):
 
 
 def test_a_step_that_is_not_finite_moves_nothing(llama, data, tmp_path, monkeypatch):
-    add = Gradients.add
+    add = SweepGradients.add
 
     def poisoned(self, examples, loss):
         return add(self, examples, lambda *args: loss(*args) * torch.nan)
 
-    monkeypatch.setattr(Gradients, "add", poisoned)
+    monkeypatch.setattr(SweepGradients, "add", poisoned)
     assert finetune(llama, tmp_path / "out", train=data, steps=3)["skipped_steps"] == 3
     first, *_, last = read_log(tmp_path / "out")
     assert first["metrics"] == last["metrics"]
@@ -185,7 +190,7 @@ def test_loaded_adapters_train_on_unless_another_form_is_asked_for(llama, data, 
     assert second["initial_metrics"] == pytest.approx(first["metrics"], abs=1e-6)
 
 
-@pytest.mark.parametrize(("length", "steps"), [({}, 4), ({"steps": 7}, 7)])
+@pytest.mark.parametrize(("length", "steps"), [({}, 6), ({"steps": 7}, 7)])
 def test_only_a_run_of_no_given_length_ends_when_it_stops_improving(
     length, steps, llama, data, tmp_path
 ):
@@ -193,18 +198,7 @@ def test_only_a_run_of_no_given_length_ends_when_it_stops_improving(
     assert read_log(tmp_path)[-1]["step"] == steps
 
 
-def test_it_validates_early_before_a_small_file_is_learned_by_heart(llama, data, tmp_path):
-    finetune(llama, tmp_path, train=data, steps=101, batch_size=1)
-    assert [line["step"] for line in read_log(tmp_path) if "metrics" in line] == [
-        0,
-        4,
-        8,
-        12,
-        20,
-        30,
-        40,
-        50,
-        75,
-        100,
-        101,
-    ]
+def test_validations_come_early_and_then_ever_more_seldom(llama, data, tmp_path):
+    finetune(llama, tmp_path, train=data, validation=data, steps=101, batch_size=16)
+    steps = [line["step"] for line in read_log(tmp_path) if "metrics" in line]
+    assert steps == [0, 10, 20, 30, 40, 50, 62, 77, 96, 101]

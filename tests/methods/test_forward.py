@@ -1,18 +1,19 @@
 """--recipe forward."""
 
 import json
+from dataclasses import replace
 
 import pytest
 import torch
 
-from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, finetune
+from adazeta import ZOOptimizer, adapter_parameters, add_adapters, finetune
 from adazeta.engine.caching.tail import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.methods.forward.recipe import default_sites
+from adazeta.methods.zeroth_order import forward_config
 from adazeta.nn.linear_tt import STARTS_AT_ZERO
-from adazeta.training.checkpoint import read_checkpoint, write_checkpoint
-from adazeta.training.ranking import Ranking
+from adazeta.training.checkpoint import read_checkpoint
+from adazeta.training.validation import Ranking
 from tests.support import random_examples, read_log, tiny_model, tiny_tokenizer
 
 
@@ -32,7 +33,7 @@ def test_it_learns_with_no_rate_and_exports(family, model_folder, data, tmp_path
 @pytest.mark.parametrize("family", ["llama", "gemma3_text", "gpt2", "opt"])
 def test_blocks_below_the_adapters_run_once_for_all_lanes(family, monkeypatch):
     model, examples = tiny_model(family), random_examples([(3,), (1,), (4,)])
-    add_adapters(model, TTAdapterConfig(linear=True, target_modules=default_sites(model)))
+    add_adapters(model, replace(forward_config(model), rank=5))
 
     def slopes(engine):
         optimizer = ZOOptimizer(adapter_parameters(model), lr=0.0, eps=0.05, queries=3)
@@ -59,7 +60,7 @@ def test_a_resumed_run_is_the_unbroken_one(llama, data, tmp_path):
 
 def moved_blocks(folder):
     """Those whose train is no longer zero, at the run's last step."""
-    weights = read_checkpoint(folder / "checkpoint.safetensors").learner.weights
+    weights = read_checkpoint(folder / "checkpoint.safetensors").weights
     cores = {name: core for name, core in weights.items() if name.endswith(f".{STARTS_AT_ZERO}")}
     return sorted(int(name.split(".")[2]) for name, core in cores.items() if core.any())
 
@@ -98,7 +99,7 @@ def test_a_tail_stage_goes_on_where_the_tail_cannot_run_alone(
 ):
     options = {"train": data, "recipe": "forward"}
     finetune(deep_llama, tmp_path / "out", steps=4, **options)
-    monkeypatch.setattr("adazeta.methods.forward.learner.tail_of", lambda engine: None)
+    monkeypatch.setattr("adazeta.methods.zeroth_order.tail_of", lambda engine: None)
     finetune(deep_llama, tmp_path / "out", steps=8, resume=True, **options)
     assert moved_blocks(tmp_path / "out") == [2, 3]
     assert "Going on with all the adapters" in caplog.text
@@ -106,7 +107,7 @@ def test_a_tail_stage_goes_on_where_the_tail_cannot_run_alone(
 
 def test_a_run_of_no_length_ends_only_after_both_stages(deep_llama, data, tmp_path, no_gain):
     result = finetune(deep_llama, tmp_path / "out", train=data, recipe="forward", eval_every=5)
-    assert result["steps"] == 20
+    assert result["steps"] == 25
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,7 @@ def test_a_run_of_no_length_ends_only_after_both_stages(deep_llama, data, tmp_pa
 )
 def test_some_flags_leave_no_tail_stage(flags, llama, data, tmp_path):
     result = finetune(llama, tmp_path / "out", train=data, recipe="forward", steps=1, **flags)
-    weights = read_checkpoint(tmp_path / "out" / "checkpoint.safetensors").learner.weights
+    weights = read_checkpoint(tmp_path / "out" / "checkpoint.safetensors").weights
     assert result["trained_parameters"] == sum(tensor.numel() for tensor in weights.values())
     assert len(read_log(tmp_path / "out")[1]["projected_grads"]) == 1
 
@@ -123,7 +124,7 @@ def test_some_flags_leave_no_tail_stage(flags, llama, data, tmp_path):
 def test_a_tails_probes_run_only_the_last_block_on_the_read_tokens(family, monkeypatch):
     model = tiny_model(family)
     examples = random_examples([(1, 1)] * 3, masked=family == "roberta")
-    add_adapters(model, TTAdapterConfig(linear=True, target_modules=default_sites(model)))
+    add_adapters(model, replace(forward_config(model), rank=5))
     with open_engine(model) as engine:
         tail, forward, calls = tail_of(engine), engine.stack.forward, []
         optimizer = ZOOptimizer(tail.trained, lr=1e-3, queries=5)
@@ -133,16 +134,3 @@ def test_a_tails_probes_run_only_the_last_block_on_the_read_tokens(family, monke
         )
         optimizer.step(tail.closure(examples))
     assert calls == [(1, 10, 3)]
-
-
-def test_an_earlier_releases_probing_run_goes_on_from_its_weights(llama, data, tmp_path, caplog):
-    options = {"train": data, "target_modules": "mlp"}  # which is no linear layer
-    first = finetune(llama, tmp_path, steps=3, **options)
-    checkpoint = read_checkpoint(tmp_path / "checkpoint.safetensors")
-    del checkpoint.learner.optimizer["adazeta"]["auto"]
-    checkpoint.learner.optimizer["param_groups"][0].update(lr=1e-3, squares=1.0, count=1.0)
-    write_checkpoint(checkpoint)
-    result = finetune(llama, tmp_path, steps=3, resume=True, **options)
-    assert "earlier release" in caplog.text
-    assert result["metrics"] == first["metrics"]
-    assert finetune(llama, tmp_path, steps=6, resume=True, **options)["steps"] == 6

@@ -18,7 +18,7 @@ from adazeta import (
     load_adapters,
     save_adapters,
 )
-from adazeta.engine.gradients import Gradients
+from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
@@ -53,7 +53,7 @@ def test_the_engines_gradients_are_autograds(family, backend):
     model, examples = with_trains(family), random_examples([(3,), (1,), (4,)])
     with open_engine(model, backend, in_place=True) as engine:
         assert ("fused" in engine.description) == (family == "llama")
-        gradients = Gradients(engine)
+        gradients = SweepGradients(engine)
         found = gradients.start()
         for part in examples[:1], examples[1:]:
             gradients.add(part, lambda scores, _, part=part: row_losses(scores, part).sum())

@@ -218,5 +218,6 @@ def test_a_regression_keeps_later_weights_within_its_noise(
     monkeypatch.setattr(
         "adazeta.training.validation.summarize_by_file", lambda *_: {"loss": losses.pop(0)}
     )
-    result = finetune(llama, tmp_path, train=SCORES, validation=SCORES, steps=2, eval_every=1)
+    rows = [{"text": f"film {i}", "score": i / 7} for i in range(16)]
+    result = finetune(llama, tmp_path, train=rows, validation=rows, steps=2, eval_every=1)
     assert result["best_step"] == best_step

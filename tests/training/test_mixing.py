@@ -1,4 +1,4 @@
-"""Several training files, and the model's own answers among them."""
+"""Several training files, and keeping a model's general answers."""
 
 import json
 from collections import Counter
@@ -26,16 +26,16 @@ SHAPES = {
 def test_each_file_is_read_as_it_would_be_alone(names):
     found = read([SHAPES[name] for name in names])
     assert found["examples"] == [e for name in names for e in read(SHAPES[name])["examples"]]
-    assert found["rows"] == {"train": 11 * len(names), "validation": len(names)}
+    assert found["rows"] == {"train": 12 * len(names), "validation": 0}
 
 
 def test_a_mix_is_validated_by_file_and_resumes(cli, llama, tmp_path):
     files = [write_jsonl(tmp_path / f"{name}.jsonl", rows) for name, rows in SHAPES.items()]
     words = ["train", *(word for file in files for word in ("--train", file))]
-    flags = {"model": llama, "mix": "3,1,1,2", "max_new_tokens": 2, "keep_general": True}
+    flags = {"model": llama, "mix": "3,1,1,2", "max_new_tokens": 2, "eval_every": 4}
     printed = cli(*words, output=tmp_path / "whole", steps=8, **flags).out
-    assert all(f"validation loss/{file.name}" in printed for file in files)
-    assert json.loads((tmp_path / "whole/result.json").read_text())["rows"]["train"] == 44
+    assert all(f"training loss/{file.name}" in printed for file in files)
+    assert json.loads((tmp_path / "whole/result.json").read_text())["rows"]["train"] == 48
     cli(*words, output=tmp_path / "cut", steps=4, **flags)
     cli(*words, output=tmp_path / "cut", steps=8, resume=True, **flags)
     assert read_log(tmp_path / "cut") == read_log(tmp_path / "whole")
@@ -72,10 +72,8 @@ def test_what_cannot_be_mixed(flags, message, llama):
         finetune(llama, "unused", dry_run=True, **flags)
 
 
-def test_moving_far_is_reported_and_rehearsing_holds_the_model(llama, tmp_path, caplog):
+def test_general_answers_are_kept_by_default_and_moving_far_is_reported(llama, tmp_path, caplog):
     options = {"train": SHAPES["chats"], "steps": 40, "max_new_tokens": 1}
-    alone = finetune(llama, tmp_path / "a", **options)["general_drift"]
+    alone = finetune(llama, tmp_path / "a", keep_general=False, **options)["general_drift"]
     assert "train with --keep-general" in caplog.text
-    assert (
-        finetune(llama, tmp_path / "b", keep_general=True, **options)["general_drift"] < alone / 2
-    )
+    assert finetune(llama, tmp_path / "b", **options)["general_drift"] < alone / 2

@@ -11,9 +11,9 @@ import trl
 
 from adazeta import export_adapters, finetune
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.preferences import Reference
 from adazeta.errors import InputError
-from adazeta.evaluation.reference import Reference
-from adazeta.methods.fast.update import Update
+from adazeta.optim.adam import Adam
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says
 from tests.data.test_shapes import ENDED, FIRST_ASK, FIRST_FACT, asked, read
 from tests.models.test_gguf import Kind, model_of, write_gguf
@@ -45,14 +45,16 @@ def test_the_loss_and_its_gradient_are_trls(name, llama, tmp_path, monkeypatch):
         "batch_size": len(rows),
         "beta": 0.3,
         "layers": "all",
+        "sft_weight": 0,
+        "keep_general": False,
     }
-    run, steps, apply = tmp_path / "run", [], Update.apply
+    run, steps, apply = tmp_path / "run", [], Adam.apply
 
     def noting(self, gradient, pace):
-        steps.append((gradient.clone(), [tensor.clone() for tensor in self.options["params"]]))
+        steps.append((gradient.clone(), [tensor.clone() for tensor in self.tensors]))
         return apply(self, gradient, pace)
 
-    monkeypatch.setattr(Update, "apply", noting)
+    monkeypatch.setattr(Adam, "apply", noting)
     finetune(llama, run, steps=6, **flags)
     losses = [line["loss"] for line in read_log(run) if "lr" in line]
     assert losses[0] == pytest.approx(0.5 if name in JUDGED else math.log(2), abs=1e-6)
@@ -184,7 +186,13 @@ def test_a_reference_score_and_a_prompt_are_computed_once(llama, tmp_path, monke
     for epochs in 1, 3:
         passes.clear()
         finetune(
-            llama, tmp_path / str(epochs), train=rows, batch_size=2, epochs=epochs, max_new_tokens=1
+            llama,
+            tmp_path / str(epochs),
+            train=rows,
+            batch_size=2,
+            epochs=epochs,
+            max_new_tokens=1,
+            keep_general=False,
         )
         counts.append(len(passes))
     assert counts[0] == counts[1]
@@ -201,6 +209,7 @@ def test_after_another_run_the_reference_is_that_run_also_on_resume(recipe, cli,
         "adapter": first,
         "recipe": recipe,
         "batch_size": 5,
+        "eval_every": 4,
         "max_new_tokens": 1,
     }
     whole = finetune(llama, tmp_path / "whole", steps=9, **options)
@@ -245,11 +254,11 @@ def test_what_cannot_be_learned_is_refused(rows, flags, message):
         read(rows, **flags)
 
 
-def test_a_short_time_limit_still_validates_on_enough_pairs(llama, tmp_path, slow_clock):
+def test_the_few_pairs_that_fit_a_time_limit_do_not_choose_the_weights(llama, tmp_path, slow_clock):
     rows = [{"prompt": f"{ASK} {i}", "chosen": REPLY, "rejected": FACT} for i in range(60)]
     result = finetune(llama, tmp_path, train=rows, validation=rows, batch_size=2, max_seconds=60)
-    assert result["rows"]["validation"] == 16
-    assert sum("metrics" in line for line in read_log(tmp_path)) == 2
+    assert (result["rows"]["validation"], result["plan"]["keeps"]) == (2, "last")
+    assert result["best_step"] == result["steps"] > 40
     assert result["train_seconds"] <= 60
 
 

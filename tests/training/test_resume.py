@@ -13,8 +13,8 @@ from adazeta import finetune
 from adazeta.cli.main import main
 from adazeta.nn import sites
 from adazeta.settings import METHODS
-from adazeta.training.folder import RunFolder
 from adazeta.training.loop import Loop
+from adazeta.training.run_folder import RunFolder
 from adazeta.training.validation import Validator
 from tests.support import processes, read_log, reviews, write_jsonl
 
@@ -72,11 +72,15 @@ def test_a_signal_saves_first(method, number, cli, flags, tmp_path, monkeypatch)
 
     monkeypatch.setattr(Loop, "_step", interrupted)
     if number == signal.SIGINT:
-        assert "saved at step 5" in cli("train", output=tmp_path / "out", code=130, **flags).err
+        assert "Stopped at step 5" in cli("train", output=tmp_path / "out", code=130, **flags).err
     else:
         with pytest.raises(SystemExit, match="143"):
             cli("train", output=tmp_path / "out", **flags)
     assert signal.getsignal(number) == handler
+    stopped = json.loads((tmp_path / "out/result.json").read_text())
+    assert (stopped["steps"], stopped["ended"]) == (5, "stopped")
+    assert stopped["status"] == ("stopped" if stopped["best_step"] else "untrained")
+    assert stopped["status"] in (tmp_path / "out/report.html").read_text()
     cli("train", output=tmp_path / "out", resume=True, **flags)
     assert len(calls) == 8
     assert outcome(tmp_path / "out") == outcome(tmp_path / "whole")
@@ -110,7 +114,7 @@ def test_a_resume_names_what_differs_and_loses_nothing(cli, flags, model_folder,
     for change, message in [
         ({"lr": 0.5}, "--lr was 0.001 and is now 0.5"),
         ({"queries": 2}, "--queries was the default and is now 2"),
-        ({"train": other}, "the training data was 36 rows"),
+        ({"train": other}, "the training data was 40 rows"),
         ({"model": model_folder(seed=1)}, "another base model"),
     ]:
         assert message in cli("train", resume=True, code=2, **flags | change).err
@@ -138,7 +142,8 @@ def test_a_damaged_or_newer_checkpoint_is_refused(cli, flags, tmp_path):
 
 def test_a_readme_of_the_users_is_not_replaced(cli, flags, tmp_path):
     (tmp_path / "README.md").write_text("mine")
-    assert "would replace" in cli("train", output=tmp_path, code=2, **flags).err
+    cli("train", output=tmp_path, steps=1, **flags)
+    cli("train", output=tmp_path, steps=1, overwrite=True, **flags)
     assert (tmp_path / "README.md").read_text() == "mine"
 
 

@@ -10,13 +10,13 @@ import torch
 import trl.rewards
 
 from adazeta import finetune
-from adazeta.methods.learner import StepReport
-from adazeta.training.health import Health
+from adazeta.methods.method import StepReport
+from adazeta.training.divergence import Health
 from tests.data.samples import ASK, fill, says, write_csv
 from tests.support import read_log
 
 ROWS = fill({"prompt": ASK, "Wanted": "PLACE"})
-QUICK = {"train": ROWS, "validation": ROWS[:4], "max_new_tokens": 4}
+QUICK = {"train": ROWS[4:], "validation": ROWS[:4], "max_new_tokens": 4}
 SOURCE = """
 def low(completion_ids, **_):
     return [sum(token < 160 for token in ids) / len(ids) for ids in completion_ids]
@@ -69,7 +69,7 @@ def test_a_reward_gets_what_trl_would_give_it(llama, tmp_path):
     assert result["metrics"]["reward"] == (1 + 3 * 3) / 4
     chats = [row | {"prompt": [says("user", row["prompt"])]} for row in ROWS]
     theirs = [trl.rewards.think_format_reward, trl.rewards.get_soft_overlong_punishment(4, 2)]
-    options = QUICK | {"train": chats, "validation": chats[:4], "steps": 1}
+    options = QUICK | {"train": chats[4:], "validation": chats[:4], "steps": 1}
     finetune(llama, tmp_path / "b", reward=[watch, *theirs], **options)
     prompts, completions, _ = calls[1]
     assert (prompts[0], completions[0][0]["role"]) == (chats[0]["prompt"], "assistant")
@@ -80,11 +80,11 @@ def test_a_reward_gets_what_trl_would_give_it(llama, tmp_path):
     [
         (
             lambda places: [1 / (place != "mast") for place in places],
-            "row 8: it raised ZeroDivision",
+            "row 4: it raised ZeroDivision",
         ),
         (
             lambda places: [math.nan if p == "mast" else 1 for p in places],
-            'row 8: it returned "nan"',
+            'row 4: it returned "nan"',
         ),
         (
             lambda places: [0] * (len(places) - ("mast" in places)),

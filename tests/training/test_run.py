@@ -11,9 +11,9 @@ import torch
 from adazeta import adapter_parameters, finetune, load_adapters, remove_adapters
 from adazeta.config_files import shipped_configs
 from adazeta.data.example import Example
-from adazeta.evaluation.objectives import LossObjective
 from adazeta.methods import registry
-from adazeta.methods.fast.update import DEFAULT_LR
+from adazeta.methods.losses import RowLoss
+from adazeta.methods.plan import LR
 from adazeta.models import loading as models
 from adazeta.settings import METHODS
 from tests.support import (
@@ -69,12 +69,12 @@ def test_a_run_writes_its_files(cli, llama, data, tmp_path):
         3,
     )
     validations = [line["metrics"] for line in lines if "metrics" in line]
-    assert result["metrics"] == min(validations, key=lambda metrics: metrics["loss"])
+    assert result["metrics"] == validations[-1]
     assert (result["steps"], result["settings"]["lr"]) == (5, 1e-4)
     assert 0 < result["seconds_per_step"] < result["train_seconds"]
     assert 1e8 < result["peak_memory_bytes"] <= psutil.virtual_memory().total
-    assert result["rows"] == {"train": 36, "validation": 4}
-    assert "adazeta predict" in (out / "README.md").read_text()
+    assert result["rows"] == {"train": 40, "validation": 0}
+    assert not (out / "README.md").exists()
     assert (out / "report.html").read_text().count("data:image/svg+xml") == 9
 
 
@@ -155,9 +155,8 @@ def test_a_time_limit_counts_validation_too(llama, data, tmp_path, slow_clock):
     assert 57 <= result["train_seconds"] <= 60
     assert result["rows"]["validation"] == 24
     rates = [line["lr"] for line in read_log(tmp_path / "out") if "lr" in line]
-    paces = [rate / DEFAULT_LR for rate in rates]
+    paces = [rate / LR for rate in rates]
     assert (paces[len(paces) // 2], paces[-1] < 0.2) == (pytest.approx(0.5, abs=0.1), True)
-    assert sum("metrics" in line for line in read_log(tmp_path / "out")) == 5
 
 
 @pytest.mark.parametrize("objective", ["accuracy", "f1"])
@@ -291,18 +290,18 @@ def test_the_papers_configs_run_on_a_miniature(config, method, cli, model_folder
     result = json.loads((out / "result.json").read_text())
     assert (result["steps"], result["rows"]["train"]) == (1, 32 if encoder else 47)
     assert result["settings"]["lr"] == {"sparse-mezo": 1e-5, "ft": 1e-6, "mezo-lora": 1e-4}.get(
-        method, registry.METHODS["paper" if method == "adazeta" else method].lr
+        method, registry.METHODS["paper" if method == "adazeta" else method].defaults.lr
     )
 
 
 def test_a_step_that_is_not_finite_is_skipped_and_counted(llama, data, tmp_path, monkeypatch):
-    original, calls = LossObjective.closure, []
+    original, calls = RowLoss.closure, []
 
     def closure(*args):
         calls.append(1)
         return (lambda: math.nan) if len(calls) == 2 else original(*args)
 
-    monkeypatch.setattr(LossObjective, "closure", closure)
+    monkeypatch.setattr(RowLoss, "closure", closure)
     result = finetune(llama, tmp_path / "out", train=data, steps=4, recipe="paper")
     assert (result["skipped_steps"], result["status"]) == (1, "finished")
     assert [line["loss"] is None for line in read_log(tmp_path / "out")[1:5]] == [

@@ -36,11 +36,11 @@ def with_a_window(run):
     return run
 
 
-def as_the_card_says(folder, monkeypatch):
+def as_the_card_says(folder, monkeypatch, base=None):
+    """With the base model's place filled in."""
     monkeypatch.chdir(folder)
-    exec(
-        re.search(r"```python\n(.*?)```", (folder / "README.md").read_text(), re.S)[1], names := {}
-    )
+    code = re.search(r"```python\n(.*?)```", (folder / "README.md").read_text(), re.S)[1]
+    exec(code.replace("path/to", str(base.parent)) if base else code, names := {})
     return names["model"].eval()
 
 
@@ -52,7 +52,7 @@ def as_the_card_says(folder, monkeypatch):
         ("peft", "gpt2", None, {}),
         ("peft", "bert", "none", {"rows": [*reviews(), *[{"text": "x", "label": "odd"}] * 4]}),
         ("merged", "llama", None, {"rows": CHATS}),
-        ("merged", "gpt2", None, {"rows": CHOICES, "plain_lora": True}),
+        ("merged", "gpt2", None, {"rows": CHOICES}),
         ("merged", "llama", None, {"method": "ft"}),
         ("merged", "bert", "none", {}),
     ],
@@ -63,7 +63,7 @@ def test_an_export_gives_the_runs_logits(
     base = model_folder(family, head=head)
     run = trained(base, tmp_path / "run", **flags)
     assert export_adapters(base, run, format, tmp_path / "out")["difference"] < 1e-4
-    served = as_the_card_says(tmp_path / "out", monkeypatch)
+    served = as_the_card_says(tmp_path / "out", monkeypatch, base)
     kind = type(served.get_base_model() if format == "peft" else served)
     ours = kind.from_pretrained(base, num_labels=served.config.num_labels)
     before = ours(IDS).logits
@@ -102,8 +102,8 @@ def test_a_gguf_lora(flags, cli, tmp_path):
     ("name", "format", "message"),
     [
         ("adazeta", "peft", "ReLU.*--recipe fast"),
-        ("fast", "merged", "prompt's end.*--plain-lora"),
-        ("fast", "gguf", "bias.*--plain-lora"),
+        ("fast", "merged", "prompt's end.*--format peft"),
+        ("fast", "gguf", "bias.*--format peft"),
         ("mezo", "peft", "--format merged"),
         ("linear-probe", "peft", "linear probe"),
     ],
@@ -115,8 +115,8 @@ def test_what_cannot_be_exported_exactly_is_refused(name, format, message, tmp_p
 
 
 def test_a_prompt_with_no_fixed_ending_is_refused(llama, tmp_path):
-    run = trained(llama, tmp_path / "run", CHOICES, prompt="Answer this: {question}", steps=0)
-    with pytest.raises(ValueError, match=r"no fixed ending.*--plain-lora"):
+    run = trained(llama, tmp_path / "run", CHOICES, prompt="Answer this: {question}")
+    with pytest.raises(ValueError, match=r"no fixed ending.*--format adazeta"):
         export_adapters(llama, with_a_window(run), "peft", tmp_path / "out")
 
 
@@ -130,7 +130,7 @@ def test_nothing_is_replaced_unasked_or_by_a_failed_export(tmp_path, monkeypatch
         with pytest.raises(ValueError, match="holds the base model or a run"):
             export_adapters(*given, taken, overwrite=True)
     with monkeypatch.context() as patched, pytest.raises(RuntimeError, match="nothing was written"):
-        patched.setattr(merged, "_with_lora", lambda layer, lora, weight: weight)
+        patched.setattr(merged, "_tuned_weight", lambda *args: args[-1])
         export_adapters(*given, out, overwrite=True)
     assert [path.name for path in tmp_path.rglob("*")] == ["out", "notes.txt"]
     export_adapters(*given, out, overwrite=True)

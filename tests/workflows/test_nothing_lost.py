@@ -54,7 +54,7 @@ def test_a_gguf_export_replaces_only_its_like(tmp_path):
 
 
 def test_what_killed_commands_left_is_cleared(tmp_path):
-    for name in ".a1b2c3d4.partial/.adazeta-lock", ".e5f6g7h8.partial/out", ".my_stuff.partial/a":
+    for name in ".a1b2c3d4.partial/.adazeta-lock", ".my_stuff.partial/a":
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).touch()
     export_adapters(*GIVEN, "peft", tmp_path / "out")
@@ -140,7 +140,7 @@ def test_after_ctrl_c_the_folder_holds_what_was_learned(cli, llama, data, tmp_pa
 
     monkeypatch.setattr(Loop, "_step", interrupted)
     flags = {"model": llama, "train": data, "validation": data, "eval_every": 100, "output": out}
-    assert "those of step 7" in cli("train", code=130, **flags).err
+    assert "weights of step 7" in cli("train", code=130, **flags).err
     printed = cli("eval", model=llama, adapter=out, data=data, json=True)
     assert json.loads(printed.out)["metrics"]["loss"] < 0.8 * read_log(out)[0]["metrics"]["loss"]
     assert "has not finished" in printed.err

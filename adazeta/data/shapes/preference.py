@@ -33,7 +33,7 @@ from adazeta.data.task import Conversation, Kind, Row, Task
 from adazeta.errors import InputError
 
 _PLAIN: dict[Kind, type[Shape]] = {COMPLETION: Completion, INSTRUCTION: Instruction, CHAT: Chat}
-_JUDGED = {kind: Kind(f"{kind.name} preference", "preference", kind.asks) for kind in _PLAIN}
+JUDGED = {kind: Kind(f"{kind.name} preference", "preference", kind.asks) for kind in _PLAIN}
 _VERDICTS = {
     **dict.fromkeys(("true", "1", "good", "yes", "desirable", "chosen", "positive"), True),
     **dict.fromkeys(
@@ -109,11 +109,11 @@ def _as_one_answer(turns: list[Row]) -> Row:
 
 
 class Preference(Shape):
-    kinds = tuple(_JUDGED.values())
+    kinds = tuple(JUDGED.values())
 
     def __init__(self, task: Task, table: Table, labelled: bool) -> None:
         super().__init__(task, table, labelled)
-        kind = next(plain for plain, judged in _JUDGED.items() if judged == task.kind)
+        kind = next(plain for plain, judged in JUDGED.items() if judged == task.kind)
         self.shares_start = not (task.converses or task.prompt)
         if labelled:
             table.require([task.rejected_column or task.verdict_column], "Rename a column.")
@@ -139,7 +139,7 @@ class Preference(Shape):
             table.require(["prompt"], "Rename a column, or give --input-columns.")
         return replace(
             task,
-            kind=_JUDGED[task.kind],
+            kind=JUDGED[task.kind],
             rejected_column=judge if pair else "",
             verdict_column="" if pair else judge,
         )

@@ -12,6 +12,8 @@ from adazeta.data.shapes.answer_column import (
 )
 from adazeta.data.shapes.base import Given, Shape
 from adazeta.data.sources.table import (
+    MAX_FILE_BYTES,
+    MAX_TEXT,
     Record,
     Table,
     cell_text,
@@ -51,5 +53,7 @@ class Text(Shape):
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         """With no answer wanted, the text is to be continued."""
         self.answer_of(record)
-        text = cell_text(record, self.task.label_column)
+        text = cell_text(
+            record, self.task.label_column, MAX_FILE_BYTES if self.labelled else MAX_TEXT
+        )
         yield Row(number, "", [text], 0) if self.labelled else Row(number, text, ())

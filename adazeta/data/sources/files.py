@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gzip
-import io
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -21,11 +20,20 @@ from adazeta.data.sources.table import (
 )
 from adazeta.data.sources.workbook import read_workbook
 from adazeta.errors import InputError
+from adazeta.runtime.files import starts_with
 
 
 def _read_lines(name: str, text: str) -> Table:
     lines = re.split("\r\n|\r|\n", text)
     return from_records(name, enumerate(({"text": line} for line in lines), 1))
+
+
+def unpacked_size(path: Path) -> int:
+    """Of a gzip file, as far as the limit, and with none of it held. Of any other, its own."""
+    if not starts_with(path, rb"\x1f\x8b"):
+        return path.stat().st_size
+    with damage_named(str(path), "a gzip file"), gzip.open(path) as file:
+        return file.seek(MAX_FILE_BYTES + 1)
 
 
 def read_file(path: Path, hints: Collection[str], encoding: str | None) -> Table:
@@ -36,9 +44,8 @@ def read_file(path: Path, hints: Collection[str], encoding: str | None) -> Table
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror}.") from None
     if data.startswith(b"\x1f\x8b"):
-        with damage_named(name, "a gzip file"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
-        check_size(name, len(data))
+        check_size(name, unpacked_size(path))
+        data = gzip.decompress(data)
     if data.startswith(b"PAR1"):
         return read_parquet(name, data)
     if is_arrow(data):

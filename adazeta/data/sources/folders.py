@@ -5,9 +5,10 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Collection, Sequence
+from itertools import accumulate
 from pathlib import Path
 
-from adazeta.data.sources.files import read_file
+from adazeta.data.sources.files import read_file, unpacked_size
 from adazeta.data.sources.table import (
     Table,
     check_row_count,
@@ -60,7 +61,8 @@ def read_folder(
 ) -> Table:
     """Its files in name order. If they are of several splits, the first of `splits` is read."""
     shards = _shards(folder, splits)
-    check_size(str(folder), sum(path.stat().st_size for path in shards))
+    for size in accumulate(map(unpacked_size, shards)):
+        check_size(str(folder), size)
     table = Table(str(folder), [], [], [])
     for path in shards:
         part, before = read_file(path, hints, encoding), max(table.numbers[-1:], default=0)
@@ -73,6 +75,8 @@ def read_folder(
         table.label_names |= part.label_names
         table.spellings |= part.spellings
         table.padded |= part.padded
+        table.size += part.size
+        check_size(table.name, table.size)
         check_row_count(table.name, len(table.records))
     return table
 

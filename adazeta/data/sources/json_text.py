@@ -14,7 +14,7 @@ from adazeta.data.sources.table import (
 )
 from adazeta.errors import InputError, first_line
 
-_STRING = r'(?P<string>"(?:[^"\\\n]|\\.)*+")'
+_STRING = r'(?P<string>"(?:[^"\\\n]|\\.)*+"?)'  # one that is cut short ends with its line
 _ASIDE = re.compile(rf"{_STRING}|(?:```|~~~|//|#).*|(?s:/\*.*?\*/)")
 _TRAILING_COMMA = re.compile(rf"{_STRING}|,(?=\s*(?:[\]}}]|\Z))")
 

@@ -17,6 +17,7 @@ from adazeta.errors import InputError, first_line
 MAX_FILE_BYTES = 2 << 30
 MAX_ROWS = 5_000_000
 MAX_LABELS = 1_000
+MAX_TEXT = 1_000_000  # characters of a cell or a message, unless it is a document of plain text
 
 Record = dict[str, Any]
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
@@ -55,14 +56,17 @@ class EmptyCell(RowError):
         super().__init__(f"{column} is empty")
 
 
-def cell_text(record: Record, column: str) -> str:
+def cell_text(record: Record, column: str, limit: int = MAX_TEXT) -> str:
     """A cell as text; a blank one is empty."""
     value = record.get(column)
     if is_blank(value):
         return ""
     if isinstance(value, list | dict | bytes):
         raise RowError(f"{column} holds {type(value).__name__} data, where text is needed.")
-    text = str(value)
+    if len(text := str(value)) > limit:
+        raise RowError(
+            f"{column} has {len(text):,} characters, and the limit is {limit:,}. Shorten it."
+        )
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.isascii():
@@ -83,6 +87,7 @@ class Table:
     shards: list[tuple[str, int]] = field(default_factory=list)
     spellings: dict[str, str] = field(default_factory=dict)  # the columns' names in the file
     padded: bool = False  # whether nested objects have a null for each key that any other has
+    size: int = 0  # what its file unpacks to, in bytes
 
     def __iter__(self) -> Iterator[tuple[int, Record]]:
         return zip(self.numbers, self.records, strict=True)
@@ -139,6 +144,9 @@ def from_records(name: str, numbered: Iterable[tuple[int, object]]) -> Table:
             raise table.fail(number, f"two of the fields {listed(record)} have the same name.")
         table.numbers.append(number)
         table.records.append(cells)
+        # A format may store a text once, and have any number of cells refer to it.
+        table.size += sum([len(value) for value in cells.values() if type(value) is str])
+        check_size(name, table.size)
         check_row_count(name, len(table.records))
     if not table.records:
         raise InputError(f"{name} has no rows.")

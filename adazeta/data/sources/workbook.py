@@ -24,16 +24,25 @@ from adazeta.errors import InputError
 def read_workbook(name: str, data: bytes, hints: Collection[str]) -> Table:
     import openpyxl
     from openpyxl.utils.escape import unescape
+    from openpyxl.worksheet._reader import WorkSheetParser
 
     def rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
-        sheet.reset_dimensions()  # some writers state them wrongly
-        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-            if not all(map(is_blank, row)):
-                yield number, [unescape(cell) if isinstance(cell, str) else cell for cell in row]
+        """openpyxl's own rows are padded up to their last cell, which may be an empty one that is
+        thousands of columns away. Its parser gives only the cells that are there.
+        """
+        formats = {"date_formats": book._date_formats, "timedelta_formats": book._timedelta_formats}
+        with sheet._get_source() as source:
+            parser = WorkSheetParser(source, sheet._shared_strings, True, book.epoch, **formats)
+            for number, cells in parser.parse():
+                if filled := {c["column"]: c["value"] for c in cells if not is_blank(c["value"])}:
+                    row: list[Any] = [None] * max(filled)
+                    for column, cell in filled.items():
+                        row[column - 1] = unescape(cell) if isinstance(cell, str) else cell
+                    yield number, row
 
     with damage_named(name, "an xlsx workbook"), warnings.catch_warnings(action="ignore"):
         check_size(name, sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        book: Any = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         tops = {sheet: [row for _, row in islice(rows(sheet), 50)] for sheet in visible}
         known = {sheet: header_index(top, hints)[1] for sheet, top in tops.items() if top}

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from adazeta.data.example import Example
+from adazeta.engine.layers.losses import teacher_table
 from adazeta.kernels.layout import Segments, upload
-
-_SHORTEST_OPENING = 4  # a shorter one saves less than its own turn in attention costs
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,7 @@ class Packed:
     token_types: Tensor | None = None  # [tokens]: 1 in the second text of a pair
     padding: Padding | None = None
     row_means: Tensor | None = None  # [reads, tokens]: for a head that reads a row's mean
+    teacher: Tensor | None = None  # [2, targets]: see `teacher_table`
 
     def gather(self, states: Tensor) -> Tensor:
         """From [..., tokens, width] to [..., reads, width]."""
@@ -83,7 +83,7 @@ class Packer:
 
     def done(self, examples: Sequence[Example], device: torch.device, live: int | None) -> Packed:
         most = max(len(example.answers) for example in examples)
-        counts = [[len(answer) - len(e.given) for answer in e.answers] for e in examples]
+        counts = [list(map(e.target_count, e.answers)) for e in examples]
         lengths = torch.tensor([[*row, *[0] * (most - len(row))] for row in counts])[..., None]
         starts = lengths.flatten().cumsum(0).view_as(lengths) - lengths
         steps = torch.arange(max(map(max, counts)))
@@ -106,17 +106,8 @@ class Packer:
             token_types=send([int(i in self.second_texts) for i in range(len(self.tokens))])
             if self.second_texts
             else None,
+            teacher=teacher_table(examples, device),
         )
-
-
-def common_opening(examples: Sequence[Example]) -> int:
-    """How many tokens all the prompts start with, such as a system message. No read is in them."""
-    if len(examples) < 2 or any(example.second_text for example in examples):
-        return 0
-    most = min(example.read_at % len(example.prompt) for example in examples)
-    columns = zip(*(example.prompt[:most] for example in examples), strict=True)
-    length = next((at for at, column in enumerate(columns) if len(set(column)) > 1), most)
-    return length if length >= _SHORTEST_OPENING else 0
 
 
 def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) -> Packed:

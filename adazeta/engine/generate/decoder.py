@@ -29,6 +29,13 @@ class Limits:
     tokens: int  # of an answer
     endings: Collection[int]  # tokens that end one, and are part of it
     seconds: float | None = None
+    positions: int | None = None  # of the model
+
+    def of(self, request: Request) -> int:
+        """How many tokens its answer may have. The last one takes no position."""
+        if self.positions is None:
+            return self.tokens
+        return min(self.tokens, self.positions - len(request.example.prompt) + 1)
 
 
 @dataclass(eq=False)
@@ -81,7 +88,7 @@ class Decoder:
         self.engine.release()
 
     def _size(self, request: Request) -> int:
-        return request.length + min(_ROUND, self.limits.tokens - len(request.answer))
+        return request.length + min(_ROUND, self.limits.of(request) - len(request.answer))
 
     def _plan(
         self, active: list[Request], waiting: deque[Request]
@@ -130,7 +137,7 @@ class Decoder:
         return self.engine.hidden(batch, keys)[0]
 
     def _is_finished(self, request: Request) -> bool:
-        full = len(request.answer) == self.limits.tokens or time.monotonic() > self._deadline
+        full = len(request.answer) >= self.limits.of(request) or time.monotonic() > self._deadline
         return full or request.answer[-1] in self.limits.endings
 
     def _round(

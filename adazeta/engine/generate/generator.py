@@ -17,6 +17,7 @@ from adazeta.engine.engine import Engine
 from adazeta.engine.generate.decoder import Decoder, Limits, Request, next_tokens
 from adazeta.engine.lanes import LaneEngine
 from adazeta.models.budget import Budget, Costs
+from adazeta.models.loading import position_limit
 from adazeta.models.stop_tokens import stop_tokens
 from adazeta.nn.sites import device_of
 
@@ -48,7 +49,7 @@ def _stock_batch(model: Any, requests: Sequence[Request], limits: Limits) -> Non
     pad = min(limits.endings, default=0)  # the mask hides it, so a tokenizer needs no pad token
     inputs |= {"input_ids": read.masked_fill(read < 0, pad), "attention_mask": (read >= 0).long()}
     config = GenerationConfig(
-        max_new_tokens=limits.tokens,
+        max_new_tokens=limits.of(requests[0]),
         max_time=limits.seconds,
         do_sample=False,
         use_cache=True,
@@ -76,7 +77,7 @@ def _stock(model: Any, requests: Sequence[Request], limits: Limits, budget: Budg
     waiting = sorted(requests, key=lambda request: -request.example.tokens)  # pads least
     while waiting:
         count = most_tokens // (waiting[0].example.tokens + limits.tokens)
-        count = min(max(count, 1), _BATCH_ROWS)
+        count = min(max(count, 1), _BATCH_ROWS) if limits.of(waiting[0]) == limits.tokens else 1
         _stock_batch(model, waiting[:count], limits)
         del waiting[:count]
 
@@ -87,11 +88,11 @@ class Generator:
     ) -> None:
         self.model, self.tokenizer, self.budget = model, tokenizer, budget
         self.max_new_tokens, self.one_line = max_new_tokens, bool(task.name)
+        self.positions = position_limit(model.config)
         own = stop_tokens(getattr(model, "generation_config", None))
         tokens = [tokenizer.eos_token_id, *own, *task.text_ending, *task.turn_ending]
         self._endings = {token for token in tokens if token is not None}
         self._closing = Tags.of(str(tokenizer.chat_template)).closing
-        self._closing_token = tokenizer.get_added_vocab().get(self._closing, -1)
 
     @functools.cached_property
     def _newlines(self) -> set[int]:
@@ -116,7 +117,8 @@ class Generator:
         self, engine: Engine, requests: Sequence[Request], tokens: int, seconds: float | None = None
     ) -> list[list[int]]:
         """Up to so many tokens, whatever --max-new-tokens is."""
-        limits, inner = Limits(tokens, self._endings | self._newlines, seconds), engine.uncached
+        limits = Limits(tokens, self._endings | self._newlines, seconds, self.positions)
+        inner = engine.uncached
         if isinstance(inner, LaneEngine) and inner.level != "padded":
             Decoder(inner, limits).run(requests)
         else:
@@ -132,12 +134,12 @@ class Generator:
         return answer if closed else text
 
     def as_written(self, tokens: Sequence[int]) -> str:
+        """Up to its ending. A special token that an answer has learned is part of its text."""
         end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
-        return str(self.tokenizer.decode(tokens[:end], skip_special_tokens=True))
+        silent = self.tokenizer.bos_token_id, self.tokenizer.pad_token_id
+        return str(self.tokenizer.decode([token for token in tokens[:end] if token not in silent]))
 
     def text_of(self, tokens: Sequence[int]) -> str:
         """An answer as a user gets it: without the thoughts before it, and trimmed."""
-        if self._closing_token in tokens:  # if it is a special one, the text would lack it
-            tokens = tokens[list(tokens).index(self._closing_token) + 1 :]
         text = self.without_thoughts(self.as_written(tokens))
         return (text.partition("\n")[0] if self.one_line else text).strip()

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from adazeta.engine.batch.packing import Packed
 from adazeta.engine.layers.linear import planned_rows
+from adazeta.engine.layers.losses import against_teacher
 from adazeta.engine.model.readout import Readout
 from adazeta.engine.model.state import PassState
 from adazeta.nn.gguf_layers import GGUFLinear, rows_at
@@ -212,6 +213,6 @@ class TrainedLinear:
 
 def answer_scores(values: Tensor, batch: Packed) -> Tensor:
     """From a value per target, [lanes, targets], to their means, [lanes, examples, answers]."""
-    lengths = batch.present.sum(-1)
+    lengths, values = batch.present.sum(-1), against_teacher(values, batch.teacher)
     sums = torch.where(batch.present, values[:, batch.members], 0.0).sum(-1)
     return torch.where(lengths > 0, sums / lengths, -torch.inf)

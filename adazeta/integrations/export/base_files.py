@@ -4,47 +4,67 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 import shutil
 from collections.abc import Callable, Sequence
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 import huggingface_hub
+from transformers.dynamic_module_utils import get_relative_import_files
 
 from adazeta.errors import libraries_quiet
 from adazeta.integrations.export.tuned import Tuned
+from adazeta.nn.identity import public_name
 from adazeta.runtime.files import write_json
 
-# Copies of the weights in other formats would be the untuned ones.
-_WEIGHTS = [
-    f"*.{suffix}"
-    for suffix in (
-        *("safetensors", "bin", "pt", "pth", "ckpt", "h5", "msgpack", "ot", "tflite", "gguf"),
-        *("onnx", "onnx_data", "index.json"),
-    )
+# What loads a model, and its terms. A folder may hold anything else, such as its user's data.
+_OWN_FILES = [
+    *("config.json", "generation_config.json", "*processor_config.json", "params.json"),
+    *("tokenizer.json", "tokenizer_config.json", "special_tokens_map.json", "added_tokens.json"),
+    *("vocab.json", "vocab.txt", "merges.txt", "tekken.json", "*.tiktoken", "tokenizer.model*"),
+    *("spiece.model", "spm.model", "sentencepiece*.model", "source.spm", "target.spm"),
+    *("chat_template.json", "chat_template.jinja", "additional_chat_templates/*.jinja"),
+    *("modules.json", "*sentence_transformers.json", "sentence_bert_config.json"),
+    *("?_Pooling/config.json", "README.md", "LICEN[CS]E*", "NOTICE*", "USE_POLICY*"),
 ]
-_LEFT_OUT = [*_WEIGHTS, ".*", "*/.*", "onnx/*", "openvino/*", "coreml/*", "original/*", "runs/*"]
+_CONFIGS = "config.json", "tokenizer_config.json", "generation_config.json"
 
 
 def _base_folder(name: str) -> Path:
     if (path := Path(name).expanduser()).is_dir():
         return path
     with libraries_quiet(), contextlib.suppress(Exception):  # offline, the cache has most of them
-        return Path(huggingface_hub.snapshot_download(name, ignore_patterns=_LEFT_OUT))
+        return Path(huggingface_hub.snapshot_download(name, allow_patterns=[*_OWN_FILES, "*.py"]))
     return Path(huggingface_hub.hf_hub_download(name, "config.json", local_files_only=True)).parent
 
 
+def _own_code(base: Path) -> set[Path]:
+    """The modules that a model's configs name, and those beside them that they import."""
+    texts = [path.read_text("utf-8") for path in base.glob("*config.json")]
+    names = {name for text in texts for name in re.findall(r'"(\w+)\.\w+"', text)}
+    modules = {path for name in names if (path := base / f"{name}.py").is_file()}
+    return modules | {Path(each) for path in modules for each in get_relative_import_files(path)}
+
+
 def copy_missing(name: str, folder: Path) -> None:
-    """All of the base's files that the folder lacks, but for weights, and for runs inside it."""
+    """Those of the base model's own files that the folder lacks."""
     base = _base_folder(name)
-    inner = [path.parent for path in base.glob("*/**/*adazeta*.json")]
-    for path in [path for path in base.rglob("*") if path.is_file()]:
-        relative = path.relative_to(base)
-        is_left_out = any(fnmatch(relative.as_posix(), pattern) for pattern in _LEFT_OUT)
-        if not (is_left_out or (folder / relative).exists() or set(inner) & set(path.parents)):
-            (folder / relative).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, folder / relative)
+    for path in {
+        *(path for pattern in _OWN_FILES for path in base.glob(pattern)),
+        *_own_code(base),
+    }:
+        if path.is_file() and not (copy := folder / path.relative_to(base)).exists():
+            copy.parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, copy)
+
+
+def _drop_local_paths(config: dict[str, Any]) -> None:
+    for key, value in list(config.items()):
+        if isinstance(value, dict):
+            _drop_local_paths(value)
+        elif isinstance(value, str) and key.endswith(("name_or_path", "_file", "_dir", "_path")):
+            config[key] = public_name(value)
 
 
 def amend(path: Path, change: Callable[[dict[str, Any]], None]) -> None:
@@ -87,6 +107,8 @@ def fit_other_tools(folder: Path, tuned: Tuned) -> None:
             each.update(dict.fromkeys(each.keys() & {"dtype", "torch_dtype"}, tuned.dtype))
 
     amend(folder / "config.json", change_config)
+    for name in _CONFIGS:
+        amend(folder / name, _drop_local_paths)
     if isinstance(template := tuned.tokenizer.chat_template, str):  # Ollama looks nowhere else
         amend(folder / "tokenizer_config.json", lambda c: c.update(chat_template=template))
     add_stop_tokens(folder, tuned)

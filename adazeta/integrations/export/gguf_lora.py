@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import gguf
 import torch
 from torch import Tensor
 
-from adazeta.errors import InputError
+from adazeta.errors import InputError, RunError
 from adazeta.integrations.export.prompts import Prompt
 from adazeta.integrations.export.tuned import Tuned
 from adazeta.models.gguf_file import is_gguf
@@ -60,6 +60,21 @@ def write(tuned: Tuned, path: Path) -> None:
         writer.write_tensors_to_file()
     finally:
         writer.close()
+    if not _holds(path, tensors):  # the writer does not always tell of a full disk
+        raise RunError(
+            "The file does not read back whole, so nothing was replaced. Is the disk full?"
+        )
+
+
+def _holds(path: Path, tensors: Mapping[str, Tensor]) -> bool:
+    try:
+        reader = gguf.GGUFReader(path)
+    except (ValueError, IndexError):
+        return False
+    found = {tensor.name: torch.tensor(tensor.data) for tensor in reader.tensors}
+    is_padded = path.stat().st_size % reader.alignment == 0
+    is_complete = is_padded and found.keys() == tensors.keys()
+    return is_complete and all(found[name].equal(t.float().cpu()) for name, t in tensors.items())
 
 
 class LlamaCpp:

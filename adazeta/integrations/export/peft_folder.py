@@ -17,7 +17,7 @@ from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, require_installation
 from adazeta.nn.peft_format import CONFIG_FILE, PREFIX, WEIGHTS_FILE
 from adazeta.nn.quantized import import_library_first
-from adazeta.nn.storage import adapter_state, write_tensors
+from adazeta.nn.storage import adapter_state, require_stored, write_tensors
 from adazeta.runtime.files import write_json
 
 _NAMES = {"down": "lora_A.weight", "up": "lora_B.weight", "bias": "lora_B.bias"}
@@ -29,7 +29,7 @@ def _peft_name(name: str) -> str:
     return PREFIX + (f"{site}.{_NAMES[own]}" if found else name)
 
 
-def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
+def write(model: Any, folder: Path, base_name: str, invocation: Sequence[int] = ()) -> None:
     """For the class that the base model's checkpoint names."""
     record, served = require_installation(model), served_model(model)
     assert isinstance(record.config, LoraConfig)
@@ -41,7 +41,7 @@ def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
     config: dict[str, Any] = {
         "peft_type": "LORA",
         "task_type": "SEQ_CLS" if record.heads else _TASK_TYPES.get(usual_head(model.config)),
-        "base_model_name_or_path": getattr(model, "name_or_path", None),
+        "base_model_name_or_path": base_name or None,
         "r": record.config.rank,
         "lora_alpha": record.config.alpha,
         "target_modules": [served_path(site, model, served) for site in record.sites],
@@ -54,6 +54,7 @@ def write(model: Any, folder: Path, invocation: Sequence[int] = ()) -> None:
         config["alora_invocation_tokens"] = list(invocation)
     folder.mkdir(exist_ok=True)
     write_tensors(folder / WEIGHTS_FILE, tensors, {"format": "pt"})
+    require_stored(folder / WEIGHTS_FILE, tensors)
     write_json(folder / CONFIG_FILE, config)
 
 

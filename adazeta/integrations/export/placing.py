@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -14,7 +15,7 @@ import gguf
 from adazeta.errors import InputError
 from adazeta.nn.record import RECORD_FILE
 from adazeta.runtime.files import is_vacant, scratch_folder, starts_with, write_json
-from adazeta.training.run_files import CARD_FILE
+from adazeta.training.run_files import CARD_FILE, CHECKPOINT_FILE
 
 LIST_FILE = ".adazeta-export.json"  # of the files that an export has written
 # A folder with no such list is known by its card, and its files by their names.
@@ -60,7 +61,12 @@ def check_place(path: Path, is_file: bool, overwrite: bool, inputs: Sequence[Pat
         raise InputError(f"--output {path} must end in .gguf.")
     if not path.exists():
         return
-    if (path / RECORD_FILE).exists() or any(i.exists() and path.samefile(i) for i in inputs):
+    holds_a_run = (path / RECORD_FILE).exists() and RECORD_FILE not in _earlier_files(path)
+    if (
+        holds_a_run
+        or (path / CHECKPOINT_FILE).exists()
+        or any(i.exists() and path.samefile(i) for i in inputs)
+    ):
         raise InputError(
             f"--output {path} holds the base model or a run, or the adapters. Choose another."
         )
@@ -90,11 +96,14 @@ def _move_into(folder: Path, written: Path) -> None:
     write_json(folder / LIST_FILE, names)
 
 
-def _clear_unlocked_scratch(path: Path) -> None:
-    """What a killed export of an earlier release has left. Those held no lock."""
-    for folder in path.parent.glob(".????????.partial"):
-        if folder.is_dir() and [entry.name for entry in folder.iterdir()] == [path.name]:
-            shutil.rmtree(folder, ignore_errors=True)
+def _settle(written: Path) -> None:
+    """Give each file the usual permissions, which safetensors does not, and have it on the disk."""
+    probe = written.with_name(".mode")
+    probe.touch()
+    for file in filter(Path.is_file, written.rglob("*") if written.is_dir() else [written]):
+        shutil.copymode(probe, file)
+        with file.open("rb+") as opened:
+            os.fsync(opened.fileno())
 
 
 @contextlib.contextmanager
@@ -103,12 +112,12 @@ def placed(path: Path) -> Iterator[Path]:
     with contextlib.ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            _clear_unlocked_scratch(path)
             written = stack.enter_context(scratch_folder(path.parent)) / path.name
         except OSError as error:
             raise InputError(f"--output {path} cannot be written: {error.strerror}.") from None
         try:
             yield written
+            _settle(written)
         except OSError as error:  # the scratch folder's name would mean nothing to the user
             raise OSError(error.errno, error.strerror or str(error), str(path)) from error
         if path.is_dir():

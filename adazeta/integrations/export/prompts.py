@@ -36,6 +36,6 @@ def fixed_ending(task: Task, prompts: Sequence[Example], window: int) -> list[in
         raise InputError(
             "These adapters act from a prompt's last token on, and their prompt, "
             f"{task.prompt!r}, has no fixed ending by which another tool could find that. Train "
-            "with --plain-lora, or with a --prompt that ends in words of its own."
+            "anew, or share them with --format adazeta."
         )
     return list(endings.pop())

@@ -24,6 +24,7 @@ class Tuned:
     tokenizer: Any
     task: Task
     invocation: Sequence[int] = ()  # if the adapters act from a prompt's end: its last tokens
+    quantize: str | None = None  # how the run rounded the weights, which `model` has as they came
 
     @property
     def dtype(self) -> str:

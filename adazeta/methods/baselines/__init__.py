@@ -1,1 +1,0 @@
-"""The methods that AdaZeta is compared with."""

@@ -1,1 +1,0 @@
-"""The default recipe (docs/recipes.md). Start at recipe.py."""

@@ -1,1 +1,0 @@
-"""Learning from forward passes alone, with no rate to tune."""
