@@ -70,5 +70,11 @@ def hold_out(task: Task, rows: Sequence[Row], count: int, seed: int) -> tuple[li
     return [r for r in mixed if r.number not in held], [r for r in mixed if r.number in held]
 
 
-def without(task: Task, rows: Sequence[Row], keys: set[int]) -> list[Row]:
-    return [row for row, key in zip(rows, keys_of(task, rows), strict=True) if key not in keys]
+def labelled_keys(task: Task, rows: Sequence[Row]) -> list[int]:
+    """As `keys_of`, but with another label a row is another one: it cannot flatter a score."""
+    pairs = zip(keys_of(task, rows), rows, strict=True)
+    return [hash((key, row.label, row.value, row.is_good)) for key, row in pairs]
+
+
+def without(rows: Sequence[Row], keys: Sequence[int], unwanted: set[int]) -> list[Row]:
+    return [row for row, key in zip(rows, keys, strict=True) if key not in unwanted]

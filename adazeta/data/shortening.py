@@ -13,6 +13,7 @@ from adazeta.data.task import Conversation, Message
 
 Text = TypeVar("Text", str, list[int])
 
+MOST_CHARACTERS_PER_TOKEN = 32  # text beyond this many for each token that fits is not tokenized
 _INSTRUCTING = ("system", "developer")
 
 
@@ -51,7 +52,8 @@ def shortened(
     """The oldest exchanges go first, until `spare` tokens are left over. The system prompt and the
     last exchange stay, and if they are too long, their longest messages are cut.
     """
-    messages = conversation.messages
+    most = room * MOST_CHARACTERS_PER_TOKEN
+    messages = [_cut(message, most, cuts_middle) for message in conversation.messages]
     system = list(takewhile(lambda message: message["role"] in _INSTRUCTING, messages))
     starts = [i for i in range(len(system) + 1, len(messages)) if messages[i]["role"] == "user"]
     starts = [len(system), *starts][-room:]

@@ -275,7 +275,9 @@ class TrainingData:
                 f"{name} has too few rows to hold some out. Add rows, or --validation."
             )
         if len(once) < len(rows):
-            train = duplicates.without(task, rows, set(duplicates.keys_of(task, held)))
+            train = duplicates.without(
+                rows, duplicates.keys_of(task, rows), set(duplicates.keys_of(task, held))
+            )
         return train, held
 
     def _unseen(self, role: str, parts: Sequence[tuple[_File, list[Row]]], seen: set[int]) -> Split:
@@ -286,7 +288,7 @@ class TrainingData:
                 file.table.records == other.table.records for other in self._files["train"]
             )
             if self.task.rules.dedupes and not is_the_same:
-                unseen = duplicates.without(file.task, rows, seen)
+                unseen = duplicates.without(rows, duplicates.labelled_keys(file.task, rows), seen)
                 self._overlap[role] += len(rows) - len(unseen)
                 rows = unseen
             kept.append(Split(file.table.name, rows))
@@ -307,7 +309,7 @@ class TrainingData:
         }
         seen = set[int]()
         for file, part in zip(files, train.files, strict=True) if others or files[1:] else ():
-            seen.update(duplicates.keys_of(file.task, part.rows))
+            seen.update(duplicates.labelled_keys(file.task, part.rows))
         others.setdefault("validation", [(f, h) for f, (_, h) in zip(files, sides, strict=True)])
         self._overlap = Counter[str]()
         found = {role: self._unseen(role, parts, seen) for role, parts in others.items()}

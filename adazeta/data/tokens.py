@@ -12,13 +12,12 @@ from adazeta.data import class_tokens
 from adazeta.data.chat_template import ChatTemplate, Turn, plain_turn
 from adazeta.data.example import Example
 from adazeta.data.pieces import Pieces, separator
-from adazeta.data.shortening import shortened, without_middle
+from adazeta.data.shortening import MOST_CHARACTERS_PER_TOKEN, shortened, without_middle
 from adazeta.data.sources.table import RowError
 from adazeta.data.task import Conversation, Passage, Row, Task
 from adazeta.errors import InputError
 
 WINDOW = 1024  # tokens of plain text, unless --max-length is given
-_MOST_CHARACTERS_PER_TOKEN = 32  # text beyond this many for each token that fits is not tokenized
 _SHORTEST_CUT_PROMPT = 128  # tokens; fewer would not hold an instruction and a question
 
 
@@ -163,7 +162,7 @@ class Encoder:
                 f"its answer of {longest + 1} tokens leaves no room for a prompt within "
                 f"{self.max_length}. Shorten it, or raise --max-length."
             )
-        most, is_markup = room * _MOST_CHARACTERS_PER_TOKEN, parts.markup
+        most, is_markup = room * MOST_CHARACTERS_PER_TOKEN, parts.markup
         text, cuts_middle = parts.text, self.task.rules.cuts_middle
         before = self.pieces.ids(
             without_middle(text, most) if cuts_middle else text[-most:], is_markup

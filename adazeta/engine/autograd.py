@@ -104,7 +104,7 @@ class AutogradGradients(Gradients):
         self.state = PassState(device_of(model), "auto", Trains(model))
         self.engine = engine
         self.plain, self.packed = PlainEngine(model, budget), None
-        if isinstance(engine, LaneEngine) and engine.level != "padded" and not engine.window:
+        if isinstance(engine, LaneEngine) and engine.level != "padded":
             self.state.backend = engine.state.backend
             self.packed = engine if engine.readout.classifies else None
 

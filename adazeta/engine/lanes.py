@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.data.example import Example, Teacher, shared_prefix
-from adazeta.engine.batch.packing import Packed, pack, pack_suffixes, reading_means
+from adazeta.engine.batch.packing import Packed, pack, reading_means
 from adazeta.engine.batch.padding import MOST_PADDING, of_similar_length, pad, padded_rows
 from adazeta.engine.batch.passes import join_scores, split_by_cost
 from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
@@ -25,7 +25,7 @@ from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
 from adazeta.models.pretrained import is_encoder
 from adazeta.nn.anatomy import Anatomy
-from adazeta.nn.inject import adapter_parameters, has_adapters, installation, window_of
+from adazeta.nn.inject import adapter_parameters, has_adapters, installation
 from adazeta.ops.noise import LaneClosure, Probes
 from adazeta.runtime.ranks import even_part
 
@@ -77,7 +77,6 @@ class LaneEngine(SwappedModel):
         readout = stock.readout
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
-        self.window = rule.size if (rule := window_of(model)) else None
         self._is_causal = not is_encoder(model.config) and all(
             getattr(module, "is_causal", True) for module in self.blocks.modules()
         )
@@ -93,7 +92,7 @@ class LaneEngine(SwappedModel):
         # What has no lanes of its own is probed one sign at a time.
         frozen_encoder = not (anatomy.encoder and has_adapters(anatomy.encoder))
         linear_head = len(trained) == len(self._head_stand_ins)
-        self.has_lanes = bool(self.trained) and not self.window and frozen_encoder and linear_head
+        self.has_lanes = bool(self.trained) and frozen_encoder and linear_head
 
     def release(self) -> None:
         self.state.release()
@@ -158,19 +157,15 @@ class LaneEngine(SwappedModel):
 
     def shared_prefix(self, examples: Sequence[Example]) -> int:
         """How many tokens at the start of all these prompts a pass need compute only once."""
-        shares = self._is_causal and self.level != "padded" and not self.window
+        shares = self._is_causal and self.level != "padded"
         return shared_prefix(examples) if shares and self.readout.pooling != "mean" else 0
 
     def pack(self, examples: Sequence[Example]) -> Packed:
-        device, window, pooling = self.state.device, self.window, self.readout.pooling
+        device, pooling = self.state.device, self.readout.pooling
         if pooling == "last":
             examples = [replace(example, read_at=-1) for example in examples]
         if self.level == "padded":
-            batch = pad(
-                examples, device, window, getattr(self.trunk.config, "pad_token_id", 0) or 0
-            )
-        elif window:
-            batch = pack_suffixes(examples, device, window)
+            batch = pad(examples, device, getattr(self.trunk.config, "pad_token_id", 0) or 0)
         else:
             batch = pack(examples, device, self.shared_prefix(examples))
         return reading_means(batch) if pooling == "mean" else batch

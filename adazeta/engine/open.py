@@ -72,6 +72,8 @@ def _checked_anatomy(model: Any) -> Anatomy:
     record = installation(model)
     if record is not None and record.heads != heads:
         raise Unsupported("it does not train modules_to_save")
+    if record is not None and (record.window or getattr(record.config, "bias", False)):
+        raise Unsupported("it does not run adapters that have a window or a bias")
     _require_readable_layers(anatomy)
     _require_plain_blocks(model, anatomy)
     return anatomy

@@ -46,6 +46,7 @@ BETAS = 0.8, 0.99
 _DOWN, _HEAD = 3.0, 10.0
 # A train's cores move by their size, but for the one that sets how much it adds.
 _CORE, _ZERO_CORE = 4.0 * CORE_SIZE, CORE_SIZE**-5
+_UNDERSHOOT = 0.85  # so that a step that is cut back seldom has to be cut again
 _SHORTEST_STEP = 1e-3  # below it, rounding could keep the KL above its limit
 _PAPERS_ADAPTER = 0.3  # its cores multiply each other, and all start away from zero
 
@@ -101,9 +102,7 @@ class GradientLearner(Learner):
         super().__init__(setup, engine, weights, optimizer)
         plan, self.gradients = setup.plan, gradients
         self.objective = objective_of(setup.evaluator, plan)
-        self.general = (
-            KeepGeneral(setup.evaluator, plan.general_rows) if plan.general_rows else None
-        )
+        self.general = KeepGeneral(setup.evaluator, plan) if plan.general_rows else None
 
     def release(self) -> None:
         super().release()
@@ -157,13 +156,11 @@ class RewardLearner(GradientLearner):
             return float(self.optimizer.apply(gradient, multiplier)), 1.0
         before = with_teachers(self.engine, asked)
         moved = float(self.optimizer.apply(gradient, multiplier))
-        share, factor = 1.0, 0.0
-        # The KL of a short step grows with the square of its length. A long one is measured again.
-        while factor < 0.5 and share > _SHORTEST_STEP:
-            factor = math.sqrt(limit / max(self._mean_kl(before), limit))
-            if factor < 1:
-                self.optimizer.move(gradient * (share * (factor - 1)))
-                share *= factor
+        share = 1.0
+        while share > _SHORTEST_STEP and (kl := self._mean_kl(before)) > limit:
+            factor = _UNDERSHOOT * math.sqrt(limit / kl)  # a short step's KL grows with its square
+            self.optimizer.move(gradient * (share * (factor - 1)))
+            share *= factor
         return moved * share**2, share
 
     def step(self, rows: Sequence[Row], number: int, time_left: float) -> StepReport:

@@ -22,11 +22,11 @@ from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.forgetting import with_teachers
 from adazeta.evaluation.scoring import Answer, objective_metric, summarize
 from adazeta.kernels.layout import upload
+from adazeta.methods.plan import Plan
 from adazeta.nn.sites import device_of
 from adazeta.optim.zo import Closure
 from adazeta.runtime.ranks import Ranks
 
-_GENERAL_WEIGHT = 0.2  # of the KL on ordinary chats, beside the rows' mean loss
 _TEACHER_GROUP = 8  # ordinary chats whose teachers are found in one pass
 
 
@@ -192,8 +192,9 @@ class ChoiceMetric(Objective):
 class KeepGeneral:
     """A penalty that holds the model to what it predicted in ordinary chats before the run."""
 
-    def __init__(self, evaluator: Evaluator, rows_per_step: float) -> None:
-        self.evaluator, self.rows_per_step = evaluator, rows_per_step
+    def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
+        self.evaluator, self.rows_per_step = evaluator, plan.general_rows
+        self.weight = plan.general_weight / plan.general_rows  # of one chat
         self._chats = general.examples(evaluator.encoder, general.KEPT)
         self._groups: dict[int, list[Example]] = {}
 
@@ -211,6 +212,6 @@ class KeepGeneral:
         return [self._chat(engine, number) for number in range(first, end)]
 
     def batch_loss(self, engine: Engine, step: int) -> BatchLoss:
-        ranks, weight = self.evaluator.ranks, _GENERAL_WEIGHT / self.rows_per_step
+        ranks, weight = self.evaluator.ranks, self.weight
         own = self.examples(engine, step)[::-1][ranks.size - 1 - ranks.rank :: ranks.size]
         return BatchLoss(own, lambda scores, _: -weight * scores.sum(), torch.empty(0))

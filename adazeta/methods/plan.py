@@ -41,9 +41,9 @@ SCHEDULE = Schedule(warmup_steps=3, decay_after=100, cooldown=1.0)
 _SAMPLES = 4  # answers for each prompt
 _MAX_STEP_KL = 0.01  # under a reward, in nats for each token
 
-# Of a step's tokens, what goes to keeping general answers. Rows that are learned by heart take many
-# epochs, and pull harder.
-_GENERAL_SHARE, _GENERAL_SHARE_BY_HEART = 0.06, 0.2
+# Keeping general answers: the share of a step's tokens that goes to it, and the weight of its KL.
+# Rows that are learned by heart pull harder, and for many epochs.
+_GENERAL, _GENERAL_BY_HEART = (0.06, 0.2), (0.3, 2.0)
 _SAMPLED_WORK = 12  # a prompt with its sampled answers costs about so many times its own tokens
 
 
@@ -80,6 +80,7 @@ class Plan:
     max_step_kl: float | None  # under a reward: how far one step may move the model
     samples: int  # answers that are sampled for each prompt, or 0 where the rows give them
     general_rows: float  # how many ordinary chats a step holds the model to, on average
+    general_weight: float  # of the KL on those, beside the rows' mean loss
 
     scored_rows: Literal["validation", "training"]
     keeps: Literal["best", "last"]
@@ -158,9 +159,8 @@ def _default_lr(task: Task, samples_answers: bool) -> float:
     return CLASSIFIER_LR if task.head == "classifier" else LR
 
 
-def _general_rows(
-    settings: TrainSettings, encoder: Encoder, step_tokens: float, by_heart: bool
-) -> float:
+def _general_rows(settings: TrainSettings, encoder: Encoder, tokens: float) -> float:
+    """How many ordinary chats have so many tokens, or 0 if the run is to have none."""
     task = encoder.task
     by_default = settings.method_name == "fast" and encoder.tokenizer.chat_template
     if settings.keep_general is False or not (settings.keep_general or by_default):
@@ -174,8 +174,7 @@ def _general_rows(
     if not chats or (task.name and not settings.keep_general):
         return 0.0
     each = fmean(chat.tokens for chat in chats) - shared_prefix(chats)
-    share = _GENERAL_SHARE_BY_HEART if by_heart else _GENERAL_SHARE
-    return round(share * step_tokens / each, 3)
+    return round(tokens / each, 3)
 
 
 def _most_steps(settings: TrainSettings, defaults: Defaults, epoch: int, picks: bool) -> int | None:
@@ -214,7 +213,9 @@ def resolve_plan(
     picks = bool(splits.validation or task.rewarded) and splits.distinct_scored >= ENOUGH_ROWS
     step_tokens = size * (sum(e.tokens for e in examples) / rows - shared_prefix(examples))
     step_tokens *= _SAMPLED_WORK if samples_answers else 1
-    by_heart = not (picks or task.compares or samples_answers)
+    is_small = len(splits.training_sample.rows) < 10 * ENOUGH_ROWS
+    by_heart = is_small and not (picks or task.compares or samples_answers)
+    general_share, general_weight = _GENERAL_BY_HEART if by_heart else _GENERAL
     is_default, tunes_lr = settings.method_name == "fast", settings.lr is None
     usual_lr = _default_lr(task, samples_answers) if is_default else defaults.lr
     has_length = settings.steps is not None or bool(settings.epochs)
@@ -234,7 +235,8 @@ def resolve_plan(
         sft_weight=_given(settings.sft_weight, float(task.compares)),
         max_step_kl=_MAX_STEP_KL if samples_answers and is_default and tunes_lr else None,
         samples=_SAMPLES * samples_answers,
-        general_rows=_general_rows(settings, encoder, step_tokens, by_heart),
+        general_rows=_general_rows(settings, encoder, step_tokens * general_share),
+        general_weight=general_weight,
         scored_rows="validation" if splits.validation else "training",
         keeps="best" if picks else "last",
         eval_every=settings.eval_every,

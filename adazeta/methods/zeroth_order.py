@@ -73,9 +73,7 @@ class ZerothOrderLearner(Learner):
         super().__init__(setup, engine, weights, optimizer)
         plan = setup.plan
         self.objective = objective_of(setup.evaluator, plan)
-        self.general = (
-            KeepGeneral(setup.evaluator, plan.general_rows) if plan.general_rows else None
-        )
+        self.general = KeepGeneral(setup.evaluator, plan) if plan.general_rows else None
 
     def _own_rows(self, rows: Sequence[Row]) -> Sequence[Row]:
         if self.ranks.size == 1:

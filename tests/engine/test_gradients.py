@@ -11,6 +11,7 @@ from adazeta.engine import open as opening
 from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
+from adazeta.methods.lora import adapter_gradients
 from adazeta.models.budget import Budget
 from adazeta.models.loading import load_model
 from adazeta.nn.config import LoraConfig
@@ -155,10 +156,20 @@ def test_some_layers_of_some_blocks(names):
 
 @pytest.mark.parametrize("budget", [BUDGETS[0], BUDGETS[-1]], ids=str)
 @pytest.mark.parametrize("family", ["llama", "gpt2", "lfm2"])
-def test_adapters_with_a_window_and_a_bias(family, budget):
-    model = with_loras(built(family), bias=True)
+def test_adapters_with_a_window_and_a_bias_train_on_the_plain_path(family, budget):
+    model, examples = with_loras(built(family), bias=True), examples_for(family)
     set_window(model, 2)
-    assert_matches_autograd(model, examples_for(family), budget=budget)
+    expected_loss, expected = by_autograd(model, examples)
+
+    def loss(scores, places):
+        return row_losses(scores, [examples[place] for place in places]).sum() / len(examples)
+
+    with open_engine(model, in_place=True) as engine:
+        assert engine.description == "plain"
+        gradients = adapter_gradients(model, engine, budget)
+        sums, found = gradients.start(), gradients.add(examples, loss)
+    assert float(found) == pytest.approx(expected_loss, abs=1e-5)
+    assert (sums - expected).norm() < 1e-4 * expected.norm()
 
 
 @pytest.mark.parametrize("family", ["llama", "roberta"])

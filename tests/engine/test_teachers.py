@@ -59,7 +59,7 @@ def test_a_few_top_tokens_give_no_gradient_where_the_models_agree():
 
 
 def test_no_step_under_a_reward_moves_the_model_far(llama, tmp_path, monkeypatch):
-    monkeypatch.setattr("adazeta.methods.plan.REWARD_LR", 0.05)
+    monkeypatch.setattr("adazeta.methods.plan.REWARD_LR", 0.2)
     measure, step, found = lora.RewardLearner._mean_kl, lora.RewardLearner._limited_step, []
 
     def noting(own, gradient, multiplier, asked):
@@ -73,4 +73,4 @@ def test_no_step_under_a_reward_moves_the_model_far(llama, tmp_path, monkeypatch
     finetune(llama, tmp_path, reward=lambda completion_ids: list(map(sum, completion_ids)), **flags)
     shares, of_the_limit = zip(*found, strict=True)
     assert min(shares) < 0.5
-    assert 0.5 < max(of_the_limit) < 1.5
+    assert 0.5 < max(of_the_limit) <= 1

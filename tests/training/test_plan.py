@@ -39,7 +39,7 @@ def test_a_resumed_run_keeps_its_plan_when_the_defaults_have_changed(llama, tmp_
     finetune(llama, tmp_path / "parts", steps=3, **flags)
     monkeypatch.setattr("adazeta.methods.plan.LR", 1.0)
     monkeypatch.setattr("adazeta.methods.plan._MOST_ROWS", 1)
-    monkeypatch.setattr("adazeta.methods.plan._GENERAL_SHARE_BY_HEART", 2.0)
+    monkeypatch.setattr("adazeta.methods.plan._GENERAL_BY_HEART", (2.0, 9.0))
     parts = finetune(llama, tmp_path / "parts", steps=6, resume=True, **flags)
     assert (parts["plan"], parts["metrics"]) == (whole["plan"], whole["metrics"])
 
@@ -88,7 +88,7 @@ def test_a_run_ends_soon_after_its_task_is_learned(tmp_path):
 @pytest.mark.parametrize("flags", [{"lr": 0}, {"steps": 0}, {"max_seconds": 1e-3}, {}], ids=str)
 def test_a_run_that_learned_nothing_replaces_none_and_is_not_exported(flags, cli, llama, tmp_path):
     swapped = [
-        {"text": f"{row['text']}.", "label": other["label"]}
+        {"text": row["text"], "label": other["label"]}
         for row, other in zip(reviews(), reviews(41)[1:], strict=True)
     ]
     finetune(llama, good := tmp_path / "good", train=reviews(), steps=30)

@@ -19,7 +19,6 @@ class Padding:
     """For a model that cannot take packed rows: the tokens are rows of one length after all."""
 
     mask: Tensor  # [rows, length]: 0 for the padding
-    adapted: Tensor | None  # [tokens]: if set, adapters act only where it is 1
     sources: Sequence[tuple[int, ...]]  # what an encoder reads, each text once
     source_of: Tensor  # [rows]: which of them a row attends to
 
@@ -29,7 +28,6 @@ class Packed:
     tokens: Tensor  # [tokens]
     positions: Tensor  # [tokens]
     segments: Segments
-    live: int | None  # if set, adapters act on only so many tokens, which come first
     read: Tensor  # [reads]: the tokens whose output predicts an answer token
     target: Tensor  # [targets]: every answer token
     target_read: Tensor  # [targets]: which read predicts it
@@ -81,7 +79,7 @@ class Packer:
             self.target.append(token)
             self.target_read.append(self.reads.setdefault(at, len(self.reads)))
 
-    def done(self, examples: Sequence[Example], device: torch.device, live: int | None) -> Packed:
+    def done(self, examples: Sequence[Example], device: torch.device) -> Packed:
         most = max(len(example.answers) for example in examples)
         counts = [list(map(e.target_count, e.answers)) for e in examples]
         lengths = torch.tensor([[*row, *[0] * (most - len(row))] for row in counts])[..., None]
@@ -96,7 +94,6 @@ class Packer:
             send(self.tokens),
             send(self.positions),
             Segments.of(self.segments, device, self.opening),
-            live,
             send(list(self.reads)),
             send(self.target),
             send(self.target_read),
@@ -123,7 +120,7 @@ def pack(examples: Sequence[Example], device: torch.device, opening: int = 0) ->
         for answer in example.answers:
             rest = packer.segment(example.read_back(answer), start, length - opening)
             packer.answer(example.targets(answer), first, rest)
-    return packer.done(examples, device, None)
+    return packer.done(examples, device)
 
 
 def endings_of(example: Example) -> list[tuple[int, ...]]:
@@ -132,47 +129,10 @@ def endings_of(example: Example) -> list[tuple[int, ...]]:
     return list(dict.fromkeys(filter(None, endings))) or [()]
 
 
-def split_prompt(example: Example, window: int | None) -> tuple[int, list[tuple[int, ...]]]:
-    """How many prompt tokens lie before the window, and the *suffixes* that go on from there.
-
-    A suffix is the window and the tokens that an answer feeds back. With no window it is the row.
-    """
-    before = 0 if window is None else max(len(example.prompt) - window, 0)
-    return before, [(*example.prompt[before:], *ending) for ending in endings_of(example)]
-
-
-def pack_suffixes(examples: Sequence[Example], device: torch.device, window: int | None) -> Packed:
-    """All the suffixes, then all the prefixes."""
-    packer, parts = Packer(), [split_prompt(example, window) for example in examples]
-    live = prefix = sum(len(suffix) for _, suffixes in parts for suffix in suffixes)
-    for example, (before, suffixes) in zip(examples, parts, strict=True):
-        own = len(example.prompt) - before
-        starts = {suffix[own:]: packer.segment(suffix, prefix, before) for suffix in suffixes}
-        for answer in example.answers:
-            start = starts.get(tuple(example.read_back(answer)), min(starts.values()))
-            packer.answer(example.targets(answer), start + example.read_at % own, start + own)
-        packer.note_pair(example, start)
-        prefix += before
-    for example, (before, _) in zip(examples, parts, strict=True):
-        packer.segment(example.prompt[:before])
-    return packer.done(examples, device, live)
-
-
-def token_places(
-    examples: Sequence[Example], window: int | None, opening: int
-) -> list[list[range]]:
+def token_places(examples: Sequence[Example], opening: int) -> list[list[range]]:
     """Where packing puts the tokens of examples with one answer: each one's runs, in its order."""
-    if window is None:
-        ends = list(accumulate((e.tokens - opening for e in examples), initial=opening))
-        return [[range(opening), range(start, end)] for start, end in pairwise(ends)]
-    prefixes = [split_prompt(example, window)[0] for example in examples]
-    suffix_at, prefix_at = 0, sum(example.tokens for example in examples) - sum(prefixes)
-    places = []
-    for example, before in zip(examples, prefixes, strict=True):
-        own = example.tokens - before
-        places.append([range(prefix_at, prefix_at + before), range(suffix_at, suffix_at + own)])
-        suffix_at, prefix_at = suffix_at + own, prefix_at + before
-    return places
+    ends = accumulate((example.tokens - opening for example in examples), initial=opening)
+    return [[range(opening), range(start, end)] for start, end in pairwise(ends)]
 
 
 def reading_means(batch: Packed) -> Packed:

@@ -38,28 +38,25 @@ def of_similar_length(examples: Sequence[Example]) -> list[list[int]]:
     return groups
 
 
-def pad(
-    examples: Sequence[Example], device: torch.device, window: int | None, filler: int
-) -> Packed:
+def pad(examples: Sequence[Example], device: torch.device, filler: int) -> Packed:
     """A row for each prompt with each answer that it reads back, padded on the right."""
     packer, length = Packer(), max(map(padded_length, examples))
     sources = {
         source: i for i, source in enumerate(dict.fromkeys(tuple(e.source) for e in examples))
     }
-    rows = []  # each one's length, its first adapted token, and its source
+    rows = []  # each one's length and its source
     for example in examples:
         prompt, starts = example.prompt, {}
         for ending in endings_of(example):
             row = [*prompt, *ending]
             starts[ending] = packer.segment(row + [filler] * (length - len(row)))
-            rows.append((len(row), len(prompt) - (window or 0), sources[tuple(example.source)]))
+            rows.append((len(row), sources[tuple(example.source)]))
         for answer in example.answers:
             start = starts.get(tuple(example.read_back(answer)), min(starts.values()))
             first = start + example.read_at % len(prompt)
             packer.answer(example.targets(answer), first, start + len(prompt))
         packer.note_pair(example, start)
-    lengths, first_adapted, source_of = upload(torch.tensor(rows), device).unbind(1)
+    lengths, source_of = upload(torch.tensor(rows), device).unbind(1)
     columns = torch.arange(length, device=device)
-    adapted = (columns >= first_adapted[:, None]).flatten().float() if window else None
-    padding = Padding((columns < lengths[:, None]).long(), adapted, list(sources), source_of)
-    return replace(packer.done(examples, device, None), padding=padding)
+    padding = Padding((columns < lengths[:, None]).long(), list(sources), source_of)
+    return replace(packer.done(examples, device), padding=padding)

@@ -128,7 +128,7 @@ class Decoder:
         examples = [group[0].so_far() for group in groups]
         tokens, slots = list[range](), list[range]()
         batch = self.engine.pack(examples)
-        places = token_places(examples, self.engine.window, batch.segments.opening)
+        places = token_places(examples, batch.segments.opening)
         for group, runs in zip(groups, places, strict=True):
             for request in group:
                 tokens += runs
@@ -165,5 +165,5 @@ class Decoder:
         own, tokens, positions, ends = upload(torch.tensor(rows).T.contiguous(), device)
         segments = Segments.of([(i, 1, r.slot, r.length - 1) for i, r in enumerate(active)], device)
         none = own[:0]  # no answer is scored
-        batch = Packed(tokens, positions, segments, None, own, none, none, none, none, False)
+        batch = Packed(tokens, positions, segments, own, none, none, none, none, False)
         return self.engine.hidden(batch, Extending(self.cache, ends), trim=False)[0]

@@ -136,7 +136,7 @@ class FusedBlock:
         mixed = self.state.attention(lambda: self._attend(hidden, rotation).mixed)
         hidden = self._entering_feed(hidden)
         for tile in self.state.tiles(hidden.shape[1]):
-            self._feed(hidden[:, tile], mixed[:, self._going_on(tile)], tile.start)
+            self._feed(hidden[:, tile], mixed[:, self._going_on(tile)])
         return hidden
 
     def forward_keeping(
@@ -144,7 +144,7 @@ class FusedBlock:
     ) -> tuple[Tensor, Kept]:
         entering, attended = _copy(hidden, memory), self._attend(hidden, rotation, memory, True)
         hidden, mixed = self._entering_feed(hidden), self._entering_feed(attended.mixed)
-        return hidden, Kept(entering, attended, self._feed(hidden, mixed, 0, memory))
+        return hidden, Kept(entering, attended, self._feed(hidden, mixed, memory))
 
     def backward(
         self, source: Tensor | Kept, rotation: Rotation, grad: Tensor, goes_on: bool
@@ -163,8 +163,8 @@ class FusedBlock:
         for tile in state.tiles(grad.shape[1]):
             tokens = self._going_on(tile)
             mixed = attended.mixed[:, tokens]
-            fed = kept.fed if kept else self._feed_again(hidden[:, tokens], mixed, tile.start)
-            back = self._feed_backward(fed, mixed, grad[:, tile], tile.start)
+            fed = kept.fed if kept else self._feed_again(hidden[:, tokens], mixed)
+            back = self._feed_backward(fed, mixed, grad[:, tile])
             out = mixed if self._trims else mixed_grad[:, tile]  # the former is a copy by now
             rowwise("copy", back, _rows(out), backend=state.backend)
             if self._trims:
@@ -179,9 +179,9 @@ class FusedBlock:
 
     # From the block's input to attention's output.
 
-    def _normed(self, hidden: Tensor, site: int, first: int) -> Input:
+    def _normed(self, hidden: Tensor, site: int) -> Input:
         gain = gain_of(self.norms[site], self.gemma)
-        return Input(_rows(hidden), "rms_norm", gain, self.eps, first)
+        return Input(_rows(hidden), "rms_norm", gain, self.eps)
 
     def _norm_backward(self, x: Input, back: Rows | None, grad: Tensor | None) -> None:
         if back is not None and grad is not None:
@@ -220,7 +220,7 @@ class FusedBlock:
     ) -> _Attended:
         state, (lanes, tokens, _) = self.state, hidden.shape
         for tile in state.tiles(tokens):
-            x = self._normed(hidden[:, tile], 0, tile.start)
+            x = self._normed(hidden[:, tile], 0)
             qkv = self.qkv(x, memory or state.memory("wide product"))
             self._rotate(qkv, rotation, tile, hidden)
         q, k, v = split_heads(self._all_heads(hidden), self.kv_heads)
@@ -250,7 +250,7 @@ class FusedBlock:
         rule, log_sums = self._rule(), attended.log_sums
         attention_backward(heads, rule, mixed, log_sums, above, (dq, dk, dv), state.backend)
         for tile in state.tiles(hidden.shape[1]):
-            x, qkv = self._normed(hidden[:, tile], 0, tile.start), None
+            x, qkv = self._normed(hidden[:, tile], 0), None
             if gains is not None:  # only the heads' norms need to know what they were given
                 qkv = attended.qkv or self.qkv(x)
             cos, sin = self._angles(rotation, tile)
@@ -262,37 +262,35 @@ class FusedBlock:
 
     # From attention's output to the block's, for one tile.
 
-    def _feed(
-        self, hidden: Tensor, mixed: Tensor, first: int, memory: Memory | None = None
-    ) -> _Fed:
+    def _feed(self, hidden: Tensor, mixed: Tensor, memory: Memory | None = None) -> _Fed:
         """Add the attention's output and the feed-forward network's to `hidden`."""
-        before_first = self._write(0, Input(_rows(mixed), first=first), hidden, memory)
+        before_first = self._write(0, Input(_rows(mixed)), hidden, memory)
         middle = hidden if memory is None else _copy(hidden, memory)
-        gates = self._gates(hidden, first, memory)
-        before_second = self._write(1, Input(gates, self.gate, first=first), hidden, memory)
+        gates = self._gates(hidden, memory)
+        before_second = self._write(1, Input(gates, self.gate), hidden, memory)
         return _Fed(middle, gates, (before_first, before_second))
 
-    def _feed_again(self, hidden: Tensor, mixed: Tensor, first: int) -> _Fed:
+    def _feed_again(self, hidden: Tensor, mixed: Tensor) -> _Fed:
         """The block's output is not needed, so the last matmul is spared unless a norm reads it."""
         middle = _copy(hidden, self.state.memory("middle"))
-        before_first = self._write(0, Input(_rows(mixed), first=first), middle)
-        gates = self._gates(middle, first)
-        before_second = self._before_norm(1, Input(gates, self.gate, first=first))
+        before_first = self._write(0, Input(_rows(mixed)), middle)
+        gates = self._gates(middle)
+        before_second = self._before_norm(1, Input(gates, self.gate))
         return _Fed(middle, gates, (before_first, before_second))
 
-    def _feed_backward(self, fed: _Fed, mixed: Tensor, grad: Tensor, first: int) -> Rows:
+    def _feed_backward(self, fed: _Fed, mixed: Tensor, grad: Tensor) -> Rows:
         """`grad` becomes the gradient in the residual stream before both additions. Returns that
         in `mixed`.
         """
-        back = self._write_backward(1, Input(fed.gates, self.gate, first=first), fed, grad)
+        back = self._write_backward(1, Input(fed.gates, self.gate), fed, grad)
         gates_grad = self.gate_up.blank_gradient(len(back.data))
         rowwise_backward(self.gate, fed.gates, back, gates_grad, backend=self.state.backend)
-        x = self._normed(fed.middle, 1, first)
+        x = self._normed(fed.middle, 1)
         self._norm_backward(x, self.gate_up.backward(x, gates_grad), grad)
-        return self._write_backward(0, Input(_rows(mixed), first=first), fed, grad)
+        return self._write_backward(0, Input(_rows(mixed)), fed, grad)
 
-    def _gates(self, hidden: Tensor, first: int, memory: Memory | None = None) -> Rows:
-        x = self._normed(hidden, 1, first)
+    def _gates(self, hidden: Tensor, memory: Memory | None = None) -> Rows:
+        x = self._normed(hidden, 1)
         return self.gate_up(x, memory or self.state.memory("wide product"))
 
     def _writer(self, site: int) -> FrozenLinear:
@@ -304,7 +302,7 @@ class FusedBlock:
             return None
         frozen, memory = self._writer(site), memory or self.state.memory(f"output {site}")
         out = memory((len(x.rows.data), frozen.matmul.outputs), torch.float32)
-        frozen.finish(frozen(x), out, False, x.first)
+        frozen.finish(frozen(x), out, False)
         return out
 
     def _write(
@@ -313,7 +311,7 @@ class FusedBlock:
         """Add a layer's output to the residual stream. Returns it, if a norm came between."""
         frozen, norm = self._writer(site), self.output_norms[site]
         if norm is None:
-            frozen.finish(frozen(x), hidden, True, x.first)
+            frozen.finish(frozen(x), hidden, True)
             return None
         out = self._before_norm(site, x, memory)
         hidden += norm(out).view(hidden.shape)

@@ -16,7 +16,6 @@ from torch import Tensor, nn
 from adazeta.engine.model.state import Memory, PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.nn.inject import CHILD, LowRankAdapter
-from adazeta.nn.lora import LoRA
 from adazeta.nn.quantized import packed_weight
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
@@ -41,20 +40,15 @@ def planned_rows(count: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Input:
-    """What a layer reads: op(rows). The rows start at the batch's token `first`."""
+    """What a layer reads: op(rows)."""
 
     rows: Rows
     op: RowOp = "copy"
     gain: Tensor | None = None  # this and the next are a norm's
     eps: float = 0.0
-    first: int = 0
 
 
 _Placed = tuple[LowRankAdapter, int]  # with the first column that it adds to
-
-
-def _bias_of(adapter: LowRankAdapter) -> Tensor | None:
-    return adapter.bias if isinstance(adapter, LoRA) else None
 
 
 def _out_by_in(layer: nn.Module, weight: Tensor) -> Tensor:
@@ -170,24 +164,8 @@ class FrozenLinear:
             return y
         if self.state.lanes is not None:
             return self._with_each_lanes_loras(operand, y, loras)
-        adapted = self.state.adapted_rows(x.first)
-        self._add_loras(operand[adapted], y[adapted], loras)
+        lora(operand, [self.state.low_rank(*each) for each in loras], y, self.state.backend)
         return y
-
-    def _in_window(self, rows: Rows) -> Rows:
-        """Of padded rows, those before the adapters' window are zero."""
-        padding = self.state.batch.padding
-        if padding is None or padding.adapted is None:
-            return rows
-        return Rows(read_rows(rows) * padding.adapted[:, None])
-
-    def _add_loras(self, x: Rows, y: Rows, loras: Sequence[_Placed]) -> None:
-        factors = [self.state.low_rank(*each) for each in loras]
-        lora(self._in_window(x), factors, y, self.state.backend)
-        for (adapter, _), own in zip(loras, factors, strict=True):
-            if (bias := _bias_of(adapter)) is not None:
-                bias = self._in_window(Rows(bias.expand(len(y.data), -1))).data
-                y.data[:, own.columns] += bias if y.scale is None else bias / y.scale[:, None]
 
     def _with_each_lanes_loras(self, x: Rows, y: Rows, loras: Sequence[_Placed]) -> Rows:
         """In fp32, where the lanes' small differences survive."""
@@ -201,8 +179,6 @@ class FrozenLinear:
             out = y.data.view(len(up), -1, self.matmul.outputs).narrow(2, column, up.shape[1])
             codes = inputs.view(len(down), -1, self.inputs) @ down.mT
             out.baddbmm_(codes, up.mT, alpha=scale)
-            if (bias := _bias_of(adapter)) is not None:
-                out += bias
         return y
 
     def blank_gradient(self, count: int) -> Rows:
@@ -218,28 +194,21 @@ class FrozenLinear:
             back = Rows(matmul.transposed(given, out)[: len(grad.data)], grad.scale)
         if loras := self._loras():
             inputs = x.rows if x.op == "copy" else self._operand(x)
-            adapted = state.adapted_rows(x.first)
             lora_backward(
-                inputs[adapted],
+                inputs,
                 [state.low_rank(*each) for each in loras],
-                self._in_window(grad[adapted]),
+                grad,
                 [state.factor_gradients(adapter) for adapter, _ in loras],
-                None if back is None else back[adapted],
+                back,
                 state.backend,
             )
         return back
 
-    def finish(self, y: Rows, out: Tensor, accumulate: bool, first: int = 0) -> None:
+    def finish(self, y: Rows, out: Tensor, accumulate: bool) -> None:
         """Write or add a single layer's output to `out`, through its tensor-train adapter."""
         state, adapter = self.state, self.layers[0]._modules.get(CHILD)
         if isinstance(adapter, FusedTTAdapter) and adapter.enabled:
-            live = state.adapted_rows(first).stop
-            if live is None or live >= len(y.data):
-                adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
-                return
-            out = out.view(y.data.shape)
-            if live:
-                adapt_lanes(y[:live], state.adapter(adapter), out[:live], accumulate, state.backend)
-            y, out = y[live:], out[live:]
+            adapt_lanes(y, state.adapter(adapter), out, accumulate, state.backend)
+            return
         op: RowOp = "add" if accumulate else "copy"
         rowwise(op, y, Rows(out.view(y.data.shape)), backend=state.backend)

@@ -153,10 +153,6 @@ class PassState:
         """In a pass with no gradient, each attention is called through this."""
         return compute() if self._attend is None else self._attend(compute)
 
-    def adapted_rows(self, first: int) -> slice:
-        """Those that adapters act on, of rows that start at the batch's token `first`."""
-        return slice(None if self.batch.live is None else max(self.batch.live - first, 0))
-
     def release(self) -> None:
         self.keys = None
         self._buffers.clear()

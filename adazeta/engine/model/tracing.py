@@ -19,7 +19,6 @@ from adazeta.engine.model.readout import Link, Pooling, Readout, Scale
 from adazeta.errors import Unsupported
 from adazeta.nn.anatomy import Anatomy, is_norm, linear_shape
 from adazeta.nn.gguf_layers import GGUFLinear
-from adazeta.nn.inject import window_of
 from adazeta.nn.quantized import packed_product, packed_weight
 from adazeta.nn.sites import default_heads, device_of
 from adazeta.ops.quantized_matmul import PackedWeight
@@ -214,8 +213,6 @@ def trace(model: Any, anatomy: Anatomy, is_causal: bool) -> Trace:
         blocks = [*anatomy.blocks, *(anatomy.encoder_blocks or [])]
         returns = stack.enter_context(_noting_returns(blocks))
         stack.enter_context(_dequantizing(leaves))
-        if window := window_of(model):
-            stack.enter_context(window.prompts_end_at(torch.tensor([len(example.prompt)])))
         stack.enter_context(torch.autocast(device.type, enabled=False))
         logits = model(**inputs, attention_mask=torch.ones_like(inputs["input_ids"]))[0]
     readout, features = _readout(model, anatomy, calls, logits)
