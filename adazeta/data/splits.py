@@ -20,7 +20,7 @@ from adazeta.data.rows import (
     rows_of,
     whole_conversations,
 )
-from adazeta.data.shapes.served import as_served
+from adazeta.data.shapes.served import as_chat, is_served_as_chat
 from adazeta.data.sources.table import Table
 from adazeta.data.tables import named_task, read, task_from_columns
 from adazeta.data.task import Conversation, Row, Task, template
@@ -174,20 +174,20 @@ class TrainingData:
 
     def read_as_served(self, has_template: bool) -> None:
         """Read text prompts as messages, where that is how the model gets them."""
-        files = self._all_files()
-        if self.settings.prompt or not has_template:
+        files, train = self._all_files(), self._files["train"]
+        if self.is_resumed:
+            is_chat = self.task.templates_text
+        else:
+            is_chat = has_template and not self.settings.prompt
+            is_chat &= any(is_served_as_chat(f.task, f.table, self.earlier) for f in train)
+        if not is_chat:
             return
-        if self.is_resumed and not self.task.is_mixed:
-            return
-        earlier = self.task if self.is_resumed else self.earlier
-        tasks = [as_served(file.task, file.table, earlier) for file in files]
-        if not self.task.rules.dedupes or tasks == [file.task for file in files]:
-            return
-        if not self.task.is_mixed:  # the first file decides for all
-            self.task, tasks = tasks[0], [tasks[0]] * len(files)
-        elif not self.task.converses:
-            leader = mixing.leading_task(tasks[: len(self._files["train"])])
-            self.task = replace(leader, is_mixed=True)
+        tasks = [as_chat(file.task) for file in files]
+        if not self.task.is_mixed:
+            self.task = tasks[0]
+        elif not self.is_resumed:
+            leader = mixing.leading_task(tasks[: len(train)])
+            self.task = replace(leader, is_mixed=True, templates_text=True)
         for file, task in zip(files, tasks, strict=True):
             file.task = task
         self.columns = columns_of(files[0].task, files[0].table)

@@ -52,6 +52,7 @@ class Task:
     rejected_column: str = ""
     verdict_column: str = ""
     is_mixed: bool = False  # whether the run had files of other shapes too
+    templates_text: bool = False  # whether their text prompts went through the chat template
     labels: Sequence[str] = ()  # of a classification, as the user spells them
     words: Sequence[str] = ()  # the answer for each label, or for a regression's two ends
     choice_label: str = ""  # how a multiple choice gives its answer: text, letter, 0 or 1

@@ -285,7 +285,10 @@ def _export_for_other_tools(settings: ExportSettings, adapters: Adapters, output
             if expected.task.head == "classifier":
                 options |= {"num_labels": expected.task.outputs, "ignore_mismatched_sizes": True}
             with libraries_quiet():
-                return served.from_pretrained(name, **options)
+                model = served.from_pretrained(name, **options)
+            for layer in model.modules() if nf4 else ():
+                layer.support_avx512bf16_for_cpu = False  # that kernel refuses some layers' sizes
+            return model
 
         if format == "gguf":
             found = gguf_lora.read_back(path, expected.prompts, base, window, ending)

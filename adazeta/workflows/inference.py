@@ -15,7 +15,7 @@ from adazeta.data import sampling, tables
 from adazeta.data.endings import with_endings
 from adazeta.data.fitting import check_rows, longest_answer
 from adazeta.data.rows import for_head, rows_of
-from adazeta.data.shapes.served import as_served
+from adazeta.data.shapes.served import as_chat, is_served_as_chat
 from adazeta.data.sources.table import Table
 from adazeta.data.task import Row, Task
 from adazeta.data.tokens import Encoder
@@ -76,8 +76,9 @@ def _answer(
     if loaded.head == "classifier" and not (adapters or outputs):
         raise InputError(f"{settings.model} has no language-model head, so it needs an --adapter.")
     as_read, trained = task, adapters.task if adapters else None
-    if loaded.tokenizer.chat_template and not settings.prompt:
-        task = as_served(task, table, trained)
+    has_template = loaded.tokenizer.chat_template and not settings.prompt
+    if has_template and is_served_as_chat(task, table, trained):
+        task = as_chat(task)
     task = for_head(task, loaded.head, settings.prompt is not None, loaded.model.config)
     if task != as_read:
         rows = rows_of(task, table, labelled, skip, quietly=True)[0][:limit]

@@ -197,7 +197,7 @@ def test_text_with_no_token_is_counted(caplog):
     tokenizer = transformers.AutoTokenizer.from_pretrained("google/flan-t5-small")
     rows = fill({"prompt": ASK, "completion": REPLY})
     rows[3]["prompt"], rows[5]["prompt"] = '{"a": 1}', '{"b": 1}'
-    model = tiny_model(vocab_size=len(tokenizer))
+    model = tiny_model(vocab_size=len(tokenizer), eos_token_id=tokenizer.eos_token_id)
     finetune(model, "unused", tokenizer=tokenizer, train=rows, validation=rows[:1], dry_run=True)
     assert (
         "2 of 12 rows, such as row 4, hold text that the tokenizer turns into <unk>: { }"

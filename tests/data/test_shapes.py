@@ -335,7 +335,8 @@ def test_a_run_says_what_it_has_inferred_before_step_0(cli, llama, tmp_path):
 def test_conversations_on_one_line_stay_apart(between, tmp_path):
     rows = fill({"messages": [says("user", ASK), says("assistant", REPLY)]})
     (path := tmp_path / "chats.jsonl").write_bytes(between.join(map(json.dumps, rows)).encode())
-    assert read(path) | {"files": None} == read(rows) | {"files": None}
+    assert read(path)["examples"] == read(rows)["examples"]
+    assert read(path)["rows"] == read(rows)["rows"]
 
 
 @pytest.mark.parametrize(

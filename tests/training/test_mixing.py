@@ -2,12 +2,15 @@
 
 import json
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
 from adazeta import finetune
 from adazeta.data.sampling import Mix
 from adazeta.data.task import Row
+from adazeta.settings import EvalSettings
+from adazeta.workflows.inference import evaluate
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says, write_csv
 from tests.data.test_shapes import read
 from tests.support import read_log, write_jsonl
@@ -72,8 +75,29 @@ def test_what_cannot_be_mixed(flags, message, llama):
         finetune(llama, "unused", dry_run=True, **flags)
 
 
-def test_general_answers_are_kept_by_default_and_moving_far_is_reported(llama, tmp_path, caplog):
+def test_general_answers_are_kept_by_default_and_moving_far_is_reported(
+    llama, tmp_path, caplog, monkeypatch
+):
     options = {"train": SHAPES["chats"], "steps": 40, "max_new_tokens": 1}
-    alone = finetune(llama, tmp_path / "a", keep_general=False, **options)["general_drift"]
+    kept = finetune(llama, tmp_path / "a", **options)["general_drift"]
+    assert "has moved far" not in caplog.text
+    monkeypatch.setattr("adazeta.workflows.finetune._FAR", 2 * kept)  # a miniature moves little
+    assert (
+        finetune(llama, tmp_path / "b", keep_general=False, **options)["general_drift"] > 2 * kept
+    )
     assert "train with --keep-general" in caplog.text
-    assert finetune(llama, tmp_path / "b", **options)["general_drift"] < alone / 2
+
+
+@pytest.mark.parametrize("after_chats", [False, True])
+def test_text_prompts_of_a_mix_are_read_alike_by_train_resume_and_eval(
+    after_chats, llama, tmp_path
+):
+    flags = {"train": [SHAPES["chats"], SHAPES["completions"]], "max_new_tokens": 1}
+    if after_chats:
+        finetune(llama, first := tmp_path / "first", train=SHAPES["chats"], steps=2)
+        flags["adapter"] = first
+    finetune(llama, run := tmp_path / "run", steps=2, **flags)
+    metrics = finetune(llama, run, steps=4, resume=True, **flags)["metrics"]
+    asked = EvalSettings(model=str(llama), adapter=str(run), data=SHAPES["completions"])
+    by_file = [value for name, value in metrics.items() if name.startswith("loss/")]
+    assert evaluate(replace(asked, max_new_tokens=1)).metrics["loss"] == pytest.approx(by_file[-1])

@@ -193,6 +193,7 @@ def test_a_reference_score_and_a_prompt_are_computed_once(llama, tmp_path, monke
             epochs=epochs,
             max_new_tokens=1,
             keep_general=False,
+            prompt="{prompt}",
         )
         counts.append(len(passes))
     assert counts[0] == counts[1]

@@ -93,6 +93,8 @@ def test_adapters_of_a_4_bit_run_go_only_to_a_4_bit_base(llama, tmp_path, monkey
         transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "merged"),
     )
     served = as_the_card_says(tmp_path / "peft", monkeypatch, llama)
+    for layer in served.modules():
+        layer.support_avx512bf16_for_cpu = False  # bitsandbytes' kernel refuses a miniature's sizes
     torch.testing.assert_close(served(ids).logits, merged(ids).logits, atol=0.03, rtol=0)
 
 

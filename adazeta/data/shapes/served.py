@@ -25,19 +25,28 @@ def _are_requests(task: Task, table: Table, column: str) -> bool:
     return fmean(prompt[-1:].isspace() or answer[:1].isspace() for prompt, answer in pairs) < 0.5
 
 
-def as_served(task: Task, table: Table, earlier: Task | None) -> Task:
-    """For a model with a chat template. `earlier` is the task of the adapters that it has.
+def _has_text_prompts(task: Task) -> bool:
+    column = "".join(template(task.prompt).columns)
+    return not task.name and task.kind in _AS_MESSAGES and task.prompt == f"{{{column}}}"
 
-    Adapters settle it: they are asked as they were trained. With none, preferences and rewards go
-    through the template if their prompts are requests.
+
+def is_served_as_chat(task: Task, table: Table, earlier: Task | None) -> bool:
+    """Whether a model with a chat template gets these text prompts through that template.
+
+    Adapters settle it, by their `earlier` task: they are asked as they were trained. With none,
+    preferences and rewards go through the template if their prompts are requests.
     """
-    columns = template(task.prompt).columns
-    if task.name or task.kind not in _AS_MESSAGES or task.prompt != f"{{{''.join(columns)}}}":
-        return task
+    if not _has_text_prompts(task):
+        return False
+    is_judged = task.compares or task.rewarded
     if earlier and earlier.generates:
-        converses = earlier.converses
-    else:
-        converses = (task.compares or task.rewarded) and _are_requests(task, table, columns[0])
-    if not converses:
+        return earlier.templates_text if earlier.is_mixed and not is_judged else earlier.converses
+    return is_judged and _are_requests(task, table, template(task.prompt).columns[0])
+
+
+def as_chat(task: Task) -> Task:
+    """The task with its text prompt as a user's message."""
+    if not _has_text_prompts(task):
         return task
-    return replace(task, kind=_AS_MESSAGES[task.kind], inputs=list(columns), prompt="\nResponse:")
+    columns = list(template(task.prompt).columns)
+    return replace(task, kind=_AS_MESSAGES[task.kind], inputs=columns, prompt="\nResponse:")
