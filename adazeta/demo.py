@@ -14,7 +14,7 @@ from pathlib import Path
 import transformers
 
 from adazeta import export_adapters, finetune
-from adazeta.cli.messages import show_messages
+from adazeta.cli.commands import show_messages
 from adazeta.data.writing import write_records
 
 Chat = dict[str, list[dict[str, str]]]

@@ -12,8 +12,10 @@ from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
-from adazeta.block_range import parse_block_range
 from adazeta.errors import InputError, require_count, require_number
+
+DEFAULT_SHARE = 3 / 4  # of the blocks, from the top, in the default recipe
+_RANGE = re.compile(r"(-?[0-9]+)?:(-?[0-9]+)?")
 
 RECIPES = ("fast", "forward", "paper")
 BACKENDS = ("auto", "reference", "native", "triton")
@@ -24,6 +26,29 @@ TASKS = (
 TRACKERS = ("tensorboard", "wandb", "mlflow", "trackio")
 BETA = 0.1
 METHODS = ("adazeta", "mezo", "mezo-lora", "sparse-mezo", "ft", "lora", "linear-probe")
+
+
+def default_range(depth: int) -> range:
+    return range(int(depth * (1 - DEFAULT_SHARE)), depth)
+
+
+def parse_block_range(layers: object) -> slice:
+    if layers == "all":
+        return slice(None)
+    if not (isinstance(layers, str) and (found := _RANGE.fullmatch(layers))):
+        raise InputError(f"--layers must be all, or a range such as 12:24 or 12:; got {layers!r}.")
+    return slice(*(None if end is None else int(end) for end in found.groups()))
+
+
+def block_range(layers: str, depth: int) -> range:
+    """Read as Python reads a slice, but neither end may lie beyond the model's `depth`."""
+    ends = parse_block_range(layers)
+    blocks = range(depth)[ends]
+    if not blocks or any(abs(end or 0) > depth for end in (ends.start, ends.stop)):
+        raise InputError(
+            f"--layers {layers} is empty, or not within this model's blocks, 0:{depth}."
+        )
+    return blocks
 
 
 def setting(default: Any, kind: type, text: str, **rules: Any) -> Any:
@@ -64,44 +89,13 @@ def _reward(text: str) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CommonSettings:
-    model: Any = setting(MISSING, object, "a hub id, a folder or a .gguf file")
-    task: str | None = setting(None, str, "a built-in task", choices=TASKS)
-    prompt: str | None = setting(None, str, "a template of columns, as in '{title}: {body} It was'")
-    labels: Any = setting(None, object, "labels, or their answer words, as in 0=terrible,1=great")
-    label_column: str | None = setting(None, str, "the column with the label or the completion")
-    input_columns: Any = setting(None, object, "comma-separated: the columns that the model reads")
-    kind: str | None = setting(
-        None,
-        str,
-        "of task, where the columns do not tell",
-        choices=("classification", "regression", "generation", "text", "preference"),
-    )
-    skip_empty: bool = setting(False, bool, "leave out rows with an empty input or answer")
-    encoding: str | None = setting(None, str, "of text files that are not Unicode, as in cp1252")
+class _Settings:
+    """Checks each field by the rules that `setting` has given it."""
+
     max_length: int | None = setting(
         None, int, "most tokens of a row (default: the model's limit)", least=4
     )
-    max_new_tokens: int | None = setting(
-        None, int, "most tokens of a generated answer (default: enough for the rows' own)"
-    )
     seed: int = setting(0, int, "seeds sampling, the adapters' start and the noise", least=0)
-    dtype: str = setting(
-        "auto",
-        str,
-        "of the base model and its matmuls",
-        choices=("auto", "float32", "bfloat16", "float16"),
-    )
-    quantize: str | None = setting(None, str, "the base model's blocks", choices=("int8", "int4"))
-    max_memory: str | int | None = setting(
-        None, object, "of the process, or of its GPU, as in 8GB", metavar="SIZE"
-    )
-    backend: str = setting("auto", str, "which kernels run", choices=BACKENDS)
-    device: str = setting("auto", str, "cpu, cuda, cuda:1, mps, ...")
-    device_map: str | None = setting(
-        None, str, "spread over GPUs, memory and disk", choices=("auto", "balanced", "sequential")
-    )
-    trust_remote_code: bool = setting(False, bool, "run the code that comes with a model")
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -120,17 +114,34 @@ class CommonSettings:
                 raise InputError(f"{name} {value!r} is not one of {', '.join(rules['choices'])}.")
         if self.seed >= 2**64:
             raise InputError(f"--seed must be below 2^64; got {self.seed}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSettings(_Settings):
+    """Which model is loaded, and how."""
+
+    model: Any = setting(MISSING, object, "a hub id, a folder or a .gguf file")
+    dtype: str = setting(
+        "auto",
+        str,
+        "of the base model and its matmuls",
+        choices=("auto", "float32", "bfloat16", "float16"),
+    )
+    quantize: str | None = setting(None, str, "the base model's blocks", choices=("int8", "int4"))
+    max_memory: str | int | None = setting(
+        None, object, "of the process, or of its GPU, as in 8GB", metavar="SIZE"
+    )
+    backend: str = setting("auto", str, "which kernels run", choices=BACKENDS)
+    device: str = setting("auto", str, "cpu, cuda, cuda:1, mps, ...")
+    device_map: str | None = setting(
+        None, str, "spread over GPUs, memory and disk", choices=("auto", "balanced", "sequential")
+    )
+    trust_remote_code: bool = setting(False, bool, "run the code that comes with a model")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.max_memory is not None:
             size_in_bytes(self.max_memory)
-        if self.input_columns is not None:
-            if not isinstance(self.input_columns, str | list | tuple):
-                raise InputError(f"--input-columns cannot be {self.input_columns!r}.")
-            if self.prompt:
-                raise InputError("Give --prompt or --input-columns, not both.")
-        if self.task and (self.kind or self.input_columns):
-            raise InputError("--task settles both --kind and --input-columns. Leave those out.")
-        if self.labels is not None and self.kind not in (None, "classification"):
-            raise InputError(f"--labels is for classes, and --kind is {self.kind}.")
         if self.device_map and (self.quantize or self.device != "auto"):
             raise InputError("--device-map goes with neither --quantize nor --device.")
 
@@ -141,24 +152,83 @@ class CommonSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainSettings(CommonSettings):
-    output: str = setting(MISSING, str, "the folder to write the run to", metavar="DIR")
+class ReadSettings(_Settings):
+    """How a table is read."""
+
+    task: str | None = setting(None, str, "a built-in task", choices=TASKS)
+    prompt: str | None = setting(None, str, "a template of columns, as in '{title}: {body} It was'")
+    labels: Any = setting(None, object, "labels, or their answer words, as in 0=terrible,1=great")
+    label_column: str | None = setting(None, str, "the column with the label or the completion")
+    input_columns: Any = setting(None, object, "comma-separated: the columns that the model reads")
+    kind: str | None = setting(
+        None,
+        str,
+        "of task, where the columns do not tell",
+        choices=("classification", "regression", "generation", "text", "preference"),
+    )
+    skip_empty: bool = setting(False, bool, "leave out rows with an empty input or answer")
+    encoding: str | None = setting(None, str, "of text files that are not Unicode, as in cp1252")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.input_columns is not None:
+            if not isinstance(self.input_columns, str | list | tuple):
+                raise InputError(f"--input-columns cannot be {self.input_columns!r}.")
+            if self.prompt:
+                raise InputError("Give --prompt or --input-columns, not both.")
+        if self.task and (self.kind or self.input_columns):
+            raise InputError("--task settles both --kind and --input-columns. Leave those out.")
+        if self.labels is not None and self.kind not in (None, "classification"):
+            raise InputError(f"--labels is for classes, and --kind is {self.kind}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings(ReadSettings):
+    """Which rows a run trains, validates and is tested on."""
+
     train: Any = _files("training rows: a file, a folder or a hub dataset")
     validation: Any = _files("rows that choose the best weights (default: a held-out share)")
     test: Any = _files("rows to score the best weights on, once, at the end")
     mix: Any = setting(
         None, object, "each --train's share of the rows, as in 3,1 (default: its size)"
     )
+    train_rows: int | None = setting(None, int, "sample this many training rows")
+    validation_rows: int | None = setting(None, int, "sample this many validation rows")
+    test_rows: int | None = setting(None, int, "sample this many test rows")
+    per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
+    reward: Any = _reward("a function that scores written answers, to train on")
+
+    @property
+    def mix_weights(self) -> list[float]:
+        if self.mix is None:
+            return []
+        try:
+            weights = list(
+                map(float, self.mix.split(",") if isinstance(self.mix, str) else self.mix)
+            )
+        except (TypeError, ValueError):
+            weights = []
+        if not (any(weights) and all(0 <= weight < float("inf") for weight in weights)):
+            raise InputError(f"--mix must be numbers of 0 or more, as in 3,1; got {self.mix!r}.")
+        return weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommonSettings(ModelSettings, ReadSettings):
+    max_new_tokens: int | None = setting(
+        None, int, "most tokens of a generated answer (default: enough for the rows' own)"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSettings(CommonSettings, DataSettings):
+    output: str = setting(MISSING, str, "the folder to write the run to", metavar="DIR")
     keep_general: bool | None = setting(
         None, bool, "hold the model to its answers to ordinary prompts (default: for chat models)"
     )
     adapter: str | None = setting(
         None, str, "start from these: a run, or a peft LoRA", metavar="DIR"
     )
-    train_rows: int | None = setting(None, int, "sample this many training rows")
-    validation_rows: int | None = setting(None, int, "sample this many validation rows")
-    test_rows: int | None = setting(None, int, "sample this many test rows")
-    per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
     method: str = setting("adazeta", str, "what is trained, and how", choices=METHODS)
     recipe: str = setting(
         "fast",
@@ -167,7 +237,6 @@ class TrainSettings(CommonSettings):
         choices=RECIPES,
     )
     objective: str = setting("loss", str, "what to train on", choices=("loss", "accuracy", "f1"))
-    reward: Any = _reward("a function that scores written answers, to train on")
     beta: float | None = setting(
         None,
         float,
@@ -225,20 +294,6 @@ class TrainSettings(CommonSettings):
             raise InputError("Give --resume or --overwrite, not both.")
         if self.steps is not None and self.epochs:
             raise InputError("Give --steps or --epochs, not both.")
-
-    @property
-    def mix_weights(self) -> list[float]:
-        if self.mix is None:
-            return []
-        try:
-            weights = list(
-                map(float, self.mix.split(",") if isinstance(self.mix, str) else self.mix)
-            )
-        except (TypeError, ValueError):
-            weights = []
-        if not (any(weights) and all(0 <= weight < float("inf") for weight in weights)):
-            raise InputError(f"--mix must be numbers of 0 or more, as in 3,1; got {self.mix!r}.")
-        return weights
 
     @property
     def trackers(self) -> list[str]:
@@ -314,7 +369,7 @@ class ExportSettings(CommonSettings):
 
 @dataclass(frozen=True, kw_only=True)
 class CompareSettings:
-    """What `compare` adds to the settings of `train`."""
+    """The settings that `compare` adds to those of `train`."""
 
     methods: str = setting(
         "zero-shot,adazeta,mezo,mezo-lora,sparse-mezo",

@@ -12,7 +12,7 @@ import torch
 from adazeta.data.example import Example
 from adazeta.data.sampling import batch_at
 from adazeta.data.splits import TrainingData
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.registry import METHODS
 from adazeta.nn.sites import block_layers

@@ -18,7 +18,7 @@ _HUB = {
     "copa": ("aps/super_glue", "copa"),
     "sst2": ("nyu-mll/glue", "sst2"),
 }
-_MOST_ROWS = 1500
+_MAX_ROWS = 1500
 
 
 def _causes_and_effects(rows: list[Row]) -> list[Row]:
@@ -69,7 +69,7 @@ def _records(source: str, data_dir: Path | None) -> list[list[Row]]:
 
     splits = datasets.load_dataset(*_HUB[source])
     both = splits["train"], splits.get("validation") or splits["test"]
-    return [list(split.shuffle(seed=0).take(min(len(split), _MOST_ROWS))) for split in both]
+    return [list(split.shuffle(seed=0).take(min(len(split), _MAX_ROWS))) for split in both]
 
 
 def write_task(name: str, folder: Path, data_dir: Path | None) -> dict[str, str]:

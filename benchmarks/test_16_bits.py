@@ -5,7 +5,7 @@ import contextlib
 import pytest
 import torch
 
-from adazeta.engine.caching.tail import tail_of
+from adazeta.engine.caching import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.ops import matmul
 from adazeta.ops.selfcheck import relative_error

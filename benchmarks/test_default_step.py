@@ -7,7 +7,7 @@ import time
 import pytest
 import torch
 
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.method import awaited
 from adazeta.models.loading import fast_dtype, load_model

@@ -8,11 +8,11 @@ import pytest
 from adazeta import export_adapters, finetune
 from adazeta.cli.main import main
 from adazeta.compat.readings import recorded_task
+from adazeta.data.readers.source import read_table
 from adazeta.data.rows import rows_of
-from adazeta.data.sources.reading import read_table
-from adazeta.data.tokens import Encoder
-from adazeta.integrations.export.gguf_lora import LlamaCpp
-from adazeta.models.preview import preview
+from adazeta.data.tokenize.encoder import Encoder
+from adazeta.export.gguf_lora import LlamaCpp
+from adazeta.models.loading import preview
 from adazeta.settings import CommonSettings
 from benchmarks import gguf_files, workloads
 

@@ -3,10 +3,9 @@
 import torch
 
 from adazeta.data.example import Example
-from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
-from adazeta.engine.generate.decoder import Request
-from adazeta.engine.generate.generator import Generator
+from adazeta.engine.generate import Generator, Request
 from adazeta.engine.open import open_engine
 from benchmarks import assets, workloads
 

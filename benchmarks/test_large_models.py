@@ -11,8 +11,8 @@ import time
 import pytest
 from huggingface_hub import hf_hub_download
 
+from adazeta.models import streaming
 from adazeta.models.loading import load_model
-from adazeta.nn import streaming
 from adazeta.runtime.memory import resident_memory
 from adazeta.settings import CommonSettings
 from benchmarks import gguf_files, workloads

@@ -14,7 +14,7 @@ from safetensors.torch import save_file
 from adazeta import add_adapters
 from adazeta.engine.open import open_engine
 from adazeta.models.loading import load_model
-from adazeta.nn.quantized import packed_weight
+from adazeta.models.quantized import packed_weight
 from adazeta.ops.selfcheck import relative_error
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import CommonSettings, flag

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from benchmarks import assets, workloads

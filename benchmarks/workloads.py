@@ -12,12 +12,12 @@ import torch
 import transformers
 
 from adazeta import ZOOptimizer, add_adapters
+from adazeta.data.readers.source import read_table
 from adazeta.data.rows import builtin_task, rows_of
 from adazeta.data.sampling import sample
-from adazeta.data.sources.reading import read_table
 from adazeta.data.splits import Split, Splits
 from adazeta.data.task import Row
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.methods.method import Setup
 from adazeta.methods.plan import resolve_plan
@@ -88,7 +88,10 @@ def batch(name, tokenizer, seed=0):
 def learner(stack, loaded, name, matmul_name=None, **flags):
     """What takes the steps of `adazeta train --task name` with these flags."""
     settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
-    method, evaluator = METHODS[settings.method_name], Evaluator(loaded, builtin_task(name), None)
+    method, evaluator = (
+        METHODS[settings.method_name],
+        Evaluator(loaded, Encoder.of(loaded, builtin_task(name)), None),
+    )
     train = Split(name, [Row(1, "A row.", evaluator.task.words or ["An answer."], 0)])
     splits, model = Splits(train, train, None, None, 1, 0, {}, []), loaded.model
     plan = resolve_plan(
@@ -96,7 +99,7 @@ def learner(stack, loaded, name, matmul_name=None, **flags):
     )
     flags = AdapterFlags.of(settings)
     return method.open(
-        Setup(plan, flags, train, evaluator, settings.allows_integers, matmul_name), stack
+        Setup.of(plan, flags, train, evaluator, settings.allows_integers, matmul_name), stack
     )
 
 

@@ -1,5 +1,5 @@
-// The C ABI of the native kernels. adazeta/ops/native.py packs these structs, so every field
-// is 8 bytes wide, and a change here is a change there and a new AZ_ABI.
+// The C ABI of the native kernels. adazeta/ops/structs.py mirrors these structs, so a change
+// here is a change there and a new AZ_ABI.
 #pragma once
 #include <cstdint>
 
@@ -110,7 +110,7 @@ struct AzAttention {
   float* out;               // [lanes, tokens, heads, dim]
   float* log_sums;          // [lanes, heads, tokens], or null
   const int32_t* segments;  // [n_segments, 4]; see Segments in kernels/layout.py
-  int64_t n_segments, opening, lanes, tokens, heads, kv_heads, dim, causal, window;
+  int64_t n_segments, shared_prefix, lanes, tokens, heads, kv_heads, dim, causal, window;
   double scale, softcap;
   int64_t threads;
 };

@@ -45,19 +45,19 @@ struct Keys {
 // The queries from number `base` on, of one segment and one key head. Past the end the last repeats.
 struct Tile {
   int64_t heads[kQueries], tokens[kQueries], count;
-  Sight sights[3];  // into the opening, the prefix, and the segment
+  Sight sights[3];  // into the shared prefix, the prefix, and the segment
 
   Tile(const AzAttention& a, const int32_t* segment, int64_t kv_head, int64_t base) {
     const int64_t start = segment[0], length = segment[1], prefix = segment[2], before = segment[3];
-    const int64_t group = a.heads / a.kv_heads, opening = start < a.opening ? 0 : a.opening;
-    const int64_t reach = a.window ? a.window : opening + before + length;
+    const int64_t group = a.heads / a.kv_heads, shared = start < a.shared_prefix ? 0 : a.shared_prefix;
+    const int64_t reach = a.window ? a.window : shared + before + length;
     count = std::min(kQueries, length * group - base);
     sights[0].first = 0, sights[1].first = prefix, sights[2].first = start;
     int64_t token = base / group, member = base % group;
     for (int64_t i = 0; i < kQueries; ++i) {
       heads[i] = kv_head * group + member, tokens[i] = start + token;
       const int64_t earliest = token + 1 - reach;  // counted from the segment's start
-      sights[0].set(i, std::max<int64_t>(opening + before + earliest, 0), opening);
+      sights[0].set(i, std::max<int64_t>(shared + before + earliest, 0), shared);
       sights[1].set(i, std::max<int64_t>(before + earliest, 0), before);
       sights[2].set(i, std::max<int64_t>(earliest, 0), a.causal ? token + 1 : length);
       if (i + 1 < count && ++member == group) member = 0, ++token;

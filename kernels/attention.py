@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from adazeta.kernels.common import dot_precision, has_fp16_dot, no_spills
-from adazeta.kernels.layout import Attending, Heads
+from adazeta.kernels.layout import AttentionRule, Heads
 
 _LOG2_E = tl.constexpr(1 / math.log(2))
 
@@ -22,7 +22,7 @@ def _operand(x: tl.tensor, ROUGH: tl.constexpr) -> tl.tensor:
     return x
 
 
-@triton.jit(do_not_specialize=["tokens", "blocks", "opening", "window"])
+@triton.jit(do_not_specialize=["tokens", "blocks", "shared", "window"])
 def attention_kernel(
     q: tl.tensor,
     k: tl.tensor,
@@ -35,7 +35,7 @@ def attention_kernel(
     v_strides: tl.tuple,
     tokens: tl.tensor,
     blocks: tl.tensor,
-    opening: tl.tensor,
+    shared: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
     HEADS: tl.constexpr,
@@ -66,14 +66,14 @@ def attention_kernel(
 
     top, total = tl.full((QUERIES,), -1e30, tl.float32), tl.zeros((QUERIES,), tl.float32)
     result = tl.zeros((QUERIES, DIMS), tl.float32)
-    # Keys are counted through the opening and the prefix, and on into the segment.
-    opening = tl.where(start < opening, 0, opening)
-    before += opening
+    # Keys are counted through the shared prefix and the prefix, and on into the segment.
+    shared = tl.where(start < shared, 0, shared)
+    before += shared
     end = before + (tl.minimum(first + QUERIES, length) if CAUSAL else length)
     for at in range(tl.maximum(before + first - window + 1, 0), end, KEYS):
         position = at + tl.arange(0, KEYS)
-        row = position + tl.where(position < before, prefix - opening, start - before)
-        row = tl.where(position < opening, position, row)
+        row = position + tl.where(position < before, prefix - shared, start - before)
+        row = tl.where(position < shared, position, row)
         row, present = row.to(tl.int64)[:, None], position[:, None] < end
         scores = tl.zeros((QUERIES, KEYS), tl.float32)
         for part in range(0, DIM, DIMS):
@@ -103,7 +103,7 @@ def attention_kernel(
         tl.store(to, top + tl.log2(total), local < length)
 
 
-def attention(heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None) -> None:
+def attention(heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None) -> None:
     (q, k, v), segments = heads, rule.segments
     rough = rule.rough and has_fp16_dot(q.device)
     lanes, query_heads, tokens, dim = q.shape
@@ -115,7 +115,7 @@ def attention(heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | Non
     with torch.cuda.device_of(out):
         attention_kernel[grid](
             *(q, k, v, out, log_sums, segments.table, *(t.stride()[:3] for t in heads)),
-            *(tokens, blocks, segments.opening, rule.window or k.shape[2]),
+            *(tokens, blocks, segments.shared_prefix, rule.window or k.shape[2]),
             rule.scale / math.log(2),
             HEADS=query_heads,
             GROUP=query_heads // k.shape[1],
@@ -178,7 +178,7 @@ def _weights_and_slopes(
     return weights, slopes
 
 
-@triton.jit(do_not_specialize=["tokens", "blocks", "opening", "window"])
+@triton.jit(do_not_specialize=["tokens", "blocks", "shared", "window"])
 def attention_queries_kernel(
     heads: tl.tuple,
     strides: tl.tuple,
@@ -187,7 +187,7 @@ def attention_queries_kernel(
     means: tl.tensor,
     segments: tl.tensor,
     tokens: tl.tensor,
-    opening: tl.tensor,
+    shared: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
     mixed: tl.tensor,
@@ -227,13 +227,13 @@ def attention_queries_kernel(
         tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :],
         tl.zeros((OWN, DIMS), tl.float32),
     )
-    opening = tl.where(start < opening, 0, opening)
-    before += opening
+    shared = tl.where(start < shared, 0, shared)
+    before += shared
     end = before + (tl.minimum(first + OWN, length) if CAUSAL else length)
     for at in range(tl.maximum(before + first - window + 1, 0), end, OTHERS):
         position = at + tl.arange(0, OTHERS)
-        row = position + tl.where(position < before, prefix - opening, start - before)
-        row = tl.where(position < opening, position, row).to(tl.int64)[:, None]
+        row = position + tl.where(position < before, prefix - shared, start - before)
+        row = tl.where(position < shared, position, row).to(tl.int64)[:, None]
         k = heads[1] + head // GROUP * strides[2] + row * strides[3]
         v = heads[2] + head // GROUP * strides[4] + row * strides[5]
         present, distance = position[:, None] < end, before + local - position[None, :]
@@ -249,7 +249,7 @@ def attention_queries_kernel(
     tl.store(to, result * scale, mask & (e < DIM))
 
 
-@triton.jit(do_not_specialize=["tokens", "n_segments", "opening", "window"])
+@triton.jit(do_not_specialize=["tokens", "n_segments", "shared", "window"])
 def attention_keys_kernel(
     heads: tl.tuple,
     strides: tl.tuple,
@@ -258,7 +258,7 @@ def attention_keys_kernel(
     means: tl.tensor,
     segments: tl.tensor,
     tokens: tl.tensor,
-    opening: tl.tensor,
+    shared: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
     out: tl.tuple,
@@ -286,11 +286,11 @@ def attention_keys_kernel(
         start, length = tl.load(segment), tl.load(segment + 1)
         prefix, before = tl.load(segment + 2), tl.load(segment + 3)
         # Each key's place, counted from the segment's first token.
-        in_opening = (row < opening) & (start >= opening)
+        is_shared = (row < shared) & (start >= shared)
         in_prefix = (row >= prefix) & (row < prefix + before)
         place = tl.where(in_prefix, row - prefix - before, row - start)
-        place = tl.where(in_opening, row - opening - before, place)
-        visible = in_opening | in_prefix | ((row >= start) & (row < start + length))
+        place = tl.where(is_shared, row - shared - before, place)
+        visible = is_shared | in_prefix | ((row >= start) & (row < start + length))
         first = tl.maximum(tl.min(tl.where(visible, place, length), 0), 0) if CAUSAL else 0
         end = tl.minimum(tl.max(tl.where(visible, place + window, 0), 0), length)
         for head in range(kv_head * GROUP, (kv_head + 1) * GROUP):
@@ -325,7 +325,7 @@ def _strides(tensors: Sequence[Tensor]) -> tuple[int, ...]:
 
 
 def attention_backward(
-    heads: Heads, rule: Attending, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
+    heads: Heads, rule: AttentionRule, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
 ) -> None:
     (q, k, v), segments = heads, rule.segments
     _, query_heads, tokens, dim = q.shape
@@ -336,7 +336,7 @@ def attention_backward(
     blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), own)
     shared = (
         *((q, k, v), _strides((q, k, v)), grad, log_sums, torch.empty_like(log_sums)),
-        *(segments.table, tokens, segments.opening, rule.window or tokens, float(rule.scale)),
+        *(segments.table, tokens, segments.shared_prefix, rule.window or tokens, float(rule.scale)),
     )
     options = {
         "HEADS": query_heads,

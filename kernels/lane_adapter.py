@@ -16,7 +16,7 @@ from adazeta.kernels.layout import AdapterWeights, Rows
 
 _ROWS, _COLUMNS = 16, 64  # of a tile
 _PROGRAMS = 512  # that keep a large GPU busy
-_MOST_SPANS = 16  # each program of the last launch sums over them
+_MAX_SPANS = 16  # each program of the last launch sums over them
 
 
 @triton.jit
@@ -159,7 +159,7 @@ def _contracted(weights: AdapterWeights) -> Tensor:
 def grid_and_span(width: int, lanes: int, lane_rows: int) -> tuple[tuple[int, int, int], int]:
     """The fewer rows there are, the finer the width is cut."""
     blocks = triton.cdiv(lane_rows, _ROWS)
-    wanted = min(triton.cdiv(_PROGRAMS, blocks * lanes), _MOST_SPANS)
+    wanted = min(triton.cdiv(_PROGRAMS, blocks * lanes), _MAX_SPANS)
     span = _COLUMNS * triton.cdiv(width, _COLUMNS * wanted)
     return (blocks, triton.cdiv(width, span), lanes), span
 

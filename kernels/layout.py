@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from ctypes import Structure
 from dataclasses import dataclass
 from typing import Literal
 
@@ -54,10 +55,6 @@ class Rows:
     bias: Tensor | None = None  # [width], fp32
     paired: bool = False
 
-    def __getitem__(self, rows: Tensor | slice) -> Rows:
-        """Some of the rows, which must not be paired."""
-        return Rows(self.data[rows], None if self.scale is None else self.scale[rows], self.bias)
-
     @property
     def is_plain(self) -> bool:
         return self.scale is None and self.bias is None and not self.paired
@@ -65,26 +62,28 @@ class Rows:
 
 @dataclass(frozen=True, slots=True)
 class Segments:
-    """Which packed tokens attend to which.
+    """The segments of a packed batch, which say which tokens attend to which.
 
     A row of `table` is (start, length, prefix start, prefix length). The segment's tokens see each
-    other and the prefix, and their positions continue from the prefix's. The first `opening` tokens
-    are a segment that comes before the prefix of every other one.
+    other and the prefix, and their positions continue from the prefix's. The first `shared_prefix`
+    tokens are a segment that comes before the prefix of every other one.
     """
 
     table: Tensor  # [segments, 4], int32, on the device
     rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
-    opening: int = 0
+    shared_prefix: int = 0
 
     @classmethod
     def of(
-        cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, opening: int = 0
+        cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, shared_prefix: int = 0
     ) -> Segments:
-        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), opening)
+        return cls(
+            upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), shared_prefix
+        )
 
 
 @dataclass(frozen=True, slots=True)
-class Attending:
+class AttentionRule:
     """Which keys a query sees, and how it scores them."""
 
     segments: Segments
@@ -178,7 +177,7 @@ class TensorTable:
         self.chunks = upload(torch.tensor(chunks, dtype=torch.int64).view(-1, 6), self.device)
 
     def views(self, flat: Tensor) -> list[Tensor]:
-        """Each tensor's part of flat [..., numel], as [..., *shape]."""
+        """Split flat [..., numel] into a view for each tensor, [..., *shape]."""
         return [
             flat[..., at : at + tensor.numel()].view(*flat.shape[:-1], *tensor.shape)
             for tensor, at in zip(self.tensors, self.offsets, strict=True)
@@ -229,4 +228,4 @@ class AdapterWeights:
             t.dtype == torch.float32 and t.is_contiguous() and t.device == self.device
             for t in single
         ) and (not lanes or all(t.stride(0) == self.lane_stride for t in tensors))
-        self.packed: bytes | None = None  # the native launcher keeps its header here
+        self.packed: Structure | None = None  # the native launcher caches its struct here

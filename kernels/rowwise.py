@@ -158,9 +158,9 @@ def rowwise_backward_kernel(
                 a = read_rows(x, scale, bias, row, unit, inside, 0, WIDTH, False)
                 value = read_rows(x, scale, bias, row, INNER + unit, inside, 0, WIDTH, False)
                 g = read_rows(grad, grad_scale, None, row, unit, inside, 0, INNER, False)
-                opening = tl.sigmoid(a * (LINEAR + CUBIC * a * a))
-                steepness = 1 + a * (1 - opening) * (LINEAR + 3 * CUBIC * a * a)
-                slope = g * opening * tl.where(c < INNER, value * steepness, a)
+                cdf = tl.sigmoid(a * (LINEAR + CUBIC * a * a))
+                steepness = 1 + a * (1 - cdf) * (LINEAR + 3 * CUBIC * a * a)
+                slope = g * cdf * tl.where(c < INNER, value * steepness, a)
             if ACCUMULATE:
                 slope += tl.load(out + row * WIDTH + c, inside, other=0.0)
             if sweep == 0:

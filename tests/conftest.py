@@ -22,7 +22,7 @@ with mock.patch("huggingface_hub.constants.HF_HUB_OFFLINE", True):
 
 from adazeta.cli.main import main
 from adazeta.kernels.layout import KERNEL_DTYPES
-from adazeta.nn import quantized
+from adazeta.models import quantized
 from adazeta.ops import backend as backends
 from adazeta.ops import matmul, native, quantized_matmul
 from adazeta.settings import flag
@@ -78,7 +78,7 @@ def seeded():
 def blank_plots(request, monkeypatch):
     """Drawing a report takes longer than a miniature's run. Mark a test `plots` to keep that."""
     if not request.node.get_closest_marker("plots"):
-        monkeypatch.setattr("adazeta.reports.markup.plot", lambda *args: b"")
+        monkeypatch.setattr("adazeta.reports.plots._svg", lambda *args: b"")
 
 
 @pytest.fixture

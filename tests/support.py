@@ -1,7 +1,10 @@
 """Miniature models, and what transformers alone says about them."""
 
+import contextlib
+import importlib
 import json
 import multiprocessing
+import os
 from pathlib import Path
 
 import pytest
@@ -16,6 +19,23 @@ from adazeta.ops.noise import noise
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not SHARED.is_dir(), reason="the sample data sets are absent")
+
+IN_CI = bool(os.environ.get("CI"))  # there, what a test lacks is a failure and no reason to skip
+
+
+def llama_cpp_or_skip():
+    return importlib.import_module("llama_cpp") if IN_CI else pytest.importorskip("llama_cpp")
+
+
+@contextlib.contextmanager
+def downloading(name):
+    try:
+        yield
+    except OSError as error:
+        if IN_CI:
+            raise
+        pytest.skip(f"{name} cannot be downloaded: {error}")
+
 
 VOCAB = 320
 SIZES = {"hidden_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4, "vocab_size": VOCAB}

@@ -4,7 +4,7 @@ import argparse
 import inspect
 
 import adazeta
-from adazeta.cli.parser import build_parser
+from adazeta.cli.main import build_parser
 
 
 def parameters(function):

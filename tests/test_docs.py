@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from adazeta.cli.parser import build_parser
+from adazeta.cli.main import build_parser
 from benchmarks.results.catalog import CHARTS, RECORD, TABLES
 from benchmarks.results.display import DOCS, PAGES, filled
 from benchmarks.results.record import Record

@@ -7,8 +7,8 @@ import tomllib
 from tests.support import ROOT
 
 LAYERS = [
-    *("cli", "workflows", "integrations", "reports", "training", "methods", "evaluation", "compat"),
-    *("engine", "optim", "data", "models", "nn", "ops", "kernels", "runtime"),
+    *("cli", "workflows", "integrations", "export", "reports", "training", "methods", "evaluation"),
+    *("compat", "engine", "optim", "data", "nn", "models", "ops", "kernels", "runtime"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

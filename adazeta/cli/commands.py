@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import json
+import logging
+import os
+import sys
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from adazeta.cli.messages import show_messages
 from adazeta.config_files import train_settings
 from adazeta.errors import InputError
 from adazeta.runtime.files import is_vacant, write_atomically
@@ -23,9 +25,26 @@ from adazeta.settings import (
 Options = dict[str, Any]  # the flags that were given
 
 
+class _AboveProgressBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def show_messages() -> None:
+    if not sys.stderr.isatty():
+        os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    logger = logging.getLogger("adazeta")
+    if not logger.handlers:
+        logger.addHandler(_AboveProgressBars())
+        logger.setLevel(logging.ERROR if launched()[0] else logging.INFO)
+
+
 def _prepare_torch() -> None:
     """A command owns its process. A program that calls us sets its own threads."""
-    from adazeta.runtime.limits import keep_to_processor_limit
+    from adazeta.runtime.memory import keep_to_processor_limit
 
     keep_to_processor_limit()
 
@@ -34,11 +53,11 @@ def run_train(options: Options) -> None:
     config = options.pop("config")
     settings = train_settings(options, config)
     if settings.dry_run:
-        from adazeta.workflows.dry_run import dry_run
+        from adazeta.workflows.preparation import dry_run
 
         print(json.dumps(dry_run(settings), indent=2))
         return
-    from adazeta.reports.page import summary
+    from adazeta.training.run_files import summary
     from adazeta.workflows.finetune import train
 
     _prepare_torch()
@@ -84,7 +103,7 @@ def run_predict(options: Options) -> None:
 
 def run_chat(options: Options) -> None:
     settings = ChatSettings(**options)
-    from adazeta.cli.terminal_chat import talk
+    from adazeta.cli.chat import talk
     from adazeta.workflows.chat import open_chat
 
     _prepare_torch()
@@ -106,8 +125,7 @@ def run_export(options: Options) -> None:
 
 def run_report(options: Options) -> None:
     from adazeta.reports.page import page
-    from adazeta.training.log import read_run
-    from adazeta.training.run_files import is_report
+    from adazeta.training.run_files import is_report, read_run
 
     path, runs = Path(options["output"]), [read_run(Path(name)) for name in options["runs"]]
     if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():

@@ -1,15 +1,136 @@
-"""The entry point: parsing, messages and exit codes."""
+"""The entry point: the argument parser, derived from the settings classes, and exit codes."""
 
 from __future__ import annotations
 
+import argparse
 import errno
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import MISSING, fields
+from typing import Any
 
+import adazeta
 from adazeta.cli import commands
-from adazeta.cli.messages import show_messages
-from adazeta.cli.parser import build_parser
+from adazeta.cli.commands import show_messages
+from adazeta.config_files import shipped_configs
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory
+from adazeta.settings import (
+    ChatSettings,
+    CommonSettings,
+    CompareSettings,
+    EvalSettings,
+    ExportSettings,
+    PredictSettings,
+    TrainSettings,
+    flag,
+)
+
+
+def _prompt(text: str) -> str:
+    """A shell passes \\n on as two characters."""
+    return text.replace("\\n", "\n")
+
+
+class _Collect(argparse.Action):
+    """A flag that is given once holds its value, and one that is repeated a list."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, option: str | None = None) -> None:
+        if earlier := getattr(found, self.dest, None):
+            value = [*earlier, value] if isinstance(earlier, list) else [earlier, value]
+        setattr(found, self.dest, value)
+
+
+class _Once(argparse.Action):
+    """A second file would silently take the first one's place."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, option: str | None = None) -> None:
+        if getattr(found, self.dest, value) != value:
+            parser.error(f"this command takes only one {option}")
+        setattr(found, self.dest, value)
+
+
+def _add(
+    parser: argparse.ArgumentParser, settings: Any, skip: Collection[str] = (), require: bool = True
+) -> None:
+    """Flags that are not given stay absent, so that each default lives in its class alone."""
+    for item in sorted(fields(settings), key=lambda item: item.default is not MISSING):
+        rules = item.metadata
+        if item.name in skip:
+            continue
+        options: dict[str, Any] = {"help": rules["help"], "default": argparse.SUPPRESS}
+        if rules["kind"] is bool:
+            is_optional = item.default is None
+            options["action"] = argparse.BooleanOptionalAction if is_optional else "store_true"
+        else:
+            kind = rules["kind"] if rules["kind"] in (int, float) else str
+            options["type"] = _prompt if item.name == "prompt" else kind
+            options["metavar"] = rules.get("metavar", {int: "N", float: "X"}.get(kind))
+            options["required"] = require and item.default is MISSING
+            if rules.get("repeats"):
+                options["action"] = _Collect
+            elif item.name in ("data", "train", "adapter"):
+                options["action"] = _Once
+            if "choices" in rules:
+                options |= {"choices": rules["choices"], "metavar": "NAME"}
+                options["help"] += f": {', '.join(rules['choices'])}"
+            if item.default not in (None, MISSING):
+                options["help"] += f" (default: {item.default})"
+        parser.add_argument(flag(item.name), **options)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "adazeta", description="Fine-tune language models in the memory that inference takes."
+    )
+    parser.add_argument("--version", action="version", version=f"adazeta {adazeta.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    train = command("train", "fine-tune a model")
+    _add(train, TrainSettings, require=False)
+    _add(command("eval", "score a model, with or without adapters"), EvalSettings)
+    _add(command("predict", "write a label or a text for each row"), PredictSettings)
+    about_rows = (
+        "task",
+        "labels",
+        "label_column",
+        "input_columns",
+        "kind",
+        "skip_empty",
+        "encoding",
+    )
+    text = "talk to a model, and compare its answers with and without the adapters"
+    _add(command("chat", text), ChatSettings, (*about_rows, "prompt", "shots", "train", "seed"))
+    unused = {item.name for item in fields(CommonSettings)} - {
+        "model",
+        "dtype",
+        "quantize",
+        "trust_remote_code",
+    }
+    _add(
+        command("export", "write adapters for peft, for llama.cpp or to share, or merge them"),
+        ExportSettings,
+        unused,
+    )
+    compare = command("compare", "run methods x tasks x seeds, and tabulate them")
+    _add(compare, CompareSettings)
+    _add(
+        compare, TrainSettings, ("method", "seed", "resume", "overwrite", "dry_run"), require=False
+    )
+    for each in (train, compare):
+        text = f"a TOML file of settings, or one of: {', '.join(shipped_configs())}"
+        each.add_argument("--config", metavar="FILE", help=text)
+    report = command("report", "put runs on the same plots")
+    report.add_argument("runs", nargs="+", metavar="DIR", help="the folder of a run")
+    report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write")
+    doctor = command("doctor", "check the kernels on this machine, and print what it has")
+    _add(doctor, CommonSettings, {item.name for item in fields(CommonSettings)} - {"device"})
+    text = "also time each kernel and a step, as a table for a bug report"
+    doctor.add_argument("--benchmark", action="store_true", help=text)
+    return parser
 
 
 def _fail(message: object, code: int) -> int:

@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from adazeta.models.quantized import packed_weight
+from adazeta.models.streaming import fetched
 from adazeta.nn import storage
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD, installation, remove_adapters, set_window
-from adazeta.nn.quantized import packed_weight
-from adazeta.nn.streaming import fetched
 from adazeta.ops.contraction import merge
 
 _MARK = f".{CHILD}.down.bias"  # only a tensor train has this key
@@ -33,13 +33,13 @@ def _code_size(stored: Mapping[str, Tensor], site: str) -> int:
 
 
 def in_linear_range(stored: Mapping[str, Tensor]) -> bool:
-    """That recipe's inner cores only select, so they hold nothing but 0 and 1."""
+    """Tell by the inner cores, which under that recipe hold nothing but 0 and 1."""
     names = [f"{site}.{CHILD}.down.cores.4" for site in _sites(stored)]
     return bool(names) and all(((stored[n] == 0) | (stored[n] == 1)).all() for n in names)
 
 
 def lora_config(weights: Mapping[str, Tensor]) -> LoraConfig:
-    """Of the LoRAs that `as_lora_weights` gives."""
+    """Describe the LoRAs that `as_lora_weights` gives."""
     sites = storage.stored_sites(weights)
     rank = len(weights[f"{sites[0]}.{CHILD}.down"])
     return LoraConfig(rank=rank, alpha=rank, bias=True, target_modules=sites)

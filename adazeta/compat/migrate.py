@@ -14,8 +14,8 @@ from torch import Tensor
 from adazeta.compat import linear_range
 from adazeta.nn.inject import CHILD
 from adazeta.nn.record import read_record, record_as_json
-from adazeta.nn.storage import split_tensors
 from adazeta.optim.adam import Schedule
+from adazeta.runtime.tensor_files import split_tensors
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ _USUAL_EVAL_EVERY = 200  # it was stored also where no flag gave it
 
 
 def _optimizer(stored: Json, tensors: Mapping[str, Tensor], source: Path) -> Json | None:
-    """From torch's state_dict, whose tensors are named INDEX/NAME. None if its rule is gone."""
+    """Convert torch's state_dict, whose tensors are named INDEX/NAME. None if its rule is gone."""
     state: dict[int, dict[str, Tensor]] = {}
     for key, tensor in tensors.items():
         index, _, name = key.partition("/")
@@ -78,7 +78,9 @@ def _plan(flags: Mapping[str, Any], method: str) -> Json:
 def checkpoint(
     old: Json, tensors: Mapping[str, Tensor], path: Path
 ) -> tuple[Json, dict[str, Tensor]]:
-    """Its description and its tensors. What those formats left out is in adazeta.json beside it."""
+    """Convert a checkpoint's description and tensors. What those formats left out is in
+    adazeta.json beside it.
+    """
     weights, moments = (
         {key.removeprefix(kind): t for key, t in tensors.items() if key.startswith(kind)}
         for kind in ("weights/", "optimizer/")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from adazeta.data.shapes.registry import KINDS
+from adazeta.data.formats.detect import KINDS
 from adazeta.data.task import Rules, Task
 from adazeta.errors import InputError
 

@@ -1,1 +1,1 @@
-"""From files to token ids: sources, shapes, the built-in tasks and the splits."""
+"""From files to token ids: readers, row formats, the built-in tasks and the splits."""

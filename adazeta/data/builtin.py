@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from adazeta.data import originals
-from adazeta.data.sources.table import Record
+from adazeta.data.readers.table import Record
 
 
 @dataclass(frozen=True)

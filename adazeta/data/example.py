@@ -38,7 +38,7 @@ class Example:
 
     @property
     def generated(self) -> bool:
-        """Its one answer is learned token by token, and competes with no other."""
+        """Whether the example has one answer, which is learned token by token."""
         return len(self.answers) == 1 and self.value is None
 
     def read_back(self, answer: Sequence[int]) -> Sequence[int]:
@@ -69,7 +69,7 @@ class Example:
 
     @property
     def reads(self) -> int:
-        """At how many positions the model's output is needed."""
+        """The number of positions at which the model's output is needed."""
         return sum(len(self.read_back(answer)) for answer in self.answers) + 1 - len(self.given)
 
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from importlib import resources
 
-from adazeta.data.chat_template import ChatTemplate
 from adazeta.data.example import Example
-from adazeta.data.sources.table import RowError
+from adazeta.data.readers.table import RowError
 from adazeta.data.task import Conversation
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.chat_template import ChatTemplate
+from adazeta.data.tokenize.encoder import Encoder
 
 _LINES = resources.files("adazeta.data").joinpath("general.tsv").read_text("utf-8").splitlines()
 _CHATS = [line.replace("\\n", "\n").split("\t") for line in _LINES]
@@ -21,13 +21,13 @@ MEASURED, KEPT = _CHATS[:8], _CHATS[8:]  # no run trains on the first
 
 
 def examples(encoder: Encoder, chats: Sequence[Sequence[str]]) -> list[Example]:
-    """Of those chats that the model can take."""
+    """Tokenize the chats, and leave out any that the model cannot take."""
     pieces, tokenizer, found = encoder.pieces, encoder.tokenizer, []
     template = ChatTemplate(tokenizer, encoder.task) if tokenizer.chat_template else None
     for question, answer in chats if encoder.task.head == "causal" else ():
         if template is None:
             prompt = f"Question: {question}\nAnswer:"
-            asked, answer = [*pieces.opening, *pieces.ids(prompt)], f" {answer}"
+            asked, answer = [*pieces.bos_tokens, *pieces.ids(prompt)], f" {answer}"
         else:
             try:
                 prompt = template.turn(Conversation([{"role": "user", "content": question}])).prompt

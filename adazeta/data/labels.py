@@ -1,4 +1,4 @@
-"""Labels of users' own classification and multiple-choice data."""
+"""Labels: finding them, their answer words, and matching them to a model's classification head."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ import logging
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from adazeta.data.sources.table import MAX_LABELS, RowError, Table, fold, is_blank, listed, quoted
+from adazeta.data.readers.table import MAX_LABELS, RowError, Table, fold, is_blank, listed, quoted
+from adazeta.data.task import Task
 from adazeta.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -19,6 +21,8 @@ logger = logging.getLogger(__name__)
 _WHOLE_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:[.,]0+)?(?:e\+00)?")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+")
 _LIST = re.compile(r"\[.*\]|\{.*\}")
+
+_SEVERAL = "holds several values, and multi-label rows cannot be learned. Give each row one label."
 
 
 def label_key(value: object) -> str:
@@ -68,9 +72,6 @@ def parse_labels(given: Any) -> list[tuple[str, str | None]]:
             f"0=terrible,1=great; got {quoted(given)}."
         )
     return pairs
-
-
-_SEVERAL = "holds several values, and multi-label rows cannot be learned. Give each row one label."
 
 
 def _parts(key: str) -> set[str]:
@@ -197,7 +198,7 @@ def discover_labels(table: Table, column: str, given: Any) -> tuple[list[str], l
 
 
 def choice_index(style: str, value: object, choices: Sequence[str]) -> int | None:
-    """Which choice `value` means: as its text, as a letter, or as a number from 0 or from 1."""
+    """Find the choice that `value` names: by its text, a letter, or a number from 0 or from 1."""
     key = label_key(value)
     if style == "text":
         keys = [label_key(choice) for choice in choices]
@@ -245,3 +246,49 @@ def label_indices(labels: Sequence[str], numbered: bool) -> dict[str, int]:
     """Each label's place, by its key. If `numbered`, a label's place stands for it too."""
     numbers = {str(place): place for place in range(len(labels))} if numbered else {}
     return numbers | {label_key(label): place for place, label in enumerate(labels)}
+
+
+def are_named(outputs: Sequence[str]) -> bool:
+    return not all(re.fullmatch(r"LABEL_\d+", name) for name in outputs)
+
+
+def _key(name: str) -> str:
+    return label_key(name).replace("_", " ").replace("-", " ")
+
+
+def _by_name(task: Task, outputs: Sequence[str]) -> Task | None:
+    """With its labels in the head's order, if the head knows them all. It may know more."""
+    keys = list(map(_key, outputs))
+    for names in (task.labels, task.words):
+        places = {_key(name): place for place, name in enumerate(names)}
+        if places.keys() <= set(keys) and (not task.name or len(places) == len(keys)):
+            pairs = [
+                (task.labels[places[key]], task.words[places[key]])
+                if key in places
+                else (name, key)
+                for name, key in zip(outputs, keys, strict=True)
+            ]
+            return replace(task, labels=[p[0] for p in pairs], words=[p[1] for p in pairs])
+    return None
+
+
+def fitted_to_head(task: Task, outputs: Sequence[str], model: object, ordered: bool) -> Task:
+    """`outputs` are the head's id2label. If `ordered`, the user has listed the labels."""
+    if task.is_regression and len(outputs) == 1:
+        return replace(task, center=0.0, spread=1.0)  # the head's output is the number itself
+    if task.classifies and (found := _by_name(task, outputs)):
+        return found
+    if task.outputs != len(outputs):
+        wanted = f"{task.outputs} classes, {listed(task.labels)}" if task.labels else "one score"
+        raise InputError(
+            f"The model {model} has a head of {len(outputs)} outputs, {listed(outputs)}, and the "
+            f"data has {wanted}. To train another head, give the model by name, with --new-head."
+        )
+    if are_named(outputs) and not ordered and not all(map(str.isdigit, task.labels)):
+        pairs = [f"{label} as {name}" for label, name in zip(task.labels, outputs, strict=True)]
+        logger.warning(
+            "The model's head has other labels than the data. Taking %s. List them in another "
+            "order with --labels, or give --new-head.",
+            listed(pairs),
+        )
+    return task

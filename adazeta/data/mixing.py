@@ -7,11 +7,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from adazeta.data.formats.detect import format_of
 from adazeta.data.labels import label_key
-from adazeta.data.pieces import separator
-from adazeta.data.shapes.registry import shape_of
-from adazeta.data.sources.table import Table
-from adazeta.data.task import Row, Task
+from adazeta.data.readers.table import Table
+from adazeta.data.task import Row, Task, separator
 from adazeta.errors import InputError
 
 
@@ -80,10 +79,12 @@ def following(task: Task, leader: Task) -> Task:
 
 
 def task_that_fits(tasks: Sequence[Task], table: Table) -> Task:
-    """For rows to validate or test on. If none does, the first will say what is missing."""
+    """Find the task that can read a validation or test table. If none does, the first will say what
+    is missing.
+    """
     for task in tasks if len(tasks) > 1 else ():
         with contextlib.suppress(InputError):
-            shape_of(task)(task, table, not task.rewarded)
+            format_of(task)(task, table, not task.rewarded)
             return task
     return tasks[0]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from adazeta.data.sources.table import Record, RowError, cell_text, fold
+from adazeta.data.readers.table import Record, RowError, cell_text, fold
 
 OTHER_NAMES = {
     "text": "sentence",

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from adazeta.data.example import Example
+from adazeta.data.readers.table import listed
 from adazeta.data.rows import Columns
-from adazeta.data.sources.table import listed
 from adazeta.data.splits import Splits
 from adazeta.data.task import Row
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.encoder import Encoder
 
 _SHOWN_CHARACTERS = 600
 _TAG = re.compile(r"<[^<>\s]{1,40}>|\[/?[A-Z_]+\]")
@@ -33,7 +33,7 @@ class Judged(Rendered):
 
 @dataclass(frozen=True)
 class Markers:
-    """Those in the examples, by how the model reads them."""
+    """The special tokens in the examples, by how the model reads them."""
 
     tokens: Sequence[str]
     text: Sequence[str]  # spelled out, in several tokens

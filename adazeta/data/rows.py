@@ -1,4 +1,4 @@
-"""From a table and a task to rows, each checked."""
+"""From a command's flags to its tables and their task, and from those to rows, each checked."""
 
 from __future__ import annotations
 
@@ -9,20 +9,32 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from adazeta.data.builtin import BUILTINS
+from adazeta.data.formats import names
+from adazeta.data.formats.base import ColumnFlags
+from adazeta.data.formats.chat import holds_messages
+from adazeta.data.formats.columns import find_answer_column
+from adazeta.data.formats.detect import KINDS, format_of, infer_task, rewarded_task
 from adazeta.data.labels import label_indices, label_key, parse_labels
 from adazeta.data.originals import OTHER_NAMES
-from adazeta.data.shapes import names
-from adazeta.data.shapes.base import Given
-from adazeta.data.shapes.registry import KINDS, shape_of
-from adazeta.data.sources.table import EmptyCell, RowError, Table, fold, listed
+from adazeta.data.readers.source import read_table
+from adazeta.data.readers.table import EmptyCell, RowError, Table, fold, listed
 from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
 from adazeta.errors import InputError
-from adazeta.models.heads import Head
+from adazeta.models.structure import Head
+from adazeta.settings import ReadSettings
 
 logger = logging.getLogger(__name__)
 
-_MOST_ODDITIES = 5  # kinds of them that a file is warned of
+_MAX_WARNINGS = 5  # kinds of them that a file is warned of
 _NAMED_ROWS = 8
+
+# The splits of a hub dataset that a flag reads, best first. Validation never takes test rows.
+_HUB_SPLITS = {
+    "train": ("train",),
+    "validation": ("validation", "dev"),
+    "test": ("test", "validation", "dev"),
+    "data": ("validation", "dev", "test"),
+}
 
 
 def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Task:
@@ -49,7 +61,7 @@ def builtin_task(name: str, prompt: str | None = None, labels: Any = None) -> Ta
     )
 
 
-def column_hints(task: Task | None, given: Given) -> set[str]:
+def column_hints(task: Task | None, given: ColumnFlags) -> set[str]:
     """Names that a header may hold."""
     prompts = [text for text in (given.prompt, task and task.prompt) if text]
     labels = [fold(name) for name in (given.label_column, task and task.label_column) if name]
@@ -107,7 +119,7 @@ class Columns:
 
 
 def columns_of(task: Task, table: Table) -> Columns:
-    read = list(dict.fromkeys(shape_of(task)(task, table, not task.rewarded).columns))
+    read = list(dict.fromkeys(format_of(task)(task, table, not task.rewarded).columns))
     if task.rewarded:
         return Columns(read, None, [])  # the reward gets them all
     learned = list(filter(None, (task.label_column, task.rejected_column, task.verdict_column)))
@@ -116,7 +128,9 @@ def columns_of(task: Task, table: Table) -> Columns:
 
 
 def row_of_text(task: Task, text: str) -> Row:
-    """To be answered. The text stands for each column that the task reads."""
+    """Make a row with no answer from one text. The text stands for each column that the
+    task reads.
+    """
     if task.converses:
         return Row(0, Conversation([{"role": "user", "content": text}]), ())
     middle = {"masked": MASK, "classifier": SEPARATOR}.get(task.head, "\0")
@@ -126,7 +140,7 @@ def row_of_text(task: Task, text: str) -> Row:
 
 
 def whole_conversations(rows: Sequence[Row]) -> list[Row]:
-    """From a row for each learned turn to one for each conversation."""
+    """Join the rows of each conversation's learned turns into one row."""
     turns: dict[int, list[Row]] = defaultdict(list)
     for row in rows:
         turns[row.number].append(row)
@@ -158,13 +172,13 @@ def rows_of(
 ) -> tuple[list[Row], int]:
     """The rows, and how many were left out because their data set marks them as unlabelled."""
     labelled &= not task.rewarded
-    shape = shape_of(task)(task, table, labelled)
+    row_format = format_of(task)(task, table, labelled)
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
     rows, left_out = list[Row](), 0
     empty: list[tuple[int, EmptyCell]] = []
     odd: dict[str, list[int]] = defaultdict(list)
     for number, source in table:
-        shape.oddities.clear()
+        row_format.warnings.clear()
         try:
             for record in BUILTINS[task.name].prepare(source) if task.name else [source]:
                 value = record.get(task.label_column)
@@ -172,11 +186,13 @@ def rows_of(
                     left_out += 1
                 elif task.rewarded:
                     columns = {name: record.get(c) for c, name in table.spellings.items()}
-                    rows += [replace(row, columns=columns) for row in shape.rows(number, record)]
+                    rows += [
+                        replace(row, columns=columns) for row in row_format.rows(number, record)
+                    ]
                 else:
-                    rows += list(shape.rows(number, record))
-            for oddity in shape.oddities:
-                odd[oddity].append(number)
+                    rows += list(row_format.rows(number, record))
+            for warning in row_format.warnings:
+                odd[warning].append(number)
         except EmptyCell as error:
             empty.append((number, error.with_traceback(None)))
         except RowError as error:
@@ -193,13 +209,55 @@ def rows_of(
     if empty and not (quietly and skip_empty):
         _settle_empty_rows(table, empty, skip_empty)
     if not rows:
-        causes = [f" In row {numbers[0]}, {oddity}." for oddity, numbers in odd.items()]
+        causes = [f" In row {numbers[0]}, {warning}." for warning, numbers in odd.items()]
         raise InputError(f"{table.name} has no labelled rows.{''.join(causes)}")
-    for oddity, numbers in sorted(odd.items())[: 0 if quietly else _MOST_ODDITIES]:
+    for warning, numbers in sorted(odd.items())[: 0 if quietly else _MAX_WARNINGS]:
         more = f" and {len(numbers) - 1:,} more" if numbers[1:] else ""
         if 1 < len(numbers) <= _NAMED_ROWS:
             more += f" ({', '.join(f'row {number}' for number in numbers[1:])})"
-        logger.warning("%s, row %d%s: %s.", table.name, numbers[0], more, oddity)
+        logger.warning("%s, row %d%s: %s.", table.name, numbers[0], more, warning)
     if left_out and not quietly:
         logger.warning("%s: left out %d rows that are labelled -1.", table.name, left_out)
     return rows, left_out
+
+
+def column_flags(settings: ReadSettings) -> ColumnFlags:
+    columns = settings.input_columns or ()
+    columns = columns.split(",") if isinstance(columns, str) else columns
+    inputs = tuple(map(fold, columns))
+    return ColumnFlags(
+        settings.prompt, settings.labels, settings.label_column, inputs, settings.kind
+    )
+
+
+def named_task(settings: ReadSettings) -> Task | None:
+    if settings.prompt and not template(settings.prompt).columns:
+        raise InputError(f"--prompt {settings.prompt!r} names no column. Write one as {{text}}.")
+    return builtin_task(settings.task, settings.prompt, settings.labels) if settings.task else None
+
+
+def read_source(settings: ReadSettings, task: Task | None, source: Any, role: str) -> Table:
+    """`source`, or else the task's hub dataset. `role` is the flag that names it."""
+    splits = _HUB_SPLITS[role]
+    if source is None:
+        if task is None or task.name is None:
+            raise InputError(f"There are no rows to read. Give --{role} FILE, or a --task.")
+        spec = BUILTINS[task.name]
+        source, splits = spec.hub, splits if role == "train" else (spec.test_split,)
+    hints = column_hints(task, column_flags(settings))
+    return read_table(source, hints, settings.encoding, splits)
+
+
+def task_from_columns(settings: ReadSettings, table: Table, labelled: bool = True) -> Task:
+    given = column_flags(settings)
+    if getattr(settings, "reward", None) is not None:
+        return rewarded_task(table, given)
+    if labelled or any(holds_messages(table, c) for c in table.columns if c in names.MESSAGES):
+        return infer_task(table, given)
+    # Rows to predict need no answer column: --labels says if there are classes.
+    column = fold(given.label_column or "") or find_answer_column(table, given)
+    if column is None and given.labels is not None:
+        column = "label"
+    elif column is None:
+        column = "completion" if {"prompt", "text"} & set(table.columns) else "response"
+    return infer_task(replace(table, columns=list(dict.fromkeys([*table.columns, column]))), given)

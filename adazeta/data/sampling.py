@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from adazeta.data.pieces import separator
-from adazeta.data.task import Conversation, Row, Task
+from adazeta.data.task import Conversation, Row, Task, separator
 from adazeta.errors import InputError
 from adazeta.runtime.ranks import even_part
 
@@ -87,7 +86,7 @@ def fixed_batch_at(rows: Sequence[Row], batch_size: int, seed: int, step: int) -
 
 @functools.lru_cache(maxsize=4)
 def _turns(weights: tuple[float, ...]) -> list[tuple[int, int]]:
-    """One round of a mix: for each place its part, and how many places that part has had before."""
+    """Lay out one round of a mix: for each place, its part and that part's earlier places."""
     counts = [max(round(_ROUND * w / sum(weights)), 1) if w else 0 for w in weights]
     places = [
         ((at + 0.5) / count, part, at) for part, count in enumerate(counts) for at in range(count)
@@ -126,7 +125,7 @@ class Mix:
 
 
 def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Row]:
-    """Each row after the same solved examples."""
+    """Put the same solved examples before each row."""
     if task.converses and not task.is_chat:
         return [replace(row, prompt=_after_turns(row, shots)) for row in rows]
     if task.is_chat or not (task.chooses or task.generates):
@@ -139,8 +138,8 @@ def with_shots(task: Task, rows: Sequence[Row], shots: Sequence[Row]) -> list[Ro
         prompt, answer = str(shot.prompt), shot.answers[shot.label]
         return f"{prompt}{separator(task, prompt, answer)}{answer}{shot.after_mask}\n\n"
 
-    opening = "".join(map(solved, shots))
-    return [replace(row, prompt=f"{opening}{row.prompt}") for row in rows]
+    demonstrations = "".join(map(solved, shots))
+    return [replace(row, prompt=f"{demonstrations}{row.prompt}") for row in rows]
 
 
 def _after_turns(row: Row, shots: Sequence[Row]) -> Conversation:

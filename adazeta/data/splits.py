@@ -1,4 +1,6 @@
-"""Which rows a run trains, validates and is tested on."""
+"""Which rows a run trains, validates and is tested on. Rows that are equal up to case and spacing
+stay on one side of a split.
+"""
 
 from __future__ import annotations
 
@@ -12,33 +14,111 @@ from functools import partial
 from itertools import groupby, islice, takewhile
 from typing import Any
 
-from adazeta.data import duplicates, mixing, sampling
+from adazeta.data import mixing, sampling
+from adazeta.data.formats.detect import as_chat, is_served_as_chat
 from adazeta.data.labels import label_key
+from adazeta.data.readers.table import Table
 from adazeta.data.rows import (
     columns_of,
     for_head,
+    named_task,
+    read_source,
     rows_of,
+    task_from_columns,
     whole_conversations,
 )
-from adazeta.data.shapes.served import as_chat, is_served_as_chat
-from adazeta.data.sources.table import Table
-from adazeta.data.tables import named_task, read, task_from_columns
-from adazeta.data.task import Conversation, Row, Task, template
-from adazeta.data.tokens import WINDOW
+from adazeta.data.sampling import mixed_for
+from adazeta.data.task import Conversation, Passage, Row, Task, template
+from adazeta.data.tokenize.encoder import WINDOW
 from adazeta.errors import InputError
-from adazeta.settings import TrainSettings, sources_in
+from adazeta.settings import DataSettings, sources_in
 
 logger = logging.getLogger(__name__)
 
 PAPER_ROWS = {"train_rows": 1000, "validation_rows": 500, "test_rows": 1000}
 ENOUGH_ROWS = 16  # fewer cannot tell good weights from lucky ones
-_MOST_HELD_OUT = 500
+_MAX_HELD_OUT = 500
 _TRAINING_SAMPLE = 200
 _SHOWN = 3  # records
 
+Windows = Callable[[Sequence[Row]], list[Row]]  # cuts long documents
+
+
+def _folded(text: object) -> str:
+    return "".join(str(text).casefold().split())
+
+
+def _equality_key(task: Task, row: Row) -> object:
+    """Rows of classes or scores are equal if their inputs are, whatever their labels."""
+    prompt = row.prompt
+    if isinstance(prompt, Passage):
+        return tuple(prompt.tokens)
+    if isinstance(prompt, Conversation):
+        messages = [*prompt.messages, *filter(None, [prompt.reply]), *prompt.later]
+        texts = [(m["role"], _folded(m["content"]), str(m.get("tool_calls"))) for m in messages]
+        own: object = tuple(texts)
+    else:
+        answers = () if task.has_fixed_answers else row.answers
+        own = tuple(map(_folded, (prompt, row.after_mask, *answers)))
+    return own, row.rejected and _equality_key(task, row.rejected)
+
+
+def _message_count(row: Row) -> int:
+    return len(row.prompt.messages) if isinstance(row.prompt, Conversation) else 0
+
+
+def keys_of(task: Task, rows: Sequence[Row]) -> list[int]:
+    """A number for each row, which equal rows share. A conversation's turns have their last's."""
+    if not task.is_chat:
+        return [hash(_equality_key(task, row)) for row in rows]
+    last = {row.number: row for row in sorted(rows, key=_message_count)}
+    keys = {number: hash(_equality_key(task, row)) for number, row in last.items()}
+    return [keys[row.number] for row in rows]
+
+
+def distinct(task: Task, rows: Sequence[Row]) -> list[Row]:
+    """The first copy of each row, or of each conversation with all of its turns."""
+    keys, first = keys_of(task, rows), dict[int, Row]()
+    for key, row in zip(keys, rows, strict=True):
+        first.setdefault(key, row)
+    return [
+        row
+        for key, row in zip(keys, rows, strict=True)
+        if row is first[key] or (task.is_chat and row.number == first[key].number)
+    ]
+
+
+def hold_out(task: Task, rows: Sequence[Row], count: int, seed: int) -> tuple[list[Row], list[Row]]:
+    """(the rest, about `count` rows). The turns of one conversation stay on one side, and so do
+    the windows of one document, unless there are few documents.
+    """
+    mixed = mixed_for(task, rows, seed)
+    if not (task.is_chat or task.is_plain_text):
+        return mixed[count:], mixed[:count]
+    turns, held = Counter(row.number for row in rows), set[int]()
+    if task.is_plain_text and max(turns.values()) > count:
+        return mixed[count:], mixed[:count]
+    for number in list(dict.fromkeys(row.number for row in mixed))[:-1]:
+        if count > 0:
+            held.add(number)
+            count -= turns[number]
+    return [r for r in mixed if r.number not in held], [r for r in mixed if r.number in held]
+
+
+def labelled_keys(task: Task, rows: Sequence[Row]) -> list[int]:
+    """Give each row a key as `keys_of` does, but one that its label changes too."""
+    pairs = zip(keys_of(task, rows), rows, strict=True)
+    return [hash((key, row.label, row.value, row.is_good)) for key, row in pairs]
+
+
+def without(rows: Sequence[Row], keys: Sequence[int], unwanted: set[int]) -> list[Row]:
+    return [row for row, key in zip(rows, keys, strict=True) if key not in unwanted]
+
 
 def _content(row: Row) -> tuple[object, ...]:
-    """What a digest covers. For what an earlier release could read, it must stay the same."""
+    """Return the parts of a row that a digest covers. Checkpoints store digests, so a row's must
+    never change.
+    """
     if row.columns is not None:
         return (row.columns,)
     if row.rejected or row.is_good is not None:
@@ -99,9 +179,6 @@ class Splits:
         return {name: split for name, split in named.items() if split}
 
 
-Windows = Callable[[Sequence[Row]], list[Row]]  # cuts long documents
-
-
 @dataclass
 class _File:
     table: Table
@@ -109,7 +186,7 @@ class _File:
     rows: list[Row] = field(default_factory=list)
 
 
-def _going_on(task: Task, earlier: Task | None, own_prompt: bool) -> Task:
+def _continued_task(task: Task, earlier: Task | None, own_prompt: bool) -> Task:
     """Adapters of classes or scores keep their meaning, and their prompt if it fits."""
     if earlier is None or earlier.kind != task.kind or task.name or not task.has_fixed_answers:
         return task
@@ -130,7 +207,7 @@ class TrainingData:
     """
 
     def __init__(
-        self, settings: TrainSettings, recorded: Task | None = None, earlier: Task | None = None
+        self, settings: DataSettings, recorded: Task | None = None, earlier: Task | None = None
     ) -> None:
         self.settings, self.is_resumed = settings, recorded is not None
         self.earlier = earlier
@@ -138,13 +215,16 @@ class TrainingData:
 
         def tables(role: str) -> list[Table]:
             return [
-                read(settings, task, each, role) for each in sources_in(getattr(settings, role))
+                read_source(settings, task, each, role)
+                for each in sources_in(getattr(settings, role))
             ]
 
         train = tables("train")
         tasks = [task] * len(train) if task and not task.is_mixed else None
         tasks = tasks or mixing.tasks_of(train, partial(task_from_columns, settings))
-        task = task or _going_on(mixing.leading_task(tasks), earlier, settings.prompt is not None)
+        task = task or _continued_task(
+            mixing.leading_task(tasks), earlier, settings.prompt is not None
+        )
         self.task, tasks = task, [mixing.following(each, task) for each in tasks]
         self._files = {"train": list(map(_File, train, tasks))}
         for role in ("validation", "test"):
@@ -195,7 +275,9 @@ class TrainingData:
         self._splits = None
 
     def texts(self) -> Iterator[str]:
-        """Of a conversation, only its last turn's, which holds all the others."""
+        """Yield each row's text. A conversation gives only its last turn's, which holds
+        the others.
+        """
         for file in self._all_files():
             # A document is read a window at a time, and a token has about four characters.
             most = 4 * (self.settings.max_length or WINDOW) if file.task.is_plain_text else None
@@ -203,7 +285,7 @@ class TrainingData:
                 yield list(rows)[-1].text()[:most]
 
     def splits(self, task: Task, windows: Windows = list, config: Any = None) -> Splits:
-        """For the task as the model takes it. The tables are let go."""
+        """Split the rows for the task as the model takes it. The tables are let go."""
         splits = self._splits
         if (task.head, task.words) != (self.task.head, self.task.words):
             for file in self._all_files():
@@ -244,7 +326,7 @@ class TrainingData:
         files = len(self._files["train"])
         if wanted := self._count("validation_rows"):
             return max(min(wanted // files, distinct // 3), 1)
-        count = min(_MOST_HELD_OUT // files, distinct // 10)
+        count = min(_MAX_HELD_OUT // files, distinct // 10)
         if task.rules.stratifies:  # a row of each class, if the file can spare it
             count = max(count, min(len(task.labels), distinct // 4))
         if not task.rules.dedupes:
@@ -258,7 +340,7 @@ class TrainingData:
         has_validation = "validation" in self._files
         if has_validation and not shots:
             return rows, []
-        once = duplicates.distinct(task, rows) if task.rules.dedupes else rows
+        once = distinct(task, rows) if task.rules.dedupes else rows
         if shots:
             train, rest = sampling.per_class(name, once, task.labels, shots, seed)
             if has_validation:
@@ -269,15 +351,13 @@ class TrainingData:
             return train, sampling.per_class(rest_name, rest, task.labels, shots, seed)[0]
         if not (count := self._held_out_count(task, len(rows), len(once))):
             return rows, []
-        train, held = duplicates.hold_out(task, once, count, seed)
+        train, held = hold_out(task, once, count, seed)
         if not (train and held):
             raise InputError(
                 f"{name} has too few rows to hold some out. Add rows, or --validation."
             )
         if len(once) < len(rows):
-            train = duplicates.without(
-                rows, duplicates.keys_of(task, rows), set(duplicates.keys_of(task, held))
-            )
+            train = without(rows, keys_of(task, rows), set(keys_of(task, held)))
         return train, held
 
     def _unseen(self, role: str, parts: Sequence[tuple[_File, list[Row]]], seen: set[int]) -> Split:
@@ -288,7 +368,7 @@ class TrainingData:
                 file.table.records == other.table.records for other in self._files["train"]
             )
             if self.task.rules.dedupes and not is_the_same:
-                unseen = duplicates.without(rows, duplicates.labelled_keys(file.task, rows), seen)
+                unseen = without(rows, labelled_keys(file.task, rows), seen)
                 self._overlap[role] += len(rows) - len(unseen)
                 rows = unseen
             kept.append(Split(file.table.name, rows))
@@ -309,7 +389,7 @@ class TrainingData:
         }
         seen = set[int]()
         for file, part in zip(files, train.files, strict=True) if others or files[1:] else ():
-            seen.update(duplicates.labelled_keys(file.task, part.rows))
+            seen.update(labelled_keys(file.task, part.rows))
         others.setdefault("validation", [(f, h) for f, (_, h) in zip(files, sides, strict=True)])
         self._overlap = Counter[str]()
         found = {role: self._unseen(role, parts, seen) for role, parts in others.items()}
@@ -321,7 +401,7 @@ class TrainingData:
             training_sample,
             found.get("validation"),
             found.get("test"),
-            sum(len(duplicates.distinct(self.task, p.rows[: 100 * ENOUGH_ROWS])) for p in scored),
+            sum(len(distinct(self.task, p.rows[: 100 * ENOUGH_ROWS])) for p in scored),
             self._unlabelled,
             dict(+self._overlap),
             [pair for file in files for pair in _first_rows(file)],
@@ -334,7 +414,7 @@ class TrainingData:
                 parts.append(replace(part, rows=[]))
                 continue
             count = max(_TRAINING_SAMPLE // len(train.files), 1)
-            rows = duplicates.distinct(file.task, sampling.sample(part.rows, 10 * count, seed))
+            rows = distinct(file.task, sampling.sample(part.rows, 10 * count, seed))
             turns = [turn for row in rows[:count] for turn in row.turns]
             parts.append(replace(part, rows=sampling.sample(turns, count, seed)))
         return Split.of(parts)
@@ -345,7 +425,7 @@ def _as_trained_on(task: Task, rows: list[Row]) -> list[Row]:
 
 
 def _first_rows(file: _File) -> list[tuple[int, Row]]:
-    """Each with its place among the file's records."""
+    """Return the rows of a file's first records, each with its record's place."""
     last = list(islice(groupby(file.rows, lambda row: row.number), _SHOWN))[-1][0]
     first = _as_trained_on(file.task, list(takewhile(lambda row: row.number <= last, file.rows)))
     return [(bisect_left(file.table.numbers, row.number) + 1, row) for row in first]

@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from adazeta.data.sources.table import EmptyCell, Record, cell_text, fold
+from adazeta.data.readers.table import EmptyCell, Record, cell_text, fold
 from adazeta.errors import InputError
-from adazeta.models.heads import Head
+from adazeta.models.structure import Head
 
 Message = dict[str, Any]
 
@@ -21,7 +21,7 @@ UNLABELLED = -1
 
 @dataclass(frozen=True)
 class Kind:
-    """What the rest of the package needs to know of a shape. Ask through `Task`'s properties."""
+    """A row format, as the rest of the package sees it. Ask through `Task`'s properties."""
 
     name: str  # in stored files
     answer: Literal["class", "choice", "number", "written", "text", "preference"]
@@ -51,7 +51,7 @@ class Task:
     # Of preferences, one is set: the column of the worse answer, or of a single answer's verdict.
     rejected_column: str = ""
     verdict_column: str = ""
-    is_mixed: bool = False  # whether the run had files of other shapes too
+    is_mixed: bool = False  # whether the run had files of other formats too
     templates_text: bool = False  # whether their text prompts went through the chat template
     labels: Sequence[str] = ()  # of a classification, as the user spells them
     words: Sequence[str] = ()  # the answer for each label, or for a regression's two ends
@@ -119,12 +119,12 @@ class Task:
 
     @property
     def outputs(self) -> int:
-        """Of a head that gives its answers."""
+        """The number of outputs that a head needs for this task."""
         return 1 if self.is_regression else len(self.labels)
 
     @property
     def public_kind(self) -> str:
-        """As --kind and a dry run call it."""
+        """The kind's name in --kind and in a dry run."""
         names = {"class": "classification", "number": "regression", "written": "generation"}
         return names.get(self.kind.answer, self.kind.answer)
 
@@ -150,7 +150,7 @@ class Conversation:
         return [*self.earlier_replies, len(self.messages)]
 
     def up_to(self, place: int) -> Conversation:
-        """With the reply at that place as its only one."""
+        """Cut the conversation so that the reply at `place` is its only one."""
         if place == len(self.messages):
             return replace(self, earlier_replies=())
         return Conversation(self.messages[:place], self.messages[place], self.options)
@@ -185,12 +185,12 @@ class Row:
 
     @property
     def sides(self) -> list[Row]:
-        """Itself or, of a pair, a row for each answer."""
+        """A row for each answer of a preference pair, or else this row alone."""
         return [replace(self, rejected=None), self.rejected] if self.rejected else [self]
 
     @property
     def turns(self) -> list[Row]:
-        """Itself or, of a conversation, a row for each reply that is learned."""
+        """A row for each learned reply of a conversation, or else this row alone."""
         if not (isinstance(chat := self.prompt, Conversation) and chat.earlier_replies):
             return [self]
         earlier = [(at, [chat.messages[at]["content"]]) for at in chat.earlier_replies]
@@ -250,3 +250,14 @@ def template(text: str) -> Template:
         else:
             literals[-1] += piece
     return Template(literals, columns)
+
+
+def separator(task: Task, prompt: str, answer: str) -> str:
+    """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
+    keeps = task.rules.keeps_whitespace
+    is_completion = task.prompt in ("{prompt}", "") and (
+        task.label_column == "completion" or task.compares
+    )
+    verbatim = keeps and is_completion and not task.converses
+    spaced = prompt[-1:].isspace() or (keeps and answer[:1].isspace())
+    return "" if verbatim or spaced else " "

@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from adazeta.data.sources.table import Record, is_blank
+from adazeta.data.readers.table import Record, is_blank
 from adazeta.errors import InputError
 from adazeta.runtime.files import replacing
 

@@ -1,34 +1,46 @@
-"""Exact gradients of LoRAs and a classification head, with no autograd graph over the model.
+"""Exact gradients of the trained tensors, summed into one vector.
 
-Autograd sees the loss and the head. Below them a `Sweep` goes through one block at a time.
+`SweepGradients` builds no autograd graph over the model: autograd sees only the loss and the head,
+and a `Sweep` goes through one block at a time. `AutogradGradients` serves all other cases. It cuts
+a batch into passes whose activations fit the budget, and checkpoints blocks if one row does not.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from adazeta.data.example import Example
-from adazeta.engine.batch.packing import Packed
+from adazeta.engine.batch import Packed, split_by_cost
+from adazeta.engine.engine import Engine
+from adazeta.engine.fused import FusedStack
+from adazeta.engine.head import Link, add_rows, answer_scores
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.head import add_rows, answer_scores
-from adazeta.engine.model.fused_stack import FusedStack
-from adazeta.engine.model.stack import Stack
-from adazeta.engine.model.sweep import Sweep
-from adazeta.engine.model.trunk import Inputs, encoder_inputs
+from adazeta.engine.plain import PlainEngine
+from adazeta.engine.stack import Inputs, Stack, Sweep, encoder_inputs
+from adazeta.engine.state import PassState, TrainFactors
+from adazeta.engine.stock import using_packed_attention
 from adazeta.errors import RunError
+from adazeta.models.budget import Budget, Costs
+from adazeta.models.structure import device_of, structure_of
 from adazeta.nn.inject import LowRankAdapter, has_adapters
+from adazeta.runtime.memory import trim_heap
 
 # From the scores of a pass's examples, [examples, answers], and their places among all that were
 # given, to their part of the loss.
 PassLoss = Callable[[Tensor, Sequence[int]], Tensor]
 
 # Under this many tokens, a smaller pass loses more in its matmuls than it saves by keeping more.
-_FEWEST_TOKENS = {"cpu": 256, "cuda": 4096}
+_MIN_TOKENS = {"cpu": 256, "cuda": 4096}
 
 
 class Gradients(ABC):
@@ -49,7 +61,7 @@ class Gradients(ABC):
         return self._sums.zero_()
 
     def views(self, sums: Tensor) -> list[Tensor]:
-        """Each trained tensor's part of such a vector."""
+        """Split such a vector into a view for each trained tensor."""
         parts = sums[: sum(self._sizes)].split(self._sizes)
         return [part.view_as(tensor) for part, tensor in zip(parts, self.trained, strict=True)]
 
@@ -74,7 +86,7 @@ class SweepGradients(Gradients):
         adapters = [each for each in engine.model.modules() if isinstance(each, LowRankAdapter)]
         own = {tensor for adapter in adapters for tensor in adapter.parameters()}
         self._head = [tensor for tensor in self.trained if tensor not in own]
-        encoder = engine.trunk.anatomy.encoder
+        encoder = engine.trunk.structure.encoder
         self._trains_encoder = encoder is not None and has_adapters(encoder)
         self.release()
 
@@ -95,7 +107,7 @@ class SweepGradients(Gradients):
             for places in engine.passes(examples, lambda e: e.tokens - shared, room):
                 batch = engine.pack([examples[place] for place in places])
                 total += self._add_pass(batch, loss, places)
-            engine.state.trains.carry_back(engine.state.gradients)
+            engine.state.trains.backward_to_cores(engine.state.gradients)
         return total
 
     @property
@@ -108,16 +120,18 @@ class SweepGradients(Gradients):
         stack = self.engine.stack
         if not isinstance(stack, FusedStack):
             return self._tile
-        fewest = _FEWEST_TOKENS.get(stack.state.device.type, _FEWEST_TOKENS["cpu"])
-        kept = sum(block.kept_bytes(fewest) for block in stack.fused[self._lowest_of(stack) :])
+        fewest = _MIN_TOKENS.get(stack.state.device.type, _MIN_TOKENS["cpu"])
+        kept = sum(block.saved_bytes(fewest) for block in stack.fused[self._lowest_of(stack) :])
         return min(max(self.engine.budget.step_bytes * fewest // max(kept, 1), fewest), self._tile)
 
     def _lowest_of(self, stack: Stack) -> int:
         """What a trained encoder has written, every block of the decoder reads."""
         return 0 if self._trains_encoder and stack is self.engine.stack else stack.lowest_adapted
 
-    def _climb(self, stack: Stack, inputs: Inputs, name: str) -> tuple[Sweep, Tensor]:
-        """Also the last block's output, as a leaf for autograd."""
+    def _forward_sweep(self, stack: Stack, inputs: Inputs, name: str) -> tuple[Sweep, Tensor]:
+        """Run a sweep's forward half. The last block's output is returned as a leaf for
+        autograd.
+        """
         hidden, lowest = stack.enter(inputs), self._lowest_of(stack)
         room = self.engine.budget.step_bytes // (2 if self._trains_encoder else 1)
         sweep = Sweep(stack, lowest, room, name)
@@ -129,7 +143,7 @@ class SweepGradients(Gradients):
         if encoder is None or batch.padding is None or not self._trains_encoder:
             return self._through_decoder(engine.inputs(), loss, places)
         sources = encoder_inputs(batch.padding.sources, engine.state.device)
-        sweep, top = self._climb(encoder, sources, "kept of the encoder")
+        sweep, top = self._forward_sweep(encoder, sources, "kept of the encoder")
         with torch.enable_grad():
             encoded = encoder.leave(top.clone())
         inputs = engine.trunk.inputs(engine.state, (encoded, sources["attention_mask"]))
@@ -143,7 +157,7 @@ class SweepGradients(Gradients):
 
     def _through_decoder(self, inputs: Inputs, loss: PassLoss, places: Sequence[int]) -> Tensor:
         engine, state = self.engine, self.engine.state
-        sweep, top = self._climb(engine.stack, inputs, "kept")
+        sweep, top = self._forward_sweep(engine.stack, inputs, "kept")
         if len(state.tiles(len(state.batch.read))) > 1:
             state.release()  # the head of a long answer needs the room of attention's buffers
         with torch.enable_grad():
@@ -156,3 +170,124 @@ class SweepGradients(Gradients):
             state.gradients[tensor].add_(grad)
         sweep.down(grads.pop().contiguous())
         return value
+
+
+def _on_a_trimmed_heap(
+    forward: Callable[..., Any], hidden: Tensor, *args: Any, **kwargs: Any
+) -> Any:
+    """The holes that earlier blocks have left would stay resident: 0.25 GB on a 135M model."""
+    if hidden.is_cpu:
+        trim_heap()
+    return forward(hidden, *args, **kwargs)
+
+
+@contextlib.contextmanager
+def _checkpointed(blocks: Sequence[nn.Module]) -> Iterator[None]:
+    """transformers' own switch acts in training mode alone, which would turn dropout on."""
+    with contextlib.ExitStack() as undo:
+        for block in blocks:
+            own = vars(block)
+            if "forward" in own:  # accelerate has wrapped it
+                undo.callback(own.update, forward=own["forward"])
+            else:
+                undo.callback(own.pop, "forward")
+            forward = functools.partial(_on_a_trimmed_heap, block.forward)
+            own["forward"] = functools.partial(checkpoint, forward, use_reentrant=False)
+        yield
+
+
+@contextlib.contextmanager
+def _accumulating(tensors: Sequence[Tensor], sums: Sequence[Tensor]) -> Iterator[None]:
+    """Within this context, a backward pass adds each tensor's gradient to its sum."""
+    for tensor, total in zip(tensors, sums, strict=True):
+        tensor.grad = total if total.device == tensor.device else None
+    try:
+        with requiring_grad(tensors), torch.enable_grad():
+            yield
+        for tensor, total in zip(tensors, sums, strict=True):
+            if total.device != tensor.device and tensor.grad is not None:
+                total += tensor.grad.to(total.device)
+    finally:
+        for tensor in tensors:
+            tensor.grad = None
+
+
+class ScoreGradients(Gradients):
+    """For an engine whose scores are differentiable, and small enough to take in one pass."""
+
+    def __init__(self, trained: Sequence[Tensor], engine: Engine) -> None:
+        super().__init__(trained)
+        self.engine = engine
+
+    def add(self, examples: Sequence[Example], loss: PassLoss) -> Tensor:
+        with _accumulating(self.trained, self.views(self._sums)):
+            value = loss(self.engine.scores(examples), range(len(examples)))
+            value.backward()
+        return value.detach()
+
+
+class AutogradGradients(Gradients):
+    """A classifier that `engine` runs packed does so here too, with no padding."""
+
+    def __init__(
+        self, trained: Sequence[Tensor], model: Any, budget: Budget, engine: Engine
+    ) -> None:
+        super().__init__(trained)
+        self.model, self.budget, self.costs = model, budget, Costs.of(model.config)
+        self.blocks: list[nn.Module] = [
+            m for m in model.modules() if isinstance(m, GradientCheckpointingLayer)
+        ]
+        if not self.blocks and (structure := structure_of(model)):
+            self.blocks = list(structure.blocks)
+        self.state = PassState(device_of(model), "auto", TrainFactors(model))
+        self.engine = engine
+        self.plain, self.packed = PlainEngine(model, budget), None
+        if isinstance(engine, LaneEngine) and engine.level != "padded":
+            self.state.backend = engine.state.backend
+            self.packed = engine if engine.head_layout.classifies else None
+
+    def add(self, examples: Sequence[Example], loss: PassLoss) -> Tensor:
+        self.engine.release()  # a validation's buffers would lie beside the activations
+        room = self.budget.tokens * self.costs.in_pass + self.budget.cache_bytes
+        per_block = self.costs.stored * self.model.dtype.itemsize  # for each token
+        most_tokens = max(room // (per_block * self.costs.blocks), 1)
+        if not (self.packed or self.plain.can_pad):
+            most_tokens = 1
+        total, tokens = self._sums.new_zeros(()), list(map(self._tokens, examples))
+        by_length = sorted(range(len(examples)), key=tokens.__getitem__)  # this pads least
+        with _accumulating(self.trained, self.views(self._sums)):
+            for places in split_by_cost(by_length, tokens.__getitem__, most_tokens):
+                whole_blocks = room / (per_block * sum(tokens[place] for place in places))
+                # One block's room goes to the checkpointed block that is being run again.
+                kept = len(self.blocks) if whole_blocks >= len(self.blocks) else whole_blocks - 1
+                count = len(self.blocks) - max(math.floor(kept), 0)
+                with _checkpointed(self.blocks[:count]), self._prepared():
+                    scores = self._scores([examples[place] for place in places])
+                    value = loss(scores.to(total.device), places)
+                    value.backward()
+                total += value.detach()
+        return total
+
+    def _tokens(self, example: Example) -> int:
+        return example.tokens if self.packed else PlainEngine.tokens(example)
+
+    def _prepared(self) -> contextlib.AbstractContextManager[None]:
+        if self.packed is None:
+            return contextlib.nullcontext()
+        return using_packed_attention(self.packed.trunk.config)
+
+    def _scores(self, examples: Sequence[Example]) -> Tensor:
+        if self.packed is None:
+            return self.plain.scores_in_one_pass(examples)
+        head_layout, trunk, batch = (
+            self.packed.head_layout,
+            self.packed.trunk,
+            self.packed.pack(examples),
+        )
+        self.state.begin(batch, len(batch.tokens))
+        hidden = batch.gather(trunk.structure.trunk(**trunk.inputs(self.state))[0])
+        # A trained head is fp32, and a pooler before it has the model's type.
+        links: list[Link] = [*head_layout.outer, head_layout.last]
+        for link in links:
+            hidden = link(hidden.to(getattr(link, "weight", hidden).dtype))
+        return answer_scores(hidden[:, batch.target_read, batch.target].float(), batch)[0]

@@ -1,39 +1,217 @@
-"""The fast engine: every probe of a step is a lane of one forward pass over packed tokens."""
+"""The fast engine. Rows are packed, and every probe of a step is a lane of one forward pass.
+
+Where a model's own blocks run, their linear layers and attention are swapped during a pass for ones
+that know about lanes. The rest of its trunk runs as it is, in fp32.
+"""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from transformers.activations import NewGELUActivation
+from transformers.pytorch_utils import Conv1D
 
 from adazeta.data.example import Example, Teacher, shared_prefix
-from adazeta.engine.batch.packing import Packed, pack, reading_means
-from adazeta.engine.batch.padding import MOST_PADDING, of_similar_length, pad, padded_rows
-from adazeta.engine.batch.passes import join_scores, split_by_cost
-from adazeta.engine.layers.head import TrainedLinear, Vocabulary, answer_scores
-from adazeta.engine.layers.losses import Loss, row_losses, teachers_from
-from adazeta.engine.model.readout import Link
-from adazeta.engine.model.state import KeyStore, Lanes
-from adazeta.engine.model.swapping import Level, MatmulChoice, SwappedModel
-from adazeta.engine.model.tracing import Trace
-from adazeta.engine.model.trunk import Encoded, Inputs, encoder_inputs
+from adazeta.engine.batch import (
+    MAX_PADDING,
+    Packed,
+    join_scores,
+    of_similar_length,
+    pack,
+    pad,
+    padded_rows,
+    reading_means,
+    split_by_cost,
+)
+from adazeta.engine.engine import Engine, Loss, row_losses, teachers_from
+from adazeta.engine.fused import FusedStack
+from adazeta.engine.head import Link, TrainedLinear, Vocabulary, answer_scores
+from adazeta.engine.linear import FrozenLinear
+from adazeta.engine.stack import Encoded, Inputs, Stack, Trunk, encoder_inputs
+from adazeta.engine.state import KeyStore, Lanes, PassState, TrainFactors
+from adazeta.engine.stock import (
+    InOwnType,
+    LaneLinear,
+    StockStack,
+    experts_in_fp32,
+    using_packed_attention,
+)
+from adazeta.engine.tracing import Returns, Trace
 from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
-from adazeta.models.pretrained import is_encoder
-from adazeta.nn.anatomy import Anatomy
+from adazeta.models.quantized import ExpertStack, in_floats, packed_weight
+from adazeta.models.sources import is_encoder
+from adazeta.models.streaming import streamer_of
+from adazeta.models.structure import (
+    Structure,
+    device_of,
+    is_experts,
+    linear_layers,
+    takes_one_expert_at_a_time,
+)
 from adazeta.nn.inject import adapter_parameters, has_adapters, installation
+from adazeta.ops import matmul as matmuls
 from adazeta.ops.noise import LaneClosure, Probes
+from adazeta.ops.quantized_matmul import INTEGER_MATMULS, PackedWeight, fastest_integers
 from adazeta.runtime.ranks import even_part
+
+# From the fastest: our own block; the model's on packed rows; the model's on padded rows.
+Level = Literal["fused", "packed", "padded"]
+DESCRIPTIONS = {"fused": "fused blocks", "packed": "stock blocks", "padded": "padded stock blocks"}
 
 _LANE_WEIGHTS = 1 << 24  # of all the lanes of a pass
 _FULL_LOGITS = 32  # positions whose logits over the whole vocabulary are held at a time
 
 # Gives what the blocks below the lowest adapter make of some examples, or has that computed.
 Recall = Callable[[Sequence[Example], Callable[[], Tensor]], Tensor]
+
+
+def is_swappable(layer: nn.Module) -> bool:
+    """A subclass may do more than multiply."""
+    return type(layer) in (nn.Linear, Conv1D) or packed_weight(layer) is not None
+
+
+@dataclass(frozen=True)
+class MatmulChoice:
+    name: str | None = None  # such as "torch" or "torch+integer"; None for the fastest
+    in_place: bool = False  # whether the weights must stay usable where they are
+    integers: bool = False  # whether quantized weights may be multiplied in integers
+
+
+class SwappedModel(Engine):
+    def __init__(
+        self,
+        model: Any,
+        structure: Structure,
+        stock: Trace,
+        level: Level,
+        backend: str,
+        choice: MatmulChoice,
+    ) -> None:
+        self.model, self.head_layout, self.level = model, stock.head_layout, level
+        self.trunk, self.blocks = Trunk(structure), structure.blocks
+        self.state = PassState(device_of(model), backend, TrainFactors(model))
+        self.state.streamer = streamer_of(model)
+        self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
+        stacks = [structure.blocks, *([structure.encoder] if structure.encoder else [])]
+        layers: list[Any] = [layer for stack in stacks for _, layer in linear_layers(stack)]
+        quantized = any(map(packed_weight, layers))
+        self._dtype = model.dtype if quantized else layers[0].weight.dtype
+        # On padded rows, which any code may run on, a block may read a layer's weight itself.
+        in_place = choice.in_place or quantized or level == "padded" or bool(self.state.streamer)
+        device = self.state.device
+        floats, _, integers = (choice.name or "").partition("+")
+        self._floats = floats or matmuls.fastest(self._dtype, device, backend, in_place)
+        if not choice.name and choice.integers and quantized and device.type == "cpu":
+            integers = fastest_integers(self._dtype, backend, self._floats) or ""
+        self.integers = INTEGER_MATMULS.get(integers) if choice.integers else None
+        self.matmul: str = f"{self._floats}+{integers}" if self.integers else self._floats
+        self.state.narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
+        self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
+        for parent in model.modules():
+            for name, child in parent.named_children():
+                self._places.setdefault(child, []).append((parent, name))
+        with contextlib.ExitStack() as self._undo:
+            self._widen_small_weights(structure, layers)
+            self.stack, self.encoder = self._stacks(structure, layers, stock.returns)
+            self._undo = self._undo.pop_all()
+        self.description = f"lanes, {DESCRIPTIONS[level]}, {self.matmul} matmul"
+
+    def allow_integers(self) -> None:
+        """From now on, multiply quantized weights in integers if that was chosen."""
+        self.state.integers = self.integers
+
+    def close(self) -> None:
+        self._swaps.clear()
+        self._undo.close()
+
+    def _swap(self, module: nn.Module, stand_in: nn.Module) -> None:
+        self._swaps += [(parent, name, stand_in) for parent, name in self._places[module]]
+
+    def _freeze(self, layers: Sequence[Any]) -> FrozenLinear:
+        # A 16-bit model may keep a few layers in fp32.
+        usual = any(map(packed_weight, layers)) or layers[0].weight.dtype == self._dtype
+        kind = matmuls.MATMULS[self._floats if usual else "torch"]
+        frozen = FrozenLinear(layers, kind, self._dtype, self.state)
+        self._undo.callback(frozen.close)
+        return frozen
+
+    def _expert_matmul(self, weights: Sequence[PackedWeight], dtype: torch.dtype) -> matmuls.Matmul:
+        return self.state.integer_matmul(weights, dtype) or in_floats(weights, dtype)
+
+    def _widen_small_weights(self, structure: Structure, layers: Sequence[nn.Module]) -> None:
+        """All but the embeddings, the experts and the blocks' matrices are fp32 during a pass."""
+        links = [link for link in self.head_layout.outer if isinstance(link, nn.Module)]
+        links += [self.head_layout.last] if self.head_layout.classifies else []
+        parts = [structure.trunk, *links, *([structure.encoder] if structure.encoder else [])]
+        modules = dict.fromkeys(module for part in parts for module in part.modules())
+        kept = [m for m in modules if isinstance(m, nn.Embedding) or is_experts(m)]
+        kept += [layer for layer in layers if not is_swappable(layer)]
+        for module in kept:
+            weights = [t for t in module.parameters(recurse=False) if t.is_floating_point()]
+            quantized = any(isinstance(child, ExpertStack) for child in module.children())
+            widens = quantized or (self.state.device.type == "cpu" and self._dtype.itemsize < 4)
+            if widens and takes_one_expert_at_a_time(module):
+                self._swap(module, experts_in_fp32(module, self._expert_matmul))
+            elif weights and weights[0].itemsize < 4:
+                self._swap(module, InOwnType(module, weights[0].dtype))
+        large = {tensor for module in kept for tensor in module.parameters(recurse=False)}
+        large |= {layer.weight for layer in layers}
+        tensors = dict.fromkeys(tensor for part in parts for tensor in part.parameters())
+        self._narrow = [
+            t for t in tensors if t.is_floating_point() and t.itemsize < 4 and t not in large
+        ]
+        self._wide = [torch.empty_like(tensor, dtype=torch.float32) for tensor in self._narrow]
+
+    def _stacks(
+        self, structure: Structure, layers: Sequence[nn.Module], returns: Returns
+    ) -> tuple[Stack, Stack | None]:
+        """The trunk's, and that of an encoder before it."""
+        if self.level == "fused":
+            return FusedStack(structure, self._freeze, self.state), None
+        for layer in filter(is_swappable, layers):
+            self._swap(layer, LaneLinear(self._freeze([layer])))
+        for module in self.blocks.modules():
+            if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
+                self._swap(module, nn.GELU("tanh"))
+        stack = StockStack(structure.trunk, structure.blocks, returns, self.state)
+        if structure.encoder_blocks is None:
+            return stack, None
+        return stack, StockStack(structure.encoder, structure.encoder_blocks, returns, self.state)
+
+    @contextlib.contextmanager
+    def swapped(self, lanes: Lanes | None = None) -> Iterator[None]:
+        self.state.lanes = lanes
+        originals = [(parent, name, parent._modules[name]) for parent, name, _ in self._swaps]
+        narrow = [(tensor, tensor.data) for tensor in self._narrow]
+        try:
+            if narrow:  # each time, since a method that trains all weights changes them
+                torch._foreach_copy_(self._wide, [data for _, data in narrow])
+            for tensor, wide in zip(self._narrow, self._wide, strict=True):
+                tensor.data = wide
+            for parent, name, stand_in in self._swaps:
+                parent._modules[name] = stand_in
+            full_precision = torch.autocast(self.state.device.type, enabled=False)
+            packed = self.level == "packed"
+            attention = (
+                using_packed_attention(self.trunk.config) if packed else contextlib.nullcontext()
+            )
+            with attention, torch.no_grad(), full_precision:
+                yield
+        finally:
+            self.state.trains.forget()
+            for stack in filter(None, (self.stack, self.encoder)):
+                stack.forget()
+            for tensor, data in narrow:
+                tensor.data = data
+            for parent, name, original in originals:
+                parent._modules[name] = original
 
 
 @dataclass
@@ -66,32 +244,34 @@ class LaneEngine(SwappedModel):
     def __init__(
         self,
         model: Any,
-        anatomy: Anatomy,
+        structure: Structure,
         stock: Trace,
         level: Level,
         backend: str,
         choice: MatmulChoice,
         budget: Budget,
     ) -> None:
-        super().__init__(model, anatomy, stock, level, backend, choice)
-        readout = stock.readout
+        super().__init__(model, structure, stock, level, backend, choice)
+        head_layout = stock.head_layout
         self.budget = budget
         self.trained = adapter_parameters(model) if installation(model) else []
         self._is_causal = not is_encoder(model.config) and all(
             getattr(module, "is_causal", True) for module in self.blocks.modules()
         )
         self.vocabulary = (
-            None if readout.classifies else Vocabulary(readout, self.state, self._dtype)
+            None if head_layout.classifies else Vocabulary(head_layout, self.state, self._dtype)
         )
         self._lanes: Lanes | None = None
-        modules = [link for link in (*readout.outer, readout.last) if isinstance(link, nn.Module)]
+        modules = [
+            link for link in (*head_layout.outer, head_layout.last) if isinstance(link, nn.Module)
+        ]
         trained = [m for m in modules if not set(self.trained).isdisjoint(m.parameters())]
-        self._head_stand_ins: dict[Link, Link] = {
+        self._head_proxies: dict[Link, Link] = {
             layer: TrainedLinear(layer, self.state) for layer in trained if type(layer) is nn.Linear
         }
         # What has no lanes of its own is probed one sign at a time.
-        frozen_encoder = not (anatomy.encoder and has_adapters(anatomy.encoder))
-        linear_head = len(trained) == len(self._head_stand_ins)
+        frozen_encoder = not (structure.encoder and has_adapters(structure.encoder))
+        linear_head = len(trained) == len(self._head_proxies)
         self.has_lanes = bool(self.trained) and frozen_encoder and linear_head
 
     def release(self) -> None:
@@ -115,7 +295,9 @@ class LaneEngine(SwappedModel):
         return self.trunk.inputs(self.state, encoded)
 
     def read(self, top: Tensor) -> Tensor:
-        """From the last block's output to the trunk's where it is read: [lanes, reads, width]."""
+        """Turn the last block's output into the states that the head reads: [lanes,
+        reads, width].
+        """
         state, hidden = self.state, self.stack.leave(top)
         hidden = hidden.reshape(state.lanes.count if state.lanes else 1, -1, hidden.shape[-1])
         return hidden if state.trimmed else state.batch.gather(hidden)
@@ -138,7 +320,7 @@ class LaneEngine(SwappedModel):
         self.state.begin(batch, self.budget.tokens, keys, trim)
         stack, lanes = self.stack, self.state.lanes
         hidden, lowest = stack.enter(self.inputs()), stack.lowest_adapted
-        can_split = not (stack.hands_on or self.encoder) and 0 < lowest < len(stack.blocks)
+        can_split = not (stack.shares_state or self.encoder) and 0 < lowest < len(stack.blocks)
         if not (can_split and (lanes or recall)):
             return self.read(stack.run_blocks(hidden))
         below = recall(self._below_adapters) if recall else self._below_adapters()
@@ -149,19 +331,19 @@ class LaneEngine(SwappedModel):
 
     def values(self, hidden: Tensor, batch: Packed) -> Tensor:
         """[lanes, targets]: each answer token's logit, or its log-probability if that is needed."""
-        features = self.readout.features(hidden, self._head_stand_ins)
+        features = self.head_layout.features(hidden, self._head_proxies)
         if self.vocabulary is not None:
             return self.vocabulary(features, batch)
-        last = self._head_stand_ins.get(self.readout.last, self.readout.last)
+        last = self._head_proxies.get(self.head_layout.last, self.head_layout.last)
         return last(features)[:, batch.target_read, batch.target]
 
     def shared_prefix(self, examples: Sequence[Example]) -> int:
         """How many tokens at the start of all these prompts a pass need compute only once."""
         shares = self._is_causal and self.level != "padded"
-        return shared_prefix(examples) if shares and self.readout.pooling != "mean" else 0
+        return shared_prefix(examples) if shares and self.head_layout.pooling != "mean" else 0
 
     def pack(self, examples: Sequence[Example]) -> Packed:
-        device, pooling = self.state.device, self.readout.pooling
+        device, pooling = self.state.device, self.head_layout.pooling
         if pooling == "last":
             examples = [replace(example, read_at=-1) for example in examples]
         if self.level == "padded":
@@ -179,7 +361,7 @@ class LaneEngine(SwappedModel):
             return
         costs = [cost(example) * padded_rows(example) for example in examples]
         for group in of_similar_length(examples):
-            yield from split_by_cost(group, costs.__getitem__, int(room / MOST_PADDING))
+            yield from split_by_cost(group, costs.__getitem__, int(room / MAX_PADDING))
 
     def in_passes(
         self, examples: Sequence[Example], lanes: int, work: Callable[[list[Example]], Tensor]
@@ -219,13 +401,13 @@ class LaneEngine(SwappedModel):
         with self.swapped():
             for places in self.passes(examples, lambda e: e.tokens, self.budget.tokens):
                 some = [examples[place] for place in places]
-                features = self.readout.features(self.hidden(self.pack(some))[0])
+                features = self.head_layout.features(self.hidden(self.pack(some))[0])
                 logits = map(self.vocabulary.logits, features.split(_FULL_LOGITS))
                 found |= zip(places, teachers_from(logits, some, k), strict=True)
         return [found[place] for place in range(len(examples))]
 
     def lanes_of(self, probes: Probes, trained: Sequence[Tensor]) -> Lanes:
-        """They last until the next call."""
+        """Fill the lanes with the probes' weights, which last until the next call."""
         lanes = self._lanes
         if lanes is None or lanes.count != 2 * probes.queries or lanes.tables != probes.tables:
             held = {tensor.data_ptr() for table in probes.tables for tensor in table.tensors}

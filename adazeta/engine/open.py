@@ -12,21 +12,25 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.engine.engine import Engine
-from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.fused_block import can_fuse
-from adazeta.engine.model.readout import Readout
-from adazeta.engine.model.swapping import DESCRIPTIONS, Level, MatmulChoice, is_swappable
-from adazeta.engine.model.tracing import Trace, difference, trace
+from adazeta.engine.fused import can_fuse
+from adazeta.engine.head import HeadLayout
+from adazeta.engine.lanes import DESCRIPTIONS, LaneEngine, Level, MatmulChoice, is_swappable
 from adazeta.engine.plain import PlainEngine
+from adazeta.engine.tracing import Trace, difference, trace
 from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.models.budget import Budget
-from adazeta.models.pretrained import is_encoder
-from adazeta.nn.anatomy import Anatomy, anatomy_of, linear_layers
+from adazeta.models.quantized import packed_weight
+from adazeta.models.sources import is_encoder
+from adazeta.models.streaming import Streamer
+from adazeta.models.structure import (
+    Structure,
+    default_heads,
+    device_of,
+    linear_layers,
+    structure_of,
+)
 from adazeta.nn.inject import CHILD, adapt_output, installation
-from adazeta.nn.quantized import packed_weight
-from adazeta.nn.sites import default_heads, device_of
-from adazeta.nn.streaming import Streamer
 from adazeta.runtime.memory import trim_heap
 
 logger = logging.getLogger(__name__)
@@ -37,16 +41,16 @@ _TOLERANCE = {4: 1e-3, 2: 0.15}
 _OWN_HOOKS = adapt_output.__module__, Streamer.__module__
 
 
-def _require_readable_layers(anatomy: Anatomy) -> None:
-    for path, layer in linear_layers(anatomy.blocks, anatomy.path):
+def _require_readable_layers(structure: Structure) -> None:
+    for path, layer in linear_layers(structure.blocks, structure.path):
         weight = getattr(layer, "weight", None)
         stored = type(weight) is nn.Parameter and weight.dtype in KERNEL_DTYPES
         if not (packed_weight(layer) or (stored and isinstance(layer, nn.Linear | Conv1D))):
             raise Unsupported(f"it cannot read the weights of {path}")
 
 
-def _require_plain_blocks(model: Any, anatomy: Anatomy) -> None:
-    stacks = [anatomy.blocks, *([anatomy.encoder] if anatomy.encoder else [])]
+def _require_plain_blocks(model: Any, structure: Structure) -> None:
+    stacks = [structure.blocks, *([structure.encoder] if structure.encoder else [])]
     inside = {module for stack in stacks for module in stack.modules()}
     for path, module in model.named_modules():
         if CHILD in module._modules and not (is_swappable(module) and module in inside):
@@ -58,10 +62,10 @@ def _require_plain_blocks(model: Any, anatomy: Anatomy) -> None:
             raise Unsupported(f"{path} has a hook")
 
 
-def _checked_anatomy(model: Any) -> Anatomy:
+def _checked_structure(model: Any) -> Structure:
     """What can be told with no forward pass."""
-    anatomy, heads = anatomy_of(model), default_heads(model)
-    if anatomy is None or not isinstance(model, PreTrainedModel):
+    structure, heads = structure_of(model), default_heads(model)
+    if structure is None or not isinstance(model, PreTrainedModel):
         raise Unsupported(f"it finds no transformer blocks in {type(model).__name__}")
     if heads and not type(model).__name__.endswith("SequenceClassification"):
         raise Unsupported(f"it does not run the head of {type(model).__name__}")
@@ -74,24 +78,24 @@ def _checked_anatomy(model: Any) -> Anatomy:
         raise Unsupported("it does not train modules_to_save")
     if record is not None and (record.window or getattr(record.config, "bias", False)):
         raise Unsupported("it does not run adapters that have a window or a bias")
-    _require_readable_layers(anatomy)
-    _require_plain_blocks(model, anatomy)
-    return anatomy
+    _require_readable_layers(structure)
+    _require_plain_blocks(model, structure)
+    return structure
 
 
-def _levels(anatomy: Anatomy, readout: Readout) -> list[Level]:
-    """Those worth trying, fastest first."""
-    convolves = any(isinstance(module, nn.Conv1d) for module in anatomy.blocks.modules())
-    if convolves or anatomy.encoder or not anatomy.trunk._supports_attention_backend:
+def _levels(structure: Structure, head_layout: HeadLayout) -> list[Level]:
+    """List the levels that are worth trying, fastest first."""
+    convolves = any(isinstance(module, nn.Conv1d) for module in structure.blocks.modules())
+    if convolves or structure.encoder or not structure.trunk._supports_attention_backend:
         return ["padded"]
-    fuses = readout.pooling != "mean" and all(map(can_fuse, anatomy.blocks))
+    fuses = head_layout.pooling != "mean" and all(map(can_fuse, structure.blocks))
     return ["fused", "packed", "padded"] if fuses else ["packed", "padded"]
 
 
 def _compare(engine: LaneEngine, stock: Trace) -> None:
     batch = engine.pack(stock.examples)
     with engine.swapped():
-        features = engine.readout.features(engine.hidden(batch))[0, -len(stock.features) :]
+        features = engine.head_layout.features(engine.hidden(batch))[0, -len(stock.features) :]
     if engine.level != "padded" and engine.state.attentions < len(engine.blocks):
         raise Unsupported("not all of its blocks go through transformers' attention interface")
     error = difference(features, stock.features)
@@ -120,23 +124,23 @@ def _failure_as_unsupported() -> Iterator[None]:
 
 
 def _lane_engine(model: Any, backend: str, choice: MatmulChoice, budget: Budget) -> LaneEngine:
-    """At the fastest level that gives what the model's own forward pass gives."""
-    anatomy = _checked_anatomy(model)
+    """Open the engine at the fastest level that reproduces the model's own forward pass."""
+    structure = _checked_structure(model)
     with _failure_as_unsupported():
-        stock = trace(model, anatomy, is_causal=not is_encoder(model.config))
-    levels = _levels(anatomy, stock.readout)
+        stock = trace(model, structure, is_causal=not is_encoder(model.config))
+    levels = _levels(structure, stock.head_layout)
     while True:
         level = levels.pop(0)
         try:
             with _failure_as_unsupported(), contextlib.ExitStack() as trial:
-                parts = model, anatomy, stock, level
+                parts = model, structure, stock, level
                 engine = LaneEngine(*parts, backend, choice, budget)
                 trial.callback(engine.close)
                 _compare(engine, stock)
                 trial.pop_all()
                 engine.release()
                 trim_heap()  # of what the stock pass has left
-                engine.state.integers = engine.integers  # whose rounding would have hidden a fault
+                engine.allow_integers()  # their rounding would have hidden a fault
                 return engine
         except Unsupported as reason:
             if not levels:

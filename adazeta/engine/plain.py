@@ -12,12 +12,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from adazeta.data.example import Example, Teacher
-from adazeta.engine.batch.passes import join_scores, split_by_cost
-from adazeta.engine.engine import Engine
-from adazeta.engine.layers.losses import against_teacher, teacher_table, teachers_from
+from adazeta.engine.batch import join_scores, split_by_cost
+from adazeta.engine.engine import Engine, against_teacher, teacher_table, teachers_from
 from adazeta.models.budget import Budget
+from adazeta.models.structure import default_heads, device_of
 from adazeta.nn.inject import window_of
-from adazeta.nn.sites import default_heads, device_of
 from adazeta.runtime.memory import HeapWatch
 
 

@@ -1,27 +1,25 @@
-"""A model's answers to rows."""
+"""A model's answers to rows, and how far its predictions in ordinary chats have drifted."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 
 import torch
-from torch import Tensor
 
+from adazeta.data import general
 from adazeta.data.example import Example
-from adazeta.data.task import Row, Task
-from adazeta.data.tokens import Encoder
-from adazeta.engine.engine import Engine
-from adazeta.engine.generate.decoder import Request
-from adazeta.engine.generate.generator import Generator
-from adazeta.engine.layers.losses import estimates, row_losses
-from adazeta.engine.preferences import PreferenceLoss, Reference
+from adazeta.data.task import Row
+from adazeta.data.tokenize.encoder import Encoder
+from adazeta.engine.engine import Engine, estimates, row_losses
+from adazeta.engine.generate import Generator, Request
+from adazeta.engine.reference import PreferenceLoss, Reference, kl_divergences, with_teachers
+from adazeta.evaluation.metrics import Answer
 from adazeta.evaluation.rewards import Rewards
-from adazeta.evaluation.scoring import Answer
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
-from adazeta.models.preview import Preview
 from adazeta.nn.inject import installation
 from adazeta.runtime.ranks import Ranks, even_part
 from adazeta.settings import BETA
@@ -34,22 +32,21 @@ class Evaluator:
     def __init__(
         self,
         loaded: Loaded,
-        task: Task,
+        encoder: Encoder,
         max_new_tokens: int | None,
         ranks: Ranks | None = None,
         rewards: Rewards | None = None,
         *,
         beta: float | None = None,
         sft_weight: float = 0.0,
-        start: Mapping[str, Tensor] | None = None,
+        reference: Reference | None = None,
     ) -> None:
-        """The last three are for preferences. `start` are the reference's adapters."""
-        self.model, self.rewards, self.task = loaded.model, rewards, task
-        self.reference = Reference(loaded.model, start)
+        """`beta` and `sft_weight` are for preferences. The reference is by default the base."""
+        self.model, self.encoder, self.rewards = loaded.model, encoder, rewards
+        self.task = task = encoder.task
+        self.reference = reference or Reference(loaded.model)
         self.beta, self.sft_weight = beta or BETA, sft_weight
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
-        vocabulary = Preview.of(loaded).vocabulary
-        self.encoder = Encoder(loaded.tokenizer, task, loaded.max_length, vocabulary)
         enough = max(_NEW_TOKENS, 3 * task.longest_answer // 2)
         most = max_new_tokens or (_BUILTIN_NEW_TOKENS if task.name else enough)
         self.generator = Generator(loaded.model, loaded.tokenizer, task, most, self.budget)
@@ -116,15 +113,10 @@ class Evaluator:
             drifts = (tuned - engine.uncached.scores(examples))[:, 0].tolist()
         return [replace(a, drift=drift) for a, drift in zip(answers, drifts, strict=True)]
 
-    def preference_loss(
-        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
-    ) -> PreferenceLoss:
-        options = self.beta, self.sft_weight, self.encoder.max_length
-        return PreferenceLoss(engine, self.reference, *options, rows, examples, own)
-
     def _compare(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         examples = [self.encoder(row) for row in rows]
-        loss = self.preference_loss(engine, rows, examples, range(len(rows)))
+        options = self.beta, self.sft_weight, self.encoder.max_length
+        loss = PreferenceLoss(engine, self.reference, *options, rows, examples, range(len(rows)))
         scores = self.reference.tuned_scores(engine, examples)
         parts = (f(scores, examples) for f in (loss.preference, loss.margins, loss.chosen_loss))
         return [
@@ -182,3 +174,14 @@ class Evaluator:
 
     def all_answers(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         return [answer for part in self.answers(engine, rows) for answer in part]
+
+
+def general_drift(evaluator: Evaluator, engine: Engine, chats: int) -> float | None:
+    """The KL divergence from the reference, on so many ordinary chats that no run trains on."""
+    if not (evaluator.task.writes and installation(evaluator.model)):
+        return None
+    with evaluator.reference.in_place():
+        examples = with_teachers(
+            engine, general.examples(evaluator.encoder, general.MEASURED[:chats])
+        )
+    return fmean(kl_divergences(engine.uncached, examples)) if examples else None

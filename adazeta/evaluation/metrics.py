@@ -1,23 +1,32 @@
-"""Scores of predicted labels, numbers and text."""
+"""The metrics of predicted labels, numbers and text."""
 
 from __future__ import annotations
 
+import math
 import re
 import string
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
 from statistics import fmean
 
 import numpy as np
+
+from adazeta.data.builtin import BUILTINS
+from adazeta.data.task import Row, Task
 
 Words = Callable[[str], list[str]]
 
 _PUNCTUATION = str.maketrans("", "", string.punctuation)
 
+Metrics = dict[str, float]
+_BY_FILE = "loss", "accuracy", "f1", "mae", "reward"
+
 
 def class_f1(predicted: Sequence[int], gold: Sequence[int]) -> dict[int, float]:
-    """Of each class that occurs."""
+    """Compute the F1 of each class that occurs."""
     hits = Counter(p for p, g in zip(predicted, gold, strict=True) if p == g)
     seen = Counter(predicted) + Counter(gold)
     return {label: 2 * hits[label] / count for label, count in seen.items()}
@@ -55,7 +64,9 @@ def squad_words(text: str) -> list[str]:
 
 
 def own_words(text: str) -> list[str]:
-    """For a user's answers. Case, spacing and a final period do not count, and all else does."""
+    """Split a user's answer into words. Case, spacing and a final period do not count, and all else
+    does.
+    """
     words = re.sub(r"(?<=[^.\s])\.\s*\Z", "", text.casefold())
     return re.findall(r"[^\s,;]+(?:,\d[^\s,;]*)*|[,;]", words)
 
@@ -73,3 +84,104 @@ def text_f1(text: str, references: Sequence[str], words: Words = own_words) -> f
         return 2 * (ours & theirs).total() / size if size else 1.0
 
     return max(overlap(Counter(words(reference))) for reference in references)
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    choice: int = 0
+    probability: float = math.nan
+    loss: float = math.nan
+    text: str | None = None
+    references: Sequence[str] = ()  # what `text` is compared with
+    value: float = math.nan  # a regression's estimate, or a preference's margin
+    reward: float | None = None
+    length: int = 0  # of a written answer, in tokens
+    drift: float = 0.0  # how much likelier its tokens are than under the base model, in nats each
+    chosen_loss: float = 0.0  # of a preference: the chosen answer's cross-entropy
+    is_cut: bool = False  # whether a written answer has hit its limit
+    prompt_is_cut: bool = False
+
+
+def _of_choices(task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool) -> Metrics:
+    pairs = list(zip(rows, answers, strict=True))
+    if rows[0].answer_names:  # several choices may stand for a right text
+        texts = [(row.answer_names[a.choice], row.references) for row, a in pairs]
+        return {"accuracy": fmean(text in right for text, right in texts), **_of_texts(task, texts)}
+    found = {"accuracy": fmean(a.choice == row.label for row, a in pairs)}
+    if task.labels:
+        choices, gold = [a.choice for a in answers], [row.label for row in rows]
+        if f1 or (task.name and BUILTINS[task.name].reports_f1):
+            found["f1"] = label_f1(choices, gold, len(task.labels))
+        found["macro_f1"] = macro_f1(choices, gold)
+    return found
+
+
+def _of_texts(task: Task, texts: Sequence[tuple[str, Sequence[str]]]) -> Metrics:
+    words = squad_words if task.name else own_words
+    return {
+        "exact_match": fmean(exact_match(*pair, words) for pair in texts),
+        "f1": fmean(text_f1(*pair, words) for pair in texts),
+    }
+
+
+def _of_numbers(rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
+    estimates, values = [a.value for a in answers], [row.value or 0.0 for row in rows]
+    errors = [estimate - value for estimate, value in zip(estimates, values, strict=True)]
+    return {
+        "mae": fmean(map(abs, errors)),
+        "rmse": math.sqrt(fmean(error * error for error in errors)),
+        "pearson": pearson(estimates, values),
+        "spearman": spearman(estimates, values),
+    }
+
+
+def _of_rewards(answers: Sequence[Answer]) -> Metrics:
+    reward = fmean([a.reward for a in answers if a.reward is not None] or [0.0])
+    length, drift = fmean(a.length for a in answers), fmean(a.drift for a in answers)
+    return {"reward": reward, "length": length, "drift": drift, "loss": -reward}
+
+
+def summarize(
+    task: Task, rows: Sequence[Row], answers: Sequence[Answer], f1: bool = False
+) -> Metrics:
+    if task.rewarded:
+        return _of_rewards(answers)
+    found: Metrics = {}
+    if task.compares:
+        margins = [answer.value for answer in answers]
+        found = {"accuracy": fmean(margin > 0 for margin in margins), "margin": fmean(margins)}
+        found["chosen_loss"] = fmean(answer.chosen_loss for answer in answers)
+    elif task.chooses:
+        found = _of_choices(task, rows, answers, f1)
+    elif task.is_regression:
+        found = _of_numbers(rows, answers)
+    elif texts := [(a.text, a.references) for a in answers if a.text is not None]:
+        found = _of_texts(task, texts)
+    return found | {"loss": fmean(a.loss for a in answers)}
+
+
+def summarize_by_file(
+    task: Task,
+    rows: Sequence[Row],
+    answers: Sequence[Answer],
+    names: Sequence[str],
+    f1: bool = False,
+) -> Metrics:
+    """Where there are several files, each has its main figures too, as in `loss/chats.jsonl`."""
+    found, short = summarize(task, rows, answers, f1), [PurePath(name).name for name in names]
+    if len(set(short)) < len(short):
+        short = [f"{at + 1}-{name}" for at, name in enumerate(short)]
+    for file, name in enumerate(short if len(names) > 1 else ()):
+        if own := [at for at, row in enumerate(rows) if row.file == file]:
+            its = summarize(task, [rows[at] for at in own], [answers[at] for at in own], f1)
+            found |= {f"{key}/{name}": its[key] for key in _BY_FILE if key in its}
+    return found
+
+
+def majority_share(task: Task, rows: Sequence[Row]) -> float | None:
+    """The accuracy of always giving the commonest class."""
+    return max(Counter(row.label for row in rows).values()) / len(rows) if task.classifies else None
+
+
+def objective_metric(task: Task, objective: str) -> str:
+    return "exact_match" if objective == "accuracy" and task.generates else objective

@@ -20,7 +20,7 @@ from typing import Any
 
 from transformers import TrainerState
 
-from adazeta.data.sources.table import fold, quoted
+from adazeta.data.readers.table import fold, quoted
 from adazeta.data.task import Conversation, Row, Task
 from adazeta.errors import InputError, RunError, first_line
 
@@ -55,7 +55,7 @@ class _Exited(Exception):
 
 
 def _module(name: str) -> ModuleType:
-    """As under `python FILE` or `python -m`, it can import what lies beside it."""
+    """Import a reward's file or module, which can import its neighbours as under `python FILE`."""
     path = Path(name).expanduser()
     is_file = name.endswith(".py")
     sys.path.insert(0, folder := str(path.parent.resolve()) if is_file else os.getcwd())
@@ -180,7 +180,7 @@ class Rewards:
             raise InputError("--reward is an empty list.")
 
     def move_to(self, step: int, total_steps: int, steps_per_epoch: int) -> None:
-        """What the functions' `trainer_state` says from now on."""
+        """Set the `trainer_state` that the reward functions are given."""
         state = self._state
         state.global_step, state.max_steps, state.epoch = step, total_steps, step / steps_per_epoch
         state.num_train_epochs = math.ceil(total_steps / steps_per_epoch)

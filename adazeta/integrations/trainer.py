@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +15,19 @@ from torch import Tensor, nn
 
 from adazeta.compat import linear_range
 from adazeta.data.example import Example
-from adazeta.engine.engine import Engine
+from adazeta.engine.engine import Engine, row_losses
 from adazeta.engine.gradients import Gradients
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
-from adazeta.errors import InputError, Unsupported
+from adazeta.errors import InputError, RunError, Unsupported
 from adazeta.integrations.peft_model import is_peft_model
-from adazeta.integrations.trainer_batches import examples_of, terms
-from adazeta.integrations.trainer_fast import FastOptimizer
-from adazeta.integrations.trainer_health import StopOnSkippedSteps
 from adazeta.integrations.trainer_state import PickleFreeState
+from adazeta.integrations.trainer_step import FastOptimizer, examples_of, terms
 from adazeta.methods.lora import adapter_gradients, default_config
 from adazeta.methods.plan import CLASSIFIER_LR, LR
 from adazeta.methods.zeroth_order import forward_config
 from adazeta.models.budget import Budget
+from adazeta.models.structure import default_heads, device_of
 from adazeta.nn.config import AdapterConfig, TTAdapterConfig
 from adazeta.nn.inject import (
     adapter_parameters,
@@ -40,13 +38,37 @@ from adazeta.nn.inject import (
 )
 from adazeta.nn.precision import watch
 from adazeta.nn.record import RECORD_FILE
-from adazeta.nn.sites import default_heads, device_of
 from adazeta.nn.storage import load_adapters, record_of, save_adapters
 from adazeta.optim.probing import as_loss
 from adazeta.optim.schedule import QuerySchedule
 from adazeta.optim.zo import ZOOptimizer, decay_groups, tensors_of
 from adazeta.runtime.ranks import Ranks
 from adazeta.settings import RECIPES
+from adazeta.training.divergence import PATIENCE
+
+
+class StopOnSkippedSteps(transformers.TrainerCallback):
+    def __init__(self, skipped: Callable[[], int]) -> None:
+        self.skipped, self.before, self.in_a_row, self.steps = skipped, 0, 0, 0
+
+    def on_train_begin(self, *args: Any, **kwargs: Any) -> None:
+        self.before, self.in_a_row, self.steps = self.skipped(), 0, 0
+
+    def on_step_end(self, *args: Any, **kwargs: Any) -> None:
+        earlier, self.before = self.before, self.skipped()
+        self.in_a_row, self.steps = (self.in_a_row + 1) * (self.before > earlier), self.steps + 1
+        if self.in_a_row == PATIENCE:
+            self._stop()
+
+    def on_train_end(self, *args: Any, **kwargs: Any) -> None:
+        if self.in_a_row == self.steps > 0:
+            self._stop()
+
+    def _stop(self) -> None:
+        raise RunError(
+            f"The loss was not finite in {self.in_a_row} steps in a row, which were skipped. Check "
+            "the loss and the labels, or lower the learning rate."
+        )
 
 
 @contextlib.contextmanager

@@ -15,8 +15,8 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 from adazeta.compat import migrate
 from adazeta.errors import InputError
 from adazeta.nn.record import check_format
-from adazeta.nn.storage import join_tensors, read_tensors, split_tensors, write_tensors
 from adazeta.runtime.files import write_atomically
+from adazeta.runtime.tensor_files import join_tensors, read_tensors, split_tensors, write_tensors
 
 FORMAT_VERSION = 2
 _OPTIMIZER_FILE, _RANDOM_FILE = "zo_optimizer.json", "random_state.json"

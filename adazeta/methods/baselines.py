@@ -13,17 +13,15 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.data.sampling import sample
 from adazeta.data.task import Task
-from adazeta.engine.autograd import AutogradGradients, ScoreGradients
 from adazeta.engine.engine import Engine
-from adazeta.engine.gradients import Gradients
+from adazeta.engine.gradients import AutogradGradients, Gradients, ScoreGradients
 from adazeta.errors import InputError
 from adazeta.methods import targets
 from adazeta.methods.lora import GradientLearner, adapter_gradients
 from adazeta.methods.losses import RowLoss
 from adazeta.methods.method import Learner, Method, Setup
 from adazeta.methods.targets import Weights
-from adazeta.nn.identity import fingerprint
-from adazeta.nn.record import AdapterRecord
+from adazeta.nn.record import AdapterRecord, fingerprint
 from adazeta.nn.sites import block_layers
 from adazeta.optim.adam import Adam
 from adazeta.runtime.launcher import launched
@@ -71,12 +69,12 @@ class PeftLoRA(FirstOrder):
         return None
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model, config = setup.evaluator.model, setup.adapters.lora_config()
+        model, config = setup.model, setup.adapters.lora_config()
         if config.target_modules is None:
             config = replace(config, target_modules=block_layers(model) or None)
         weights = targets.adapters(model, setup.adapters, config)
         engine = setup.open_engine(stack, in_place=True, probes=False)
-        gradients = adapter_gradients(model, engine, setup.evaluator.budget)
+        gradients = adapter_gradients(model, engine, setup.budget)
         return _under_adamw(setup, engine, weights, gradients)
 
 
@@ -94,7 +92,7 @@ class FullFineTuning(FirstOrder):
         return "float32"
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model, budget = setup.evaluator.model, setup.evaluator.budget
+        model, budget = setup.model, setup.budget
         weights = targets.all_weights(model, setup.adapters)
         engine = setup.open_engine(stack, in_place=True)
         gradients = AutogradGradients(list(weights.tensors.values()), model, budget, engine)
@@ -152,12 +150,12 @@ class LinearProbe(FirstOrder):
             )
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model, task = setup.evaluator.model, setup.evaluator.task
+        model, task = setup.model, setup.task
         targets.refuse_adapters(model, setup.adapters)
         record = AdapterRecord(kind="probe", base_model=fingerprint(model))
         engine = setup.open_engine(stack, in_place=True)
         probe = ProbeEngine(engine, task.outputs, task.head == "seq2seq")
         rows = sample(setup.train.rows, _STANDARDIZING_ROWS, setup.plan.seed)
-        probe.standardize(RowLoss(setup.evaluator, "loss").examples(rows))
+        probe.standardize(RowLoss(setup).examples(rows))
         gradients = ScoreGradients([probe.tensors["weight"], probe.tensors["bias"]], probe)
         return _under_adamw(setup, probe, Weights(probe.tensors, record), gradients)

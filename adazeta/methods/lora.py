@@ -12,23 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.block_range import default_range
 from adazeta.data.example import Example
 from adazeta.data.task import Row
-from adazeta.engine.autograd import AutogradGradients
-from adazeta.engine.caching.lower_blocks import with_cache
+from adazeta.engine.caching import with_cache
 from adazeta.engine.engine import Engine
-from adazeta.engine.gradients import Gradients, SweepGradients
+from adazeta.engine.gradients import AutogradGradients, Gradients, SweepGradients
 from adazeta.engine.lanes import LaneEngine
-from adazeta.evaluation.forgetting import kl_divergences, with_teachers
+from adazeta.engine.reference import kl_divergences, with_teachers
 from adazeta.methods import targets
 from adazeta.methods.losses import BatchLoss, KeepGeneral, loss_and_gradient
-from adazeta.methods.method import LateReport, Learner, Method, Setup, StepReport, report_on
+from adazeta.methods.method import Learner, Method, PendingReport, Setup, StepReport, report_on
 from adazeta.methods.rewards import PolicyGradient, objective_of
 from adazeta.methods.targets import NO_FLAGS, AdapterFlags, Weights
 from adazeta.models.budget import Budget
+from adazeta.models.structure import linear_layers, structure_of
 from adazeta.nn import sites
-from adazeta.nn.anatomy import anatomy_of, linear_layers
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig, kind_of
 from adazeta.nn.inject import adapter_parameters, installation, require_installation
 from adazeta.nn.linear_tt import CORE_SIZE, STARTS_AT_ZERO, LinearTT
@@ -36,6 +34,7 @@ from adazeta.nn.lora import LoRA
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.optim.adam import Adam
 from adazeta.runtime.ranks import CHECK_EVERY
+from adazeta.settings import default_range
 
 logger = logging.getLogger(__name__)
 
@@ -54,7 +53,7 @@ _PAPERS_ADAPTER = 0.3  # its cores multiply each other, and all start away from 
 def default_config(model: Any, flags: AdapterFlags = NO_FLAGS) -> AdapterConfig:
     """With no flags, LoRAs on every linear layer in the upper three quarters of the blocks."""
     paths = flags.sites(model, lambda: sites.servable_layers(model))
-    if paths is None and anatomy_of(model) is None:
+    if paths is None and structure_of(model) is None:
         paths = [path for path, _ in linear_layers(model.base_model, model.base_model_prefix)]
     paths = paths or sites.in_blocks(model, sites.servable_layers(model), default_range)
     if flags.tensor_train:
@@ -101,8 +100,8 @@ class GradientLearner(Learner):
     ) -> None:
         super().__init__(setup, engine, weights, optimizer)
         plan, self.gradients = setup.plan, gradients
-        self.objective = objective_of(setup.evaluator, plan)
-        self.general = KeepGeneral(setup.evaluator, plan) if plan.general_rows else None
+        self.objective = objective_of(setup)
+        self.general = KeepGeneral(setup) if plan.general_rows else None
 
     def release(self) -> None:
         super().release()
@@ -122,7 +121,9 @@ class GradientLearner(Learner):
         penalty = self.general.batch_loss(self.engine, number) if self.general else None
         return loss_and_gradient(self.gradients, self.ranks, batch, penalty)
 
-    def step(self, rows: Sequence[Row], number: int, time_left: float) -> StepReport | LateReport:
+    def step(
+        self, rows: Sequence[Row], number: int, time_left: float
+    ) -> StepReport | PendingReport:
         batch = self.objective.batch_loss(self.engine, rows, number)
         gradient, tallies = self._gradient(batch, number)
         multiplier = self.plan.schedule.lr_multiplier(self.optimizer.steps, time_left)
@@ -183,7 +184,7 @@ class RewardLearner(GradientLearner):
 @dataclass(frozen=True, kw_only=True)
 class Fast(Method):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model, plan, flags = setup.evaluator.model, setup.plan, setup.adapters
+        model, plan, flags = setup.model, setup.plan, setup.adapters
         held = installation(model)
         config = held.config if held and not flags.tensor_train else default_config(model, flags)
         weights = targets.adapters(model, flags, config)
@@ -191,7 +192,7 @@ class Fast(Method):
             logger.warning("This run probes no weights, so --queries and --eps change nothing.")
         # A backward pass reads each weight the other way round, so none can be repacked.
         engine = setup.open_engine(stack, in_place=True, probes=False)
-        gradients = adapter_gradients(model, engine, setup.evaluator.budget)
+        gradients = adapter_gradients(model, engine, setup.budget)
         tensors, scales = adapter_parameters(model), lr_scales(model)
         optimizer = Adam(tensors, plan.lr or 0.0, plan.weight_decay, BETAS, scales)
         scorer = with_cache(engine) if isinstance(engine, LaneEngine) else engine

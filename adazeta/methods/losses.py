@@ -15,15 +15,13 @@ from torch.nn.utils.rnn import pad_sequence
 from adazeta.data import general
 from adazeta.data.example import Example, shared_prefix
 from adazeta.data.task import Row
-from adazeta.engine.engine import Engine
+from adazeta.engine.engine import Engine, row_losses
 from adazeta.engine.gradients import Gradients, PassLoss
-from adazeta.engine.layers.losses import row_losses
-from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.forgetting import with_teachers
-from adazeta.evaluation.scoring import Answer, objective_metric, summarize
+from adazeta.engine.reference import PreferenceLoss, with_teachers
+from adazeta.evaluation.metrics import Answer, objective_metric, summarize
 from adazeta.kernels.layout import upload
-from adazeta.methods.plan import Plan
-from adazeta.nn.sites import device_of
+from adazeta.methods.method import Setup
+from adazeta.models.structure import device_of
 from adazeta.optim.zo import Closure
 from adazeta.runtime.ranks import Ranks
 
@@ -41,7 +39,7 @@ class BatchLoss:
 
 
 def _joined(first: BatchLoss, second: BatchLoss) -> BatchLoss:
-    """So that their examples can share a pass."""
+    """Join two losses, so that their examples can share a pass."""
 
     def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
         total = scores.new_zeros(())
@@ -83,14 +81,14 @@ def table_of(rows: Sequence[Sequence[float]], device: torch.device) -> Tensor:
 
 
 class Objective(ABC):
-    def __init__(self, evaluator: Evaluator, name: str) -> None:
-        self.evaluator, self.name, self.task = evaluator, name, evaluator.task
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.name, self.task = setup, setup.plan.objective, setup.task
 
     def tallies(self, count: int) -> Tensor:
-        return torch.zeros(count, device=device_of(self.evaluator.model))
+        return torch.zeros(count, device=device_of(self.setup.model))
 
     def own_places(self, examples: Sequence[Example]) -> list[int]:
-        return self.evaluator.ranks.share_by_cost([example.tokens for example in examples])
+        return self.setup.ranks.share_by_cost([example.tokens for example in examples])
 
     @abstractmethod
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss: ...
@@ -106,7 +104,7 @@ class RowLoss(Objective):
     def examples(self, rows: Sequence[Row]) -> list[Example]:
         if self.task.name and self.task.is_multiple_choice:  # the paper takes the gold answer alone
             rows = [replace(row, answers=[row.answers[row.label]], label=0) for row in rows]
-        return [example for row in rows for example in self.evaluator.encoder.passes(row)]
+        return [example for row in rows for example in self.setup.encoder.passes(row)]
 
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss:
         examples, tallies = self.examples(rows), self.tallies(1)
@@ -126,10 +124,17 @@ class RowLoss(Objective):
 class Preferences(RowLoss):
     """DPO or KTO. The log shows that loss without the chosen answers' own."""
 
+    def _loss(
+        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
+    ) -> PreferenceLoss:
+        plan, reference = self.setup.plan, self.setup.reference
+        options = plan.beta, plan.sft_weight, self.setup.encoder.max_length
+        return PreferenceLoss(engine.uncached, reference, *options, rows, examples, own)
+
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss:
         examples, tallies = self.examples(rows), self.tallies(1)
         mine = self.own_places(examples)
-        terms = self.evaluator.preference_loss(engine.uncached, rows, examples, mine)
+        terms = self._loss(engine, rows, examples, mine)
 
         def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
             some = [examples[mine[place]] for place in places]
@@ -140,7 +145,7 @@ class Preferences(RowLoss):
 
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         examples = self.examples(rows)
-        terms = self.evaluator.preference_loss(engine.uncached, rows, examples, range(len(rows)))
+        terms = self._loss(engine, rows, examples, range(len(rows)))
         return engine.closure(examples, terms)
 
 
@@ -152,8 +157,8 @@ class ChoiceMetric(Objective):
         return 1 - found[objective_metric(self.task, self.name)]
 
     def _costs(self, rows: Sequence[Row]) -> list[list[float]]:
-        """For each row and answer: the batch's size times what the batch would lose, if that row
-        gave that answer and all the others were right.
+        """Tabulate what each answer of each row would cost the batch if all other rows were right,
+        times the batch's size.
         """
         right = [row.label for row in rows]
         least = self._shortfall(rows, right)
@@ -166,7 +171,7 @@ class ChoiceMetric(Objective):
         return [[cost(at, c) for c in range(len(row.answers))] for at, row in enumerate(rows)]
 
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss:
-        examples, costs = [self.evaluator.encoder(row) for row in rows], self._costs(rows)
+        examples, costs = [self.setup.encoder(row) for row in rows], self._costs(rows)
         mine, choices = self.own_places(examples), self.tallies(len(rows))
 
         def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
@@ -186,16 +191,16 @@ class ChoiceMetric(Objective):
             # Scores that are NaN have an argmax too, and must not pass for answers.
             return values.view(*scores.shape[:-2], 1) + 0 * scores.amax(-1)
 
-        return engine.closure([self.evaluator.encoder(row) for row in rows], of_lanes)
+        return engine.closure([self.setup.encoder(row) for row in rows], of_lanes)
 
 
 class KeepGeneral:
     """A penalty that holds the model to what it predicted in ordinary chats before the run."""
 
-    def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
-        self.evaluator, self.rows_per_step = evaluator, plan.general_rows
-        self.weight = plan.general_weight / plan.general_rows  # of one chat
-        self._chats = general.examples(evaluator.encoder, general.KEPT)
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self.rows_per_step = setup, setup.plan.general_rows
+        self.weight = setup.plan.general_weight / self.rows_per_step  # of one chat
+        self._chats = general.examples(setup.encoder, general.KEPT)
         self._groups: dict[int, list[Example]] = {}
 
     def _chat(self, engine: Engine, number: int) -> Example:
@@ -203,7 +208,7 @@ class KeepGeneral:
         group, place = divmod(number % len(self._chats), _TEACHER_GROUP)
         if group not in self._groups:
             chats = self._chats[group * _TEACHER_GROUP :][:_TEACHER_GROUP]
-            with self.evaluator.reference.in_place():
+            with self.setup.reference.in_place():
                 self._groups[group] = with_teachers(engine, chats)
         return self._groups[group][place]
 
@@ -212,6 +217,6 @@ class KeepGeneral:
         return [self._chat(engine, number) for number in range(first, end)]
 
     def batch_loss(self, engine: Engine, step: int) -> BatchLoss:
-        ranks, weight = self.evaluator.ranks, self.weight
+        ranks, weight = self.setup.ranks, self.weight
         own = self.examples(engine, step)[::-1][ranks.size - 1 - ranks.rank :: ranks.size]
         return BatchLoss(own, lambda scores, _: -weight * scores.sum(), torch.empty(0))

@@ -15,16 +15,20 @@ from torch import Tensor
 from adazeta.data.sampling import Mix, batch_at, fixed_batch_at
 from adazeta.data.splits import Split
 from adazeta.data.task import Row, Task
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.engine.engine import Engine
 from adazeta.engine.open import open_engine
+from adazeta.engine.reference import Reference
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.methods.plan import Defaults, Plan
 from adazeta.methods.targets import AdapterFlags, Weights
+from adazeta.models.budget import Budget
 from adazeta.nn.storage import copy_strictly
 from adazeta.ops.matmul import MATMULS
 from adazeta.optim.zo import tensors_of
-from adazeta.runtime.download import Download
+from adazeta.runtime.hardware import AsyncCopy
+from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings
 
 _LR_AFTER_DIVERGING = 1 / 3
@@ -37,26 +41,50 @@ class Setup:
     plan: Plan
     adapters: AdapterFlags
     train: Split
-    evaluator: Evaluator  # with the model, the task, the budget and the ranks
-    allows_integers: bool = False
-    matmul: str | None = None  # the one that a resumed run has used
+    model: Any
+    budget: Budget
+    encoder: Encoder
+    reference: Reference
+    ranks: Ranks
+    evaluator: Evaluator  # for an objective that has answers written, or a metric computed
+    allows_integers: bool
+    matmul: str | None  # the one that a resumed run has used
+
+    @classmethod
+    def of(
+        cls,
+        plan: Plan,
+        adapters: AdapterFlags,
+        train: Split,
+        evaluator: Evaluator,
+        allows_integers: bool,
+        matmul: str | None,
+    ) -> Setup:
+        """Training shares its model, encoder and reference with validation."""
+        shared = evaluator.model, evaluator.budget, evaluator.encoder, evaluator.reference
+        return cls(
+            plan, adapters, train, *shared, evaluator.ranks, evaluator, allows_integers, matmul
+        )
+
+    @property
+    def task(self) -> Task:
+        return self.encoder.task
 
     def open_engine(self, stack: ExitStack, in_place: bool = False, probes: bool = True) -> Engine:
         """The same engine on every rank. `in_place` leaves the model's own weights usable."""
-        run = self.evaluator
 
         def opened(matmul: str | None) -> AbstractContextManager[Engine]:
             # Decoding multiplies ever fewer rows, and a repacked matmul is planned for each count.
-            keeps_weights = in_place or run.task.writes
+            keeps_weights = in_place or self.task.writes
             integers = self.allows_integers and not probes
             backend = self.adapters.backend
-            return open_engine(run.model, backend, matmul, keeps_weights, run.budget, integers)
+            return open_engine(self.model, backend, matmul, keeps_weights, self.budget, integers)
 
         repacks = self.matmul in MATMULS and MATMULS[self.matmul].owns_weights
         with ExitStack() as trial:
             engine = trial.enter_context(opened(None if in_place and repacks else self.matmul))
             # Each rank has timed its own matmuls, and all must round alike.
-            agreed = run.ranks.from_first(engine.matmul)
+            agreed = self.ranks.from_first(engine.matmul)
             if agreed == engine.matmul:
                 stack.enter_context(trial.pop_all())
                 return engine
@@ -74,10 +102,10 @@ class StepReport:
 
 
 @dataclass(frozen=True)
-class LateReport:
+class PendingReport:
     """The report of a step that a GPU is still taking. The host can queue the next one first."""
 
-    figures: Download
+    figures: AsyncCopy
     finish: Callable[[list[float]], StepReport]
 
     def wait(self) -> StepReport:
@@ -86,14 +114,14 @@ class LateReport:
 
 def report_on(
     figures: Tensor, finish: Callable[[list[float]], StepReport]
-) -> StepReport | LateReport:
+) -> StepReport | PendingReport:
     if figures.device.type == "cpu":
         return finish(figures.tolist())
-    return LateReport(Download(figures), finish)
+    return PendingReport(AsyncCopy(figures), finish)
 
 
-def awaited(report: StepReport | LateReport) -> StepReport:
-    return report.wait() if isinstance(report, LateReport) else report
+def awaited(report: StepReport | PendingReport) -> StepReport:
+    return report.wait() if isinstance(report, PendingReport) else report
 
 
 @dataclass(frozen=True)
@@ -112,7 +140,7 @@ class Learner(ABC):
         self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
     ) -> None:
         self.setup, self.engine, self.weights, self.optimizer = setup, engine, weights, optimizer
-        self.plan, self.ranks = setup.plan, setup.evaluator.ranks
+        self.plan, self.ranks = setup.plan, setup.ranks
         self._fallback: Tensor | None = None
 
     @property
@@ -133,12 +161,14 @@ class Learner(ABC):
             mix = Mix([part.rows for part in train.files], plan.mix)
             return mix.batch_at(plan.batch_size, plan.seed, step)
         # A preference's reference scores are kept by the batch, too.
-        is_fixed = self.caches_batches or self.setup.evaluator.task.compares
+        is_fixed = self.caches_batches or self.setup.task.compares
         draw = fixed_batch_at if is_fixed else batch_at
         return draw(train.rows, plan.batch_size, plan.seed, step)
 
     @abstractmethod
-    def step(self, rows: Sequence[Row], number: int, time_left: float) -> StepReport | LateReport:
+    def step(
+        self, rows: Sequence[Row], number: int, time_left: float
+    ) -> StepReport | PendingReport:
         """`time_left` is the share of a time limit that remains, or 1 if there is none.
 
         A step that runs out of memory must have changed nothing, so that it can be taken again.

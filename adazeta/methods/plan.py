@@ -15,7 +15,7 @@ from adazeta.data.example import Example, shared_prefix
 from adazeta.data.sampling import Mix, sample, steps_per_epoch
 from adazeta.data.splits import ENOUGH_ROWS, Splits
 from adazeta.data.task import Task
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError
 from adazeta.models.budget import Costs
 from adazeta.optim.adam import Schedule
@@ -24,14 +24,14 @@ from adazeta.settings import BETA, TrainSettings
 SIZING_ROWS = 64  # the sample of the training rows that sizes are judged by
 
 # The batch.
-_MOST_ROWS, _FEWEST_TARGETS = 16, 4
+_MAX_ROWS, _MIN_TARGETS = 16, 4
 _GPU_FACTOR = 16  # a GPU needs that many more tokens to be kept busy
 _WORK_A_SECOND = 1e9  # tokens of a step times weights, for each second: one core makes 25 steps
-_FEWEST_TOKENS = 96  # with fewer, a step takes hardly less time than reading the weights
+_MIN_TOKENS = 96  # with fewer, a step takes hardly less time than reading the weights
 
 # The length.
 _USUAL_STEPS = 1000
-_MOST_EPOCHS, _FEWEST_EPOCHS = 30, 2  # of a planned length
+_MAX_EPOCHS, _MIN_EPOCHS = 30, 2  # of a planned length
 _LONGEST_GAP = 200  # steps before the first validation
 _ROWS_FOR_A_SCORED_ONE = 4  # so validating takes about a tenth of the time
 
@@ -43,13 +43,13 @@ _MAX_STEP_KL = 0.01  # under a reward, in nats for each token
 
 # Keeping general answers: the share of a step's tokens that goes to it, and the weight of its KL.
 # Rows that are learned by heart pull harder, and for many epochs.
-_GENERAL, _GENERAL_BY_HEART = (0.06, 0.2), (0.3, 2.0)
+_GENERAL, _GENERAL_BY_HEART = (0.06, 0.2), (0.7, 2.0)
 _SAMPLED_WORK = 12  # a prompt with its sampled answers costs about so many times its own tokens
 
 
 @dataclass(frozen=True, kw_only=True)
 class Defaults:
-    """What a method brings to a plan."""
+    """A method's defaults for a plan."""
 
     lr: float | None = None  # None if it depends on the task, or if the learner finds it
     schedule: Schedule = field(default_factory=Schedule)
@@ -138,19 +138,19 @@ def _batch_size(
 ) -> int:
     """In a short run, more steps beat larger ones. It goes by sizes alone, so that runs repeat."""
     if step_tokens is None:
-        return _MOST_ROWS
+        return _MAX_ROWS
     if not examples:  # answers are sampled, several for each prompt
-        return _FEWEST_TARGETS if device.type == "cpu" else _MOST_ROWS
+        return _MIN_TARGETS if device.type == "cpu" else _MAX_ROWS
     tokens: float = step_tokens * (1 if device.type == "cpu" else _GPU_FACTOR)
     if seconds and device.type == "cpu" and task.writes:
         costs = Costs.of(config)
         affordable = _WORK_A_SECOND * seconds / (costs.weights * costs.blocks)
-        tokens = min(tokens, max(affordable, _FEWEST_TOKENS))
+        tokens = min(tokens, max(affordable, _MIN_TOKENS))
     fitting = round(tokens / fmean(example.tokens for example in examples))
     # A class or a pair is one target, and a written answer has one for each token.
     is_written = task.writes and not task.compares
     targets = fmean(len(example.answers[0]) for example in examples) if is_written else 1
-    return min(max(fitting, round(_FEWEST_TARGETS / targets), 1), _MOST_ROWS)
+    return min(max(fitting, round(_MIN_TARGETS / targets), 1), _MAX_ROWS)
 
 
 def _default_lr(task: Task, samples_answers: bool) -> float:
@@ -181,8 +181,8 @@ def _most_steps(settings: TrainSettings, defaults: Defaults, epoch: int, picks: 
     if settings.epochs or settings.steps is not None:
         return settings.epochs * epoch if settings.epochs else settings.steps
     if defaults.first_validation and not picks:
-        planned = min(defaults.planned_steps, _MOST_EPOCHS * epoch)
-        return max(planned, min(_FEWEST_EPOCHS * epoch, _USUAL_STEPS), epoch)
+        planned = min(defaults.planned_steps, _MAX_EPOCHS * epoch)
+        return max(planned, min(_MIN_EPOCHS * epoch, _USUAL_STEPS), epoch)
     return None if settings.max_seconds else max(_USUAL_STEPS, epoch)
 
 

@@ -15,9 +15,8 @@ from torch import Tensor
 from adazeta.data.example import Example
 from adazeta.data.task import Row
 from adazeta.engine.engine import Engine
-from adazeta.engine.generate.decoder import Request
-from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.scoring import Answer, objective_metric, summarize
+from adazeta.engine.generate import Request
+from adazeta.evaluation.metrics import Answer, objective_metric, summarize
 from adazeta.methods.losses import (
     BatchLoss,
     ChoiceMetric,
@@ -26,7 +25,7 @@ from adazeta.methods.losses import (
     RowLoss,
     table_of,
 )
-from adazeta.methods.plan import Plan
+from adazeta.methods.method import Setup
 from adazeta.optim.zo import Closure
 
 
@@ -56,9 +55,9 @@ def _with_advantages(samples: Samples) -> Iterator[tuple[Example, list[float]]]:
 class PolicyGradient(Objective):
     """Written answers are judged: by a reward, or by a metric against the right ones."""
 
-    def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
-        super().__init__(evaluator, plan.objective)
-        self.seed, self.count = plan.seed, plan.samples
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.evaluator, self.seed, self.count = setup.evaluator, setup.plan.seed, setup.plan.samples
 
     def _reward(self, row: Row, answer: Answer) -> float | None:
         if self.task.rewarded:
@@ -69,8 +68,10 @@ class PolicyGradient(Objective):
         return -reward if self.task.rewarded else 1 - reward
 
     def sample(self, engine: Engine, rows: Sequence[Row], step: int) -> list[Samples]:
-        """For this rank's rows. The answers depend on the seed and the step, and on no rank."""
-        evaluator, own = self.evaluator, self.evaluator.ranks.share_by_cost([1] * len(rows))
+        """Sample answers for this rank's rows. The answers depend on the seed and the step, and on
+        no rank.
+        """
+        evaluator, own = self.evaluator, self.setup.ranks.share_by_cost([1] * len(rows))
         stream = np.random.RandomState([self.seed % 2**32, self.seed >> 32, 2, step])
         draws = stream.random_sample((len(rows), self.count, evaluator.generator.max_new_tokens))
         prompts = {at: evaluator.prompt(rows[at]) for at in own}
@@ -115,9 +116,9 @@ class PolicyGradient(Objective):
         return loss
 
 
-def objective_of(evaluator: Evaluator, plan: Plan) -> Objective:
-    if plan.samples:
-        return PolicyGradient(evaluator, plan)
-    if evaluator.task.compares:
-        return Preferences(evaluator, plan.objective)
-    return (RowLoss if plan.objective == "loss" else ChoiceMetric)(evaluator, plan.objective)
+def objective_of(setup: Setup) -> Objective:
+    if setup.plan.samples:
+        return PolicyGradient(setup)
+    if setup.task.compares:
+        return Preferences(setup)
+    return RowLoss(setup) if setup.plan.objective == "loss" else ChoiceMetric(setup)

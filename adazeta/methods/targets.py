@@ -9,12 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from adazeta.block_range import block_range
 from adazeta.errors import InputError
+from adazeta.models.quantized import is_quantized
+from adazeta.models.structure import linear_shape
 from adazeta.nn import sites, storage
-from adazeta.nn.anatomy import linear_shape
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig, kind_of
-from adazeta.nn.identity import fingerprint
 from adazeta.nn.inject import (
     CHILD,
     Installation,
@@ -22,9 +21,8 @@ from adazeta.nn.inject import (
     installation,
     require_installation,
 )
-from adazeta.nn.quantized import is_quantized
-from adazeta.nn.record import AdapterRecord
-from adazeta.settings import TrainSettings
+from adazeta.nn.record import AdapterRecord, fingerprint
+from adazeta.settings import TrainSettings, block_range
 
 _KIND_NAMES = {"lora": "LoRA", "tt": "tensor-train", "linear-tt": "linear tensor-train"}
 _START_ANEW = "Call remove_adapters(model) to start anew"
@@ -38,7 +36,7 @@ class Weights:
 
 @dataclass(frozen=True, kw_only=True)
 class AdapterFlags:
-    """What the flags say of the adapters."""
+    """The flags that describe the adapters."""
 
     method: str = "--method adazeta --recipe fast"  # as a user would type it
     rank: int | None = None

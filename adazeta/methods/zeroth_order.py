@@ -14,18 +14,17 @@ from torch import Tensor
 
 from adazeta.data.sampling import steps_per_epoch
 from adazeta.data.task import Row, Task
-from adazeta.engine.caching.lower_blocks import with_cache
-from adazeta.engine.caching.tail import TailEngine, tail_of
+from adazeta.engine.caching import TailEngine, tail_of, with_cache
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
 from adazeta.errors import InputError
 from adazeta.methods import targets
 from adazeta.methods.losses import KeepGeneral, RowLoss
 from adazeta.methods.method import (
-    LateReport,
     Learner,
     LearnerState,
     Method,
+    PendingReport,
     Setup,
     StepReport,
     awaited,
@@ -33,8 +32,8 @@ from adazeta.methods.method import (
 )
 from adazeta.methods.rewards import objective_of
 from adazeta.methods.targets import NO_FLAGS, AdapterFlags, Weights
+from adazeta.models.structure import structure_of
 from adazeta.nn import sites
-from adazeta.nn.anatomy import anatomy_of
 from adazeta.nn.config import AdapterConfig, TTAdapterConfig
 from adazeta.nn.inject import adapter_parameters, installation
 from adazeta.optim.in_place import InPlaceZOOptimizer
@@ -54,7 +53,7 @@ _TAIL_LEAST_LR = 0.5  # two validations with no gain bring the rate below it
 
 def _probe_size(setup: Setup) -> float:
     """A metric only moves when an answer changes, so its probes are larger."""
-    is_smooth = setup.plan.objective == "loss" and not setup.evaluator.task.rewarded
+    is_smooth = setup.plan.objective == "loss" and not setup.task.rewarded
     return setup.plan.eps or (1e-3 if is_smooth else 2e-2)
 
 
@@ -72,8 +71,8 @@ class ZerothOrderLearner(Learner):
     ) -> None:
         super().__init__(setup, engine, weights, optimizer)
         plan = setup.plan
-        self.objective = objective_of(setup.evaluator, plan)
-        self.general = KeepGeneral(setup.evaluator, plan) if plan.general_rows else None
+        self.objective = objective_of(setup)
+        self.general = KeepGeneral(setup) if plan.general_rows else None
 
     def _own_rows(self, rows: Sequence[Row]) -> Sequence[Row]:
         if self.ranks.size == 1:
@@ -90,7 +89,9 @@ class ZerothOrderLearner(Learner):
             return self.engine.closure([*self.objective.examples(rows), *chats])
         return self.objective.closure(self.engine, rows)
 
-    def step(self, rows: Sequence[Row], number: int, time_left: float) -> StepReport | LateReport:
+    def step(
+        self, rows: Sequence[Row], number: int, time_left: float
+    ) -> StepReport | PendingReport:
         loss, lr = torch.as_tensor(self.optimizer.step(self._closure(rows, number))), self.lr
 
         def finish(figures: list[float]) -> StepReport:
@@ -123,14 +124,14 @@ class Paper(ZerothOrder):
     config: Callable[[AdapterFlags], AdapterConfig]
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model, plan = setup.evaluator.model, setup.plan
+        model, plan = setup.model, setup.plan
         weights = targets.adapters(model, setup.adapters, self.config(setup.adapters))
         optimizer = ZOOptimizer(
             decay_groups(adapter_parameters(model), plan.weight_decay),
             plan.lr or 0.0,
             _probe_size(setup),
             plan.seed,
-            queries=_queries(setup, grows=setup.evaluator.task.head == "causal"),  # as in the paper
+            queries=_queries(setup, grows=setup.task.head == "causal"),  # as in the paper
             backend=setup.adapters.backend,
         )
         return ZerothOrderLearner(setup, setup.open_engine(stack), weights, optimizer)
@@ -147,7 +148,7 @@ class MeZO(ZerothOrder):
         targets.check_all_weights(settings)
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        plan, weights = setup.plan, targets.all_weights(setup.evaluator.model, setup.adapters)
+        plan, weights = setup.plan, targets.all_weights(setup.model, setup.adapters)
         engine = setup.open_engine(stack, in_place=True)
         optimizer = InPlaceZOOptimizer(
             decay_groups(weights.tensors.values(), plan.weight_decay),
@@ -168,7 +169,7 @@ def forward_config(model: Any, flags: AdapterFlags = NO_FLAGS) -> AdapterConfig:
     if held := installation(model):
         return held.config
     paths = flags.sites(model, lambda: sites.widening_layers(model))
-    if paths is None and anatomy_of(model) is not None:
+    if paths is None and structure_of(model) is not None:
         widening = sites.widening_layers(model)
         paths = sites.in_blocks(model, widening, lambda depth: range(depth // 2, depth))
     if paths and not targets.are_linear(model, paths):
@@ -210,7 +211,7 @@ class ForwardLearner(ZerothOrderLearner):
     caches_batches = True  # the engine keeps what the lower blocks have made of them
 
     def __init__(self, setup: Setup, engine: Engine, weights: Weights) -> None:
-        model, budget = setup.evaluator.model, setup.evaluator.budget
+        model, budget = setup.model, setup.budget
         if model.device.type == "cpu":
             budget.tokens = min(budget.tokens, _CPU_TOKENS)
         engine, self._all = _first_engine(setup, engine, weights), adapter_parameters(model)
@@ -271,6 +272,6 @@ class Forward(ZerothOrder):
     """AdaZeta at its best: linear tensor trains, and no rate to tune."""
 
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
-        model = setup.evaluator.model
+        model = setup.model
         weights = targets.adapters(model, setup.adapters, forward_config(model, setup.adapters))
         return ForwardLearner(setup, setup.open_engine(stack), weights)

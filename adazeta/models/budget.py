@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import torch
 
-from adazeta.nn.families import FUSIONS
+from adazeta.models.structure import FUSIONS
 
 logger = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 # A CPU's matmuls are at full rate long before this.
-_MOST_TOKENS = {"cpu": 2048, "cuda": 16384}
-_MOST_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
+_MAX_TOKENS = {"cpu": 2048, "cuda": 16384}
+_MAX_BYTES = {"cpu": 256 << 20, "cuda": 768 << 20}
 _LEAST_CACHE, _QUANTIZED_CACHE = 128 << 20, 104 << 20
 _CACHE_SHARE = 0.07  # of the blocks' weights in 16 bits
 
@@ -63,15 +63,15 @@ class Budget:
 
     @property
     def step_bytes(self) -> int:
-        """For what a backward pass keeps of the forward pass."""
+        """The bytes that a backward pass may keep of the forward pass."""
         return self.cache_bytes - self.validation_bytes
 
     @classmethod
     def default(cls, config: Any, device: torch.device, quantized: bool = False) -> Budget:
         """Whoever quantizes a model is short of memory, so it gets the least that is fast."""
-        costs, kind = Costs.of(config), device.type if device.type in _MOST_TOKENS else "cpu"
-        pass_bytes = _MOST_BYTES[kind] // (2 if quantized and kind == "cpu" else 1)
-        tokens = min(_MOST_TOKENS[kind], max(pass_bytes // costs.in_pass, 1))
+        costs, kind = Costs.of(config), device.type if device.type in _MAX_TOKENS else "cpu"
+        pass_bytes = _MAX_BYTES[kind] // (2 if quantized and kind == "cpu" else 1)
+        tokens = min(_MAX_TOKENS[kind], max(pass_bytes // costs.in_pass, 1))
         by_size = max(_LEAST_CACHE, int(_CACHE_SHARE * 2 * costs.weights * costs.blocks))
         kept = _QUANTIZED_CACHE if quantized else by_size
         return cls(tokens, max(kept, costs.keys * costs.blocks * 512))
@@ -85,7 +85,7 @@ class Budget:
         if device.type != "cuda":
             return budget
         share = 1 << max(torch.cuda.mem_get_info(device)[0].bit_length() - 3, 0)
-        tokens = min(share // Costs.of(config).in_pass, _MOST_TOKENS["cuda"])
+        tokens = min(share // Costs.of(config).in_pass, _MAX_TOKENS["cuda"])
         return cls(max(budget.tokens, tokens), max(budget.cache_bytes, share))
 
     def halve(self) -> bool:

@@ -1,12 +1,17 @@
-"""Casting and quantizing a model whose weights still lie in their files, a tensor at a time."""
+"""Casting and quantizing a model whose weights still lie in their files, a tensor at a time.
+Quantized weights are cached on disk, since a CPU takes minutes for a 7B model.
+"""
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import json
 import logging
 import math
-from collections import Counter
-from collections.abc import Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +22,126 @@ from tqdm import tqdm
 from transformers.pytorch_utils import Conv1D
 from transformers.utils.hub import cached_file
 
-from adazeta.models.quantized_cache import Quantized, QuantizedCache
-from adazeta.models.separate_experts import SeparateStack
-from adazeta.nn.anatomy import anatomy_of, takes_one_expert_at_a_time
-from adazeta.nn.quantized import BLOCK, QuantizedLinear, QuantizedStack, quantize
-from adazeta.nn.streaming import FromFile, FromMainMemory
+from adazeta.errors import InputError
+from adazeta.models.quantized import BLOCK, ExpertStack, QuantizedLinear, QuantizedStack, quantize
+from adazeta.models.streaming import FromFile, FromMainMemory
+from adazeta.models.structure import structure_of, takes_one_expert_at_a_time
+from adazeta.ops.quantized_matmul import FloatWeight, PackedWeight
+from adazeta.runtime.files import cache_dir
+from adazeta.runtime.launcher import launched
 from adazeta.runtime.memory import release_pages
+from adazeta.runtime.tensor_files import read_tensors, write_tensors
 
 logger = logging.getLogger(__name__)
+
+Quantized = tuple[Tensor, Tensor]  # the bytes and the scales
+
+_EXPERT = re.compile(r"(.*\.experts)\.(\d+)\.(\w+)\.weight")
+# By its name in a checkpoint: the stack that a matrix goes into, and its place there.
+_PLACES = {
+    **dict.fromkeys(("gate_proj", "w1"), ("gate_up_proj", 0)),
+    **dict.fromkeys(("up_proj", "w3"), ("gate_up_proj", 1)),
+    **dict.fromkeys(("down_proj", "w2"), ("down_proj", 0)),
+}
 
 _FEW_BYTES = 50 << 20
 FLOAT_TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
 
 
+class QuantizedCache:
+    """A file for each layer, so that none has to wait in memory for the others.
+
+    A checkpoint is known by its files' paths, sizes and times. With none, nothing is kept.
+    """
+
+    def __init__(self, files: Sequence[Path], kind: str) -> None:
+        facts = [(str(f.resolve()), f.stat().st_size, f.stat().st_mtime_ns) for f in files]
+        name = f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}-{kind}"
+        self.folder = cache_dir() / "quantized" / name
+        self._is_read, self._is_written = bool(files), bool(files) and not launched()[0]
+
+    def get(self, name: str) -> Quantized | None:
+        """Mapped from its file."""
+        if self._is_read:
+            with contextlib.suppress(InputError):  # missing or cut short: it is made again
+                stored = read_tensors(self.folder / f"{name}.safetensors")[0]
+                return stored["data"], stored["scales"]
+        return None
+
+    def put(self, name: str, quantized: Quantized) -> Quantized:
+        """Returns the copy in its file, if there is one now."""
+        if not self._is_written:
+            return quantized
+        try:
+            if not self.folder.exists():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                logger.info("Keeping the quantized weights in %s, for the next load.", self.folder)
+            tensors = {"data": quantized[0], "scales": quantized[1]}
+            write_tensors(self.folder / f"{name}.safetensors", tensors)
+        except OSError as error:
+            logger.warning("The quantized weights were not kept for the next load: %s.", error)
+            self._is_written = False
+        return self.get(name) or quantized
+
+
+class SeparateStack(ExpertStack):
+    def __init__(self, experts: Sequence[Sequence[Tensor]]) -> None:
+        super().__init__()
+        self.experts, first = experts, experts[0]
+        self.shape, self.dtype = (
+            (len(experts), sum(map(len, first)), first[0].shape[1]),
+            first[0].dtype,
+        )
+        # What transformers is given in its place. It takes no memory, and is known by its address.
+        self.stand_in = torch.zeros(1, dtype=self.dtype).expand(self.shape)
+
+    def parts(self, expert: int) -> list[PackedWeight]:
+        return [FloatWeight(part) for part in self.experts[expert]]
+
+
+def split_off_experts(
+    tensors: Mapping[str, Tensor],
+) -> tuple[dict[str, Tensor], list[SeparateStack]]:
+    """The checkpoint with a stand-in for each stack of experts, and those stacks."""
+    rest: dict[str, Tensor] = {}
+    found: dict[str, dict[int, dict[int, Tensor]]] = defaultdict(lambda: defaultdict(dict))
+    for key, tensor in tensors.items():
+        if (named := _EXPERT.fullmatch(key)) and named[3] in _PLACES:
+            stack, place = _PLACES[named[3]]
+            found[f"{named[1]}.{stack}"][int(named[2])][place] = tensor
+        else:
+            rest[key] = tensor
+    stacks = {
+        key: SeparateStack(
+            [[own[place] for place in sorted(own)] for _, own in sorted(experts.items())]
+        )
+        for key, experts in found.items()
+    }
+    return rest | {key: stack.stand_in for key, stack in stacks.items()}, list(stacks.values())
+
+
+def takes_separate_experts(skeleton: Any) -> bool:
+    mixtures = list(filter(takes_one_expert_at_a_time, skeleton.modules()))
+    return bool(mixtures) and all(each.has_gate and not each.is_transposed for each in mixtures)
+
+
+def put_experts_back(model: Any, stacks: Sequence[SeparateStack]) -> bool:
+    """Put the stacks of experts in place of their stand-ins. False if transformers has made
+    something else of one.
+    """
+    by_address = {stack.stand_in.data_ptr(): stack for stack in stacks}
+    for mixture in filter(takes_one_expert_at_a_time, list(model.modules())):
+        for name, tensor in list(mixture.named_parameters(recurse=False)):
+            if stack := by_address.pop(tensor.data_ptr(), None):
+                delattr(mixture, name)
+                mixture.add_module(name, stack)
+            elif tensor.dim() == 3:
+                return False
+    return True
+
+
 def weight_files(source: str) -> list[Path]:
-    """Of a folder or a hub id. Raises OSError if it has none."""
+    """List the weight files of a folder or a hub id. Raises OSError if it has none."""
     names = ["model.safetensors"]
     index = cached_file(
         source, f"{names[0]}.index.json", _raise_exceptions_for_missing_entries=False
@@ -90,7 +200,7 @@ def _quantize(
     kind: str,
     cache: QuantizedCache,
 ) -> None:
-    """It is done on `device`, and the result goes to `home`."""
+    """Quantize on `device`, and send the result to `home`."""
     for name in tqdm(quantizable(model), "Quantizing", unit="layer", disable=None, leave=False):
         path, _, own_name = name.rpartition(".")
         layer = model.get_submodule(path)
@@ -119,9 +229,9 @@ def _move(model: Any, device: torch.device) -> None:
 
 
 def _stream(model: Any, device: torch.device, count: int) -> None:
-    anatomy = anatomy_of(model)
-    assert anatomy is not None
-    blocks = list(anatomy.blocks)
+    structure = structure_of(model)
+    assert structure is not None
+    blocks = list(structure.blocks)
     if device.type != "cpu":
         FromMainMemory(model, blocks, count, device)
     elif (held := FromFile(model, blocks, count).unmapped_bytes) > _FEW_BYTES:

@@ -10,22 +10,36 @@ from typing import Any
 import torch
 from torch import nn
 
-from adazeta.block_range import DEFAULT_SHARE
 from adazeta.errors import InputError
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.conversion import quantizable
-from adazeta.nn.anatomy import anatomy_of
-from adazeta.nn.quantized import BITS
-from adazeta.runtime.limits import usable_memory
-from adazeta.runtime.memory import resident_memory
-from adazeta.settings import CommonSettings, TrainSettings
+from adazeta.models.quantized import BITS
+from adazeta.models.structure import structure_of
+from adazeta.runtime.memory import resident_memory, usable_memory
+from adazeta.settings import DEFAULT_SHARE, RECIPES
 
 logger = logging.getLogger(__name__)
 
 _LIBRARIES = {"cpu": 130 << 20, "cuda": 800 << 20}  # still to be imported, or a GPU's context
-_FEWEST_TOKENS, _ENOUGH_TOKENS = 64, 512
+_MIN_TOKENS, _ENOUGH_TOKENS = 64, 512
 _RANK = 8
-_DEFAULT = "adazeta", "fast"
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The memory that a command needs beside the model. The defaults are those of inference."""
+
+    lanes: int = 1  # the fewest that a pass has
+    adapter_copies: float = _RANK  # of a LoRA of rank 1 on every linear layer, in fp32
+
+    @classmethod
+    def training(cls, method: str, rank: int | None, layers: str | None) -> Workload:
+        """Training holds the weights, their gradients, Adam's two moments and the best weights."""
+        share = DEFAULT_SHARE if method in RECIPES and not layers else 1
+        return cls(1 if method in ("fast", "lora") else 2, 5 * (rank or _RANK) * share)
+
+
+INFERENCE = Workload()
 
 
 @dataclass(frozen=True)
@@ -40,8 +54,7 @@ class Need:
     stored_dtype: torch.dtype | None = None
     may_change_dtype: bool = False
     may_exceed: bool = False  # whether a limit that cannot be kept is a warning
-    adapter_copies: float = 5 * _RANK
-    lanes: int = 2  # the fewest in a pass
+    workload: Workload = INFERENCE
 
     @property
     def came_quantized(self) -> bool:
@@ -53,7 +66,7 @@ class Need:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Placement:
     budget: Budget | None  # None for the default
     dtype: torch.dtype
     streamed: int = 0  # how many of the lowest blocks
@@ -61,7 +74,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Weights:
-    """Their bytes."""
+    """The sizes of a model's weights, in bytes."""
 
     total: int
     blocks: int = 0  # all together
@@ -78,9 +91,9 @@ class Weights:
         total = weight_bytes(
             skeleton, need.dtype, _stored_quantization(skeleton.config) or need.quantize
         )
-        if (anatomy := anatomy_of(skeleton)) is None:
+        if (structure := structure_of(skeleton)) is None:
             return cls(total, total)
-        inside = set(anatomy.blocks.parameters())
+        inside = set(structure.blocks.parameters())
         rest = (
             sum(t.numel() for t in skeleton.parameters() if t not in inside) * need.dtype.itemsize
         )
@@ -99,7 +112,7 @@ class Estimate:
     lanes: int
 
     def activations(self, budget: Budget) -> int:
-        """Of a step, or of answering the longest row, whose keys are then in fp32."""
+        """Estimate the bytes of a step, or of answering the longest row with its keys in fp32."""
         costs = self.costs
         step = max(budget.tokens, self.lanes * self.longest) * costs.in_pass + budget.cache_bytes
         return max(step, self.longest * (costs.in_pass + 2 * costs.keys * costs.blocks))
@@ -113,7 +126,7 @@ def _process(device: torch.device) -> int:
 
 
 def reserve(device: torch.device) -> int:
-    """What to leave free beside weights that accelerate places."""
+    """Return the bytes to leave free beside weights that accelerate places."""
     return _process(device) + (512 << 20)
 
 
@@ -128,25 +141,11 @@ def weight_bytes(skeleton: nn.Module, dtype: torch.dtype, quantize: str | None) 
     return int((total - packed) * dtype.itemsize + narrow)
 
 
-def fewest_lanes(settings: CommonSettings) -> int:
-    if not isinstance(settings, TrainSettings):
-        return 1
-    return 1 if settings.method == "lora" or (settings.method, settings.recipe) == _DEFAULT else 2
-
-
-def adapter_copies(settings: CommonSettings) -> float:
-    """How many times a run holds a LoRA of rank 1 on every linear layer, in fp32. Training holds
-    the weights, their gradients, Adam's two moments and the best weights so far.
-    """
-    if not isinstance(settings, TrainSettings):
-        return _RANK
-    is_default = settings.method == "adazeta" and not settings.layers
-    return 5 * (settings.rank or _RANK) * (DEFAULT_SHARE if is_default else 1)
-
-
 def _optimizer_bytes(need: Need) -> int:
     shapes = (need.skeleton.get_parameter(path).shape for path in quantizable(need.skeleton))
-    return int(4 * need.adapter_copies * sum(sum(shape) for shape in shapes if len(shape) == 2))
+    return int(
+        4 * need.workload.adapter_copies * sum(sum(shape) for shape in shapes if len(shape) == 2)
+    )
 
 
 def _stored_quantization(config: Any) -> str | None:
@@ -159,16 +158,16 @@ def _stored_quantization(config: Any) -> str | None:
 def _estimate(need: Need, weights: int) -> Estimate:
     skeleton = need.skeleton
     parts = _process(need.device), weights, _optimizer_bytes(need), Costs.of(skeleton.config)
-    return Estimate(*parts, need.longest, need.lanes)
+    return Estimate(*parts, need.longest, need.workload.lanes)
 
 
 def _shrunk(budget: Budget, estimate: Estimate, limit: int) -> Budget:
-    """Until it fits, or is the smallest."""
+    """Shrink the budget until the estimate fits, or the budget is the smallest."""
     budget = replace(budget)
     # Large passes gain little, and what is not kept has to be computed again.
     while estimate.total(budget) > limit and budget.tokens >= 2 * _ENOUGH_TOKENS:
         budget.tokens //= 2
-    while estimate.total(budget) > limit and budget.tokens >= 2 * _FEWEST_TOKENS:
+    while estimate.total(budget) > limit and budget.tokens >= 2 * _MIN_TOKENS:
         budget.halve()
     return budget
 
@@ -195,15 +194,15 @@ def _least_weights(need: Need, block: int) -> int:
     return weights.total - weights.blocks - weights.tables + max(2 * block, weights.table)
 
 
-def _streaming(need: Need, limit: int) -> tuple[Plan, Estimate]:
+def _streaming(need: Need, limit: int) -> tuple[Placement, Estimate]:
     """The passes stay as large as they can, since each one reads the blocks."""
-    anatomy, blocks = anatomy_of(need.skeleton), Weights.of(need).blocks
-    count = len(anatomy.blocks) if anatomy else 1
+    structure, blocks = structure_of(need.skeleton), Weights.of(need).blocks
+    count = len(structure.blocks) if structure else 1
     block = math.ceil(blocks / count)
     estimate = _estimate(need, _least_weights(need, block))
     budget = _shrunk(need.usual_budget(), estimate, limit)
     staying = max(limit - estimate.total(budget), 0) // block
-    return Plan(budget, need.dtype, max(count - staying, 1)), estimate
+    return Placement(budget, need.dtype, max(count - staying, 1)), estimate
 
 
 def _refusal(need: Need, estimate: Estimate, budget: Budget, limit: int) -> InputError:
@@ -222,7 +221,7 @@ def _refusal(need: Need, estimate: Estimate, budget: Budget, limit: int) -> Inpu
     )
 
 
-def plan(need: Need, given_limit: int | None) -> Plan:
+def plan(need: Need, given_limit: int | None) -> Placement:
     """The largest budgets that fit, with blocks streamed if none does.
 
     A limit that is given and cannot be kept is an error. With none, it is what is free, and the
@@ -234,9 +233,11 @@ def plan(need: Need, given_limit: int | None) -> Plan:
     budget = _shrunk(usual, estimate, limit)
     if (spare := limit - estimate.total(budget)) >= 0:
         if given_limit:
-            return Plan(replace(budget, cache_bytes=budget.cache_bytes + spare // 2), need.dtype)
-        return Plan(None if budget == usual else budget, need.dtype)
-    found = Plan(budget, need.dtype)
+            return Placement(
+                replace(budget, cache_bytes=budget.cache_bytes + spare // 2), need.dtype
+            )
+        return Placement(None if budget == usual else budget, need.dtype)
+    found = Placement(budget, need.dtype)
     # Apple's GPU shares the memory that the weights would be streamed from.
     if (given_limit or need.device.type != "mps") and (streamed := _as_streamed(need)):
         found, estimate = _streaming(streamed, limit)
@@ -253,7 +254,9 @@ def plan(need: Need, given_limit: int | None) -> Plan:
 
 
 def peak_bytes(need: Need, limit: int | None) -> int:
-    """With the usual budgets. A run that would take more than a `limit` is made to keep to it."""
+    """Estimate the peak memory with the default budgets. A run that would take more than a `limit`
+    is made to keep to it.
+    """
     total = _estimate(need, Weights.of(need).total).total(need.usual_budget())
     return min(total, limit or total)
 

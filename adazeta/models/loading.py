@@ -1,11 +1,11 @@
-"""Loading a base model and its tokenizer: its type, its place and its memory budget."""
+"""Loading a base model and its tokenizer, and previewing one without reading its weights."""
 
 from __future__ import annotations
 
 import atexit
 import heapq
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,22 +16,36 @@ from accelerate import dispatch_model, infer_auto_device_map
 from accelerate.utils import get_balanced_memory, get_max_memory
 
 from adazeta.errors import InputError
-from adazeta.models import conversion, estimates, pretrained
+from adazeta.models import conversion, estimates, quantized
 from adazeta.models.budget import Budget
-from adazeta.models.estimates import Plan
-from adazeta.models.heads import Head
-from adazeta.models.sources import Folder, Source, Wanted, source_of
-from adazeta.nn import quantized
-from adazeta.nn.anatomy import anatomy_of
-from adazeta.nn.families import POSITIONS_FOLLOW_PADDING
-from adazeta.nn.sites import default_heads, device_of
+from adazeta.models.estimates import INFERENCE, Placement, Workload
+from adazeta.models.gguf.file import is_gguf
+from adazeta.models.sources import (
+    Folder,
+    Source,
+    Wanted,
+    build_skeleton,
+    explaining_load_errors,
+    is_encoder,
+    require_language_model,
+    source_of,
+    usual_head,
+)
+from adazeta.models.stop_tokens import stop_tokens
+from adazeta.models.structure import (
+    POSITIONS_FOLLOW_PADDING,
+    Head,
+    default_heads,
+    device_of,
+    structure_of,
+)
 from adazeta.ops.backend import resolve
 from adazeta.ops.mapped_files import WatchedFiles
 from adazeta.ops.matmul import cpu_rates
 from adazeta.runtime.files import cache_dir, scratch_folder
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks
-from adazeta.settings import CommonSettings, size_in_bytes
+from adazeta.settings import ModelSettings, size_in_bytes
 
 logger = logging.getLogger(__name__)
 
@@ -85,10 +99,10 @@ def _choose_dtype(
     return fast_dtype(stored if isinstance(stored, torch.dtype) else torch.float32, device, backend)
 
 
-def load_skeleton(settings: CommonSettings) -> Any:
+def load_skeleton(settings: ModelSettings) -> Any:
     """The model's modules, on the meta device. No weight is read."""
-    with pretrained.failure_named(settings.model):
-        return pretrained.skeleton(source_of(settings).config(), settings.trust_remote_code)
+    with explaining_load_errors(settings.model):
+        return build_skeleton(source_of(settings).config(), settings.trust_remote_code)
 
 
 def _longest(texts: Iterable[str], tokenizer: Any, limit: int) -> int:
@@ -98,7 +112,7 @@ def _longest(texts: Iterable[str], tokenizer: Any, limit: int) -> int:
     return min(max(counts, default=_USUAL_ROW), limit)
 
 
-def _spread(settings: CommonSettings, device: torch.device) -> dict[str, Any]:
+def _spread(settings: ModelSettings, device: torch.device) -> dict[str, Any]:
     """accelerate's options. --max-memory bounds each GPU, or the CPU if there is none."""
     options: dict[str, Any] = {"device_map": settings.device_map}
     if settings.max_memory:
@@ -122,7 +136,12 @@ def _dispatched(model: Any, options: dict[str, Any]) -> Any:
 
 
 def _placed(
-    source: Source, config: Any, skeleton: Any, wanted: Wanted, settings: CommonSettings, plan: Plan
+    source: Source,
+    config: Any,
+    skeleton: Any,
+    wanted: Wanted,
+    settings: ModelSettings,
+    plan: Placement,
 ) -> Any:
     """The model, with its weights in their type and on their device."""
     device = pick_device(settings.device)
@@ -138,15 +157,15 @@ def _placed(
     return model
 
 
-def _converts_by_tensor(skeleton: Any, settings: CommonSettings) -> bool:
+def _converts_by_tensor(skeleton: Any, settings: ModelSettings) -> bool:
     """Whether its weights can stay in their files until we convert each."""
     if getattr(skeleton.config, "quantization_config", None) or settings.device_map:
         return False
     mixes_types = skeleton._keep_in_fp32_modules or skeleton._keep_in_fp32_modules_strict
-    return bool(settings.quantize) or (anatomy_of(skeleton) is not None and not mixes_types)
+    return bool(settings.quantize) or (structure_of(skeleton) is not None and not mixes_types)
 
 
-def _check(source: Source, config: Any, tokenizer: Any, settings: CommonSettings) -> None:
+def _check(source: Source, config: Any, tokenizer: Any, settings: ModelSettings) -> None:
     if len(tokenizer) <= len(tokenizer.all_special_ids):
         raise InputError(f"The model {settings.model} has no tokenizer files.")
     if settings.quantize and getattr(config, "quantization_config", None):
@@ -160,7 +179,12 @@ def _check(source: Source, config: Any, tokenizer: Any, settings: CommonSettings
 
 
 def _load(
-    settings: CommonSettings, wanted: Wanted, dtype: str, texts: Iterable[str], ranks: Ranks
+    settings: ModelSettings,
+    wanted: Wanted,
+    dtype: str,
+    texts: Iterable[str],
+    ranks: Ranks,
+    workload: Workload,
 ) -> tuple[Any, Any, Budget | None, WatchedFiles]:
     device, source = pick_device(settings.device), source_of(settings)
     resolve("noise", settings.backend, device)
@@ -169,13 +193,13 @@ def _load(
     config = source.config()
     if getattr(config, "quantization_config", None):
         quantized.import_library_first()
-    pretrained.require_language_model(config)
+    require_language_model(config)
     tokenizer = source.tokenizer()
     _check(source, config, tokenizer, settings)
-    skeleton = pretrained.skeleton(config, settings.trust_remote_code)
-    known = anatomy_of(skeleton) is not None
+    skeleton = build_skeleton(config, settings.trust_remote_code)
+    known = structure_of(skeleton) is not None
     chosen = ranks.from_first(_choose_dtype(dtype, config.dtype, device, settings.backend, known))
-    plan, was_spread = Plan(None, chosen), bool(settings.device_map)
+    plan, was_spread = Placement(None, chosen), bool(settings.device_map)
     on_one_device = replace(settings, device_map=None)
     can_stream = known and not wanted.dense and _converts_by_tensor(skeleton, on_one_device)
     if can_stream and torch.cuda.device_count() < 2:  # streaming does what offloading would
@@ -189,8 +213,7 @@ def _load(
             stored_dtype=source.stored_dtype() if can_stream else None,
             may_change_dtype=dtype == "auto",
             may_exceed=was_spread,
-            lanes=estimates.fewest_lanes(settings),
-            adapter_copies=estimates.adapter_copies(settings),
+            workload=workload,
         )
         limit = size_in_bytes(settings.max_memory) if settings.max_memory else None
         plan = estimates.plan(need, limit)
@@ -204,26 +227,24 @@ def _load(
     return model, tokenizer, plan.budget, files
 
 
-def device_for(settings: CommonSettings) -> torch.device:
+def device_for(settings: ModelSettings) -> torch.device:
     is_loaded = isinstance(settings.model, torch.nn.Module)
     return device_of(settings.model) if is_loaded else pick_device(settings.device)
 
 
-def forecast_need(settings: CommonSettings, config: Any, longest: int) -> estimates.Need:
-    """As `load_model` would find it, and without a look at any file of weights but a GGUF's."""
-    skeleton, stays = pretrained.skeleton(config, settings.trust_remote_code), None
+def forecast_need(
+    settings: ModelSettings, config: Any, longest: int, workload: Workload
+) -> estimates.Need:
+    """Find the memory need as `load_model` would, but open no file of weights except a GGUF."""
+    skeleton, stays = build_skeleton(config, settings.trust_remote_code), None
     device = device_for(settings)
     if isinstance(settings.model, str):
         dtype = _choose_dtype(settings.dtype, config.dtype, device, settings.backend)
         stays = None if settings.quantize else source_of(settings).quantized_bytes()
     else:
         dtype = settings.model.dtype
-    need = estimates.Need(skeleton, dtype, settings.quantize, stays, device, longest)
-    return replace(
-        need,
-        lanes=estimates.fewest_lanes(settings),
-        adapter_copies=estimates.adapter_copies(settings),
-    )
+    parts = skeleton, dtype, settings.quantize, stays, device, longest
+    return estimates.Need(*parts, workload=workload)
 
 
 def position_limit(config: Any) -> int | None:
@@ -241,7 +262,7 @@ def row_limit(max_length: int | None, config: Any) -> int:
 
 
 def load_model(
-    settings: CommonSettings,
+    settings: ModelSettings,
     classes: int = 0,
     *,
     dtype: str | None = None,
@@ -250,6 +271,7 @@ def load_model(
     texts: Iterable[str] = (),
     ranks: Ranks | None = None,
     dense: bool = False,
+    workload: Workload = INFERENCE,
 ) -> Loaded:
     """`dtype` stands in for auto. An encoder with no head gets one of `classes` outputs.
 
@@ -259,11 +281,11 @@ def load_model(
     model, budget, files = settings.model, None, WatchedFiles()
     if isinstance(model, str):
         dtype = dtype if dtype and settings.dtype == "auto" else settings.dtype
-        with pretrained.failure_named(model), torch.random.fork_rng(devices=[]):
+        with explaining_load_errors(model), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)  # for a new head
             wanted = Wanted(classes, head, dense, settings.quantize)
             model, own_tokenizer, budget, files = _load(
-                settings, wanted, dtype, texts, ranks or Ranks()
+                settings, wanted, dtype, texts, ranks or Ranks(), workload
             )
         tokenizer = tokenizer or own_tokenizer
     elif not isinstance(model, transformers.PreTrainedModel) or tokenizer is None:
@@ -278,7 +300,7 @@ def load_model(
         )
     if type(tokenizer).__name__ == "MistralCommonBackend":
         raise InputError("Load this tokenizer with AutoTokenizer's mistral_format=False.")
-    head = "classifier" if default_heads(model) else pretrained.usual_head(model.config)
+    head = "classifier" if default_heads(model) else usual_head(model.config)
     if len(tokenizer) > model.get_input_embeddings().num_embeddings + len(
         tokenizer.added_tokens_decoder
     ):
@@ -289,3 +311,62 @@ def load_model(
     return Loaded(
         model, tokenizer, head, row_limit(settings.max_length, model.config), budget, files
     )
+
+
+@dataclass(frozen=True)
+class Preview:
+    config: Any
+    tokenizer: Any
+    head: Head  # going by the config: a checkpoint may lack the head that it names
+    stop_tokens: Sequence[int]  # at which its `generate` stops
+    can_learn: Callable[[int], bool] = lambda token: True  # only the weights can say no
+
+    @property
+    def vocabulary(self) -> int:
+        """How many tokens it has embeddings for."""
+        return int(getattr(self.config.get_text_config(), "vocab_size", len(self.tokenizer)))
+
+    @classmethod
+    def of(cls, loaded: Loaded) -> Preview:
+        model = loaded.model
+        stops = stop_tokens(getattr(model, "generation_config", None))
+        return cls(model.config, loaded.tokenizer, loaded.head, stops)
+
+
+def _config(settings: ModelSettings) -> Any:
+    with explaining_load_errors(settings.model):
+        return source_of(settings).config()
+
+
+def _has_classifier(config: Any) -> bool:
+    return any(name.endswith("ForSequenceClassification") for name in config.architectures or ())
+
+
+def head_outputs(settings: ModelSettings) -> list[str] | None:
+    """The names of its classification head's outputs, if it has such a head."""
+    if not isinstance(settings.model, str):
+        config = getattr(settings.model, "config", None)
+        if config is None or not default_heads(settings.model):
+            return None
+    else:
+        config = None if is_gguf(settings.model) else _config(settings)
+        if config is None or not _has_classifier(config):
+            return None
+    return [str(config.id2label[index]) for index in sorted(config.id2label)]
+
+
+def preview(settings: ModelSettings, tokenizer: Any = None) -> Preview:
+    config = _config(settings) if isinstance(settings.model, str) else settings.model.config
+    require_language_model(config)
+    if tokenizer is None:
+        with explaining_load_errors(settings.model):
+            tokenizer = source_of(settings).tokenizer()
+    if isinstance(settings.model, str):
+        stops = stop_tokens(source_of(settings).generation_config(config))
+    else:
+        stops = stop_tokens(getattr(settings.model, "generation_config", None))
+    if not is_encoder(config):
+        return Preview(config, tokenizer, usual_head(config), stops)
+    kinds = config.architectures or ["MaskedLM"]
+    masked = kinds[0].endswith(("MaskedLM", "PreTraining"))
+    return Preview(config, tokenizer, "masked" if masked else "classifier", stops)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adazeta.nn.gguf_layers import GGUFLinear, rows_at
-from adazeta.nn.streaming import fetched
+from adazeta.models.quantized import GGUFLinear, rows_at
+from adazeta.models.streaming import fetched
 
 # llama.cpp stops at these by their text, whatever a file says.
 END_MARKERS = (
@@ -22,7 +22,7 @@ _ALIKE = 0.05
 
 
 def stop_tokens(generation_config: Any) -> list[int]:
-    """Those at which transformers' `generate` stops."""
+    """List the tokens at which transformers' `generate` stops."""
     given = getattr(generation_config, "eos_token_id", None)
     return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 

@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from adazeta.errors import InputError
+from adazeta.models.structure import ADAPTER, default_heads, device_of, linear_shape
 from adazeta.nn import sites
-from adazeta.nn.anatomy import ADAPTER, linear_shape
 from adazeta.nn.config import AdapterConfig, LoraConfig, TTAdapterConfig
 from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.lora import LoRA
@@ -35,7 +35,7 @@ _RECORD = "_adazeta"
 
 @dataclass
 class Installation:
-    """What add_adapters did to a model."""
+    """A record of the changes that add_adapters made to a model."""
 
     config: AdapterConfig
     sites: list[str]
@@ -79,7 +79,7 @@ def adapt_output(module: nn.Module, inputs: Any, output: Any) -> Any:
 
 
 def set_window(model: nn.Module, size: int | None) -> None:
-    """From now on the adapters act on the last `size` prompt positions and after; or on all."""
+    """Make the adapters act from the last `size` prompt positions on or, with None, everywhere."""
     record = require_installation(model)
     if record.window is not None:
         record.window.detach()
@@ -119,14 +119,14 @@ def build_adapters(model: nn.Module, config: AdapterConfig, backend: str) -> dic
             adapter = LoRA(*shape, config.rank, config.alpha, config.bias)
         else:
             adapter = LinearTT(*shape, config.rank)
-        device = sites.device_of(model.get_submodule(path))
+        device = device_of(model.get_submodule(path))
         adapters[path] = adapter if device.type == "meta" else adapter.to(device)
     return adapters
 
 
 def find_heads(model: nn.Module, config: AdapterConfig) -> list[str]:
     if config.modules_to_save is None:
-        return sites.default_heads(model)
+        return default_heads(model)
     return sites.matching(model, config.modules_to_save, "modules_to_save")
 
 

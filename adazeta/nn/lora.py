@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -31,7 +30,3 @@ class LoRA(Float32Module):
             return y
         added = x.to(self.down.dtype) @ self.down.T @ self.up.T * self.scale
         return (y + (added if self.bias is None else added + self.bias)).to(y.dtype)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state["_buffers"].setdefault("bias", None)  # release 0.1.0 had none
-        super().__setstate__(state)  # type: ignore[no-untyped-call]

@@ -15,10 +15,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from adazeta.errors import InputError, first_line
-from adazeta.nn.anatomy import ADAPTER, linear_layers
+from adazeta.models.structure import ADAPTER, default_heads, linear_layers
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.record import RECORD_FILE
-from adazeta.nn.sites import default_heads
 
 logger = logging.getLogger(__name__)
 

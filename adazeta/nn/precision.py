@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from adazeta.nn.anatomy import linear_shape
-from adazeta.nn.quantized import packed_product, packed_weight
+from adazeta.models.quantized import packed_product, packed_weight
+from adazeta.models.structure import linear_shape
 from adazeta.ops.matmul import MATMULS, exact
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ _MODELS: weakref.WeakSet[nn.Module] = weakref.WeakSet()
 
 
 def watch(model: nn.Module) -> None:
-    """From now on, an optimizer that trains this model's tensors can find it."""
+    """Register a model, so that an optimizer that trains its tensors can find it."""
     _MODELS.add(model)
 
 

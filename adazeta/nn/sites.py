@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,17 +10,49 @@ from typing import Any
 import torch
 from torch import nn
 
-from adazeta.errors import InputError
-from adazeta.nn.anatomy import Anatomy, anatomy_of, is_model, linear_layers, linear_shape
-from adazeta.nn.call_order import called_layers
+from adazeta.errors import InputError, is_out_of_memory
+from adazeta.models.structure import (
+    FUSIONS,
+    MAMBAS,
+    SIDE_BRANCHES,
+    Structure,
+    is_model,
+    linear_layers,
+    linear_shape,
+    model_type,
+    structure_of,
+)
 from adazeta.nn.config import AdapterConfig, LoraConfig
-from adazeta.nn.families import FUSIONS, MAMBAS, SIDE_BRANCHES, model_type
 
 _ROUTERS = ("gate", "router", "shared_expert_gate", "experts")  # and what they route to
 _QUERY_OR_VALUE = re.compile(
     r"\.((q|v|query|value)(_proj|_lin)?|qkv_proj|c_attn|query_key_value|Wqkv)$"
 )
-_HEADED = ("Classification", "ForMultipleChoice", "ForQuestionAnswering")
+
+
+@torch.no_grad()
+def called_layers(model: nn.Module) -> list[str] | None:
+    """List the linear layers in the order in which a pass over a few tokens calls them. None if the
+    model cannot run as it is.
+    """
+    paths = {layer: path for path, layer in linear_layers(model)}
+    whole: Any = next(filter(is_model, model.modules()))
+    called: list[str] = []
+    with contextlib.ExitStack() as undo:
+        for module in model.modules():  # dropout would draw random numbers
+            undo.callback(setattr, module, "training", module.training)
+            module.training = False
+        for layer in paths:
+            undo.enter_context(layer.register_forward_hook(lambda m, *_: called.append(paths[m])))
+        ids = torch.arange(3, 7, device=whole.device)[None]
+        more = {"decoder_input_ids": ids} if whole.config.is_encoder_decoder else {}
+        try:
+            whole(input_ids=ids, **more)
+        except Exception as error:  # it may have no weights yet, or need other inputs
+            if is_out_of_memory(error):
+                raise
+            return None
+    return called
 
 
 def matching(model: nn.Module, patterns: Sequence[str] | str, field: str) -> list[str]:
@@ -47,24 +80,24 @@ def matching(model: nn.Module, patterns: Sequence[str] | str, field: str) -> lis
     return [path for path in paths if path in found]
 
 
-def _anatomy(model: nn.Module) -> Anatomy:
-    anatomy = anatomy_of(model)
-    if anatomy is None or not anatomy.possible_writers():
+def _structure(model: nn.Module) -> Structure:
+    structure = structure_of(model)
+    if structure is None or not structure.possible_writers():
         raise InputError(
             f"There is no default place for adapters in a {model_type(model)} model: no list of "
             "transformer blocks was found in it. Name the modules to adapt in target_modules."
         )
-    return anatomy
+    return structure
 
 
 def default_sites(model: nn.Module, lora: bool = False) -> list[str]:
-    """What writes to the residual stream. For `lora`, the projections that give the queries and
-    values, if the blocks have any.
+    """List the layers that write to the residual stream. For `lora`, the projections that give the
+    queries and values, if the blocks have any.
     """
-    anatomy = _anatomy(model)
-    if lora and (found := [path for path in anatomy.layers() if _QUERY_OR_VALUE.search(path)]):
+    structure = _structure(model)
+    if lora and (found := [path for path in structure.layers() if _QUERY_OR_VALUE.search(path)]):
         return found
-    choices = anatomy.possible_writers()
+    choices = structure.possible_writers()
     # Of several that are as wide as the stream, the one that is called last writes to it.
     called = called_layers(model) if any(len(paths) > 1 for paths in choices) else None
     turn = {path: at for at, path in enumerate(called or ())}
@@ -94,63 +127,37 @@ def widening_layers(model: Any) -> list[str]:
     """In each block, the widest layer that reads the residual stream: mostly the first of its
     feed-forward network. Of several, it is the last.
     """
-    anatomy, servable = _anatomy(model), set(servable_layers(model))
+    structure, servable = _structure(model), set(servable_layers(model))
     found: list[str] = []
-    for index, block in enumerate(anatomy.blocks):
-        shapes = {p: linear_shape(m) for p, m in linear_layers(block, f"{anatomy.path}.{index}")}
+    for index, block in enumerate(structure.blocks):
+        shapes = {p: linear_shape(m) for p, m in linear_layers(block, f"{structure.path}.{index}")}
         widths = {
             path: shape[1]
             for path, shape in shapes.items()
-            if path in servable and shape and shape[0] == anatomy.config.hidden_size
+            if path in servable and shape and shape[0] == structure.config.hidden_size
         }
         found += sorted(widths, key=widths.__getitem__)[-1:]
     return found
 
 
 def in_blocks(model: nn.Module, paths: Sequence[str], chosen: Callable[[int], range]) -> list[str]:
-    """Those of `paths` that lie in the blocks that are `chosen` from a stack of some depth."""
-    anatomy, inside = _anatomy(model), set[nn.Module]()
-    for blocks in filter(None, (anatomy.encoder_blocks, anatomy.blocks)):
+    """Keep the paths that lie in the blocks that `chosen` picks, given a stack's depth."""
+    structure, inside = _structure(model), set[nn.Module]()
+    for blocks in filter(None, (structure.encoder_blocks, structure.blocks)):
         inside.update(module for at in chosen(len(blocks)) for module in blocks[at].modules())
     return [path for path in paths if model.get_submodule(path) in inside]
 
 
 def block_layers(model: nn.Module) -> list[str]:
     """Every linear layer in the blocks, if there are any; of an encoder-decoder, in both stacks."""
-    anatomy = anatomy_of(model)
-    if anatomy is None:
+    structure = structure_of(model)
+    if structure is None:
         return []
-    paths = anatomy.layers()
-    if anatomy.encoder is not None:
-        inside = set(anatomy.encoder.modules())
+    paths = structure.layers()
+    if structure.encoder is not None:
+        inside = set(structure.encoder.modules())
         paths = [path for path, layer in linear_layers(model) if layer in inside] + paths
     return paths
-
-
-def default_heads(model: nn.Module) -> list[str]:
-    """The task head of a transformers model that has one, or that the module holds. A
-    language-model head is pretrained.
-    """
-    for path, inner in model.named_modules():
-        if is_model(inner):
-            if not any(kind.__name__.endswith(_HEADED) for kind in type(inner).__mro__):
-                return []
-            base = inner.base_model
-            children = inner.named_children() if base is not inner else ()
-            names = [
-                name for name, child in children if child is not base and list(child.parameters())
-            ]
-            return [f"{path}.{name}" if path else name for name in names]
-    return []
-
-
-def device_of(module: nn.Module) -> torch.device:
-    """Where a module's input goes. If accelerate has offloaded its weights, that is not theirs."""
-    device = next(module.parameters()).device
-    if device.type != "meta":
-        return device
-    places = (getattr(vars(m).get("_hf_hook"), "execution_device", None) for m in module.modules())
-    return next((torch.device(place) for place in places if place is not None), device)
 
 
 def output_width(model: nn.Module, path: str) -> int:

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
-import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from adazeta.errors import InputError, RunError, first_line, libraries_quiet
-from adazeta.nn import identity, peft_format
-from adazeta.nn.anatomy import is_model
+from adazeta.errors import InputError, first_line, libraries_quiet
+from adazeta.models.structure import is_model, model_type
+from adazeta.nn import peft_format
 from adazeta.nn.config import AdapterConfig, kind_of
-from adazeta.nn.families import model_type
 from adazeta.nn.inject import (
     CHILD,
     Model,
@@ -29,8 +25,16 @@ from adazeta.nn.inject import (
     require_installation,
     set_window,
 )
-from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record, write_record
-from adazeta.runtime.files import replacing
+from adazeta.nn.record import (
+    RECORD_FILE,
+    AdapterRecord,
+    Fingerprint,
+    different_weights,
+    fingerprint,
+    read_record,
+    write_record,
+)
+from adazeta.runtime.tensor_files import read_tensors, write_tensors
 
 WEIGHTS_FILE = "adapters.safetensors"
 START_FILE = "start.safetensors"  # the weights that a run began with, if it had some
@@ -65,31 +69,14 @@ def adapter_state(model: nn.Module) -> dict[str, Tensor]:
 
 def adapter_record(model: nn.Module) -> AdapterRecord:
     if installation(model) is None and placed_by_hand(model):
-        return AdapterRecord(kind="placed", base_model=identity.fingerprint(model))
+        return AdapterRecord(kind="placed", base_model=fingerprint(model))
     installed = require_installation(model)
     return AdapterRecord(
         kind=kind_of(installed.config),
-        base_model=identity.fingerprint(model, installed.sites),
+        base_model=fingerprint(model, installed.sites),
         config=installed.config,
         window=installed.window.size if installed.window else None,
     )
-
-
-def as_os_error(error: safetensors.SafetensorError) -> OSError:
-    """It reports a full disk in an error of its own, with the number in its text."""
-    number = int(found[1]) if (found := re.search(r"os error (\d+)", str(error))) else errno.EIO
-    return OSError(number, os.strerror(number) if found else first_line(error))
-
-
-def write_tensors(
-    path: Path, tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None
-) -> None:
-    with replacing(path) as partial:
-        try:
-            dense = {name: tensor.detach().contiguous() for name, tensor in tensors.items()}
-            safetensors.torch.save_file(dense, partial, metadata)
-        except safetensors.SafetensorError as error:
-            raise as_os_error(error) from error
 
 
 def write_folder(folder: Path, tensors: Mapping[str, Tensor], record: AdapterRecord) -> None:
@@ -101,31 +88,6 @@ def write_folder(folder: Path, tensors: Mapping[str, Tensor], record: AdapterRec
 def save_adapters(model: nn.Module, folder: str | os.PathLike[str]) -> None:
     """Write the model's adapters, and its trained head if it has one, into a folder."""
     write_folder(Path(folder), adapter_state(model), adapter_record(model))
-
-
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """A safetensors file's tensors and metadata."""
-    if not path.is_file():
-        raise InputError(f"{path} is missing.")
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            return {name: file.get_tensor(name) for name in file.keys()}, file.metadata() or {}  # noqa: SIM118
-    except (safetensors.SafetensorError, OSError) as error:
-        raise InputError(
-            f"{path} is cut short, or is not a safetensors file ({first_line(error)}). "
-            "Copy it again from its source."
-        ) from None
-
-
-def require_stored(path: Path, tensors: Mapping[str, Tensor]) -> None:
-    """Read a file back that has just been written."""
-    found = read_tensors(path)[0]
-    if found.keys() != tensors.keys() or not all(
-        found[n].equal(t.cpu()) for n, t in tensors.items()
-    ):
-        raise RunError(
-            f"{path.name} does not read back as it was written, so nothing was replaced."
-        )
 
 
 def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], path: Path) -> None:
@@ -153,11 +115,11 @@ def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], pa
             tensor.copy_(stored[name])
 
 
-def check_base_model(model: nn.Module, base: identity.Fingerprint, folder: Path) -> None:
+def check_base_model(model: nn.Module, base: Fingerprint, folder: Path) -> None:
     trained_on = f"The adapters in {folder} are for another base model, {base.name or 'unnamed'}"
     if base.type != model_type(model):
         raise InputError(f"{trained_on}, of type {base.type}; this is {model_type(model)}.")
-    if path := identity.different_weights(model, base):
+    if path := different_weights(model, base):
         raise InputError(f"{trained_on}: this model's {path} differs in its weights or its shape.")
 
 
@@ -191,11 +153,11 @@ def stored_sites(names: Iterable[str]) -> list[str]:
 
 
 def record_of(folder: Path) -> AdapterRecord:
-    """Of our adapters or of peft's, which tell neither their base's weights nor their task."""
+    """Read the record of our adapters. peft's get one with no fingerprint and no task."""
     if not peft_format.is_peft_folder(folder):
         return read_record(folder)
     config = peft_format.read_config(folder)
-    base = identity.Fingerprint("", str(config.get("base_model_name_or_path") or ""), {})
+    base = Fingerprint("", str(config.get("base_model_name_or_path") or ""), {})
     return AdapterRecord(
         kind="lora", base_model=base, has_head=config.get("task_type") == "SEQ_CLS"
     )
@@ -268,36 +230,11 @@ def load_adapters(
     with torch.random.fork_rng(devices=[]):
         adapters = build_adapters(model, config, backend)
     heads = find_heads(model, config)
-    if record.format_version == 1 and config.modules_to_save is None and not is_model(model):
-        heads = []  # that release did not look for a head inside a wrapper
+    if config.modules_to_save is None and not is_model(model):  # its head may not have been trained
+        heads = [path for path in heads if any(name.startswith(f"{path}.") for name in stored)]
     copy_strictly(stored, _state(model, adapters, heads) | placed, folder / WEIGHTS_FILE)
     install(model, config, adapters, heads)
     set_window(model, window)
     wanted = adapter_state(model)  # a 16-bit head has only now become fp32
     copy_strictly({name: stored[name] for name in wanted}, wanted, folder / WEIGHTS_FILE)
     return model
-
-
-def split_tensors(tree: Any, path: str = "") -> tuple[Any, dict[str, Tensor]]:
-    """Nested dicts and lists as JSON with a name in each tensor's place, and the tensors."""
-    if isinstance(tree, Tensor):
-        return {"tensor": path}, {path: tree}
-    if not isinstance(tree, dict | list):
-        return tree, {}
-    items = tree.items() if isinstance(tree, dict) else enumerate(tree)
-    parts = {key: split_tensors(value, f"{path}/{key}".lstrip("/")) for key, value in items}
-    tensors = {name: tensor for _, own in parts.values() for name, tensor in own.items()}
-    rest = {key: part for key, (part, _) in parts.items()}
-    return rest if isinstance(tree, dict) else list(rest.values()), tensors
-
-
-def join_tensors(tree: Any, tensors: Mapping[str, Tensor]) -> Any:
-    """The inverse of `split_tensors`. Keys that JSON has made text of become numbers again."""
-    if isinstance(tree, list):
-        return [join_tensors(item, tensors) for item in tree]
-    if not isinstance(tree, dict):
-        return tree
-    if tree.keys() == {"tensor"}:
-        return tensors[tree["tensor"]].clone()
-    keys = [int(key) if str(key).isdigit() else key for key in tree]
-    return dict(zip(keys, (join_tensors(item, tensors) for item in tree.values()), strict=True))

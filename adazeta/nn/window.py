@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.nn.anatomy import anatomy_of
+from adazeta.models.structure import structure_of
 
 
 def _prompt_ends(tokens: Tensor, mask: Any) -> Tensor:
@@ -41,7 +41,7 @@ class Window:
         self._labels: Any = None
         self._replaced = vars(model).get("generate")
         model.generate = self.generate
-        body = anatomy.trunk if (anatomy := anatomy_of(model)) else model.base_model
+        body = structure.trunk if (structure := structure_of(model)) else model.base_model
         self._hooks = [
             model.register_forward_pre_hook(self.note_labels, with_kwargs=True),
             body.register_forward_pre_hook(self.locate, with_kwargs=True),

@@ -23,7 +23,9 @@ from adazeta.ops.lora import lora, lora_backward
 def _through(
     x: Tensor, down: Tensor, up: Tensor, grad: Tensor, x_grad: Tensor, backend: str
 ) -> list[Tensor]:
-    """For y = x down^T up^T: add to the gradient in x, and return those in the two factors."""
+    """Backpropagate y = x down^T up^T: add to the gradient in x, and return the factors'
+    gradients.
+    """
     sums = torch.zeros_like(down), torch.zeros_like(up)
     lora_backward(Rows(x), [LowRank(down, up, 1.0, 0)], Rows(grad), [sums], Rows(x_grad), backend)
     return list(sums)

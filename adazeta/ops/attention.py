@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from adazeta.kernels.layout import Attending, Heads
+from adazeta.kernels.layout import AttentionRule, Heads
 from adazeta.ops.backend import kernel_for
 
 _QUERIES_AT_ONCE = 128  # in the reference, so that a long row's scores are never all there
@@ -28,7 +28,7 @@ def _checked(heads: Heads) -> Heads:
 
 def attention(
     heads: Heads,
-    rule: Attending,
+    rule: AttentionRule,
     out: Tensor | None = None,
     log_sums: Tensor | None = None,
     backend: str = "auto",
@@ -46,7 +46,7 @@ def attention(
 
 def attention_backward(
     heads: Heads,
-    rule: Attending,
+    rule: AttentionRule,
     mixed: Tensor,
     log_sums: Tensor,
     grad: Tensor,
@@ -79,8 +79,8 @@ class _Tile:
         keys = torch.cat([heads[:, :, run] for run in self.runs], dim=2)
         return keys if group == 1 else keys.repeat_interleave(group, dim=1)
 
-    def scores(self, q: Tensor, keys: Tensor, rule: Attending) -> Tensor:
-        """Before the mask."""
+    def scores(self, q: Tensor, keys: Tensor, rule: AttentionRule) -> Tensor:
+        """Compute attention's scores, before the mask."""
         scores = q[:, :, self.queries] @ keys.mT * rule.scale
         return rule.softcap * torch.tanh(scores / rule.softcap) if rule.softcap else scores
 
@@ -92,22 +92,22 @@ class _Tile:
             to[:, :, run] += part
 
 
-def _tiles(rule: Attending, device: torch.device) -> Iterator[_Tile]:
+def _tiles(rule: AttentionRule, device: torch.device) -> Iterator[_Tile]:
     for start, length, prefix, before in rule.segments.rows:
-        opening = rule.segments.opening * (start >= rule.segments.opening)
+        shared = rule.segments.shared_prefix * (start >= rule.segments.shared_prefix)
         for first in range(0, length, _QUERIES_AT_ONCE):
             last = min(first + _QUERIES_AT_ONCE, length)
             own = last if rule.causal else length
-            positions = torch.arange(-opening - before, own, device=device)
+            positions = torch.arange(-shared - before, own, device=device)
             distance = torch.arange(first, last, device=device)[:, None] - positions
             seen = distance >= (0 if rule.causal else -length)
             seen &= distance < (rule.window or len(positions))
-            runs = slice(0, opening), slice(prefix, prefix + before), slice(start, start + own)
+            runs = slice(0, shared), slice(prefix, prefix + before), slice(start, start + own)
             yield _Tile(slice(start + first, start + last), runs, seen)
 
 
 def attention_reference(
-    heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None
+    heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None
 ) -> None:
     q, k, v = heads
     group = q.shape[1] // k.shape[1]
@@ -127,7 +127,7 @@ def attention_reference(
 
 
 def attention_backward_reference(
-    heads: Heads, rule: Attending, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
+    heads: Heads, rule: AttentionRule, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
 ) -> None:
     q, k, v = heads
     group, k_grad, v_grad = q.shape[1] // k.shape[1], torch.zeros_like(k), torch.zeros_like(v)

@@ -32,7 +32,7 @@ def check_backend(backend: str) -> str:
 
 
 def reference(op: str) -> Kernel:
-    """It runs on any device."""
+    """Return an op's PyTorch reference, which runs on any device."""
     return load(op, "reference", torch.device("cpu"))
 
 

@@ -49,7 +49,7 @@ def dequantize_reference(codes: Codes, first: int, out: Tensor) -> None:
 
 
 def _from_gguf_blocks(data: Tensor, kind: str, rows: Tensor, inputs: int) -> Tensor:
-    """By the gguf package, which reads every type, in NumPy."""
+    """Dequantize with the gguf package, which reads every type, in NumPy."""
     import gguf
 
     own = gguf.GGMLQuantizationType[kind]

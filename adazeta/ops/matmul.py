@@ -139,7 +139,7 @@ def candidates(dtype: torch.dtype, device: torch.device, backend: str) -> list[s
 
 
 def rates_of(matmuls: Mapping[str, Matmul]) -> dict[str, float]:
-    """In GFLOP/s. Their weights have the MEASURED_SHAPE."""
+    """Measure the matmuls' rates, in GFLOP/s. Their weights have the MEASURED_SHAPE."""
     rows, (outputs, inputs) = 512, MEASURED_SHAPE
     best = dict.fromkeys(matmuls, float("inf"))
     for round_ in range(10):  # taking turns spreads a noisy moment over all of them

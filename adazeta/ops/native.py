@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import functools
 import os
-import struct
 from collections.abc import Sequence
+from ctypes import byref
 from pathlib import Path
 
 import torch
@@ -15,11 +15,9 @@ from torch import Tensor
 from adazeta.errors import InputError
 from adazeta.kernels.layout import (
     KERNEL_DTYPES,
-    MOST_LORAS,
-    MOST_MATRICES,
     RUN_BYTES,
     AdapterWeights,
-    Attending,
+    AttentionRule,
     Codes,
     Draw,
     Heads,
@@ -28,6 +26,7 @@ from adazeta.kernels.layout import (
     Rows,
     TensorTable,
 )
+from adazeta.ops import structs
 
 ABI = 7
 CPU_BUILDS = ("portable", "avx2", "avx512")
@@ -65,22 +64,22 @@ def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
 
-def _rows(x: Rows | None) -> tuple[int, ...]:
+def _rows(x: Rows | None) -> structs.AzRows:
     if x is None:
-        return (0,) * 7
+        return structs.AzRows()
     data = x.data
     addresses = data.data_ptr(), _address(x.scale), _address(x.bias)
-    return *addresses, *data.shape, KERNEL_DTYPES[data.dtype], x.paired
+    return structs.AzRows(*addresses, *data.shape, KERNEL_DTYPES[data.dtype], x.paired)
 
 
-def _heads(*tensors: Tensor) -> list[int]:
-    return [field for t in tensors for field in (t.data_ptr(), *t.stride()[:3])]
+def _heads(*tensors: Tensor) -> list[structs.AzHeads]:
+    return [structs.AzHeads(tensor.data_ptr(), *tensor.stride()[:3]) for tensor in tensors]
 
 
-def _weights(codes: Codes) -> bytes:
+def _weights(codes: Codes) -> structs.AzWeights:
     addresses = map(_address, (codes.data, codes.scales, codes.table, codes.order))
-    rest = _FORMATS[codes.format], codes.block, *codes.shape, RUN_BYTES[codes.format]
-    return struct.pack("9q", *addresses, *rest)
+    sizes = codes.block, *codes.shape, RUN_BYTES[codes.format]
+    return structs.AzWeights(*addresses, _FORMATS[codes.format], *sizes)
 
 
 def _lora_arguments(
@@ -89,24 +88,36 @@ def _lora_arguments(
     y: Rows,
     grads: Sequence[tuple[Tensor | None, Tensor | None]],
     x_grad: Rows | None,
-) -> bytes:
-    rest = len(loras), torch.get_num_threads()
-    parts = [struct.pack("23q", *_rows(x), *_rows(y), *_rows(x_grad), *rest)]
-    for lora, own in zip(loras, grads, strict=True):
+) -> structs.AzLora:
+    call = structs.AzLora(_rows(x), _rows(y), _rows(x_grad), len(loras), torch.get_num_threads())
+    for at, (lora, own) in enumerate(zip(loras, grads, strict=True)):
         addresses = map(_address, (lora.down, lora.up, *own))
         sizes = len(lora.down), lora.column, len(lora.up)
-        parts.append(struct.pack("7qd", *addresses, *sizes, lora.scale))
-    return b"".join(parts) + bytes(struct.calcsize("7qd") * (MOST_LORAS - len(loras)))
+        call.loras[at] = structs.AzLowRank(*addresses, *sizes, lora.scale)
+    return call
 
 
-def _attention_arguments(heads: Heads, rule: Attending, out: Tensor, sums: Tensor | None) -> bytes:
+def _attention_arguments(
+    heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None
+) -> structs.AzAttention:
     (lanes, query_heads, tokens, dim), segments = heads[0].shape, rule.segments
-    return struct.pack(
-        "24q2dq",
-        *(*_heads(*heads), out.data_ptr(), _address(sums)),
-        *(segments.table.data_ptr(), len(segments.rows), segments.opening),
-        *(lanes, tokens, query_heads, heads[1].shape[1], dim, rule.causal, rule.window),
-        *(rule.scale, rule.softcap, torch.get_num_threads()),
+    return structs.AzAttention(
+        *_heads(*heads),
+        out=out.data_ptr(),
+        log_sums=_address(log_sums),
+        segments=segments.table.data_ptr(),
+        n_segments=len(segments.rows),
+        shared_prefix=segments.shared_prefix,
+        lanes=lanes,
+        tokens=tokens,
+        heads=query_heads,
+        kv_heads=heads[1].shape[1],
+        dim=dim,
+        causal=rule.causal,
+        window=rule.window,
+        scale=rule.scale,
+        softcap=rule.softcap,
+        threads=torch.get_num_threads(),
     )
 
 
@@ -116,18 +127,26 @@ def noise_arguments(
     draw: Draw,
     source: Tensor | None,
     out: Tensor | None,
-) -> bytes:
-    return struct.pack(
-        "10qQ3qdq",
+) -> structs.AzNoise:
+    return structs.AzNoise(
         *map(_address, (table.chunks, coefficients, source, out)),
-        *(len(table.chunks), table.numel, 0 if out is None else out.stride(0)),
-        *(*coefficients.shape, KERNEL_DTYPES[table.dtype]),
-        *(draw.seed, draw.step, draw.query, draw.stochastic, draw.decay, torch.get_num_threads()),
+        n_chunks=len(table.chunks),
+        numel=table.numel,
+        lane_stride=0 if out is None else out.stride(0),
+        lanes=coefficients.shape[0],
+        terms=coefficients.shape[1],
+        dtype=KERNEL_DTYPES[table.dtype],
+        seed=draw.seed,
+        step=draw.step,
+        query=draw.query,
+        stochastic=draw.stochastic,
+        decay=draw.decay,
+        threads=torch.get_num_threads(),
     )
 
 
 class CpuKernels:
-    """One CPU build. Each method has the signature of its op's reference."""
+    """The kernels of one CPU build. Each method has the signature of its op's reference."""
 
     def __init__(self, build: str) -> None:
         self.build = build
@@ -142,19 +161,20 @@ class CpuKernels:
         source: Tensor | None,
         out: Tensor | None,
     ) -> None:
-        arguments = noise_arguments(table, coefficients, draw, source, out)
-        self._library.az_noise(arguments)
+        self._library.az_noise(byref(noise_arguments(table, coefficients, draw, source, out)))
 
     def adapter(self, x: Rows, weights: AdapterWeights, out: Tensor, accumulate: bool) -> None:
         if weights.packed is None:
             sizes = weights.bottleneck, weights.rank, weights.lanes or 1, weights.lane_stride
-            weights.packed = struct.pack("30q", *weights.addresses, *weights.modes, *sizes)
-        rest = out.data_ptr(), KERNEL_DTYPES[out.dtype], accumulate, torch.get_num_threads()
-        self._library.az_adapter(weights.packed + struct.pack("11q", *_rows(x), *rest))
+            weights.packed = structs.AzAdapter((*weights.addresses,), (*weights.modes,), *sizes)
+        call = structs.AzAdapter.from_buffer_copy(weights.packed)
+        call.x, call.out, call.out_dtype = _rows(x), out.data_ptr(), KERNEL_DTYPES[out.dtype]
+        call.accumulate, call.threads = accumulate, torch.get_num_threads()
+        self._library.az_adapter(byref(call))
 
     def rowwise(self, op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) -> None:
         rest = _address(weight), _ROW_OPS[op], eps, torch.get_num_threads()
-        self._library.az_rowwise(struct.pack("16qdq", *_rows(x), *_rows(out), *rest))
+        self._library.az_rowwise(byref(structs.AzRowwise(_rows(x), _rows(out), *rest)))
 
     def rowwise_backward(
         self,
@@ -166,12 +186,13 @@ class CpuKernels:
         eps: float,
         accumulate: bool,
     ) -> None:
-        rows = *_rows(x), *_rows(grad), *_rows(out)
+        rows = _rows(x), _rows(grad), _rows(out)
         rest = _address(weight), _ROW_OPS[op], accumulate, eps, torch.get_num_threads()
-        self._library.az_rowwise_backward(struct.pack("24qdq", *rows, *rest))
+        self._library.az_rowwise_backward(byref(structs.AzRowwiseBackward(*rows, *rest)))
 
     def lora(self, x: Rows, loras: Sequence[LowRank], y: Rows) -> None:
-        self._library.az_lora(_lora_arguments(x, loras, y, [(None, None)] * len(loras), None))
+        call = _lora_arguments(x, loras, y, [(None, None)] * len(loras), None)
+        self._library.az_lora(byref(call))
 
     def lora_backward(
         self,
@@ -181,7 +202,7 @@ class CpuKernels:
         grads: Sequence[tuple[Tensor, Tensor]],
         out: Rows | None,
     ) -> None:
-        self._library.az_lora_backward(_lora_arguments(x, loras, grad, grads, out))
+        self._library.az_lora_backward(byref(_lora_arguments(x, loras, grad, grads, out)))
 
     def rotary(
         self,
@@ -196,7 +217,7 @@ class CpuKernels:
         _, all_heads, tokens, dim = out.shape
         addresses = map(_address, (cos, sin, *(norms or (None, None))))
         rest = tokens, all_heads - 2 * kv_heads, kv_heads, dim, eps, torch.get_num_threads()
-        self._library.az_rotary(struct.pack("19qdq", *_rows(x), *_heads(out), *addresses, *rest))
+        self._library.az_rotary(byref(structs.AzRotary(_rows(x), *_heads(out), *addresses, *rest)))
 
     def rotary_backward(
         self,
@@ -208,54 +229,59 @@ class CpuKernels:
         grads: Heads,
         out: Rows,
     ) -> None:
-        arguments = struct.pack(
-            "33qdq",
-            *(*_rows(x), *_rows(out), *_heads(*grads)),
+        call = structs.AzRotaryBackward(
+            *(_rows(x), _rows(out), *_heads(*grads)),
             *map(_address, (cos, sin, *(norms or (None, None)))),
             *(grads[0].shape[1], grads[1].shape[1], cos.shape[1], eps, torch.get_num_threads()),
         )
-        self._library.az_rotary_backward(arguments)
+        self._library.az_rotary_backward(byref(call))
 
     def attention(
-        self, heads: Heads, rule: Attending, out: Tensor, log_sums: Tensor | None
+        self, heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None
     ) -> None:
-        self._library.az_attention(_attention_arguments(heads, rule, out, log_sums))
+        self._library.az_attention(byref(_attention_arguments(heads, rule, out, log_sums)))
 
     def attention_backward(
         self,
         heads: Heads,
-        rule: Attending,
+        rule: AttentionRule,
         mixed: Tensor,
         log_sums: Tensor,
         grad: Tensor,
         out: Heads,
     ) -> None:
         forward = _attention_arguments(heads, rule, mixed, log_sums)
-        backward = struct.pack("13q", grad.data_ptr(), *_heads(*out))
-        self._library.az_attention_backward(forward + backward)
+        call = structs.AzAttentionBackward(forward, grad.data_ptr(), *_heads(*out))
+        self._library.az_attention_backward(byref(call))
 
     def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
         rest = out.data_ptr(), first, len(out), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
-        self._library.az_dequantize(_weights(codes) + struct.pack("5q", *rest))
+        self._library.az_dequantize(byref(structs.AzDequantize(_weights(codes), *rest)))
 
     def integer_matmul(
         self, x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
     ) -> None:
         rest = KERNEL_DTYPES[x.dtype], transposed, bits, len(matrices), torch.get_num_threads()
-        arguments = struct.pack("8q", x.data_ptr(), out.data_ptr(), len(x), *rest)
-        weights = b"".join(map(_weights, matrices)).ljust(struct.calcsize("9q") * MOST_MATRICES)
-        self._library.az_integer_matmul(arguments + weights)
+        weights = tuple(map(_weights, matrices))
+        call = structs.AzIntegerMatmul(x.data_ptr(), out.data_ptr(), len(x), *rest, weights)
+        self._library.az_integer_matmul(byref(call))
 
     def matmul(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
-        arguments = struct.pack(
-            "12q",
-            *(x.data_ptr(), weight.data_ptr(), out.data_ptr(), *x.shape, weight.shape[0]),
-            *(x.stride(0), out.stride(0), KERNEL_DTYPES[weight.dtype], not weight.is_contiguous()),
-            *(accumulate, torch.get_num_threads()),
+        call = structs.AzMatmul(
+            *map(_address, (x, weight, out)),
+            rows=x.shape[0],
+            inputs=x.shape[1],
+            outputs=weight.shape[0],
+            x_stride=x.stride(0),
+            out_stride=out.stride(0),
+            dtype=KERNEL_DTYPES[weight.dtype],
+            transposed=not weight.is_contiguous(),
+            accumulate=accumulate,
+            threads=torch.get_num_threads(),
         )
         is_plain = weight.is_contiguous() and x.is_contiguous() and not accumulate
         is_thin = is_plain and len(x) <= THIN_ROWS
-        (self._library.az_thin_matmul if is_thin else self._library.az_matmul)(arguments)
+        (self._library.az_thin_matmul if is_thin else self._library.az_matmul)(byref(call))
 
 
 class CudaKernels:
@@ -263,7 +289,7 @@ class CudaKernels:
 
     def __init__(self) -> None:
         self._launch = open_library("cuda").az_noise_cuda
-        self._launch.argtypes = (ctypes.c_char_p, ctypes.c_void_p)
+        self._launch.argtypes = (ctypes.POINTER(structs.AzNoise), ctypes.c_void_p)
         self._launch.restype = ctypes.c_char_p
 
     def noise(

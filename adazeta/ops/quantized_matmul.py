@@ -195,7 +195,9 @@ def _rates(dtype: torch.dtype, backend: str, floats: str, names: Sequence[str]) 
 
 @functools.cache
 def fastest_integers(dtype: torch.dtype, backend: str, floats: str) -> str | None:
-    """On this processor. None if dequantizing for the matmul `floats` is faster."""
+    """Name the fastest integer matmul on this processor. None if dequantizing for the matmul
+    `floats` is faster.
+    """
     if not integer_bits(torch.device("cpu"), backend):
         return None
     # Without AMX, oneDNN's has the same instructions as ours, and more passes over the weights.

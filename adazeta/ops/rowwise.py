@@ -126,7 +126,7 @@ def rowwise_backward_reference(
         # Both gates are g * sigmoid(linear * g + cubic * g^3).
         linear, cubic = GATE_TERMS[op]
         gate, value = values.chunk(2, dim=-1)
-        opening = torch.sigmoid(gate * (linear + cubic * gate.square()))
-        steepness = 1 + gate * (1 - opening) * (linear + 3 * cubic * gate.square())
-        slopes = torch.cat([above * opening * value * steepness, above * opening * gate], dim=-1)
+        cdf = torch.sigmoid(gate * (linear + cubic * gate.square()))
+        steepness = 1 + gate * (1 - cdf) * (linear + 3 * cubic * gate.square())
+        slopes = torch.cat([above * cdf * value * steepness, above * cdf * gate], dim=-1)
     write_rows(out.data + slopes if accumulate else slopes, out)

@@ -12,7 +12,7 @@ from adazeta.kernels.layout import (
     KERNEL_DTYPES,
     RUN_BYTES,
     AdapterWeights,
-    Attending,
+    AttentionRule,
     Codes,
     Draw,
     LowRank,
@@ -109,10 +109,10 @@ class _Problems:
             self.kernel(x if norms else None, *self.random(2, 5, 24), norms, 1e-5, grads, out)
             yield from (out.data, out.data if out.scale is None else out.scale)
 
-    def _rules(self) -> Iterator[Attending]:
+    def _rules(self) -> Iterator[AttentionRule]:
         rows = [(0, 6, 0, 0), (6, 36, 0, 0), (42, 3, 6, 36)]
-        for window, opening in ((0, 0), (7, 0), (9, 6)):
-            yield Attending(Segments.of(rows, self.device, opening), True, 0.2, window)
+        for window, shared in ((0, 0), (7, 0), (9, 6)):
+            yield AttentionRule(Segments.of(rows, self.device, shared), True, 0.2, window)
 
     def attention(self) -> Iterator[Tensor]:
         for rule in self._rules():

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from adazeta.errors import first_line, is_out_of_memory
-from adazeta.kernels.layout import AdapterWeights, Attending, Codes, LowRank, Rows
+from adazeta.kernels.layout import AdapterWeights, AttentionRule, Codes, LowRank, Rows
 from adazeta.ops.selfcheck import TOLERANCE, relative_error
 
 Kernel = Callable[..., None]
@@ -44,7 +44,7 @@ def _variant(argument: Any) -> object:
         return argument.dtype, argument.shape[-1], heads
     if isinstance(argument, tuple | list):
         return tuple(map(_variant, argument))
-    if isinstance(argument, Attending):
+    if isinstance(argument, AttentionRule):
         return argument.causal, argument.softcap, argument.rough
     if isinstance(argument, LowRank):
         return argument.up.shape, argument.column
@@ -94,7 +94,7 @@ def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any
         if is_out_of_memory(error):
             raise
         return first_line(error)
-    is_rough = any(isinstance(each, Attending) and each.rough for each in arguments)
+    is_rough = any(isinstance(each, AttentionRule) and each.rough for each in arguments)
     outputs = (_values([side[at] for at in _OUTPUTS[op]]) for side in (ours, theirs))
     for (found, dtype), (expected, _) in zip(*outputs, strict=True):
         difference = relative_error(found, expected)

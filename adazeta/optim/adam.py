@@ -24,7 +24,9 @@ class Schedule:
     cooldown: float = 0.0  # the last share of a time limit, over which the rate falls linearly
 
     def lr_multiplier(self, step: int, time_left: float = 1.0) -> float:
-        """After `step` steps. `time_left` is the share of a time limit that remains."""
+        """Return what multiplies the learning rate after `step` steps. `time_left` is the share of
+        a time limit that remains.
+        """
         multiplier = min((step + 1) / self.warmup_steps, 1.0)
         if self.decay_after:
             multiplier *= math.sqrt(self.decay_after / max(step, self.decay_after))

@@ -32,7 +32,7 @@ def _memory(count: int) -> float:
 
 @dataclass
 class AutoRate:
-    """Its fields go into the optimizer's state."""
+    """The state of lr="auto", which is saved with the optimizer's."""
 
     eps: float
     size: float = 1.0  # of the weights at the start, if that is more than 1
@@ -101,7 +101,7 @@ class AutoRate:
         return rate
 
     def _note_bend(self, bend: float, has_slope: bool) -> None:
-        """And size the next probes by it."""
+        """Record the loss's curvature, and size the next probes by it."""
         keep = _memory(self.centers)
         self.centers += 1
         self.bend = keep * self.bend + (1 - keep) * bend

@@ -38,7 +38,7 @@ def _evaluate(closure: Callable[[], Any]) -> Tensor | float:
 
 
 def evaluate_as_it_is(closure: Callable[[], Any], probes: Probes) -> Tensor | float:
-    """At the weights themselves, with the dropout that the first query will draw."""
+    """Evaluate the closure at the unperturbed weights, with the dropout of the first query."""
     with _same_randomness(probes.tables):
         return _evaluate(closure)
 

@@ -105,12 +105,12 @@ class ZOOptimizer(torch.optim.Optimizer):
         return int(self._skipped)
 
     def _start_boldly(self) -> None:
-        """Before the first step of lr="auto", if each step will have many queries."""
+        """Start lr="auto" at a higher rate, for a run whose steps have many queries."""
         assert self._auto
         self._auto.share = BOLD_SHARE
 
     def _query_count(self) -> int:
-        """Of the coming step."""
+        """Return the number of queries in the coming step."""
         return self.queries if isinstance(self.queries, int) else self.queries(self.steps)
 
     def _take_part(self, ranks: Ranks, weight: float, queries: range | None = None) -> None:
@@ -127,7 +127,7 @@ class ZOOptimizer(torch.optim.Optimizer):
         return own
 
     def _exchange(self, losses: Tensor, unprobed: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """From this rank's losses to the step's: the probes', [2, queries], and any others."""
+        """Combine the ranks' losses into the step's: the probes', [2, queries], and any others."""
         (plus, minus), (queries, weight) = losses.double(), self._part
         # The differences go by themselves, since they are far smaller than the losses.
         terms = [torch.ones_like(plus), plus + minus, plus - minus]
@@ -281,12 +281,9 @@ class ZOOptimizer(torch.optim.Optimizer):
         self.zero_grad()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("eps", "seed", "queries", "backend", "steps", "projected_grads", "_skipped", "_auto")
-        fresh: dict[str, Any] = {"_pending": None, "_addresses": [], "_tables": []}
-        fresh |= {"_ranks": Ranks(), "_part": (None, 1.0)}
-        return {**super().__getstate__(), **{name: getattr(self, name) for name in own}, **fresh}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # torch's load_state_dict calls this too, and an earlier release's pickle lacks these.
-        usual: dict[str, Any] = {"_widening": Widening(), "_auto": None, "found_lr": 1.0}
-        super().__setstate__({name: getattr(self, name, usual[name]) for name in usual} | state)
+        """torch's own leaves out a subclass's attributes. A copy is in no step and on no rank."""
+        own = "eps", "seed", "queries", "backend", "steps", "projected_grads", "found_lr"
+        state = {name: getattr(self, name) for name in (*own, "_skipped", "_auto")}
+        state |= {"_pending": None, "_pending_unprobed": [], "_addresses": [], "_tables": []}
+        state |= {"_ranks": Ranks(), "_part": (None, 1.0), "_widening": Widening()}
+        return super().__getstate__() | state

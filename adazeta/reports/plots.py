@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
-_DASHES = ("-", "--", ":")
+_DASHES = ("solid", "dashed", "dotted")  # both matplotlib and CSS know these names
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Line:
     points: Sequence[tuple[float, float | None]]
 
 
-def style(index: int) -> tuple[str, str]:
+def line_style(index: int) -> tuple[str, str]:
     return COLORS[index % len(COLORS)], _DASHES[index // len(COLORS) % len(_DASHES)]
 
 
@@ -34,12 +35,29 @@ def smoothed(
     return [(w[-1][0], sum(y for _, y in w) / len(w)) for w in windows]
 
 
-def plot(lines: Sequence[Line], x_label: str, y_label: str, counts: bool = False) -> bytes:
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    lines: Sequence[Line]
+    x_label: str
+    y_label: str
+    counts: bool = False  # whether the y values are whole numbers
+
+    @property
+    def has_points(self) -> bool:
+        return any(line.points for line in self.lines)
+
+    def data_url(self) -> str:
+        image = _svg(self.lines, self.x_label, self.y_label, self.counts)
+        return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
+
+
+def _svg(lines: Sequence[Line], x_label: str, y_label: str, counts: bool) -> bytes:
     figure = Figure(figsize=(5.2, 3.1), layout="constrained")
     axes = figure.subplots()
     for line in lines:
         points = [(x, y) for x, y in line.points if y is not None]
-        color, dashes = style(line.index)
+        color, dashes = line_style(line.index)
         axes.plot(
             [x for x, _ in points],
             [y for _, y in points],

@@ -54,7 +54,7 @@ def is_vacant(path: Path) -> bool:
 
 
 def clear_scratch_folders(parent: Path) -> None:
-    """Those that killed processes have left."""
+    """Remove the scratch folders that killed processes have left."""
     for lock_file in list(parent.glob(f".*{_SCRATCH}/{_LOCK}")):
         with contextlib.suppress(OSError), filelock.FileLock(lock_file, blocking=False):
             shutil.rmtree(lock_file.parent, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""The device that a run uses, and what this machine has installed."""
+"""A run's device, reading from it without a wait, and what this machine has installed."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 import adazeta
 from adazeta.errors import InputError, first_line
@@ -59,3 +60,17 @@ class Hardware:
 def describe(device: torch.device) -> Hardware:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else processor_name()
     return Hardware(str(device), name, torch.get_num_threads())
+
+
+class AsyncCopy:
+    def __init__(self, values: Tensor) -> None:
+        self._values, self._arrived = values, None
+        if values.device.type == "cuda":  # a plain read would wait for all that is queued by then
+            pinned = torch.empty_like(values, device="cpu", pin_memory=True)
+            self._values = pinned.copy_(values, non_blocking=True)
+            self._arrived = torch.cuda.current_stream(values.device).record_event()
+
+    def wait(self) -> list[float]:
+        if self._arrived is not None:
+            self._arrived.synchronize()
+        return self._values.tolist()

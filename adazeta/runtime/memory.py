@@ -1,9 +1,15 @@
-"""How much memory this process holds, and giving some back to the system."""
+"""How much memory this process holds, how much memory and how many processors it may use, in a
+container too, and giving memory back to the system.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import ctypes
 import gc
+import math
 import mmap
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -15,6 +21,9 @@ from torch import Tensor
 
 _HEAP_SLACK = 64 << 20
 _NEVER_REUSED = 32 << 20  # glibc maps a block of this size anew each time
+
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIPS = Path("/proc/self/cgroup")
 
 
 def resident_memory() -> int:
@@ -54,7 +63,9 @@ def release_pages(tensor: Tensor) -> None:
 
 
 def output_like(tensor: Tensor) -> Tensor:
-    """For a kernel to fill. A large one gets huge pages, as small ones fault in too slowly."""
+    """Allocate a tensor for a kernel to fill. A large one gets huge pages, as small ones fault in
+    too slowly.
+    """
     out = torch.empty_like(tensor)
     if sys.platform == "linux" and out.nbytes >= _NEVER_REUSED:
         _advise(out, mmap.MADV_HUGEPAGE)
@@ -122,3 +133,51 @@ class HeapWatch:
         elif resident > self._usual + _HEAP_SLACK:
             trim_heap()
             self._usual = None
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """This process's control group and those above it, in version 2 and in version 1."""
+    with contextlib.suppress(OSError):
+        for line in MEMBERSHIPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own, root = Path(path.lstrip("/")), CONTROL_GROUPS / (controllers and controller)
+                yield from (root / each for each in (own, *own.parents))
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _room_in(group: Path) -> float:
+    limit = _words(group / "memory.max") or _words(group / "memory.limit_in_bytes")
+    if not limit or not limit[0].isdigit():
+        return math.inf
+    words = _words(group / "memory.stat")
+    used = dict(zip(words[::2], words[1::2], strict=False))
+    # Cached files count against the limit too, but they give way.
+    return int(limit[0]) - int(used.get("anon") or used.get("total_rss") or 0)
+
+
+def usable_memory(device: torch.device) -> int:
+    """What is free on a GPU. Or what is free in main memory, and what this process holds of it."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    free = min([psutil.virtual_memory().available, *map(_room_in, _groups("memory"))])
+    return int(free) + resident_memory()
+
+
+def _processors_in(group: Path) -> float:
+    old = [*_words(group / "cpu.cfs_quota_us"), *_words(group / "cpu.cfs_period_us")]
+    share = _words(group / "cpu.max") or old
+    return int(share[0]) / int(share[1]) if len(share) == 2 and share[0].isdigit() else math.inf
+
+
+def keep_to_processor_limit() -> None:
+    """torch starts a thread for each of the host's cores, and a container then stalls them all."""
+    most = min(map(_processors_in, _groups("cpu")), default=math.inf)
+    if most < torch.get_num_threads() and not os.environ.get("OMP_NUM_THREADS"):
+        torch.set_num_threads(max(round(most), 1))

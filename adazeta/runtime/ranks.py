@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import datetime
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -46,9 +46,8 @@ class Ranks:
     rank: int = 0
     size: int = 1
     device: torch.device | None = None
-    # These ride along in each `total`, so that all ranks take the same decisions.
-    clock: Any = float  # gives this rank's seconds
-    signal: Any = int  # gives the signal that this rank has received, or 0
+    _clock: Callable[[], float] = float  # gives this rank's seconds
+    _signal: Callable[[], object] = int  # gives the signal that this rank has received, or 0
     seconds: float = 0.0  # the first rank's, at the last `total`
     stopping: bool = False
     _checksum: int | None = None
@@ -61,6 +60,12 @@ class Ranks:
         device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else None
         return cls(dist.get_rank(), dist.get_world_size(), device)
 
+    def broadcast_with_totals(
+        self, clock: Callable[[], float], signal: Callable[[], object]
+    ) -> None:
+        """From now on each `total` also sets `seconds` and `stopping`, alike on all ranks."""
+        self._clock, self._signal = clock, signal
+
     def share(self, queries: int, rows: int) -> tuple[range, range]:
         """This rank's queries, and its rows: all, unless there are more ranks than queries."""
         if queries >= self.size:
@@ -70,7 +75,7 @@ class Ranks:
         return range(query, query + 1), even_part(rows, part, parts)
 
     def share_by_cost(self, costs: Sequence[int]) -> list[int]:
-        """The indices of this rank's items. The dearest go first, each to the idlest rank."""
+        """The indices of this rank's items. The costliest go first, each to the idlest rank."""
         loads, own = [0] * self.size, []
         for index in sorted(range(len(costs)), key=lambda index: -costs[index]):
             idlest = loads.index(min(loads))
@@ -99,7 +104,7 @@ class Ranks:
             return values
         own, self._checksum = self._checksum, None
         leads = self.rank == 0
-        header = torch.tensor([leads * self.clock(), bool(self.signal()), leads * (own or 0)])
+        header = torch.tensor([leads * self._clock(), bool(self._signal()), leads * (own or 0)])
         message = torch.cat(
             [t.to(self.device or "cpu") for t in (header, values.flatten().float())]
         )

@@ -15,15 +15,20 @@ from torch import Tensor
 from adazeta.compat import migrate
 from adazeta.data import general
 from adazeta.data.splits import Splits
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError
-from adazeta.evaluation.findings import WRITTEN_SAMPLES
-from adazeta.evaluation.scoring import Metrics
+from adazeta.evaluation.metrics import Metrics
+from adazeta.evaluation.samples import WRITTEN_SAMPLES
 from adazeta.methods.method import LearnerState
-from adazeta.nn import storage
-from adazeta.nn.identity import Fingerprint
-from adazeta.nn.record import AdapterRecord, check_format, record_as_json, record_from_json
+from adazeta.nn.record import (
+    AdapterRecord,
+    Fingerprint,
+    check_format,
+    record_as_json,
+    record_from_json,
+)
 from adazeta.runtime.hardware import Hardware
+from adazeta.runtime.tensor_files import join_tensors, read_tensors, split_tensors, write_tensors
 from adazeta.settings import flag
 from adazeta.training.divergence import Health
 
@@ -46,7 +51,7 @@ _MODEL_SETTINGS = (
 
 @dataclass
 class Progress:
-    """Where a run stands."""
+    """The state of a run's loop."""
 
     step: int = 0
     seconds: float = 0.0
@@ -75,7 +80,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Identity:
-    """What a checkpoint says of its run."""
+    """The facts that identify a checkpoint's run."""
 
     fixed: Mapping[str, Any]  # by flag or by description; a resumed run must have the same
     base_model: Fingerprint
@@ -104,7 +109,7 @@ def _checksum(description: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    learner, tensors = storage.split_tensors(vars(checkpoint.learner), "learner")
+    learner, tensors = split_tensors(vars(checkpoint.learner), "learner")
     tensors |= {f"weights/{name}": tensor for name, tensor in checkpoint.weights.items()}
     description = {
         "format_version": FORMAT_VERSION,
@@ -117,11 +122,11 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         "log_bytes": checkpoint.log_bytes,
     }
     text = json.dumps(description)
-    storage.write_tensors(path, tensors, {"adazeta": text, "sha256": _checksum(text, tensors)})
+    write_tensors(path, tensors, {"adazeta": text, "sha256": _checksum(text, tensors)})
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
-    tensors, metadata = storage.read_tensors(path)
+    tensors, metadata = read_tensors(path)
     text = metadata.get("adazeta", "")
     if "sha256" in metadata and metadata["sha256"] != _checksum(text, tensors):
         raise InputError(
@@ -142,7 +147,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             record_from_json(found["record"], path),
             {key.removeprefix(kind): t for key, t in tensors.items() if key.startswith(kind)},
             found["plan"],
-            LearnerState(**storage.join_tensors(found["learner"], tensors)),
+            LearnerState(**join_tensors(found["learner"], tensors)),
             Progress(**found["progress"]),
             Health(**found["health"]),
             Identity(then["fixed"], base_model, host, then["matmul"]),
@@ -161,7 +166,7 @@ def _digest(value: object) -> str:
 def fixed_facts(
     settings: Mapping[str, object], splits: Splits, encoder: Encoder, config: Any
 ) -> dict[str, object]:
-    """Of recorded settings, the data and the model, what cannot change when a run is resumed."""
+    """Collect the settings, data and model facts that must not change when a run is resumed."""
     flags = {flag(name): value for name, value in settings.items() if name not in _MAY_CHANGE}
     config, first = config.get_text_config(), encoder(splits.train.rows[0])
     return flags | {

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass, field
 from statistics import fmean, pstdev
 
-from adazeta.evaluation.scoring import Metrics
+from adazeta.evaluation.metrics import Metrics
 from adazeta.methods.method import StepReport
 
 logger = logging.getLogger(__name__)
@@ -16,12 +16,12 @@ PATIENCE = 10  # steps of non-finite or very high loss
 _FLAT_STEPS = 25
 _STALLED_EVALUATIONS = 5
 _COLLAPSE = 2.0  # drift, in nats for each token
-_FARTHEST = 5.0  # RMS distance of a weight from its start; the weights themselves are below 1
+_MAX_DISTANCE = 5.0  # RMS distance of a weight from its start; the weights themselves are below 1
 
 
 @dataclass
 class Health:
-    """Its fields go into the checkpoint."""
+    """Tells a run that has diverged or stalled from a noisy one. Its fields are checkpointed."""
 
     start_loss: float = 0.0  # the higher of the first validation loss and the first batch's
     skipped: int = 0
@@ -40,7 +40,9 @@ class Health:
         self.recent_rewards, self.best_reward = [], None
 
     def _reward_has_fallen(self, reward: float) -> bool:
-        """By more than chance: a run may go a long way between two validations."""
+        """Whether the reward has fallen by more than chance, which a validation might see
+        too late.
+        """
         recent = self.recent_rewards = [*self.recent_rewards, reward][-PATIENCE:]
         if len(recent) < PATIENCE:
             return False
@@ -77,7 +79,7 @@ class Health:
         if finite:
             # Blown-up weights saturate the norms, and can leave a loss that looks harmless.
             self.distance_squared += report.moved_squared
-        if self.distance_squared > _FARTHEST**2:
+        if self.distance_squared > _MAX_DISTANCE**2:
             return "the weights have blown up"
         if report.reward is not None and self._reward_has_fallen(report.reward) and report.lr:
             return f"the reward has been far below its best for {PATIENCE} steps"

@@ -15,8 +15,9 @@ import torch
 from adazeta.compat import linear_range
 from adazeta.data.splits import Splits
 from adazeta.errors import RunError
-from adazeta.evaluation.scoring import Metrics
-from adazeta.methods.method import LateReport, Learner, StepReport
+from adazeta.evaluation.metrics import Metrics
+from adazeta.methods.method import Learner, PendingReport, StepReport
+from adazeta.methods.plan import sizing_examples
 from adazeta.models.budget import retrying
 from adazeta.nn.record import AdapterRecord
 from adazeta.nn.storage import WEIGHTS_FILE
@@ -24,14 +25,14 @@ from adazeta.ops.mapped_files import WatchedFiles
 from adazeta.runtime.signals import Interrupts
 from adazeta.training.checkpoint import Checkpoint, Identity, Progress
 from adazeta.training.divergence import Health
-from adazeta.training.log import Ending, StepLine, ValidationLine
+from adazeta.training.monitor import Monitor
+from adazeta.training.run_files import Ending, StepLine, ValidationLine
 from adazeta.training.run_folder import RunFolder
 from adazeta.training.validation import Validator
-from adazeta.training.watch import Watch
 
 logger = logging.getLogger(__name__)
 
-_MOST_BACK_OFFS = 6
+_MAX_BACK_OFFS = 6
 _PATIENCE = 3  # validations in a row that are no better; one or two may be so by chance
 _SAMPLED_PATIENCE, _TIED_STEPS = 100, 10  # steps
 
@@ -48,19 +49,21 @@ class Loop:
         folder: RunFolder,
         record: AdapterRecord,
         identity: Identity,
-        watch: Watch,
+        monitor: Monitor,
         model_files: WatchedFiles,
         started: float,
     ) -> None:
         """`started` is when the model had loaded, on the monotonic clock."""
         self.learner, self.plan, self.ranks = learner, learner.plan, learner.ranks
-        self.evaluator, self.folder, self.watch = learner.setup.evaluator, folder, watch
+        self.evaluator, self.folder, self.monitor = learner.setup.evaluator, folder, monitor
         self.record, self.identity, self.model_files = record, identity, model_files
         self.progress, self.health, self.interrupts = Progress(), Health(), Interrupts()
         self.validator = Validator(learner, splits, self.now)
         self.started = started
+        examples, rows = sizing_examples(learner.setup.encoder, splits, self.plan.seed)
+        self._row_tokens = sum(example.tokens for example in examples) / rows
         self.setup_seconds = self.elapsed()
-        self._unread: LateReport | None = None  # of the last step
+        self._pending: PendingReport | None = None  # of the last step
 
     def elapsed(self) -> float:
         return time.monotonic() - self.started
@@ -120,13 +123,13 @@ class Loop:
 
     def run(self) -> Ending:
         """Returns why it has ended."""
-        self.ranks.clock, self.ranks.signal = self.elapsed, lambda: self.interrupts.received
+        self.ranks.broadcast_with_totals(self.elapsed, lambda: self.interrupts.received)
         self.ranks.compare(self.learner.trained)
         self.ranks.total(torch.empty(0))
         with self.interrupts.held():
-            with self.watch.training(self.progress.step):
+            with self.monitor.training(self.plan, self.progress.step, self._row_tokens):
                 ending = self._train()
-                self._catch_up()
+                self._read_pending()
             if self.progress.diverged:
                 return "diverged"
             self._save()
@@ -136,7 +139,9 @@ class Loop:
         return ending
 
     def _keep_the_latest_if_better(self) -> None:
-        """After a signal. It leaves no trace in the log or the checkpoint."""
+        """Validate the latest weights after a signal, and save them if they are better. It leaves
+        no trace in the log or the checkpoint.
+        """
         progress = self.progress = copy.deepcopy(self.progress)
         if 0 <= progress.evaluated_step < progress.step:
             logger.warning("Stopping. Validating the latest weights; Ctrl-C again skips that.")
@@ -168,8 +173,8 @@ class Loop:
         if is_stuck and progress.step >= plan.steps_per_epoch:
             return "no gain"
         if plan.checks_at(progress.step) and self.learner.lr:
-            self._catch_up()
-            with self.watch.doing("validating"):
+            self._read_pending()
+            with self.monitor.doing("validating"):
                 return "learned" if self.validator.has_learned_all(progress) else None
         return None
 
@@ -189,12 +194,12 @@ class Loop:
             self._step()
             recent_seconds.append(self.now() - before)
             if progress.step % plan.save_every == 0:
-                self._catch_up()
+                self._read_pending()
                 if not progress.diverged:
                     self._save()
         return "stopped"
 
-    def _launch(self) -> StepReport | LateReport:
+    def _launch(self) -> StepReport | PendingReport:
         learner, step, time_left = self.learner, self.progress.step, self.time_left
         rows = learner.batch_at(step)
         self._tell_rewards(step)
@@ -205,20 +210,20 @@ class Loop:
     def _step(self) -> None:
         """A GPU's report is read only once the next step is queued, so that it never idles."""
         progress, report = self.progress, self._launch()
-        earlier, self._unread = self._unread, None
+        earlier, self._pending = self._pending, None
         if earlier and (divergence := self._read(earlier.wait())):
             self._back_off_or_stop(divergence)  # which undoes the step that was just queued
             return
         progress.step += 1
         progress.first_lr = progress.first_lr or self.learner.lr
-        if isinstance(report, LateReport):
-            self._unread = report
+        if isinstance(report, PendingReport):
+            self._pending = report
         elif divergence := self._read(report):
             self._back_off_or_stop(divergence)
 
-    def _catch_up(self) -> None:
+    def _read_pending(self) -> None:
         """Read the last step's report, if that is still to be done."""
-        earlier, self._unread = self._unread, None
+        earlier, self._pending = self._pending, None
         if earlier and (divergence := self._read(earlier.wait())):
             self._launch()  # as `_step` would have, so that the run goes on alike after any pause
             self._back_off_or_stop(divergence)
@@ -240,7 +245,7 @@ class Loop:
 
     def _back_off_or_stop(self, divergence: str) -> None:
         progress = self.progress
-        if progress.back_offs == _MOST_BACK_OFFS or not self.learner.back_off():
+        if progress.back_offs == _MAX_BACK_OFFS or not self.learner.back_off():
             progress.diverged = divergence
             return
         self.health.restart()
@@ -253,18 +258,18 @@ class Loop:
     def _log(self, line: StepLine | ValidationLine) -> None:
         self.model_files.check()
         self.folder.log(line)
-        self.watch.note(line)
+        self.monitor.note(line)
 
     def _validate(self, scheduled: bool) -> None:
         """A closing validation can choose the weights, but it does not steer the learner: a run
         that is extended must go as an unbroken one would.
         """
         progress = self.progress
-        self._catch_up()
+        self._read_pending()
         if progress.diverged or progress.evaluated_step == progress.step:
             return
         self._tell_rewards(progress.step)
-        with self.watch.doing("validating"):
+        with self.monitor.doing("validating"):
             if (found := self.validator(progress, lambda: self.stopping)) is None:
                 return
         metrics = found.metrics
@@ -283,7 +288,7 @@ class Loop:
         if divergence := self.health.after_validation(progress.step, metrics, best):
             self._back_off_or_stop(divergence)
             return
-        if scheduled and self._steer(metrics, best):
+        if scheduled and self._update_patience(metrics, best):
             return
         if self.validator.is_to_be_kept(found, progress):
             self.validator.note_best(found, progress)
@@ -292,7 +297,7 @@ class Loop:
             self._save()
             self._save_best()
 
-    def _steer(self, metrics: Metrics, best: Metrics) -> bool:
+    def _update_patience(self, metrics: Metrics, best: Metrics) -> bool:
         """True if the learner has gone back to its best weights, for a new stage."""
         progress, validator = self.progress, self.validator
         can_tell = validator.picks(progress) or self.plan.scored_rows == "training"

@@ -21,8 +21,8 @@ from adazeta.nn import storage
 from adazeta.nn.record import RECORD_FILE, AdapterRecord, read_record, write_record
 from adazeta.nn.storage import START_FILE
 from adazeta.runtime.files import clear_scratch_folders, replacing, scratch_folder
+from adazeta.runtime.tensor_files import read_tensors, write_tensors
 from adazeta.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from adazeta.training.log import RunRecord, StepLine, ValidationLine, as_json, read_run
 from adazeta.training.run_files import (
     CHECKPOINT_FILE,
     LOG_FILE,
@@ -31,7 +31,12 @@ from adazeta.training.run_files import (
     RESULT_FILE,
     SET_ASIDE_FILE,
     STATE_FILES,
+    RunRecord,
+    StepLine,
+    ValidationLine,
+    as_json,
     is_own,
+    read_run,
     remove_run,
 )
 
@@ -104,7 +109,7 @@ class RunFolder:
                     self._writing = stack.enter_context(scratch_folder(self.path))
                 (self._writing / LOG_FILE).write_bytes(b"")
                 if start:
-                    storage.write_tensors(self._writing / START_FILE, start)
+                    write_tensors(self._writing / START_FILE, start)
             yield
 
     @property
@@ -139,20 +144,22 @@ class RunFolder:
             self.replace_the_old_run()
 
     def set_the_best_aside(self) -> None:
-        """Until the run is resumed, which must go on as if it had never stopped."""
+        """Set the best weights aside until a resume, which must go on as if the run had never
+        stopped.
+        """
         self.replace_the_old_run()
         with replacing(self.path / SET_ASIDE_FILE) as partial:
             shutil.copyfile(self.path / storage.WEIGHTS_FILE, partial)
 
     def stored_start(self) -> dict[str, Tensor]:
         path = self.path / START_FILE
-        return storage.read_tensors(path)[0] if path.exists() else {}
+        return read_tensors(path)[0] if path.exists() else {}
 
     def best_weights(self) -> dict[str, Tensor]:
-        return storage.read_tensors(self._writing / storage.WEIGHTS_FILE)[0]
+        return read_tensors(self._writing / storage.WEIGHTS_FILE)[0]
 
     def recorded_task(self) -> Task | None:
-        """Of the run that is being resumed."""
+        """Return the task of the run that is being resumed."""
         if not (self.resume and (self.path / RECORD_FILE).exists()):
             return None
         fields = read_record(self.path).task

@@ -14,8 +14,18 @@ from adazeta.data import general
 from adazeta.data.sampling import mixed_for
 from adazeta.data.splits import ENOUGH_ROWS, Split, Splits
 from adazeta.data.task import Row
-from adazeta.evaluation import findings, forgetting
-from adazeta.evaluation.scoring import Answer, Metrics, objective_metric, summarize_by_file
+from adazeta.evaluation.evaluator import general_drift
+from adazeta.evaluation.metrics import Answer, Metrics, objective_metric, summarize_by_file
+from adazeta.evaluation.samples import (
+    SCORED_SAMPLES,
+    Findings,
+    answer_in_words,
+    confusion,
+    samples_of,
+    unended_share,
+    worst_places,
+    write_samples,
+)
 from adazeta.methods.method import Learner
 from adazeta.training.checkpoint import Progress
 
@@ -33,7 +43,7 @@ _VALIDATION_SHARE = 0.04  # for one validation; half of it once that has twice E
 _SLOW_METHODS_SHARE = 0.1  # they validate seldom
 _DRIFT_SHARE = 0.02
 # Writing sample answers, before and after, takes these seconds, within these shares of a limit.
-_SAMPLING_SECONDS, _LEAST_SAMPLING, _MOST_SAMPLING = 2.5, 0.01, 0.04
+_SAMPLING_SECONDS, _LEAST_SAMPLING, _MAX_SAMPLING = 2.5, 0.01, 0.04
 _LAST_SAMPLING = 3  # times the first: it has the worst rows too, and sees if answers stop
 _DRIFT_TOKENS = 100  # that measuring reads for each chat, in its two passes
 
@@ -150,12 +160,12 @@ class Validator:
     @property
     def sampling_seconds(self) -> float | None:
         limit = self.plan.seconds
-        return limit and min(
-            max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MOST_SAMPLING * limit
-        )
+        return limit and min(max(_SAMPLING_SECONDS, _LEAST_SAMPLING * limit), _MAX_SAMPLING * limit)
 
     def _is_out_of_time(self, rows: int, seconds: float) -> bool:
-        """After so many rows. If enough to choose by cannot fit, a few will do for the report."""
+        """Whether the first validation must stop after `rows` rows. If enough to choose by cannot
+        fit, a few will do for the report.
+        """
         share = seconds / (self.plan.seconds or math.inf)
         if not self.plan.learns_quickly:
             return share > _SLOW_METHODS_SHARE
@@ -191,7 +201,7 @@ class Validator:
         return answers
 
     def __call__(self, progress: Progress, stopping: Callable[[], bool] = bool) -> Validated | None:
-        """At the current weights. None if it was told to stop."""
+        """Validate the current weights. None if it was told to stop."""
         self.learner.engine.uncached.release()  # or a step's buffers would lie beside its own
         rows = self.rows(progress)
         with nullcontext() if progress.step else self.evaluator.reference.before_training():
@@ -214,19 +224,19 @@ class Validator:
         """Keep what the report shows of the best weights so far."""
         task, rows, answers = self.evaluator.task, found.rows, found.answers
         progress.best_step, progress.best_metrics = progress.step, found.metrics
-        progress.worst_rows = findings.worst_places(answers)
+        progress.worst_rows = worst_places(answers)
         if task.labels:
-            progress.best_confusion = findings.confusion(rows, answers)
+            progress.best_confusion = confusion(rows, answers)
         if task.rewarded or not task.writes:
-            shown = list(map(findings.in_words, rows, answers))
-            progress.best_samples = [] if task.labels else shown[: findings.SCORED_SAMPLES]
+            shown = list(map(answer_in_words, rows, answers))
+            progress.best_samples = [] if task.labels else shown[:SCORED_SAMPLES]
             progress.worst_samples = [shown[place] for place in progress.worst_rows]
         elif progress.step == 0:  # the best weights write theirs once, at the end
             prompts_seconds = progress.sample_rows * progress.evaluation_seconds / len(rows)
             if prompts_seconds > (self.sampling_seconds or math.inf):
                 progress.sample_rows = 1
             started, first = self.now(), rows[: progress.sample_rows]
-            written = findings.write(
+            written = write_samples(
                 self.evaluator, self.learner.engine, first, self.sampling_seconds
             )
             progress.best_samples = list(map(self.evaluator.generator.text_of, written))
@@ -251,30 +261,28 @@ class Validator:
         """The learner must hold the best weights."""
         if progress.best_step <= 0:
             return None
-        return forgetting.general_drift(
-            self.evaluator, self.learner.engine, progress.general_prompts
-        )
+        return general_drift(self.evaluator, self.learner.engine, progress.general_prompts)
 
-    def last_findings(self, progress: Progress) -> findings.Findings:
+    def last_findings(self, progress: Progress) -> Findings:
         """The learner must hold the best weights."""
         evaluator, engine, rows = self.evaluator, self.learner.engine, self.rows(progress)
         task, worst_rows = evaluator.task, [rows[place] for place in progress.worst_rows]
-        after, worst, running_on = progress.best_samples, progress.worst_samples, None
+        after, worst, unended = progress.best_samples, progress.worst_samples, None
         if task.writes and not task.rewarded:
             worst_rows = worst_rows[: progress.sample_rows]
             asked = [*rows[: progress.sample_rows], *worst_rows]
-            written = findings.write(evaluator, engine, asked, self.sampling_seconds)
+            written = write_samples(evaluator, engine, asked, self.sampling_seconds)
             texts, count = (
                 list(map(evaluator.generator.text_of, written)),
                 len(asked) - len(worst_rows),
             )
             after, worst = texts[:count], texts[count:]
             if task.generates:
-                running_on = findings.running_on(evaluator, engine, asked[:count], written[:count])
-        return findings.Findings(
+                unended = unended_share(evaluator, engine, asked[:count], written[:count])
+        return Findings(
             list(task.labels),
             progress.best_confusion,
-            findings.samples(evaluator, rows, progress.first_samples, after),
-            findings.samples(evaluator, worst_rows, [""] * len(worst), worst),
-            running_on,
+            samples_of(evaluator, rows, progress.first_samples, after),
+            samples_of(evaluator, worst_rows, [""] * len(worst), worst),
+            unended,
         )

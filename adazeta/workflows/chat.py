@@ -6,22 +6,23 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from adazeta.data.endings import with_endings
+from adazeta.data.formats.chat import CHAT
+from adazeta.data.formats.written import COMPLETION
 from adazeta.data.rows import row_of_text
-from adazeta.data.shapes.chat import CHAT
-from adazeta.data.shapes.completion import COMPLETION
 from adazeta.data.task import Conversation, Message, Row, Task
+from adazeta.data.tokenize.encoder import Encoder
+from adazeta.data.tokenize.endings import with_endings
 from adazeta.engine.engine import Engine
-from adazeta.engine.generate.decoder import Request
+from adazeta.engine.generate import Request
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.models.preview import Preview
+from adazeta.models.loading import Preview
 from adazeta.nn.inject import disable_adapters, installation
 from adazeta.settings import ChatSettings
 from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
-_MOST_TOKENS = 1024
+_MAX_TOKENS = 1024
 
 
 class Chat:
@@ -115,8 +116,8 @@ def open_chat(settings: ChatSettings) -> Iterator[Chat]:
     task = _task(saved, Preview.of(loaded))
     if settings.system and not task.converses:
         raise InputError("--system needs a model that is asked through its chat template.")
-    most = settings.max_new_tokens or max(_MOST_TOKENS, 2 * task.longest_answer)
-    evaluator = Evaluator(loaded, task, most)
+    most = settings.max_new_tokens or max(_MAX_TOKENS, 2 * task.longest_answer)
+    evaluator = Evaluator(loaded, Encoder.of(loaded, task), most)
     with (
         loaded.files.watching(),
         open_engine(

@@ -10,33 +10,43 @@ import json
 import logging
 import multiprocessing
 import re
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from adazeta.config_files import overlay, train_settings
+from adazeta.data import sampling
 from adazeta.data.splits import TrainingData
 from adazeta.data.task import Task
+from adazeta.data.tokenize.checks import check_rows
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError, RunError
+from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.metrics import summarize
 from adazeta.methods.registry import METHODS as REGISTRY
 from adazeta.methods.targets import AdapterFlags
-from adazeta.models.loading import load_skeleton
+from adazeta.models.loading import dtype_name, load_skeleton
+from adazeta.models.structure import device_of
 from adazeta.nn import sites
 from adazeta.ops.backend import resolve
-from adazeta.reports import tables
-from adazeta.runtime.files import write_atomically
+from adazeta.reports.comparison import Entry, check_place, write_comparison
+from adazeta.runtime import hardware
+from adazeta.runtime.files import write_atomically, write_json
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.launcher import launched
+from adazeta.runtime.memory import peak_memory
+from adazeta.runtime.ranks import Ranks
 from adazeta.settings import METHODS, CompareSettings, TrainSettings, recorded_settings
 from adazeta.training.checkpoint import require_same
-from adazeta.training.log import read_run
-from adazeta.training.run_files import RESULT_FILE, is_finished
+from adazeta.training.run_files import LOG_FILE, RESULT_FILE, Result, as_json, is_finished, read_run
 from adazeta.training.run_folder import RunFolder
 from adazeta.workflows.finetune import train
-from adazeta.workflows.zero_shot import score_without_training
+from adazeta.workflows.inference import answer_rows
+from adazeta.workflows.preparation import prepare
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +57,41 @@ _DATA_SETTINGS = (
     *("task", "train", "validation", "test", "prompt", "labels", "label_column", "encoding"),
     *("train_rows", "validation_rows", "test_rows", "per_class"),
 )
+
+
+def score_without_training(settings: TrainSettings, shots: int) -> None:
+    run = prepare(settings, REGISTRY[settings.method_name], TrainingData(settings), Ranks())
+    model, evaluator, splits = run.loaded.model, run.evaluator, run.splits
+    if run.loaded.head == "classifier":
+        raise InputError(
+            f"{settings.model} has no language-model head, so it has no zero-shot score."
+        )
+    # With no training to adapt to it, a class is scored by its whole name.
+    task = replace(evaluator.task, one_position=False)
+    evaluator = Evaluator(
+        run.loaded, Encoder.of(run.loaded, task), settings.max_new_tokens, rewards=evaluator.rewards
+    )
+    split = splits.test or splits.scored
+    rows = split.rows
+    if shots:
+        rows = sampling.with_shots(
+            evaluator.task, rows, sampling.sample(splits.train.rows, shots, settings.seed)
+        )
+        check_rows(evaluator.encoder, split.name, rows)
+    metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
+    result = Result(
+        status="finished",
+        metrics={} if splits.test else metrics,
+        test_metrics=metrics if splits.test else None,
+        train_seconds=time.monotonic() - run.started,
+        peak_memory_bytes=peak_memory(device_of(model)),
+        rows={"test" if splits.test else "validation": len(rows)},
+        settings={"model": settings.model, "dtype": dtype_name(model.dtype), "shots": shots},
+        versions=hardware.versions(),
+        hardware=hardware.describe(device_of(model)),
+    )
+    Path(settings.output, LOG_FILE).touch()
+    write_json(Path(settings.output, RESULT_FILE), as_json(result))
 
 
 @dataclass(frozen=True)
@@ -193,9 +238,9 @@ def compare(
         raise InputError("compare starts its own processes. Run it without torchrun.")
     jobs = plan(own, given, config)
     _check_all(jobs)
-    tables.check_place(Path(given["output"]))
+    check_place(Path(given["output"]))
     for job in jobs:
         if not _is_done(job):
             _run(job, set_up)
-    runs = [tables.Entry(j.variant, j.task, read_run(Path(j.settings.output))) for j in jobs]
-    return tables.write(Path(given["output"]), runs, own.loss_threshold)
+    runs = [Entry(j.variant, j.task, read_run(Path(j.settings.output))) for j in jobs]
+    return write_comparison(Path(given["output"]), runs, own.loss_threshold)

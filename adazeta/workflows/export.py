@@ -15,29 +15,32 @@ from torch import Tensor
 
 from adazeta.compat import linear_range
 from adazeta.data.example import Example
-from adazeta.data.shapes.chat import CHAT
-from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.formats.chat import CHAT
+from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
 from adazeta.errors import InputError, RunError, libraries_quiet
-from adazeta.integrations.export import gguf_lora, merged, peft_folder
-from adazeta.integrations.export.base_files import add_stop_tokens
-from adazeta.integrations.export.placing import check_place, placed
-from adazeta.integrations.export.prompts import Prompt, fixed_ending, sample_prompts
-from adazeta.integrations.export.served_class import served_model
-from adazeta.integrations.export.tuned import Tuned, logits_of
+from adazeta.export import gguf_lora, merged, peft_folder
+from adazeta.export.card import export_card
+from adazeta.export.merged import add_stop_tokens
+from adazeta.export.output import check_place, placed
+from adazeta.export.tuned import (
+    Prompt,
+    Tuned,
+    fixed_ending,
+    logits_of,
+    sample_prompts,
+    served_model,
+)
 from adazeta.models.conversion import stored_dtype
-from adazeta.models.gguf_file import is_gguf
-from adazeta.models.loading import Loaded, dtype_name, load_model
-from adazeta.models.preview import head_outputs
+from adazeta.models.gguf.file import is_gguf
+from adazeta.models.loading import Loaded, dtype_name, head_outputs, load_model
 from adazeta.nn import peft_format, storage
-from adazeta.nn.identity import public_name
 from adazeta.nn.inject import disable_adapters, installation, trains_to_loras
-from adazeta.nn.record import AdapterRecord, read_record, write_record
-from adazeta.reports.card import export_card
+from adazeta.nn.record import AdapterRecord, public_name, read_record, write_record
 from adazeta.runtime.files import write_atomically
+from adazeta.runtime.tensor_files import read_tensors, require_stored, write_tensors
 from adazeta.settings import ExportSettings
-from adazeta.training.log import Result, read_run
-from adazeta.training.run_files import CARD_FILE, LOG_FILE
+from adazeta.training.run_files import CARD_FILE, LOG_FILE, Result, read_run
 from adazeta.workflows.stored_adapters import Adapters, with_base_model
 
 logger = logging.getLogger(__name__)
@@ -67,7 +70,7 @@ def export_adapters(
     trust_remote_code: bool = False,
     quantize: str | None = None,
 ) -> dict[str, Any]:
-    """What `adazeta export` does. `format` is "peft", "gguf", "merged" or "adazeta".
+    """Do what `adazeta export` does. `format` is "peft", "gguf", "merged" or "adazeta".
 
     Returns `output`, the check's `verdict`, and either the `difference` that it found or why the
     logits went `unchecked`.
@@ -90,7 +93,7 @@ def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
     if record.kind == "full" and format != "merged":
         raise InputError("This run changed all the weights, and has no LoRA. Use --format merged.")
     if record.kind == "tt" and not linear_range.in_linear_range(
-        storage.read_tensors(folder / storage.WEIGHTS_FILE)[0]
+        read_tensors(folder / storage.WEIGHTS_FILE)[0]
     ):
         raise InputError(
             "These are the paper's tensor-train adapters. They have a ReLU, so no LoRA equals "
@@ -127,8 +130,10 @@ def _refuse_other_base(record: AdapterRecord, settings: ExportSettings) -> None:
 
 
 def _head_size(folder: Path) -> int:
-    """Of a peft adapter. Its head's last layer is the one with the fewest outputs."""
-    tensors = storage.read_tensors(folder / peft_format.WEIGHTS_FILE)[0]
+    """Find the number of outputs of a peft adapter's head. Its head's last layer is the one with
+    the fewest outputs.
+    """
+    tensors = read_tensors(folder / peft_format.WEIGHTS_FILE)[0]
     return min((len(t) for name, t in tensors.items() if ".lora_" not in name), default=0)
 
 
@@ -165,7 +170,7 @@ class _Expected:
 
     @classmethod
     def of(cls, loaded: Loaded, adapters: Adapters) -> _Expected:
-        """It puts the adapters into the model."""
+        """Load the adapters into the model, and compute its logits."""
         model = storage.load_adapters(loaded.model.eval(), adapters.folder)
         # Adapters from a loop of the user's own come with no task.
         converses = loaded.tokenizer.chat_template and loaded.head == "causal"
@@ -199,7 +204,7 @@ class _Expected:
 
 
 def _as_tuned(loaded: Loaded, record: AdapterRecord, expected: _Expected) -> Tuned:
-    """With plain LoRAs in place of the model's adapters."""
+    """Replace the model's adapters by the plain LoRAs that they equal."""
     model, task = loaded.model, expected.task
     invocation = fixed_ending(task, expected.examples, record.window) if record.window else []
     linear_range.convert(model)
@@ -241,13 +246,13 @@ def _export_as_they_are(settings: ExportSettings, adapters: Adapters, output: Pa
             storage.WEIGHTS_FILE,
             *[storage.START_FILE] * (folder / storage.START_FILE).exists(),
         ]
-        files = {name: storage.read_tensors(folder / name)[0] for name in names}
+        files = {name: read_tensors(folder / name)[0] for name in names}
     known_as = public_name(record.base_model.name)
     with placed(output.resolve()) as path:
         path.mkdir()
         for name, tensors in files.items():
-            storage.write_tensors(path / name, tensors)
-            storage.require_stored(path / name, tensors)
+            write_tensors(path / name, tensors)
+            require_stored(path / name, tensors)
         write_record(path, replace(record, base_model=replace(record.base_model, name=known_as)))
         read_record(path)
         card = export_card(base, "adazeta", adapters.task, _result_of(folder))

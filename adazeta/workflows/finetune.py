@@ -8,26 +8,29 @@ import statistics
 from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
+
+import torch
 
 from adazeta.compat import migrate
 from adazeta.compat.readings import task_fields
 from adazeta.config_files import train_settings
 from adazeta.data.overview import in_words
-from adazeta.data.sources.table import listed
+from adazeta.data.readers.table import listed
 from adazeta.data.splits import TrainingData
 from adazeta.errors import RunError
-from adazeta.evaluation.findings import Findings
-from adazeta.evaluation.scoring import Metrics, majority_share
-from adazeta.integrations.export import peft_folder
+from adazeta.evaluation.metrics import Metrics, majority_share
+from adazeta.evaluation.samples import Findings
+from adazeta.export import peft_folder
 from adazeta.integrations.peft_model import as_our_adapters, is_peft_model
 from adazeta.methods.method import Learner, Method, Setup
-from adazeta.methods.plan import describe, sizing_examples
+from adazeta.methods.plan import describe
 from adazeta.methods.registry import METHODS
 from adazeta.methods.targets import AdapterFlags
 from adazeta.models.loading import device_for, dtype_name
+from adazeta.models.structure import device_of
 from adazeta.nn.record import AdapterRecord
-from adazeta.nn.sites import device_of
 from adazeta.ops.backend import resolve
 from adazeta.reports.page import page
 from adazeta.runtime import hardware
@@ -36,25 +39,26 @@ from adazeta.runtime.memory import leaving_no_model, peak_memory, trim_heap
 from adazeta.runtime.ranks import Ranks, joined
 from adazeta.settings import TrainSettings, recorded_settings
 from adazeta.training.checkpoint import PLANNED, Checkpoint, Identity, fixed_facts, require_same
-from adazeta.training.log import Ending, Result, as_json
 from adazeta.training.loop import Loop
+from adazeta.training.monitor import Monitor, Trackers, require_installed
 from adazeta.training.run_files import (
     CHECKPOINT_FILE,
     PEFT_FOLDER,
     PEFT_METHODS,
     REPORT_FILE,
     RESULT_FILE,
+    Ending,
+    Result,
+    as_json,
     is_own,
 )
 from adazeta.training.run_folder import OtherRanksFolder, RunFolder
-from adazeta.training.watch import Watch
-from adazeta.workflows.dry_run import dry_run
-from adazeta.workflows.preparation import Prepared, prepare
+from adazeta.workflows.preparation import Prepared, dry_run, prepare
 from adazeta.workflows.stored_adapters import start_of, with_base_model
 
 logger = logging.getLogger(__name__)
 
-_FAR = 0.5  # nats a token, on ordinary chats
+_MAX_DRIFT = 0.5  # nats a token, on ordinary chats
 _EARLY_ENDINGS = {
     "learned": "the model gives the answer of every row that was checked",
     "no gain": "every row has been seen, and the last validations were no better",
@@ -64,7 +68,7 @@ _EARLY_ENDINGS = {
 def finetune(
     model: Any, output: str | os.PathLike[str], *, tokenizer: Any = None, **settings: Any
 ) -> dict[str, Any]:
-    """What `adazeta train` does. Returns the content of result.json.
+    """Do what `adazeta train` does. Returns the content of result.json.
 
     `settings` are that command's flags, as `batch_size=8`. Data may also be a `datasets.Dataset` or
     a list of dicts. `model` may be a loaded transformers model or a PeftModel, given with its
@@ -88,7 +92,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
-        watch = stack.enter_context(Watch(settings, device, ranks.rank == 0).opened())
+        monitor = stack.enter_context(_monitor(settings, device, ranks).opened())
         recorded = ranks.from_first(folder.recorded_task())
         start = None if recorded else start_of(settings)  # a resumed run has its own copy
         data = TrainingData(settings, recorded, start.task if start else None)
@@ -105,7 +109,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         resolved = _resolved_settings(settings, run, method)
         if run.plan.method != settings.method_name:  # a stored plan decides
             method = METHODS[run.plan.method]
-        loop = _open_loop(settings, resolved, run, method, folder, checkpoint, watch, stack)
+        loop = _open_loop(settings, resolved, run, method, folder, checkpoint, monitor, stack)
         del checkpoint
         ending = loop.run()
 
@@ -117,7 +121,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         if ranks.rank == 0 and not keeps_old_run:
             _publish(folder, result, run.loaded.model, loop.record)
         ranks.from_first(None)  # a launcher would kill the first rank as soon as another failed
-        _give_verdict(loop, result, method, keeps_old_run)
+        _report_ending(loop, result, method, keeps_old_run)
         return result
 
 
@@ -125,6 +129,12 @@ def _folder(settings: TrainSettings, ranks: Ranks) -> RunFolder:
     if ranks.rank:
         return OtherRanksFolder(settings.output)
     return RunFolder(settings.output, settings.resume, settings.overwrite)
+
+
+def _monitor(settings: TrainSettings, device: torch.device, ranks: Ranks) -> Monitor:
+    require_installed(settings.trackers)
+    names, folder = [] if ranks.rank else settings.trackers, Path(settings.output).expanduser()
+    return Monitor(Trackers(names, folder, recorded_settings(settings)), device, not ranks.rank)
 
 
 def _resolved_settings(settings: TrainSettings, run: Prepared, method: Method) -> dict[str, object]:
@@ -149,7 +159,7 @@ def _open_loop(
     method: Method,
     folder: RunFolder,
     checkpoint: Checkpoint | None,
-    watch: Watch,
+    monitor: Monitor,
     stack: ExitStack,
 ) -> Loop:
     """A loop that is ready for its next step. Until then, nothing in the folder has changed."""
@@ -167,7 +177,7 @@ def _open_loop(
         fixed, matmul = fixed | dict(then.fixed), then.matmul if then.host == host else None
 
     flags = AdapterFlags.of(settings, is_resumed=checkpoint is not None)
-    setup = Setup(run.plan, flags, run.splits.train, evaluator, settings.allows_integers, matmul)
+    setup = Setup.of(run.plan, flags, run.splits.train, evaluator, settings.allows_integers, matmul)
     learner = method.open(setup, stack)
     record = replace(
         learner.weights.record,
@@ -180,9 +190,9 @@ def _open_loop(
         integers="integer" in (learner.engine.matmul or "") or None,
     )
     identity = Identity(fixed, record.base_model, host, learner.engine.matmul)
-    loop = Loop(learner, run.splits, folder, record, identity, watch, run.loaded.files, run.started)
-    examples, rows = sizing_examples(evaluator.encoder, run.splits, run.plan.seed)
-    watch.follow(run.plan, sum(example.tokens for example in examples) / rows)
+    loop = Loop(
+        learner, run.splits, folder, record, identity, monitor, run.loaded.files, run.started
+    )
     stack.enter_context(folder.started(checkpoint, evaluator.reference.start))
     if checkpoint:
         if record.config is None:  # adapters have had theirs since the model loaded
@@ -287,7 +297,7 @@ def _faults(result: Result, loop: Loop) -> Iterator[str]:
             f"On the {plan.scored_rows} rows the model never predicts {listed(missed)}. Train for "
             "longer, or on more rows of those."
         )
-    if (drift := result.general_drift or 0) > _FAR:
+    if (drift := result.general_drift or 0) > _MAX_DRIFT:
         way_out = "fewer --steps" if plan.general_rows else "--keep-general"
         yield (
             f"The model has moved far on ordinary prompts ({drift:.2f} nats a token), and may have "
@@ -300,7 +310,7 @@ def _faults(result: Result, loop: Loop) -> Iterator[str]:
         )
 
 
-def _give_verdict(loop: Loop, result: Result, method: Method, keeps_old_run: bool) -> None:
+def _report_ending(loop: Loop, result: Result, method: Method, keeps_old_run: bool) -> None:
     """Say how the run has ended. Raises if that was by a divergence or a signal."""
     folder, lr = loop.folder.path, loop.learner.lr
     kept = f"The weights of step {result.best_step} are in {folder}"

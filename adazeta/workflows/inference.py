@@ -1,4 +1,6 @@
-"""`eval` and `predict`: a base model, a run's folder if there is one, and rows."""
+"""`eval` and `predict`: a base model's answers to rows, with a run's adapters and task if it has
+any.
+"""
 
 from __future__ import annotations
 
@@ -11,33 +13,123 @@ from typing import Any
 
 from tqdm import tqdm
 
-from adazeta.data import sampling, tables
-from adazeta.data.endings import with_endings
-from adazeta.data.fitting import check_rows, longest_answer
-from adazeta.data.rows import for_head, rows_of
-from adazeta.data.shapes.served import as_chat, is_served_as_chat
-from adazeta.data.sources.table import Table
+from adazeta.data import sampling
+from adazeta.data.formats import names
+from adazeta.data.formats.columns import default_prompt
+from adazeta.data.formats.detect import as_chat, format_of, is_served_as_chat
+from adazeta.data.formats.labelled import REGRESSION
+from adazeta.data.formats.preference import pair_columns
+from adazeta.data.formats.written import COMPLETION
+from adazeta.data.labels import fitted_to_head, given_labels, label_key
+from adazeta.data.readers.table import Table, fold
+from adazeta.data.rows import (
+    builtin_task,
+    column_flags,
+    for_head,
+    named_task,
+    read_source,
+    rows_of,
+    task_from_columns,
+    with_inputs,
+)
 from adazeta.data.task import Row, Task
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.checks import check_rows, longest_answer
+from adazeta.data.tokenize.encoder import Encoder
+from adazeta.data.tokenize.endings import with_endings
 from adazeta.data.writing import check_writable, holds_predictions, write_records
 from adazeta.engine.open import open_engine
+from adazeta.engine.reference import Reference
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
+from adazeta.evaluation.metrics import Answer, Metrics, majority_share, summarize
 from adazeta.evaluation.rewards import Rewards
-from adazeta.evaluation.scoring import Answer, Metrics, majority_share, summarize
 from adazeta.methods.baselines import ProbeEngine
-from adazeta.models.heads import Head
-from adazeta.models.preview import Preview, head_outputs
+from adazeta.models.loading import Preview, head_outputs
+from adazeta.models.structure import Head
 from adazeta.nn import storage
 from adazeta.runtime.files import is_vacant
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks, joined
+from adazeta.runtime.tensor_files import read_tensors
 from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
 from adazeta.training.run_files import belongs_to_a_run
-from adazeta.workflows.inference_task import saved_task, still_fits, task_of_own_head
 from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
 logger = logging.getLogger(__name__)
+
+
+def saved_task(settings: InferenceSettings, adapters: Adapters | None) -> Task | None:
+    """The task that the adapters were trained on, unless the flags name another."""
+    if adapters is None or (task := adapters.task) is None:
+        return None
+    if (
+        task.writes
+        and "preference" in (settings.kind, task.public_kind)
+        and settings.kind not in (None, task.public_kind)
+    ):
+        return None
+    if settings.task not in (None, task.name):
+        return None
+    if settings.kind not in (None, task.public_kind):
+        raise InputError(f"--kind is {settings.kind}, and the adapters' is {task.public_kind}.")
+    if task.name and settings.labels is not None:
+        task = replace(task, words=builtin_task(task.name, None, settings.labels).words)
+    elif task.labels and settings.labels is not None:
+        task = _relabelled(
+            task, settings.labels, task.head == "classifier" or adapters.record.kind == "probe"
+        )
+    if columns := column_flags(settings).input_columns:
+        task = with_inputs(task, columns)
+    if settings.prompt and task.converses and not task.is_chat:
+        task = replace(task, kind=COMPLETION)
+    column = fold(settings.label_column or task.label_column)
+    return replace(task, prompt=settings.prompt or task.prompt, label_column=column)
+
+
+def _relabelled(task: Task, given: Any, has_head: bool) -> Task:
+    """--labels as `train` took it. A trained head has an output for each label, in their order."""
+    known = [label_key(label) for label in task.labels]
+    labels, words = given_labels(given, known)
+    keys = [label_key(label) for label in labels]
+    if sorted(keys) == sorted(known):
+        return replace(task, words=[words[keys.index(key)] for key in known])
+    if has_head:
+        raise InputError(
+            f"--labels names {', '.join(labels)}, and the adapters' head was trained on "
+            f"{', '.join(task.labels)}. Leave the flag out."
+        )
+    return replace(task, labels=labels, words=words)
+
+
+def still_fits(task: Task, table: Table, labelled: bool) -> bool:
+    """Whether the table is to be read as the adapters' rows were. A model that has learned from
+    preferences, a reward or a mix is also asked in other formats, and any that writes can be
+    judged.
+    """
+    if task.writes and labelled and (pair := pair_columns(table)) and not task.compares:
+        return task.label_column in pair
+    has_chats = task.converses and any(c in names.MESSAGES for c in table.columns)
+    if not (task.compares or task.is_mixed or task.rewarded or has_chats):
+        return True
+    try:
+        format_of(task)(task, table, labelled and not task.rewarded)
+    except InputError:
+        return False
+    return not task.is_mixed or task.has_fixed_answers
+
+
+def task_of_own_head(
+    settings: InferenceSettings, table: Table, labelled: bool, outputs: Sequence[str]
+) -> Task:
+    """For a model that has a classification head, and no adapters."""
+    if not labelled and len(outputs) == 1:
+        prompt = default_prompt(table, column_flags(settings), ["label"], "")
+        return Task(kind=REGRESSION, prompt=prompt, words=["low", "high"])
+    ordered = settings.labels is not None
+    if not (labelled or ordered):
+        settings = replace(settings, labels=list(outputs))
+    task = named_task(settings) or task_from_columns(settings, table, labelled)
+    return fitted_to_head(task, outputs, settings.model, ordered)
 
 
 @dataclass(frozen=True)
@@ -54,15 +146,15 @@ def _answer(
     given = with_base_model(settings)
     adapters = Adapters.at(given.adapter) if given.adapter else None
     settings = as_trained(given, adapters)
-    named, saved = tables.named_task(settings), saved_task(settings, adapters)
-    table = tables.read(settings, saved or named, source, "data")
+    named, saved = named_task(settings), saved_task(settings, adapters)
+    table = read_source(settings, saved or named, source, "data")
     task = saved if saved and still_fits(saved, table, labelled) else named
-    solved = tables.read(settings, task, settings.train, "train") if settings.shots else None
+    solved = read_source(settings, task, settings.train, "train") if settings.shots else None
     outputs = None if adapters and adapters.task else head_outputs(settings)
     if outputs:
         task = task_of_own_head(settings, table, labelled, outputs)
     elif task is None:
-        task = tables.task_from_columns(settings, solved or table, labelled or bool(solved))
+        task = task_from_columns(settings, solved or table, labelled or bool(solved))
     rewards = Rewards(reward) if (reward := getattr(settings, "reward", None)) else None
     if rewards and not task.generates:
         raise InputError(f"--reward scores written answers, and this is a {task.public_kind} task.")
@@ -90,7 +182,7 @@ def _answer(
     else:
         kept = "text_ending", "turn_ending", "date", "longest_answer"
         task = replace(task, **{name: getattr(saved, name) for name in kept})
-    encoder = Encoder(loaded.tokenizer, task, loaded.max_length, Preview.of(loaded).vocabulary)
+    encoder = Encoder.of(loaded, task)
     if task.is_plain_text:
         rows = encoder.windows(rows, given.max_length)
     check_rows(encoder, table.name, rows)
@@ -99,9 +191,10 @@ def _answer(
     beta, start = adapters.record.beta if adapters else None, None
     if adapters and saved and (saved.compares or not task.compares):
         path = adapters.folder / storage.START_FILE
-        start = storage.read_tensors(path)[0] if path.exists() else None
+        start = read_tensors(path)[0] if path.exists() else None
+    encoder, reference = Encoder.of(loaded, task), Reference(loaded.model, start)
     evaluator = Evaluator(
-        loaded, task, settings.max_new_tokens, ranks, rewards, beta=beta, start=start
+        loaded, encoder, settings.max_new_tokens, ranks, rewards, beta=beta, reference=reference
     )
     probe = adapters.folder if adapters and adapters.record.kind == "probe" else None
     with loaded.files.watching():
@@ -130,7 +223,7 @@ def answer_rows(
                 engine, evaluator.task.outputs, evaluator.task.head == "seq2seq"
             )
             path = probe / storage.WEIGHTS_FILE
-            storage.copy_strictly(storage.read_tensors(path)[0], probed.tensors, path)
+            storage.copy_strictly(read_tensors(path)[0], probed.tensors, path)
         with tqdm(total=len(rows), unit="row", disable=None, leave=False) as bar:
             for part in evaluator.answers(engine, rows):
                 answers += part

@@ -1,40 +1,60 @@
-"""Before a run's first step: loading its model, fitting the data to that, and making its plan."""
+"""Before a run's first step: loading its model, fitting the data to that, and making its plan. A
+dry run does the same with no weights, and adds a forecast of time and memory.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from adazeta.compat import linear_range
-from adazeta.data.class_tokens import with_stand_in_words
-from adazeta.data.endings import with_endings
-from adazeta.data.fitting import check_first_rows, check_rows, longest_answer
+from adazeta.data.example import Example, shared_prefix
+from adazeta.data.labels import fitted_to_head
 from adazeta.data.overview import Overview, overview
-from adazeta.data.own_head import fitted_to_head
 from adazeta.data.rows import for_head
 from adazeta.data.splits import Splits, TrainingData
 from adazeta.data.task import Task
-from adazeta.data.template_clock import with_date
-from adazeta.data.tokens import Encoder
-from adazeta.data.vocabulary import require_embeddings, require_writable
+from adazeta.data.tokenize.chat_template import with_date
+from adazeta.data.tokenize.checks import (
+    check_first_rows,
+    check_rows,
+    longest_answer,
+    require_embeddings,
+    require_writable,
+)
+from adazeta.data.tokenize.encoder import Encoder, with_stand_in_words
+from adazeta.data.tokenize.endings import with_endings
+from adazeta.engine.reference import Reference
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.rewards import Rewards
 from adazeta.methods.method import Method
-from adazeta.methods.plan import Plan, resolve_plan
-from adazeta.models.heads import Head
-from adazeta.models.loading import Loaded, device_for, load_model
-from adazeta.models.preview import Preview, head_outputs
+from adazeta.methods.plan import Plan, resolve_plan, sizing_examples
+from adazeta.methods.registry import METHODS
+from adazeta.models import estimates
+from adazeta.models.budget import Costs
+from adazeta.models.loading import (
+    Loaded,
+    Preview,
+    device_for,
+    forecast_need,
+    head_outputs,
+    load_model,
+    preview,
+    row_limit,
+)
 from adazeta.models.stop_tokens import can_be_learned
+from adazeta.models.structure import Head, default_heads, device_of
 from adazeta.nn.inject import installation, set_window
-from adazeta.nn.sites import default_heads, device_of, of_config
+from adazeta.nn.sites import of_config
 from adazeta.nn.storage import (
     adapter_state,
     add_stored,
@@ -42,11 +62,15 @@ from adazeta.nn.storage import (
     load_adapters,
     stored_sites,
 )
+from adazeta.ops.matmul import cpu_rates
 from adazeta.runtime.ranks import Ranks
-from adazeta.settings import TrainSettings
+from adazeta.settings import TrainSettings, size_in_bytes
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.run_files import CHECKPOINT_FILE
-from adazeta.workflows.stored_adapters import Adapters
+from adazeta.workflows.stored_adapters import Adapters, start_of, with_base_model
+
+_MATMUL_SHARE = 0.75  # of a step's time
+_VALIDATING = 1.1  # what validations make of the steps' time
 
 
 @dataclass(frozen=True)
@@ -144,6 +168,10 @@ def fit_data(
     return Fitted(encoder, splits, overview(encoder, data.columns, splits, truncated))
 
 
+def _workload(settings: TrainSettings) -> estimates.Workload:
+    return estimates.Workload.training(settings.method_name, settings.rank, settings.layers)
+
+
 def _reset_head(model: Any, seed: int) -> None:
     generator = torch.Generator().manual_seed(seed)
     layers = [m for path in default_heads(model) for m in model.get_submodule(path).modules()]
@@ -159,7 +187,7 @@ def _put_back_adapters(model: Any, checkpoint: Checkpoint, folder: Path, backend
     if (config := checkpoint.record.config) is not None:
         stored = stored_sites(checkpoint.weights)
         if config.target_modules is None and set(stored) != set(of_config(model, config)):
-            # Its release had other default sites.
+            # The stored tensors say where the adapters were, whatever today's defaults are.
             config = replace(config, target_modules=stored)
         add_stored(model, config, checkpoint.weights, folder / CHECKPOINT_FILE, backend)
         set_window(model, checkpoint.record.window)
@@ -190,6 +218,7 @@ def prepare(
         texts=data.texts(),
         ranks=ranks,
         dense=method.changes_all_weights,
+        workload=_workload(settings),
     )
     started, model = time.monotonic(), loaded.model
     if settings.new_head:
@@ -213,12 +242,74 @@ def prepare(
     )
     evaluator = Evaluator(
         loaded,
-        encoder.task,
+        encoder,
         settings.max_new_tokens,
         ranks,
         rewards,
         beta=plan.beta,
         sft_weight=plan.sft_weight,
-        start=reference,
+        reference=Reference(model, reference),
     )
     return Prepared(loaded, splits, fitted.overview, plan, evaluator, started)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The times are None on a GPU, where they depend on more than its matmuls."""
+
+    peak_memory_bytes: int
+    batch_size: int
+    steps: int | None  # the most
+    seconds_per_step: float | None
+    seconds: float | None
+
+
+def _flops(config: Any, examples: Sequence[Example], batch_size: int) -> float:
+    """Estimate the operations of one forward pass over an average example. A batch computes its
+    shared prefix once.
+    """
+    costs, words = Costs.of(config), getattr(config.get_text_config(), "vocab_size", 0)
+    tokens = fmean(e.tokens for e in examples) - shared_prefix(examples) * (1 - 1 / batch_size)
+    reads = fmean(e.reads if e.generated or e.reads > 1 else 0 for e in examples)
+    return 2 * (tokens * costs.weights * costs.blocks + reads * costs.width * words)
+
+
+def _forecast(
+    settings: TrainSettings, plan: Plan, config: Any, examples: Sequence[Example], passes: float
+) -> Forecast:
+    """A step costs `passes` forward passes over its rows, of which `examples` are a sample."""
+    need = forecast_need(
+        settings, config, max(example.tokens for example in examples), _workload(settings)
+    )
+    limit = size_in_bytes(settings.max_memory) if settings.max_memory else None
+    memory, size = estimates.peak_bytes(need, limit), plan.batch_size
+    if need.device.type != "cpu":
+        return Forecast(memory, size, plan.steps, None, plan.seconds)
+    dtypes = {need.dtype, *[torch.float32] * need.came_quantized}
+    rate = max(rate for dtype in dtypes for rate in cpu_rates(dtype, settings.backend).values())
+    step_seconds = _flops(config, examples, size) / (1e9 * rate * _MATMUL_SHARE) * size * passes
+    by_steps = None if plan.steps is None else plan.steps * step_seconds * _VALIDATING
+    seconds = min(limit for limit in (by_steps, plan.seconds) if limit is not None)
+    steps = int(seconds / step_seconds) if seconds == plan.seconds else plan.steps
+    steps = steps if plan.steps is None or steps is None else min(steps, plan.steps)
+    return Forecast(memory, size, steps, float(f"{step_seconds:.2g}"), float(f"{seconds:.2g}"))
+
+
+def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:
+    settings = with_base_model(settings)
+    method, start = METHODS[settings.method_name], start_of(settings)
+    data = TrainingData(settings, earlier=start.task if start else None)
+    method.check(settings, data.task)
+    if settings.reward is not None:
+        Rewards(settings.reward)  # raises if it cannot be loaded
+    task, head = wanted_head(settings, data, start)
+    model = preview(settings, tokenizer)
+    model, config = replace(model, head=head or model.head), model.config
+    max_length = row_limit(settings.max_length, config)
+    fitted = fit_data(settings, method, data, task, model, max_length, Ranks())
+    encoder, splits = fitted.encoder, fitted.splits
+    plan = resolve_plan(settings, method.defaults, encoder, splits, config, device_for(settings))
+    examples, rows = sizing_examples(encoder, splits, plan.seed)
+    passes = method.passes * (plan.queries or 1) * len(examples) / rows
+    found = _forecast(settings, plan, config, examples, passes)
+    return asdict(fitted.overview) | {"plan": asdict(plan), "estimates": asdict(found)}

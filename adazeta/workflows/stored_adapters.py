@@ -10,8 +10,8 @@ from typing import TypeVar
 from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
 from adazeta.errors import InputError
-from adazeta.models.heads import Head
 from adazeta.models.loading import Loaded, load_model
+from adazeta.models.structure import Head
 from adazeta.nn import peft_format, storage
 from adazeta.nn.record import RECORD_FILE, AdapterRecord
 from adazeta.runtime.ranks import Ranks

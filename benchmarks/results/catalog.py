@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from benchmarks.results import claims, forgetting, headline, preferences, rewards, smaller
+from benchmarks.results import claims, defaults, headline, preferences, rewards, smaller
 from benchmarks.results.display import DOCS, Chart, table
 from benchmarks.results.record import Record
 
@@ -17,7 +17,9 @@ COMPARISONS: dict[str, Callable[[Record], str]] = {
     "forward": claims.forward_against_baselines,
     "schedule": claims.schedule,
     "preferences": preferences.against_trl,
-    "forgetting": forgetting.with_and_without,
+    "small-files": defaults.small_files,
+    "keeping": defaults.cost_of_keeping,
+    "second-rounds": defaults.second_rounds,
 }
 
 

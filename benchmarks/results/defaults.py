@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 from typing import Any
 
 from adazeta import finetune
@@ -16,7 +16,7 @@ from adazeta.settings import PredictSettings
 from adazeta.workflows.inference import predict
 from benchmarks import invented
 from benchmarks.results.display import table
-from benchmarks.results.jobs import model_path, ours, outcome_of
+from benchmarks.results.jobs import model_path, outcome_of
 from benchmarks.results.record import Outcome, Record
 
 # With a word that a right answer has. A model wrote them, and no run trains on any.
@@ -52,7 +52,8 @@ GENERAL = {
     "What colour do you get by mixing blue and yellow?": "green",
     "What is the fastest land animal?": "cheetah",
 }
-_SEEDS = {"135M": (0, 1, 2), "360M": (0, 1, 2), "1.7B-Q4_K_M": (0,)}
+# How many of the three files or tasks a model gets. Each of those has a seed of its own.
+_RUNS = {"135M": 3, "360M": 3, "1.7B-Q4_K_M": 1}
 _FIRST_ROUND_STEPS = {"orders": 8, "dates": 8, "routing": 24}  # few, to leave room for a second
 _KEEPING_STEPS = 60
 
@@ -116,28 +117,36 @@ def second_round(data_dir: Path | None, model: str, task: str, kind: str, seed: 
         return replace(outcome_of(second), test=found, curve=[], losses=[])
 
 
-def _median(runs: Sequence[Outcome], name: str) -> str:
-    return f"{median(run.test[name] for run in runs):.0%}"
-
-
 def small_files(record: Record) -> str:
     rows = []
-    for model, seeds in _SEEDS.items():
-        for file, (count, _) in invented.FACT_FILES.items():
-            runs = [record(facts, model=model, file=file, seed=seed) for seed in seeds]
-            scores = _median(runs, "recalled"), _median(runs, "kept")
-            rows.append([model, f"{count}, {file}", median(run.steps for run in runs), *scores])
+    for model, runs in _RUNS.items():
+        for seed, (file, (count, _)) in enumerate([*invented.FACT_FILES.items()][:runs]):
+            run = record(facts, model=model, file=file, seed=seed)
+            scores = (f"{run.test[name]:.0%}" for name in ("recalled", "kept"))
+            rows.append([model, f"{count}, in {file}", run.steps, *scores])
     return table(["Model", "Facts", "Steps", "Facts given back", "General answers kept"], rows)
 
 
 def second_rounds(record: Record) -> str:
     rows = []
-    for model, seeds in _SEEDS.items():
-        for task in invented.ROUND_TASKS:
+    for model, runs in _RUNS.items():
+        for seed, task in enumerate([*invented.ROUND_TASKS][:runs]):
             preferred, rewarded = (
-                [record(second_round, model=model, task=task, kind=kind, seed=s) for s in seeds]
+                record(second_round, model=model, task=task, kind=kind, seed=seed).test
                 for kind in ("preferences", "rewards")
             )
-            after = _median(preferred, "after"), _median(rewarded, "after")
-            rows.append([model, task, _median(preferred, "before"), *after])
+            scores = preferred["before"], preferred["after"], rewarded["after"]
+            rows.append([model, task, *(f"{score:.0%}" for score in scores)])
     return table(["Model", "Task", "First round", "Then preferences", "Or a reward"], rows)
+
+
+def cost_of_keeping(record: Record) -> str:
+    """Both sides take the same steps on the same rows, and are validated at the same ones."""
+    rows = []
+    for model, seeds in ("135M", (0, 1, 2)), ("360M", (0,)):
+        for seed in seeds:
+            given = {"model": model, "task": "chats", "steps": _KEEPING_STEPS, "seed": seed}
+            kept, free = (record(ours, keep_general=flag, **given) for flag in (None, False))
+            losses = (f"{run.test['loss']:.3f}" for run in (free, kept))
+            rows.append([model, seed, *losses, f"{kept.curve[-1][0] / free.curve[-1][0]:.2f}"])
+    return table(["Model", "Seed", "Loss with `--no-keep-general`", "By default", "Time"], rows)

@@ -21,8 +21,7 @@ from adazeta.evaluation.evaluator import Evaluator
 from adazeta.reports.plots import smoothed
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import EvalSettings, TrainSettings
-from adazeta.training.log import read_run
-from adazeta.training.run_files import RESULT_FILE
+from adazeta.training.run_files import RESULT_FILE, read_run
 from adazeta.workflows.inference import evaluate
 from benchmarks import peft_lora
 from benchmarks.results.record import Outcome

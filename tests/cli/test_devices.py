@@ -2,7 +2,7 @@
 
 import torch
 
-from adazeta.cli import doctor_benchmark
+from adazeta.cli import doctor as doctor_benchmark
 from adazeta.models.budget import Budget
 from adazeta.ops.backend import OPS
 from adazeta.runtime import hardware

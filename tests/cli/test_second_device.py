@@ -6,7 +6,7 @@ import json
 import pytest
 import torch
 
-from adazeta.methods.method import LateReport
+from adazeta.methods.method import PendingReport
 from adazeta.optim.adam import Adam
 from adazeta.training.loop import Loop
 from tests.pretend import PretendDevice
@@ -74,8 +74,10 @@ def test_train_eval_and_predict(family, rows, flags, pretend, cli, model_folder,
 def test_a_report_is_read_after_the_next_step_is_queued(
     pretend, cli, llama, data, tmp_path, monkeypatch
 ):
-    queued, wait = [], LateReport.wait
-    monkeypatch.setattr(LateReport, "wait", lambda r: queued.append(len(pretend.steps)) or wait(r))
+    queued, wait = [], PendingReport.wait
+    monkeypatch.setattr(
+        PendingReport, "wait", lambda r: queued.append(len(pretend.steps)) or wait(r)
+    )
     with pretend:
         cli("train", model=llama, train=data, steps=3, output=tmp_path / "out", device="mps")
     assert queued == [2, 3, 3]

@@ -13,7 +13,7 @@ from prompt_toolkit.input import create_pipe_input
 from prompt_toolkit.output import DummyOutput
 
 from adazeta import finetune
-from adazeta.training import watch
+from adazeta.training import monitor as watch
 from adazeta.training.loop import Loop
 from tests.data.samples import fill, says
 from tests.support import read_log, reviews
@@ -57,7 +57,7 @@ def test_a_tracker_that_is_absent_or_fails_costs_no_run(llama, data, tmp_path, m
     with pytest.raises(ValueError, match="pip install trackio"):
         finetune(llama, tmp_path / "a", train=data, report_to="trackio")
     monkeypatch.setitem(sys.modules, "trackio", broken := mock.Mock())
-    broken.log.side_effect = [None, ConnectionError("gone")]
+    broken.init().log.side_effect = [None, ConnectionError("gone")]
     assert finetune(llama, tmp_path / "a", train=data, steps=3, report_to=["trackio"])["steps"] == 3
     assert "trackio has failed" in caplog.text
 

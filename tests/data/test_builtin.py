@@ -9,9 +9,9 @@ from sklearn.metrics import f1_score
 from torchmetrics.functional.text import squad
 
 from adazeta.data.builtin import BUILTINS
+from adazeta.data.formats.base import Given
+from adazeta.data.readers.source import read_table
 from adazeta.data.rows import builtin_task, column_hints, for_head, rows_of
-from adazeta.data.shapes.base import Given
-from adazeta.data.sources.reading import read_table
 from adazeta.data.splits import TrainingData
 from adazeta.errors import InputError
 from adazeta.evaluation import metrics

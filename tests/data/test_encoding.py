@@ -1,9 +1,9 @@
 import pytest
 
-from adazeta.data.fitting import check_rows
-from adazeta.data.shapes.registry import KINDS
+from adazeta.data.formats.detect import KINDS
 from adazeta.data.task import Conversation, Row, Task
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.checks import check_rows
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError
 from tests.support import tiny_tokenizer
 

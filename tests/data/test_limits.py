@@ -10,10 +10,11 @@ import pyarrow.parquet
 import pytest
 
 from adazeta import finetune
-from adazeta.data import pieces
-from adazeta.data.sources import files, table
-from adazeta.data.sources.reading import read_table
-from adazeta.engine.generate.generator import Generator
+from adazeta.data.readers import source as files
+from adazeta.data.readers import table
+from adazeta.data.readers.source import read_table
+from adazeta.data.tokenize import encoder as pieces
+from adazeta.engine.generate import Generator
 from adazeta.errors import InputError
 from tests.data.samples import ASK, REPLY, fill, says
 from tests.data.test_shapes import read
@@ -116,7 +117,9 @@ def test_one_message_has_a_limit_and_a_document_is_tokenized_in_pieces(monkeypat
         )
     monkeypatch.setattr(pieces, "_LONGEST_PIECE", 100)
     tokenizer, text = tiny_tokenizer(), huge[:3000] + "x" * 500
-    assert pieces.Pieces(tokenizer).ids(text) == tokenizer.encode(text, add_special_tokens=False)
+    assert pieces.TextTokenizer(tokenizer).ids(text) == tokenizer.encode(
+        text, add_special_tokens=False
+    )
 
 
 def repeated(count):
@@ -184,7 +187,7 @@ def test_a_line_that_is_cut_inside_a_long_json_answer_is_named(tmp_path):
 
 
 def test_a_chat_template_that_never_ends_is_refused(monkeypatch):
-    monkeypatch.setattr("adazeta.data.chat_template._MOST_LINES", 10_000)
+    monkeypatch.setattr("adazeta.data.tokenize.chat_template._MAX_LINES", 10_000)
     tokenizer = tiny_tokenizer()
     loop = "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}"
     tokenizer.chat_template = loop + tokenizer.chat_template

@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adazeta.data import labels
-from adazeta.data.rows import rows_of
-from adazeta.data.shapes.base import Given
-from adazeta.data.shapes.names import KNOWN as KNOWN_COLUMNS
-from adazeta.data.shapes.registry import infer_task
-from adazeta.data.sources import reading, table
-from adazeta.data.sources.delimited import read_delimited
-from adazeta.data.tables import read
+from adazeta.data.formats.base import Given
+from adazeta.data.formats.detect import infer_task
+from adazeta.data.formats.names import KNOWN as KNOWN_COLUMNS
+from adazeta.data.readers import source as reading
+from adazeta.data.readers import table
+from adazeta.data.readers.delimited import read_delimited
+from adazeta.data.rows import read, rows_of
 from adazeta.errors import InputError
 from adazeta.settings import CommonSettings
 from tests.support import write_jsonl

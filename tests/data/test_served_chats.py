@@ -10,13 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adazeta import export_adapters, finetune
-from adazeta.data.chat_template import ChatTemplate
-from adazeta.data.endings import with_endings
-from adazeta.data.shapes.chat import CHAT, reply_row
+from adazeta.data.formats.chat import CHAT, reply_row
 from adazeta.data.task import Conversation, Task
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.chat_template import ChatTemplate
+from adazeta.data.tokenize.encoder import Encoder
+from adazeta.data.tokenize.endings import with_endings
 from adazeta.errors import InputError
-from adazeta.models.preview import Preview
+from adazeta.models.loading import Preview
 from tests.data.samples import ASK, REPLY, fill, says
 from tests.data.test_shapes import ENDED, FIRST_ASK, asked, first, read, with_template
 from tests.support import VOCAB, tiny_model, tiny_tokenizer

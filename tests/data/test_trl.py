@@ -7,11 +7,11 @@ import pytest
 import transformers
 import trl
 
-from adazeta.data.chat_template import ChatTemplate
-from adazeta.data.shapes.chat import CHAT
+from adazeta.data.formats.chat import CHAT
 from adazeta.data.splits import TrainingData
 from adazeta.data.task import Conversation, Task
-from adazeta.data.tokens import Encoder
+from adazeta.data.tokenize.chat_template import ChatTemplate
+from adazeta.data.tokenize.encoder import Encoder
 from adazeta.settings import TrainSettings
 from tests.data.samples import ASK, FACT, REPLY, fill, says
 from tests.support import tiny_model

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from adazeta import adapter_parameters, add_adapters, finetune
-from adazeta.engine.autograd import AutogradGradients
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
+from adazeta.engine.gradients import AutogradGradients
 from adazeta.engine.open import open_engine
 from adazeta.models import conversion
 from adazeta.models.budget import Budget
@@ -57,7 +57,7 @@ def assert_is_autograds(model, examples, budget):
 @pytest.mark.parametrize("budget", [ROOMY, TIGHT], ids=["one pass", "checkpointed rows"])
 @pytest.mark.parametrize("family", CONFIGS)
 def test_the_gradient_is_autograds(family, budget, monkeypatch):
-    monkeypatch.setattr("adazeta.engine.layers.head._LOGITS_AT_ONCE", 1)
+    monkeypatch.setattr("adazeta.engine.head._LOGITS_AT_ONCE", 1)
     model, masked = with_lora(tiny_model(family, vocab_size=1100)), family in ENCODERS
     for answers in [[(1, 1)] * 3] if masked else [[(1, 1)] * 3, [(3,), (3, 1, 2), (1,)]]:
         assert_is_autograds(model, random_examples(answers, masked=masked), budget)

@@ -4,11 +4,10 @@ import pytest
 import torch
 
 from adazeta.data.example import Example
-from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
-from adazeta.engine.generate import decoder
-from adazeta.engine.generate.decoder import Request, next_tokens
-from adazeta.engine.generate.generator import Generator
+from adazeta.engine import generate as decoder
+from adazeta.engine.generate import Generator, Request, next_tokens
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget

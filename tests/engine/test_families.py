@@ -8,13 +8,12 @@ import torch
 
 from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, finetune
 from adazeta.data.example import Example
-from adazeta.engine.caching.lower_blocks import with_cache
-from adazeta.engine.caching.tail import tail_of
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.caching import tail_of, with_cache
+from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.methods.lora import default_config
 from adazeta.methods.targets import AdapterFlags
-from adazeta.nn import families
+from adazeta.models import structure as families
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
 from adazeta.nn.sites import block_layers, default_sites, widening_layers

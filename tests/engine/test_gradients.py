@@ -8,17 +8,17 @@ import torch
 from adazeta import add_adapters
 from adazeta.data.example import Example
 from adazeta.engine import open as opening
+from adazeta.engine.engine import row_losses
 from adazeta.engine.gradients import SweepGradients
-from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.methods.lora import adapter_gradients
 from adazeta.models.budget import Budget
 from adazeta.models.loading import load_model
+from adazeta.models.quantized import packed_weight
+from adazeta.models.structure import FUSIONS
 from adazeta.nn.config import LoraConfig
-from adazeta.nn.families import FUSIONS
 from adazeta.nn.inject import adapter_parameters, set_window, window_of
 from adazeta.nn.lora import LoRA
-from adazeta.nn.quantized import packed_weight
 from adazeta.nn.sites import block_layers
 from adazeta.ops.selfcheck import relative_error
 from adazeta.settings import CommonSettings

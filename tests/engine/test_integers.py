@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adazeta import finetune
-from adazeta.engine.model import swapping
+from adazeta.engine import lanes as swapping
 from adazeta.ops.integer_matmul import integer_bits
 from benchmarks.gguf_files import Kind
 from tests.models.test_gguf import model_of, write_gguf

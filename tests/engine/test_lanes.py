@@ -5,9 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, disable_adapters
-from adazeta.engine.batch.packing import pack
+from adazeta.engine.batch import pack
+from adazeta.engine.engine import row_losses
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.loading import load_model

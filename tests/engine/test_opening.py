@@ -7,8 +7,8 @@ import torch
 
 from adazeta import add_adapters
 from adazeta.data.example import Example, shared_prefix
-from adazeta.engine.caching.lower_blocks import with_cache
-from adazeta.engine.generate.decoder import Request
+from adazeta.engine.caching import with_cache
+from adazeta.engine.generate import Request
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget

@@ -23,7 +23,7 @@ from adazeta.kernels.attention import attention, attention_backward
 from adazeta.kernels.dequantize import dequantize
 from adazeta.kernels.layout import (
     AdapterWeights,
-    Attending,
+    AttentionRule,
     Codes,
     Draw,
     LowRank,
@@ -97,7 +97,7 @@ def launches():
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))
     for dim, softcap, rough in [(64, 0.0, False), (128, 0.0, True), (256, 50.0, False)]:
         q, k = torch.empty(1, 8, 32, dim), torch.empty(1, 2, 32, dim)
-        heads, rule = (q, k, k), Attending(segments, True, 0.1, 0, softcap, rough)
+        heads, rule = (q, k, k), AttentionRule(segments, True, 0.1, 0, softcap, rough)
         yield f"attention dim {dim}{' rough' * rough}", attention, (heads, rule, q, q)
         yield f"attention_backward dim {dim}", attention_backward, (heads, rule, q, q, q, heads)
     wide, narrow, grads = rows(4, 10240, F32), scaled(4, 10240), out[:1].split([64, 8, 8], 1)

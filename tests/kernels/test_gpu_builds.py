@@ -78,7 +78,7 @@ def test_the_cuda_kernels_threads_give_the_reference_when_run_on_the_host(tmp_pa
     library = ctypes.CDLL(str(tmp_path / "grid.so"))
 
     def kernel(*arguments):
-        library.run_grid(native.noise_arguments(*arguments))
+        library.run_grid(ctypes.byref(native.noise_arguments(*arguments)))
 
     cpu = torch.device("cpu")
     assert bits(_Problems(kernel, None, cpu).noise()) == bits(

@@ -98,7 +98,7 @@ def test_long_rows_get_a_smaller_default_batch(llama, tmp_path):
 
 def test_a_batch_in_many_passes_takes_the_step_of_one_pass(llama, data, tmp_path, monkeypatch):
     finetune(llama, tmp_path / "one", train=data, steps=5)
-    monkeypatch.setitem(budget._MOST_TOKENS, "cpu", 40)
+    monkeypatch.setitem(budget._MAX_TOKENS, "cpu", 40)
     finetune(llama, tmp_path / "many", train=data, steps=5)
     one, many = (read_log(tmp_path / name)[-1]["metrics"] for name in ("one", "many"))
     assert many == pytest.approx(one, abs=1e-4)

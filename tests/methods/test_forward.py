@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters, finetune
-from adazeta.engine.caching.tail import tail_of
+from adazeta.engine.caching import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.zeroth_order import forward_config

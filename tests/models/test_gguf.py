@@ -1,6 +1,5 @@
 """Loading and training on GGUF files, against the models that they were written from."""
 
-import importlib.util
 import json
 import struct
 
@@ -12,13 +11,21 @@ from adazeta import finetune
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
 from adazeta.models import loading
+from adazeta.models.gguf.families import ARCHITECTURES
 from adazeta.models.loading import load_model
-from adazeta.nn.gguf_families import ARCHITECTURES
 from adazeta.runtime.files import cache_dir
 from adazeta.runtime.memory import MappedFiles
 from adazeta.settings import CommonSettings
 from benchmarks.gguf_files import Kind, add_weights, finish, tensors_of, writer_for
-from tests.support import VOCAB, random_examples, read_log, stock_loss, tiny_model, tiny_tokenizer
+from tests.support import (
+    VOCAB,
+    llama_cpp_or_skip,
+    random_examples,
+    read_log,
+    stock_loss,
+    tiny_model,
+    tiny_tokenizer,
+)
 
 WIDE = {"hidden_size": 64, "intermediate_size": 96, "num_key_value_heads": 2, "head_dim": 16}
 EXPERTS = {"num_experts_per_tok": 2}
@@ -94,11 +101,9 @@ def test_a_quantized_file_is_the_model_and_stays_in_its_file(family, tmp_path):
     assert float(loss) == pytest.approx(float(stock_loss(model, examples)), abs=1e-4)
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("llama_cpp"), reason="needs llama-cpp-python")
 @pytest.mark.parametrize("family", sorted(FAMILIES.keys() - {"mistral"}))  # it ignores that window
 def test_llama_cpp_reads_a_file_as_we_do(family, tmp_path):
-    import llama_cpp
-
+    llama_cpp = llama_cpp_or_skip()
     path = write_gguf(tmp_path / "tiny.gguf", model_of(family))
     theirs = llama_cpp.Llama(str(path), logits_all=True, n_ctx=64, verbose=False)
     theirs.eval(IDS[0].tolist())

@@ -11,7 +11,7 @@ import torch
 import transformers
 
 from adazeta import finetune
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.models import conversion, estimates
 from adazeta.models.loading import load_model

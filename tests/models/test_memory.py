@@ -11,15 +11,15 @@ import torch
 import transformers
 
 from adazeta import ZOOptimizer, ZOTrainer, adapter_parameters, add_adapters, finetune
+from adazeta.engine import state
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.model import state
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.errors import InputError
 from adazeta.models import conversion, estimates
 from adazeta.models.budget import Budget
 from adazeta.models.loading import load_model
-from adazeta.nn.quantized import QuantizedLinear, packed_weight, quantize
+from adazeta.models.quantized import QuantizedLinear, packed_weight, quantize
 from adazeta.ops.selfcheck import relative_error
 from adazeta.runtime import memory
 from adazeta.settings import CommonSettings, size_in_bytes

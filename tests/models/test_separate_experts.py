@@ -2,8 +2,8 @@ import pytest
 import torch
 from transformers import core_model_loading
 
+from adazeta.models.quantized import QuantizedStack
 from adazeta.models.sources import Folder
-from adazeta.nn.quantized import QuantizedStack
 from tests.models.test_gguf import IDS, loaded, model_of
 from tests.support import tiny_tokenizer
 

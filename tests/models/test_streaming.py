@@ -14,8 +14,8 @@ from adazeta import finetune
 from adazeta.errors import InputError
 from adazeta.models import estimates
 from adazeta.models.budget import Budget
-from adazeta.nn.streaming import streamer_of
-from adazeta.runtime import limits
+from adazeta.models.streaming import streamer_of
+from adazeta.runtime import memory as limits
 from benchmarks.gguf_files import Kind
 from tests.models.test_gguf import IDS, loaded, model_of, write_gguf
 from tests.pretend import PretendDevice

@@ -18,8 +18,8 @@ from adazeta import (
     load_adapters,
     save_adapters,
 )
+from adazeta.engine.engine import row_losses
 from adazeta.engine.gradients import SweepGradients
-from adazeta.engine.layers.losses import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.errors import InputError

@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional as F
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
-from adazeta.kernels.layout import Attending, LowRank, Rows, Segments
+from adazeta.kernels.layout import AttentionRule, LowRank, Rows, Segments
 from adazeta.ops.attention import attention, attention_backward
 from adazeta.ops.lora import lora, lora_backward
 from adazeta.ops.rotary import rotary_backward
@@ -103,7 +103,7 @@ def test_attention(
     q, (k, v) = torch.randn(1, heads, tokens, dim), torch.randn(2, 1, kv_heads, tokens, dim)
     given, grad = [leaf(t) for t in (q, k, v)], torch.randn(1, tokens, heads, dim)
     dense_attention(*given, rows, opening, causal, window, softcap).backward(grad.double())
-    rule = Attending(Segments.of(rows, device, opening), causal, 0.3, window, softcap)
+    rule = AttentionRule(Segments.of(rows, device, opening), causal, 0.3, window, softcap)
     ours, log_sums = tuple(t.to(device) for t in (q, k, v)), torch.empty(q.shape[:3], device=device)
     mixed = attention(ours, rule, log_sums=log_sums, backend=backend)
     usual = torch.get_num_threads()

@@ -3,7 +3,7 @@ import torch
 from torch.nn import functional as F
 from transformers.models.llama.modeling_llama import apply_rotary_pos_emb
 
-from adazeta.kernels.layout import Attending, Rows, Segments
+from adazeta.kernels.layout import AttentionRule, Rows, Segments
 from adazeta.ops import matmul
 from adazeta.ops.attention import attention
 from adazeta.ops.rotary import rotary
@@ -74,7 +74,7 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
     q = torch.randn(1, 95, group, dim).transpose(1, 2)
     k, v = torch.randn(2, 1, 1, 95, dim)
     heads = q.to(device), k.to(device), v.to(device)
-    rule = Attending(Segments.of(rows, device), causal, 0.3, window, softcap)
+    rule = AttentionRule(Segments.of(rows, device), causal, 0.3, window, softcap)
     out = attention(heads, rule, blank(1, 95, group, dim, device=device), backend=backend)
     for start, length, prefix, before in rows:
         index = [*range(prefix, prefix + before), *range(start, start + length)]
@@ -91,11 +91,11 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
 def test_an_opening_is_seen_as_if_each_row_had_its_own(window, rough, backend, device):
     rows = [(0, 70, 0, 0), (70, 5, 0, 0), (75, 3, 70, 5), (78, 20, 0, 0)]
     q, (k, v) = torch.randn(1, 3, 98, 8), torch.randn(2, 1, 1, 98, 8)
-    rule = Attending(Segments.of(rows, device, opening=70), True, 0.3, window, rough=rough)
+    rule = AttentionRule(Segments.of(rows, device, opening=70), True, 0.3, window, rough=rough)
     heads = q.to(device), k.to(device), v.to(device)
     found = attention(heads, rule, blank(1, 98, 3, 8, device=device), backend=backend)
     for index in ([*range(78)], [*range(70), *range(78, 98)]):
-        alone = Attending(Segments.of([(0, len(index), 0, 0)], q.device), True, 0.3, window)
+        alone = AttentionRule(Segments.of([(0, len(index), 0, 0)], q.device), True, 0.3, window)
         expected = attention([t[:, :, index] for t in (q, k, v)], alone, backend="reference")
         dtype = torch.float16 if rough else torch.float32
         assert relative_error(found[:, index], expected) < TOLERANCE[dtype]

@@ -8,8 +8,7 @@ from scipy import stats
 
 from adazeta.kernels.layout import CHUNK, Draw, TensorTable
 from adazeta.ops.backend import kernel_for
-from adazeta.ops.noise import noise, pack_mask
-from adazeta.ops.philox import box_muller, philox
+from adazeta.ops.noise import box_muller, noise, pack_mask, philox
 from tests.support import bits, draw_noise
 
 # From Random123's kat_vectors: counter, key, result.

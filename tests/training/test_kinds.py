@@ -14,11 +14,10 @@ from sklearn.metrics import f1_score
 
 from adazeta import finetune
 from adazeta.data.example import Example
-from adazeta.data.shapes.completion import COMPLETION
+from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
-from adazeta.engine.generate.decoder import Request
-from adazeta.engine.generate.generator import Generator
-from adazeta.engine.layers.losses import row_losses
+from adazeta.engine.engine import row_losses
+from adazeta.engine.generate import Generator, Request
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.evaluation import metrics

@@ -81,7 +81,9 @@ def test_general_answers_are_kept_by_default_and_moving_far_is_reported(
     options = {"train": SHAPES["chats"], "steps": 40, "max_new_tokens": 1}
     kept = finetune(llama, tmp_path / "a", **options)["general_drift"]
     assert "has moved far" not in caplog.text
-    monkeypatch.setattr("adazeta.workflows.finetune._FAR", 2 * kept)  # a miniature moves little
+    monkeypatch.setattr(
+        "adazeta.workflows.finetune._MAX_DRIFT", 2 * kept
+    )  # a miniature moves little
     assert (
         finetune(llama, tmp_path / "b", keep_general=False, **options)["general_drift"] > 2 * kept
     )

@@ -38,7 +38,7 @@ def test_a_resumed_run_keeps_its_plan_when_the_defaults_have_changed(llama, tmp_
     whole = finetune(llama, tmp_path / "whole", steps=6, **flags)
     finetune(llama, tmp_path / "parts", steps=3, **flags)
     monkeypatch.setattr("adazeta.methods.plan.LR", 1.0)
-    monkeypatch.setattr("adazeta.methods.plan._MOST_ROWS", 1)
+    monkeypatch.setattr("adazeta.methods.plan._MAX_ROWS", 1)
     monkeypatch.setattr("adazeta.methods.plan._GENERAL_BY_HEART", (2.0, 9.0))
     parts = finetune(llama, tmp_path / "parts", steps=6, resume=True, **flags)
     assert (parts["plan"], parts["metrics"]) == (whole["plan"], whole["metrics"])

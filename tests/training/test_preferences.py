@@ -11,7 +11,7 @@ import trl
 
 from adazeta import export_adapters, finetune
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.preferences import Reference
+from adazeta.engine.reference import Reference
 from adazeta.errors import InputError
 from adazeta.optim.adam import Adam
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says

@@ -10,10 +10,10 @@ import torch
 import transformers
 
 from adazeta import export_adapters, finetune, load_adapters
-from adazeta.integrations.export import merged
+from adazeta.export import merged
 from tests.data.samples import ASK, REPLY, fill, says
 from tests.models.test_gguf import write_gguf
-from tests.support import ROOT, reviews, tiny_model, tiny_tokenizer
+from tests.support import ROOT, llama_cpp_or_skip, reviews, tiny_model, tiny_tokenizer
 
 CHATS = fill({"messages": [says("user", ASK), says("assistant", REPLY)]})
 CHOICES = fill({"question": ASK, "choices": ["PLACE", "sea"], "answer": "PLACE"})
@@ -94,7 +94,7 @@ def test_a_gguf_lora(flags, cli, tmp_path):
     reader = gguf.GGUFReader(path)
     assert "blk.1.ffn_down.weight.lora_b" in [tensor.name for tensor in reader.tensors]
     assert ("adapter.alora.invocation_tokens" in reader.fields) == ("rows" in flags)
-    pytest.importorskip("llama_cpp", reason="llama-cpp-python takes too long to build for CI")
+    llama_cpp_or_skip()
     assert float(re.search(r"logits: (\S+)", printed)[1]) < 0.01  # it keeps keys in 16 bits
 
 

@@ -14,7 +14,7 @@ from adazeta.models.loading import load_model
 from adazeta.settings import CommonSettings
 from tests import families
 from tests.models import test_gguf
-from tests.support import ENCODERS, KNOWN, reviews, tiny_model, tiny_tokenizer
+from tests.support import ENCODERS, KNOWN, llama_cpp_or_skip, reviews, tiny_model, tiny_tokenizer
 from tests.workflows.test_export import CHATS, IDS
 
 WRAPPED = {
@@ -111,7 +111,7 @@ def test_a_scaled_rope_is_given_in_both_forms(family, tmp_path):
 
 @pytest.mark.parametrize("family", test_gguf.FAMILIES)
 def test_a_gguf_lora_in_llama_cpp_from_text(family, tmp_path, caplog):
-    pytest.importorskip("llama_cpp")
+    llama_cpp_or_skip()
     window = {"sliding_window": None} if family == "mistral" else {}  # llama.cpp ignores that
     base = test_gguf.write_gguf(tmp_path / "tiny.gguf", test_gguf.model_of(family, **window))
     options = {

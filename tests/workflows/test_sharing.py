@@ -100,7 +100,7 @@ def test_adapters_of_a_4_bit_run_go_only_to_a_4_bit_base(llama, tmp_path, monkey
 
 def test_an_export_that_has_lost_its_adapters_fails_in_16_bits_too(llama, tmp_path, monkeypatch):
     run = trained(llama, tmp_path / "run", dtype="bfloat16", steps=3)
-    monkeypatch.setattr("adazeta.integrations.export.merged._tuned_weight", lambda *args: args[-1])
+    monkeypatch.setattr("adazeta.export.merged._tuned_weight", lambda *args: args[-1])
     with pytest.raises(RuntimeError, match="nothing was written"):
         export_adapters(llama, run, "merged", tmp_path / "out")
 

@@ -1,0 +1,1 @@
+"""From a table's columns to a task, and from its records to that task's rows."""

@@ -1,0 +1,1 @@
+"""From files, folders and hub datasets to tables."""

@@ -1,1 +1,0 @@
-"""Examples as tensors: packed or padded, and cut into passes."""

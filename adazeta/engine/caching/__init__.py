@@ -1,1 +1,0 @@
-"""What validation keeps, since no adapter can change it."""

@@ -1,0 +1,251 @@
+"""From the trunk's output at the answer positions to the answers' scores, in fp32."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import Function
+from torch.nn import functional as F
+
+from adazeta.engine.batch import Packed
+from adazeta.engine.engine import against_teacher
+from adazeta.engine.linear import planned_rows
+from adazeta.engine.state import PassState
+from adazeta.models.quantized import GGUFLinear, rows_at
+from adazeta.ops.matmul import MATMULS, exact
+
+Link = Callable[[Tensor], Tensor]  # a norm, a linear layer, or a function of each number alone
+# Which states a head reads: each token's, or one for the whole row.
+Pooling = Literal["each", "first", "last", "mean"]
+
+# On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
+_LOGITS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
+_MIN_CHUNK = 512
+
+
+@dataclass(frozen=True)
+class Scale:
+    factor: float
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x * self.factor
+
+
+@dataclass(frozen=True)
+class HeadLayout:
+    outer: Sequence[Link]  # from the trunk's output to the *features*, which `last` reads
+    last: nn.Linear | GGUFLinear  # the output embedding, or a classification head's last layer
+    softcap: float
+    pooling: Pooling
+
+    @property
+    def classifies(self) -> bool:
+        return self.pooling != "each"
+
+    def features(self, hidden: Tensor, proxies: Mapping[Link, Link] | None = None) -> Tensor:
+        for link in self.outer:
+            hidden = (proxies or {}).get(link, link)(hidden)
+        return hidden
+
+
+def add_rows(out: Tensor, index: Tensor, rows: Tensor) -> Tensor:
+    """out[index] += rows, in the same order each time. Each device has its own call for that."""
+    return out.index_add_(0, index, rows) if out.is_cpu else out.index_put_((index,), rows, True)
+
+
+class _Embedding:
+    """The rows of the output embedding. Those of a GGUF file are dequantized as they are read."""
+
+    def __init__(self, layer: Any, dtype: torch.dtype, backend: str) -> None:
+        self.layer, self.backend = layer, backend
+        self.is_quantized = isinstance(layer, GGUFLinear)
+        self.dtype = dtype if self.is_quantized else layer.weight.dtype
+
+    def __len__(self) -> int:
+        return len(self.layer.weight)
+
+    def read(self, words: slice | Tensor, narrow: bool = False) -> Tensor:
+        """`narrow` ones have `dtype`. Others are as exact as they can be, in any type.
+
+        A slice lasts until the next matmul by quantized weights.
+        """
+        dtype = self.dtype if narrow else torch.float32
+        if not self.is_quantized:
+            own: Tensor = self.layer.weight[words]
+        elif isinstance(words, slice):
+            own = self.layer.packed().slab(words, dtype, self.backend)
+        else:
+            own = rows_at(self.layer, words).to(dtype)
+        return own
+
+
+class Vocabulary:
+    """The output embedding. It never forms all the logits at once, nor any that cancel out."""
+
+    def __init__(self, head_layout: HeadLayout, state: PassState, dtype: torch.dtype) -> None:
+        self.layer, self.state = head_layout.last, state
+        self.words = _Embedding(self.layer, dtype, state.backend)
+        self.softcap = head_layout.softcap
+        self.kind = MATMULS[exact(state.device, state.backend)]
+
+    def _finish(self, logits: Tensor, tokens: Tensor | slice) -> Tensor:
+        if self.layer.bias is not None:
+            logits += self.layer.bias[tokens]
+        return logits.div_(self.softcap).tanh_().mul_(self.softcap) if self.softcap else logits
+
+    def _cap_slope(self, logits: Tensor) -> Tensor:
+        """Return the derivative of the soft cap, from the capped logits."""
+        return 1 - (logits / self.softcap).square()
+
+    def _parts(self, rows: int) -> Iterator[slice]:
+        """Cut the vocabulary into chunks. Their size is a power of two, so that few matmuls are
+        planned.
+        """
+        at_once = _LOGITS_AT_ONCE.get(self.state.device.type, _LOGITS_AT_ONCE["cpu"])
+        step = max(at_once >> (rows - 1).bit_length(), _MIN_CHUNK)
+        if self.words.is_quantized:  # their weights count too, as a slab's do
+            step = min(step, max(4 * at_once >> (self.layer.in_features - 1).bit_length(), 64))
+        return (slice(at, at + step) for at in range(0, len(self.words), step))
+
+    def _products(self, rows: Tensor, weights: Tensor) -> Tensor:
+        return self.kind([weights])(rows, self.state.buffer("product", len(rows), len(weights)))
+
+    def logits(self, rows: Tensor) -> Tensor:
+        """All of them, [rows, vocabulary], for the few rows that are being decoded."""
+        self.state.fetch(self.layer)
+        out, rows = self.state.buffer("logits", len(rows), len(self.words)), rows.contiguous()
+        if not self.words.is_quantized:
+            return self._finish(self.kind([self.layer.weight])(rows, out), slice(None))
+        for words in self._parts(len(rows)):
+            out[:, words] = self._products(rows, self.words.read(words))
+        return self._finish(out, slice(None))
+
+    def _target_products(self, hidden: Tensor, batch: Packed, rounded: bool = False) -> Tensor:
+        """[lanes, targets]. `rounded` ones match those that a gradient's denominator sums."""
+        parts = []
+        for tile in self.state.tiles(len(batch.target)):
+            states, narrow = hidden[:, batch.target_read[tile]], rounded and self._is_narrow
+            if narrow:
+                states = states.to(self.words.dtype).float()
+            parts.append(states.mul_(self.words.read(batch.target[tile], narrow)).sum(-1))
+        return torch.cat(parts, 1)
+
+    def _log_denominator(self, hidden: Tensor) -> Tensor:
+        """[lanes, reads]"""
+        rows, parts = hidden.flatten(0, 1), []
+        for words in self._parts(len(rows)):
+            logits = self._finish(self._products(rows, self.words.read(words)), words)
+            top = logits.amax(-1, keepdim=True)
+            parts.append(logits.sub_(top).exp_().sum(-1).log_() + top[:, 0])
+        return torch.stack(parts).logsumexp(0).view(hidden.shape[:2])
+
+    def __call__(self, hidden: Tensor, batch: Packed) -> Tensor:
+        """hidden: [lanes, reads, width]. Returns [lanes, targets]. One lane has a gradient."""
+        self.state.fetch(self.layer)
+        if hidden.requires_grad:
+            values: Tensor = _Values.apply(hidden, self, batch)  # type: ignore[no-untyped-call]
+            return values
+        logits = self._finish(self._target_products(hidden, batch), batch.target)
+        if batch.normalized:
+            tiles = self.state.tiles(hidden.shape[1])
+            denominators = torch.cat([self._log_denominator(hidden[:, t]) for t in tiles], 1)
+            logits -= denominators[:, batch.target_read]
+        return logits
+
+    # For a gradient. Where the blocks multiply in 16 bits, so does this.
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.state.narrow and self.words.dtype.itemsize < 4
+
+    def _narrow_products(self, rows: Tensor, weights: Tensor, shift: Tensor) -> Tensor:
+        """16 bits would round a logit of 20 by 0.06. So each row's are found less its `shift`."""
+        return torch.addmm(shift, rows, weights.T, beta=-1).float().add_(shift)
+
+    def _denominator_and_slope(self, rows: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the softmax's denominator, and its gradient: the expected embedding.
+
+        `near` has for each row a product of about the size of those that count.
+        """
+        count, dtype = len(rows), self.words.dtype
+        if self._is_narrow:
+            spare = (0, 0, 0, planned_rows(count) - count)
+            rows, near = F.pad(rows, spare).to(dtype), F.pad(near[:, None], spare).to(dtype)
+        expected = torch.zeros_like(rows, dtype=torch.float32)
+        top = expected.new_full((len(rows), 1), -torch.inf)
+        total = torch.zeros_like(top)
+        for words in self._parts(len(rows)):
+            weights = self.words.read(words, self._is_narrow)
+            if self._is_narrow:
+                logits = self._finish(self._narrow_products(rows, weights, near), words)
+            else:
+                logits = self._finish(self._products(rows, weights), words)
+            cap_slope = self._cap_slope(logits) if self.softcap else None
+            earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
+            shrink = (earlier_top - top).exp_()
+            # The floor keeps out denormal numbers, on which a processor is many times slower.
+            odds = logits.sub_(top).clamp_min_(-40.0).exp_()
+            total.mul_(shrink).add_(odds.sum(-1, keepdim=True))
+            odds = odds if cap_slope is None else odds.mul_(cap_slope)
+            if self._is_narrow:
+                weighted = odds.to(dtype) @ weights
+            else:
+                weighted = self.kind([weights]).transposed(odds, torch.empty_like(rows))
+            expected.mul_(shrink).add_(weighted)
+        return (total.log() + top)[:count, 0], expected.div_(total)[:count]
+
+
+class _Values(Function):
+    """Autograd never sees the vocabulary. All that is kept of it is one vector for each read."""
+
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, head: Vocabulary, batch: Packed) -> Tensor:
+        products = head._target_products(hidden, batch, rounded=batch.normalized)[0]
+        logits = head._finish(products.clone(), batch.target)
+        ctx.head, ctx.batch, ctx.expected = head, batch, torch.zeros_like(hidden[0])
+        ctx.cap_slope = head._cap_slope(logits) if head.softcap else 1.0
+        if not batch.normalized:
+            return logits[None]
+        near = products.new_zeros(hidden.shape[1])
+        near.scatter_reduce_(0, batch.target_read, products, "amax", include_self=False)
+        denominators = torch.empty_like(near)
+        for tile in head.state.tiles(len(near)):
+            found = head._denominator_and_slope(hidden[0, tile], near[tile])
+            denominators[tile], ctx.expected[tile] = found
+        return (logits - denominators[batch.target_read])[None]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        head, batch, above = ctx.head, ctx.batch, grads[0][0]
+        out, ctx.expected = ctx.expected, None
+        out *= -add_rows(above.new_zeros(len(out)), batch.target_read, above)[:, None]
+        above = above * ctx.cap_slope
+        for tile in head.state.tiles(len(above)):
+            pulls = head.words.read(batch.target[tile], head._is_narrow) * above[tile, None]
+            add_rows(out, batch.target_read[tile], pulls)
+        return out[None], None, None
+
+
+class TrainedLinear:
+    """Stands in for a linear layer of a classification head, whose weights differ by lane."""
+
+    def __init__(self, layer: nn.Linear, state: PassState) -> None:
+        self.layer, self.state = layer, state
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """x: [lanes, reads, in]"""
+        y = x @ self.state.weight(self.layer.weight).mT
+        return y if self.layer.bias is None else y + self.state.weight(self.layer.bias)[:, None]
+
+
+def answer_scores(values: Tensor, batch: Packed) -> Tensor:
+    """Average the targets' values by answer: [lanes, targets] becomes [lanes, examples,
+    answers].
+    """
+    lengths, values = batch.present.sum(-1), against_teacher(values, batch.teacher)
+    sums = torch.where(batch.present, values[:, batch.members], 0.0).sum(-1)
+    return torch.where(lengths > 0, sums / lengths, -torch.inf)

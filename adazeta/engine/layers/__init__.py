@@ -1,1 +1,0 @@
-"""What a pass computes, each with its backward pass beside it."""

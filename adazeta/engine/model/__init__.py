@@ -1,1 +1,0 @@
-"""A transformers model under the engine: its trace, its block loop and a pass's state."""

@@ -1,0 +1,1 @@
+"""A run's adapters in the formats that other tools serve."""

@@ -1,0 +1,136 @@
+"""A LoRA file for llama.cpp."""
+
+from __future__ import annotations
+
+import ctypes
+import logging
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import gguf
+import torch
+from torch import Tensor
+
+from adazeta.errors import InputError, RunError
+from adazeta.export.tuned import Prompt, Tuned
+from adazeta.models.gguf.families import ARCHITECTURES, Layout
+from adazeta.models.gguf.file import is_gguf
+from adazeta.models.structure import structure_of
+from adazeta.nn.inject import require_installation
+
+logger = logging.getLogger(__name__)
+
+
+def _tensors(tuned: Tuned, layout: Layout) -> dict[str, Tensor]:
+    found: dict[str, Tensor] = {}
+    for site, lora in tuned.loras.items():
+        name = layout.name(site)
+        if name is None or not name.startswith("blk."):
+            raise InputError(f"llama.cpp has no place for an adapter on {site}. Use --format peft.")
+        order = layout.stored_rows(name, len(lora.up))
+        up = lora.up.data if order is None else lora.up.data[order.argsort()]
+        found |= {f"{name}.weight.lora_a": lora.down, f"{name}.weight.lora_b": up}
+    return found
+
+
+def write(tuned: Tuned, path: Path) -> None:
+    structure, record = structure_of(tuned.model), require_installation(tuned.model)
+    config = structure.config if structure else tuned.model.config
+    if record.heads or config.model_type not in ARCHITECTURES:
+        what = "a trained head" if record.heads else f"a {config.model_type} model"
+        raise InputError(
+            f"A GGUF LoRA cannot be written for {what}. Use --format peft or --format merged."
+        )
+    layout = Layout(config)
+    tensors, lora = _tensors(tuned, layout), next(iter(tuned.loras.values()))
+    writer = gguf.GGUFWriter(path, gguf.MODEL_ARCH_NAMES[layout.architecture])
+    writer.add_type(gguf.GGUFType.ADAPTER)
+    writer.add_string("adapter.type", "lora")
+    writer.add_float32("adapter.lora.alpha", lora.scale * len(lora.down))
+    if tuned.invocation:
+        kinds = gguf.GGUFValueType.ARRAY, gguf.GGUFValueType.UINT32
+        writer.add_key_value("adapter.alora.invocation_tokens", list(tuned.invocation), *kinds)
+    for name, tensor in tensors.items():
+        writer.add_tensor(name, tensor.detach().float().cpu().contiguous().numpy())
+    try:
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_tensors_to_file()
+    finally:
+        writer.close()
+    if not _holds(path, tensors):  # the writer does not always tell of a full disk
+        raise RunError(
+            "The file does not read back whole, so nothing was replaced. Is the disk full?"
+        )
+
+
+def _holds(path: Path, tensors: Mapping[str, Tensor]) -> bool:
+    try:
+        reader = gguf.GGUFReader(path)
+    except (ValueError, IndexError):
+        return False
+    found = {tensor.name: torch.tensor(tensor.data) for tensor in reader.tensors}
+    is_padded = path.stat().st_size % reader.alignment == 0
+    is_complete = is_padded and found.keys() == tensors.keys()
+    return is_complete and all(found[name].equal(t.float().cpu()) for name, t in tensors.items())
+
+
+class LlamaCpp:
+    """A base model and a LoRA, which is switched on for a prompt's last `window` tokens, as
+    llama-server switches an activated one on. With no window it acts on all of them.
+    """
+
+    def __init__(self, base: Path, lora: Path, window: int) -> None:
+        import llama_cpp
+
+        self.library, self.window = llama_cpp, window
+        threads = dict.fromkeys(("n_threads", "n_threads_batch"), torch.get_num_threads())
+        self.llama = llama_cpp.Llama(
+            str(base), lora_path=str(lora), n_ctx=512, verbose=False, **threads
+        )
+
+    def _read(self, tokens: Sequence[int], scale: float) -> None:
+        adapters = (self.library.llama_adapter_lora_p_ctypes * 1)(self.llama._lora_adapter)
+        self.library.llama_set_adapters_lora(
+            self.llama.ctx, adapters, 1, (ctypes.c_float * 1)(scale)
+        )
+        if tokens:
+            self.llama.eval(tokens)
+
+    def tokens(self, prompt: Prompt) -> list[int]:
+        """Tokenize a prompt as llama-server does, which adds no second BOS."""
+        own, bos = self.llama.tokenize(prompt.text.encode(), special=True), self.llama.token_bos()
+        written = self.llama.tokenize(prompt.text.encode(), add_bos=False, special=True)
+        return [*(written if written[:1] == [bos] else own), *prompt.after_text]
+
+    def stops_at(self, token: int) -> bool:
+        return bool(self.library.llama_vocab_is_eog(self.llama._model.vocab, token))
+
+    def logits(self, prompt: Sequence[int]) -> Tensor:
+        self.llama.reset()
+        self._read(prompt[: -self.window], 0.0)
+        self._read(prompt[-self.window :], 1.0)
+        last = self.library.llama_get_logits_ith(self.llama.ctx, -1)
+        return torch.tensor(last[: self.llama.n_vocab()])
+
+
+def read_back(
+    path: Path, prompts: Sequence[Prompt], base: str, window: int, ending: Sequence[int]
+) -> Tensor | str:
+    """Get llama.cpp's logits. It tokenizes the prompts itself, so that a different
+    tokenizer shows.
+    """
+    if find_spec("llama_cpp") is None:
+        return "llama-cpp-python is not installed"
+    if not is_gguf(base):
+        return "llama.cpp needs the base model as a .gguf file; give that as --model"
+    served = LlamaCpp(Path(base).expanduser(), path, window)
+    tokens = list(map(served.tokens, prompts))
+    if tokens != [list(prompt.example.prompt) for prompt in prompts]:
+        logger.warning(
+            "llama.cpp makes other tokens of a prompt than the run did, which costs accuracy."
+        )
+    if ending and not any(map(served.stops_at, ending)):
+        logger.warning("llama.cpp does not stop at the token that ends this run's answers.")
+    return torch.stack(list(map(served.logits, tokens)))

@@ -1,1 +1,0 @@
-"""Adapters in the formats that other tools serve. A format is a file here."""

@@ -1,0 +1,1 @@
+"""GGUF files: reading one, and a transformers model on its weights."""
