@@ -7,13 +7,18 @@ BIN := $(VENV)/bin
 # Nothing is compiled at install, so with this set each test process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: test lint demo bench results
+.PHONY: llama-cpp test lint demo bench results
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile $(TORCH)
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
+
+# For the tests that compare with llama.cpp. It is built from source, with options for a quick build.
+llama-cpp: $(VENV)/.installed
+	CMAKE_ARGS="-DLLAVA_BUILD=OFF -DCMAKE_PROJECT_llama.cpp_INCLUDE=$(CURDIR)/.ci/llama-cpp.cmake" \
+		$(BIN)/python -m pip install --quiet --no-cache-dir llama-cpp-python
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from adazeta.workflows.export import export_adapters
     from adazeta.workflows.finetune import finetune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "FusedTTAdapter",
     "QuerySchedule",

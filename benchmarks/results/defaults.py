@@ -16,7 +16,7 @@ from adazeta.settings import PredictSettings
 from adazeta.workflows.inference import predict
 from benchmarks import invented
 from benchmarks.results.display import table
-from benchmarks.results.jobs import model_path, outcome_of
+from benchmarks.results.jobs import model_path, ours, outcome_of
 from benchmarks.results.record import Outcome, Record
 
 # With a word that a right answer has. A model wrote them, and no run trains on any.

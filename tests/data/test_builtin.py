@@ -9,7 +9,7 @@ from sklearn.metrics import f1_score
 from torchmetrics.functional.text import squad
 
 from adazeta.data.builtin import BUILTINS
-from adazeta.data.formats.base import Given
+from adazeta.data.formats.base import ColumnFlags
 from adazeta.data.readers.source import read_table
 from adazeta.data.rows import builtin_task, column_hints, for_head, rows_of
 from adazeta.data.splits import TrainingData
@@ -85,7 +85,7 @@ CASES = {
 
 def rows_from(name, source, head="causal"):
     task = for_head(builtin_task(name), head, own_prompt=False)
-    return rows_of(task, read_table(source, column_hints(task, Given())))
+    return rows_of(task, read_table(source, column_hints(task, ColumnFlags())))
 
 
 def seen(row):

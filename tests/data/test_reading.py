@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adazeta.data import labels
-from adazeta.data.formats.base import Given
+from adazeta.data.formats.base import ColumnFlags
 from adazeta.data.formats.detect import infer_task
 from adazeta.data.formats.names import KNOWN as KNOWN_COLUMNS
 from adazeta.data.readers import source as reading
@@ -95,7 +95,7 @@ def write(folder, name, content):
 
 def understood(source, prompt=None, given=None, column=None, encoding=None):
     found = reading.read_table(source, KNOWN_COLUMNS, encoding)
-    task = infer_task(found, Given(prompt, given, column))
+    task = infer_task(found, ColumnFlags(prompt, given, column))
     return task, [(row.prompt, row.answers[row.label]) for row in rows_of(task, found)[0]]
 
 

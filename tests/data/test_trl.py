@@ -14,7 +14,7 @@ from adazeta.data.tokenize.chat_template import ChatTemplate
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.settings import TrainSettings
 from tests.data.samples import ASK, FACT, REPLY, fill, says
-from tests.support import tiny_model
+from tests.support import downloading, tiny_model
 
 TEMPLATES = Path(trl.__file__).parent / "chat_templates"
 MARKS = "im_start im_end start_header_id end_header_id eot_id".split()  # noqa: SIM905
@@ -34,10 +34,8 @@ CALLING = {
 
 @pytest.fixture(scope="module")
 def tokenizer():
-    try:
+    with downloading("the model"):
         found = transformers.AutoTokenizer.from_pretrained("openai-community/gpt2")
-    except OSError as error:
-        pytest.skip(f"the hub cannot be reached: {error}")
     found.add_tokens([f"<|{mark}|>" for mark in MARKS], special_tokens=True)
     return found
 

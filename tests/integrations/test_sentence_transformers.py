@@ -5,6 +5,7 @@ import sentence_transformers
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters, load_adapters, save_adapters
+from tests.support import downloading
 
 # A shop's own names for its wares, which no pretrained model knows.
 WARES = {
@@ -34,10 +35,8 @@ def cross_encoder():
 
 @pytest.mark.parametrize(("build", "lr"), [(bi_encoder, 2e-3), (cross_encoder, 5e-3)])
 def test_a_ranker_improves_and_scores_alike_after_loading(build, lr, tmp_path):
-    try:
+    with downloading("the model"):
         model, scores = build()
-    except OSError as error:
-        pytest.skip(f"the hub cannot be reached: {error}")
 
     def misranked():
         """One minus the AUC: how often a wrong pair scores above a right one."""
