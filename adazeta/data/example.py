@@ -19,7 +19,7 @@ class Example:
     """A prompt and its candidate answers, each scored by the mean log-probability of its tokens.
 
     With several answers the loss is the cross-entropy of their scores against `label`. With one,
-    it is minus that answer's score. With a `value` it is a squared error (layers/losses.py).
+    it is minus that answer's score. With a `value` it is a squared error (engine/engine.py).
     With a `teacher` the answer is only read, and its score is minus the KL divergence of the
     model's predictions from the teacher's, for each token.
     """

@@ -63,7 +63,7 @@ class Task:
     center: float = 0.0  # a regression's answer is center + spread * the model's output
     spread: float = 1.0
     date: str | None = None  # what a chat template that asks for the date is told
-    # The tokens that close a written answer, and a chat's reply (data/endings.py).
+    # The tokens that close a written answer, and a chat's reply (tokenize/endings.py).
     text_ending: Sequence[int] = ()
     turn_ending: Sequence[int] = ()
     longest_answer: int = 0  # in tokens, of those that it was trained on

@@ -13,7 +13,7 @@ from prompt_toolkit.input import create_pipe_input
 from prompt_toolkit.output import DummyOutput
 
 from adazeta import finetune
-from adazeta.training import monitor as watch
+from adazeta.training import monitor
 from adazeta.training.loop import Loop
 from tests.data.samples import fill, says
 from tests.support import read_log, reviews
@@ -34,7 +34,7 @@ def test_lines_come_even_during_one_long_step(cli, llama, data, tmp_path, monkey
             wait_for_line(caplog, "step 1 of 2:")
         step(loop)
 
-    monkeypatch.setattr(watch, "LINE_SECONDS", 0.02)
+    monkeypatch.setattr(monitor, "LINE_SECONDS", 0.02)
     monkeypatch.setattr(Loop, "_step", slow)
     said = cli("train", model=llama, train=data, output=tmp_path / "out", steps=2).err
     assert re.search(
@@ -53,7 +53,7 @@ def test_tensorboard_gets_the_logs_figures(llama, data, tmp_path):
 
 
 def test_a_tracker_that_is_absent_or_fails_costs_no_run(llama, data, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("adazeta.training.trackers.find_spec", lambda name: None)
+    monkeypatch.setattr("adazeta.training.monitor.find_spec", lambda name: None)
     with pytest.raises(ValueError, match="pip install trackio"):
         finetune(llama, tmp_path / "a", train=data, report_to="trackio")
     monkeypatch.setitem(sys.modules, "trackio", broken := mock.Mock())

@@ -10,10 +10,9 @@ import pyarrow.parquet
 import pytest
 
 from adazeta import finetune
-from adazeta.data.readers import source as files
 from adazeta.data.readers import table
 from adazeta.data.readers.source import read_table
-from adazeta.data.tokenize import encoder as pieces
+from adazeta.data.tokenize import encoder
 from adazeta.engine.generate import Generator
 from adazeta.errors import InputError
 from tests.data.samples import ASK, REPLY, fill, says
@@ -115,9 +114,9 @@ def test_one_message_has_a_limit_and_a_document_is_tokenized_in_pieces(monkeypat
                 {"messages": [says("user", huge), says("assistant", "ok")]},
             ]
         )
-    monkeypatch.setattr(pieces, "_LONGEST_PIECE", 100)
+    monkeypatch.setattr(encoder, "_LONGEST_PIECE", 100)
     tokenizer, text = tiny_tokenizer(), huge[:3000] + "x" * 500
-    assert pieces.TextTokenizer(tokenizer).ids(text) == tokenizer.encode(
+    assert encoder.TextTokenizer(tokenizer).ids(text) == tokenizer.encode(
         text, add_special_tokens=False
     )
 
@@ -148,7 +147,7 @@ def packed_files(folder):
 def test_the_limit_holds_for_what_a_file_unpacks_to(tmp_path, monkeypatch):
     paths = list(packed_files(tmp_path))
     assert all(read_table(str(path)).records for path in paths)
-    for module in table, files:
+    for module in table, source:
         monkeypatch.setattr(module, "MAX_FILE_BYTES", 500_000)
     monkeypatch.setattr(table, "fold", lambda _: pytest.fail("a row was read first"))
     for path in paths:
@@ -170,7 +169,7 @@ def test_empty_cells_far_to_the_right_cost_nothing(tmp_path, monkeypatch):
             wide.writestr(name, plain.read(name).replace(b"</sheetData>", empty + b"</sheetData>"))
     looked_at = []
     monkeypatch.setattr(
-        "adazeta.data.sources.workbook.is_blank",
+        "adazeta.data.readers.workbook.is_blank",
         lambda cell: looked_at.append(cell) or cell is None,
     )
     assert read_table(str(tmp_path / "wide.xlsx")).records == [{"text": "a", "label": "b"}]

@@ -6,7 +6,6 @@ import torch
 from adazeta.data.example import Example
 from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
-from adazeta.engine import generate as decoder
 from adazeta.engine.generate import Generator, Request, next_tokens
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
@@ -41,7 +40,7 @@ def generator(model, budget):
     ],
 )
 def test_greedy_text_is_transformers(family, window, budget, monkeypatch):
-    monkeypatch.setattr(decoder, "_ROUND", 3)
+    monkeypatch.setattr("adazeta.engine.generate._ROUND", 3)
     model, examples = (miniature if family in FAMILIES else tiny_model)(family), prompts()
     with_trained_loras(model)
     set_window(model, window)

@@ -13,7 +13,7 @@ from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.methods.lora import default_config
 from adazeta.methods.targets import AdapterFlags
-from adazeta.models import structure as families
+from adazeta.models import structure
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
 from adazeta.nn.sites import block_layers, default_sites, widening_layers
@@ -142,7 +142,7 @@ def test_an_encoders_output_is_computed_once_for_validation():
 
 
 def test_a_fused_block_that_is_wrong_is_caught(monkeypatch, caplog):
-    monkeypatch.setitem(families.FUSIONS, "granite", families.Fusion())
+    monkeypatch.setitem(structure.FUSIONS, "granite", structure.Fusion())
     with open_engine(miniature("granite")) as engine:
         assert engine.level == "packed"
     assert re.search(r"Using stock blocks, not fused blocks: the result is .* off", caplog.text)

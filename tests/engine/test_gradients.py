@@ -7,7 +7,6 @@ import torch
 
 from adazeta import add_adapters
 from adazeta.data.example import Example
-from adazeta.engine import open as opening
 from adazeta.engine.engine import row_losses
 from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.open import open_engine
@@ -119,7 +118,7 @@ def test_every_family_comes_near_it_with_bf16_matmuls(family, request):
 @pytest.mark.parametrize("level", ["packed", "padded"])
 @pytest.mark.parametrize("family", FUSED)
 def test_a_fused_family_has_it_at_the_other_levels_too(family, level, monkeypatch):
-    monkeypatch.setattr(opening, "_levels", lambda *_: [level])
+    monkeypatch.setattr("adazeta.engine.open._levels", lambda *_: [level])
     assert_matches_autograd(with_loras(built(family)), examples_for(family), level)
 
 
@@ -141,7 +140,7 @@ def test_16_bits_within_any_budget(dtype, bound, budget):
 
 
 @pytest.mark.parametrize("backend", ["reference", "native"])
-def test_prompts_that_open_alike_share_that_opening(backend):
+def test_prompts_that_start_alike_share_that_prefix(backend):
     examples = random_examples([(4,), (2, 3), (1,)], (9, 3, 6))
     examples = [replace(e, prompt=[5, 6, 7, 8, 9, *e.prompt]) for e in examples]
     assert_matches_autograd(with_loras(deep()), examples, backend=backend)

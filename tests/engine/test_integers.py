@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adazeta import finetune
-from adazeta.engine import lanes as swapping
+from adazeta.engine import lanes
 from adazeta.ops.integer_matmul import integer_bits
 from benchmarks.gguf_files import Kind
 from tests.models.test_gguf import model_of, write_gguf
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(
 @pytest.fixture
 def run(data, tmp_path, monkeypatch):
     def train(name, family="llama", kernel="integer", **flags):
-        monkeypatch.setattr(swapping, "fastest_integers", lambda *_: kernel)
+        monkeypatch.setattr(lanes, "fastest_integers", lambda *_: kernel)
         path = tmp_path / f"{family}.gguf"
         if not path.exists():
             write_gguf(path, model_of(family), Kind.Q4_0)

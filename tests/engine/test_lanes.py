@@ -207,7 +207,7 @@ class Recorder(TorchDispatchMode):
 def test_a_step_reads_no_value_back_and_its_calls_do_not_grow_with_queries(family, monkeypatch):
     model = add_adapters(tiny_model(family))
     examples = random_examples(ONE_TOKEN, masked=family in ENCODERS)
-    monkeypatch.setattr("adazeta.engine.layers.linear.THIN_ROWS", 0)  # a GPU has no such matmul
+    monkeypatch.setattr("adazeta.engine.linear.THIN_ROWS", 0)  # a GPU has no such matmul
     counts = []
     with open_engine(model, matmul="torch") as engine:
         for queries in (1, 5):

@@ -203,7 +203,8 @@ def test_less_memory_means_smaller_budgets(monkeypatch):
     monkeypatch.setattr(estimates, "resident_memory", lambda: 400 << 20)
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(transformers.LlamaConfig())
-    need = estimates.Need(model, torch.bfloat16, "int4", None, CPU, 50)
+    probing = estimates.Workload.training("mezo-lora", None, None)
+    need = estimates.Need(model, torch.bfloat16, "int4", None, CPU, 50, workload=probing)
     tight, roomy = (estimates.plan(need, limit).budget for limit in (5.35e9, 8.6e9))
     assert tight.tokens < roomy.tokens == Budget.default(model.config, CPU, quantized=True).tokens
     assert tight.cache_bytes < 2e8 < 1e9 < roomy.cache_bytes
@@ -229,6 +230,7 @@ def test_running_out_of_memory_halves_the_budget(recipe, cli, llama, data, tmp_p
 
 
 def test_importing_bitsandbytes_fetches_no_kernel_and_says_nothing():
-    code = "import sys, adazeta.nn.quantized as q; q.library(); assert 'kernels' not in sys.modules"
+    code = "import sys, adazeta.models.quantized as q; q.library()"
+    code += "; assert 'kernels' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "kernel" not in done.stderr

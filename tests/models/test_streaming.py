@@ -15,7 +15,7 @@ from adazeta.errors import InputError
 from adazeta.models import estimates
 from adazeta.models.budget import Budget
 from adazeta.models.streaming import streamer_of
-from adazeta.runtime import memory as limits
+from adazeta.runtime import memory
 from benchmarks.gguf_files import Kind
 from tests.models.test_gguf import IDS, loaded, model_of, write_gguf
 from tests.pretend import PretendDevice
@@ -25,7 +25,9 @@ CPU = torch.device("cpu")
 
 
 def stream(monkeypatch, count):
-    monkeypatch.setattr(estimates, "plan", lambda need, _: estimates.Plan(None, need.dtype, count))
+    monkeypatch.setattr(
+        estimates, "plan", lambda need, _: estimates.Placement(None, need.dtype, count)
+    )
 
 
 def saved(form, family, folder, **sizes):
@@ -95,7 +97,9 @@ def need(monkeypatch):
     monkeypatch.setattr(estimates, "resident_memory", lambda: 400 << 20)
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(transformers.LlamaConfig())
-    return estimates.Need(model, torch.bfloat16, None, None, CPU, 50, True, torch.bfloat16)
+    probing = estimates.Workload.training("mezo-lora", None, None)
+    parts = model, torch.bfloat16, None, None, CPU, 50, True, torch.bfloat16
+    return estimates.Need(*parts, workload=probing)
 
 
 def test_as_few_blocks_are_streamed_as_will_do_and_passes_stay_large(need):
@@ -148,12 +152,12 @@ def test_a_containers_limits_count(membership, files, tmp_path, monkeypatch):
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(limits, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(limits, "MEMBERSHIPS", tmp_path / "membership")
-    monkeypatch.setattr(limits, "resident_memory", lambda: 500)
-    assert limits.usable_memory(CPU) == 2_000_500
+    monkeypatch.setattr(memory, "CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "MEMBERSHIPS", tmp_path / "membership")
+    monkeypatch.setattr(memory, "resident_memory", lambda: 500)
+    assert memory.usable_memory(CPU) == 2_000_500
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
     monkeypatch.setattr(torch, "set_num_threads", (chosen := []).append)
-    limits.keep_to_processor_limit()
+    memory.keep_to_processor_limit()
     assert chosen == [1]

@@ -70,10 +70,10 @@ def test_rotary(dtype, normed, backend, device):
     assert relative_error(read_rows(out), given.grad) < TOLERANCE[dtype]
 
 
-def dense_attention(q, k, v, rows, opening, causal, window, softcap):
+def dense_attention(q, k, v, rows, shared, causal, window, softcap):
     parts, group = [], q.shape[1] // k.shape[1]
     for start, length, prefix, before in rows:
-        index = [*range(opening if start >= opening else 0), *range(prefix, prefix + before)]
+        index = [*range(shared if start >= shared else 0), *range(prefix, prefix + before)]
         index += range(start, start + length)
         keys, values = (t[:, :, index].repeat_interleave(group, 1) for t in (k, v))
         scores = 0.3 * q[:, :, index] @ keys.mT
@@ -85,7 +85,7 @@ def dense_attention(q, k, v, rows, opening, causal, window, softcap):
 
 
 @pytest.mark.parametrize(
-    ("causal", "window", "softcap", "heads", "kv_heads", "dim", "opening", "threads"),
+    ("causal", "window", "softcap", "heads", "kv_heads", "dim", "shared", "threads"),
     [
         (True, 0, 0.0, 3, 1, 64, 0, 2),
         (True, 9, 2.0, 1, 1, 150, 0, 1),
@@ -94,16 +94,14 @@ def dense_attention(q, k, v, rows, opening, causal, window, softcap):
         (True, 12, 0.0, 2, 1, 16, 5, 3),
     ],
 )
-def test_attention(
-    causal, window, softcap, heads, kv_heads, dim, opening, threads, backend, device
-):
+def test_attention(causal, window, softcap, heads, kv_heads, dim, shared, threads, backend, device):
     long = 40 if backend == "triton" else 140
     rows = [(0, 5, 0, 0), (5, long, 0, 0), (5 + long, 1, 5, long), (6 + long, 18, 5, long)]
     tokens = 24 + long
     q, (k, v) = torch.randn(1, heads, tokens, dim), torch.randn(2, 1, kv_heads, tokens, dim)
     given, grad = [leaf(t) for t in (q, k, v)], torch.randn(1, tokens, heads, dim)
-    dense_attention(*given, rows, opening, causal, window, softcap).backward(grad.double())
-    rule = AttentionRule(Segments.of(rows, device, opening), causal, 0.3, window, softcap)
+    dense_attention(*given, rows, shared, causal, window, softcap).backward(grad.double())
+    rule = AttentionRule(Segments.of(rows, device, shared), causal, 0.3, window, softcap)
     ours, log_sums = tuple(t.to(device) for t in (q, k, v)), torch.empty(q.shape[:3], device=device)
     mixed = attention(ours, rule, log_sums=log_sums, backend=backend)
     usual = torch.get_num_threads()

@@ -88,10 +88,12 @@ def test_attention_is_each_sequences_own(causal, window, softcap, group, dim, ba
 
 
 @pytest.mark.parametrize(("window", "rough"), [(0, False), (9, False), (40, True)])
-def test_an_opening_is_seen_as_if_each_row_had_its_own(window, rough, backend, device):
+def test_a_shared_prefix_is_seen_as_if_each_row_had_its_own(window, rough, backend, device):
     rows = [(0, 70, 0, 0), (70, 5, 0, 0), (75, 3, 70, 5), (78, 20, 0, 0)]
     q, (k, v) = torch.randn(1, 3, 98, 8), torch.randn(2, 1, 1, 98, 8)
-    rule = AttentionRule(Segments.of(rows, device, opening=70), True, 0.3, window, rough=rough)
+    rule = AttentionRule(
+        Segments.of(rows, device, shared_prefix=70), True, 0.3, window, rough=rough
+    )
     heads = q.to(device), k.to(device), v.to(device)
     found = attention(heads, rule, blank(1, 98, 3, 8, device=device), backend=backend)
     for index in ([*range(78)], [*range(70), *range(78, 98)]):

@@ -152,7 +152,7 @@ def test_a_template_that_prints_the_date_resumes_on_another_day(llama, tmp_path,
     class Later(datetime):
         now = staticmethod(lambda: datetime(2099, 1, 1))
 
-    monkeypatch.setattr("adazeta.data.template_clock.datetime", Later)
+    monkeypatch.setattr("adazeta.data.tokenize.chat_template.datetime", Later)
     monkeypatch.setattr("transformers.utils.chat_template_utils.datetime", Later)
     finetune(folder, tmp_path / "parts", steps=4, resume=True, **flags)
     assert read_log(tmp_path / "parts")[-3:] == read_log(tmp_path / "whole")[-3:]
