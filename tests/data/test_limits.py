@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 
 from adazeta import finetune
-from adazeta.data.readers import table
+from adazeta.data.readers import source, table
 from adazeta.data.readers.source import read_table
 from adazeta.data.tokenize import encoder
 from adazeta.engine.generate import Generator
