@@ -178,7 +178,9 @@ class RewardLearner(GradientLearner):
         if math.isnan(moved):
             return StepReport(math.nan, lr)
         reward, length = total / max(judged, 1), tokens / len(rows) / self.plan.samples
-        return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length)
+        earned = [r for each in samples for r in each.rewards if r is not None]
+        top = max(self.ranks.from_all(max(earned, default=-math.inf))) if untied else None
+        return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length, top)
 
 
 @dataclass(frozen=True, kw_only=True)

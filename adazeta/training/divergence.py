@@ -33,6 +33,7 @@ class Health:
     recent_rewards: list[float] = field(default_factory=list)  # of the last steps
     best_reward: float | None = None  # the highest mean of those so far
     reward_spread: float = 0.0  # their standard deviation at that time
+    top_reward: float | None = None  # the highest that any sampled answer has earned
     tied_in_a_row: int = 0  # steps in which each prompt's sampled answers all had one reward
 
     def restart(self) -> None:
@@ -69,6 +70,8 @@ class Health:
             self.start_loss = max(self.start_loss, loss)
         self.bad_in_a_row = self.bad_in_a_row + 1 if not finite or self._too_high(loss) else 0
         self.flat_in_a_row = self.flat_in_a_row + 1 if grads and not any(grads) else 0
+        if (top := report.top_reward) is not None:
+            self.top_reward = top if self.top_reward is None else max(top, self.top_reward)
         has_tied = report.reward is not None and not report.moved_squared
         self.tied_in_a_row = self.tied_in_a_row + 1 if has_tied else 0
         if self.flat_in_a_row == _FLAT_STEPS:

@@ -167,6 +167,9 @@ class Loop:
         if not plan.ends_early:
             return None
         is_stuck = self.health.evaluations_since_best >= _PATIENCE
+        top, reward = self.health.top_reward, progress.best_metrics.get("reward")
+        if is_stuck and top is not None and reward is not None and reward >= top:
+            return "learned"
         if plan.samples:  # greedy answers can stay the same for long while the samples improve
             is_stuck &= progress.step - progress.best_step >= _SAMPLED_PATIENCE
             is_stuck |= self.health.tied_in_a_row >= _TIED_STEPS

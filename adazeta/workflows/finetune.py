@@ -60,7 +60,7 @@ logger = logging.getLogger(__name__)
 
 _MAX_DRIFT = 0.5  # nats a token, on ordinary chats
 _EARLY_ENDINGS = {
-    "learned": "the model gives the answer of every row that was checked",
+    "learned": "the model gives the best answer to every row that was checked",
     "no gain": "every row has been seen, and the last validations were no better",
 }
 

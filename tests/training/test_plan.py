@@ -204,3 +204,13 @@ def test_preferences_keep_the_chosen_answers_likely(llama, tmp_path):
     ours, plain = (finetune(llama, tmp_path / str(w), sft_weight=w, **flags) for w in (None, 0))
     assert ours["metrics"]["chosen_loss"] < ours["initial_metrics"]["chosen_loss"] - 0.5
     assert ours["metrics"]["chosen_loss"] < plain["metrics"]["chosen_loss"] - 0.5
+
+
+def test_a_run_on_a_reward_ends_once_its_answers_earn_the_most(llama, tmp_path):
+    def is_even(completion_ids):
+        return [float(tokens[0] % 2 == 0) for tokens in completion_ids]
+
+    rows = [{"prompt": f"Number {number}:"} for number in range(400)]
+    result = finetune(llama, tmp_path, train=rows, reward=is_even, max_new_tokens=1)
+    assert (result["ended"], result["metrics"]["reward"]) == ("learned", 1)
+    assert result["steps"] <= result["best_step"] + 50
