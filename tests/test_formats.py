@@ -21,6 +21,7 @@ RUNS = ["adazeta", "fast", "aimed", "lora", "mezo", "linear-probe"]  # one of ea
 CODE_RUNS = ["fast", "aimed"]  # format 1's fast recipe, whose rule has been replaced
 FORMAT_2 = ROOT / "tests/fixtures/format-2"
 FORMAT_3 = ROOT / "tests/fixtures/format-3"
+FORMAT_4 = ROOT / "tests/fixtures/format-4"
 
 
 def assert_has(metrics, released):
@@ -150,6 +151,7 @@ DEEP = FIXTURES / "deep-base"  # four blocks: a window, or a range of blocks, sh
 DEEP_RUNS = [
     *(FIXTURES / "deep-fast", FORMAT_2 / "deep-fast", FORMAT_2 / "deep-probing"),
     *(FORMAT_3 / name for name in ("deep-fast", "deep-probing", "deep-plain-lora")),
+    *(FORMAT_4 / name for name in ("deep-fast", "deep-forward")),
 ]
 
 
@@ -180,7 +182,7 @@ def test_runs_on_four_blocks_open_resume_and_start_new_runs(run, cli, tmp_path):
     assert_has(again["metrics"], resumed["metrics"])
 
 
-@pytest.mark.parametrize("release", [FORMAT_2, FORMAT_3], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("release", [FORMAT_2, FORMAT_3, FORMAT_4], ids=lambda folder: folder.name)
 def test_a_fast_trainers_checkpoint_resumes_on_its_own_layers(release, tmp_path):
     folder = release / "deep-trainer"
     expected = json.loads((folder / "expected.json").read_text())

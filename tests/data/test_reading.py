@@ -17,7 +17,7 @@ from adazeta.data.formats.names import KNOWN as KNOWN_COLUMNS
 from adazeta.data.readers import source as reading
 from adazeta.data.readers import table
 from adazeta.data.readers.delimited import read_delimited
-from adazeta.data.rows import read, rows_of
+from adazeta.data.rows import read_source, rows_of
 from adazeta.errors import InputError
 from adazeta.settings import CommonSettings
 from tests.support import write_jsonl
@@ -284,6 +284,11 @@ def test_each_flag_reads_its_own_split_of_a_dataset(
     settings = CommonSettings(model="unused")
     if expected is None:
         with pytest.raises(InputError, match="Unknown split"):
-            read(settings, None, "owner/name", role)
+            read_source(settings, None, "owner/name", role)
     else:
-        assert read(settings, None, "owner/name", role).records[0]["text"] == expected
+        assert read_source(settings, None, "owner/name", role).records[0]["text"] == expected
+
+
+def test_a_csv_file_in_a_markdown_fence_gives_its_own_rows(tmp_path):
+    (path := tmp_path / "rows.csv").write_text("```csv\ntext,label\nfine,good\n```\n")
+    assert list(read_table(str(path), KNOWN_COLUMNS)) == [(3, {"text": "fine", "label": "good"})]

@@ -82,6 +82,8 @@ def _unquoted_rows(text: str, separator: str | None) -> list[tuple[int, list[str
 
 @_cells_of_any_size()
 def read_delimited(name: str, text: str, hints: Collection[str]) -> Table:
+    if (fence := re.match(r"\s*```\w*", text)) and text.rstrip().endswith("\n```"):  # from a chat
+        text = "\n" * fence[0].count("\n") + text.rstrip()[fence.end() : -3]
     separator, width = _choose_separator(text, hints)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
