@@ -179,8 +179,9 @@ class RewardLearner(GradientLearner):
             return StepReport(math.nan, lr)
         reward, length = total / max(judged, 1), tokens / len(rows) / self.plan.samples
         earned = [r for each in samples for r in each.rewards if r is not None]
-        top = max(self.ranks.from_all(max(earned, default=-math.inf))) if untied else None
-        return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length, top)
+        ends = [end for own in self.ranks.from_all(earned) for end in own] if untied else []
+        extremes = (min(ends), max(ends)) if ends else ()
+        return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length, extremes)
 
 
 @dataclass(frozen=True, kw_only=True)

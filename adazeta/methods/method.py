@@ -99,7 +99,7 @@ class StepReport:
     moved_squared: float = 0.0  # mean square of the weights' move, where the step can tell
     reward: float | None = None  # this and the next are means over the step's sampled answers
     length: float | None = None
-    top_reward: float | None = None  # the highest that one of them earned, unless they all tie
+    reward_range: Sequence[float] = ()  # their lowest and their highest reward, unless all tie
 
 
 @dataclass(frozen=True)

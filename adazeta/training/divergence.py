@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean, pstdev
 
@@ -15,6 +16,7 @@ logger = logging.getLogger(__name__)
 PATIENCE = 10  # steps of non-finite or very high loss
 _FLAT_STEPS = 25
 _STALLED_EVALUATIONS = 5
+_NEAR_THE_TOP = 0.1  # of the range of the rewards
 _COLLAPSE = 2.0  # drift, in nats for each token
 _MAX_DISTANCE = 5.0  # RMS distance of a weight from its start; the weights themselves are below 1
 
@@ -33,7 +35,8 @@ class Health:
     recent_rewards: list[float] = field(default_factory=list)  # of the last steps
     best_reward: float | None = None  # the highest mean of those so far
     reward_spread: float = 0.0  # their standard deviation at that time
-    top_reward: float | None = None  # the highest that any sampled answer has earned
+    reward_range: Sequence[float] = ()  # the lowest and the highest of all sampled answers
+    improved_step: int = 0  # of the last validation that was better
     tied_in_a_row: int = 0  # steps in which each prompt's sampled answers all had one reward
 
     def restart(self) -> None:
@@ -50,6 +53,17 @@ class Health:
         if self.best_reward is None or fmean(recent) > self.best_reward:
             self.best_reward, self.reward_spread = fmean(recent), pstdev(recent)
         return max(recent) < self.best_reward - 2 * self.reward_spread
+
+    def is_top_reward(self, metrics: Metrics) -> bool:
+        """Whether a validation has earned as much as any sampled answer ever has."""
+        return bool(self.reward_range) and metrics.get("reward", -math.inf) >= self.reward_range[1]
+
+    @property
+    def samples_are_near_the_top(self) -> bool:
+        """Whether the last steps' sampled answers have left little reward to be gained."""
+        lowest, highest = self.reward_range
+        shortfall = highest - fmean(self.recent_rewards or [lowest])
+        return shortfall <= _NEAR_THE_TOP * (highest - lowest)
 
     def _too_high(self, loss: float) -> bool:
         if self.is_rewarded:  # a reward has no scale to judge it by
@@ -70,8 +84,8 @@ class Health:
             self.start_loss = max(self.start_loss, loss)
         self.bad_in_a_row = self.bad_in_a_row + 1 if not finite or self._too_high(loss) else 0
         self.flat_in_a_row = self.flat_in_a_row + 1 if grads and not any(grads) else 0
-        if (top := report.top_reward) is not None:
-            self.top_reward = top if self.top_reward is None else max(top, self.top_reward)
+        if ends := [*self.reward_range, *report.reward_range]:
+            self.reward_range = min(ends), max(ends)
         has_tied = report.reward is not None and not report.moved_squared
         self.tied_in_a_row = self.tied_in_a_row + 1 if has_tied else 0
         if self.flat_in_a_row == _FLAT_STEPS:
@@ -92,7 +106,8 @@ class Health:
             )
         return None
 
-    def note_progress(self, improved: bool) -> None:
+    def note_progress(self, step: int, improved: bool) -> None:
+        self.improved_step = step if improved else self.improved_step
         self.evaluations_since_best = 0 if improved else self.evaluations_since_best + 1
         if self.evaluations_since_best == _STALLED_EVALUATIONS:
             logger.warning(

@@ -167,11 +167,11 @@ class Loop:
         if not plan.ends_early:
             return None
         is_stuck = self.health.evaluations_since_best >= _PATIENCE
-        top, reward = self.health.top_reward, progress.best_metrics.get("reward")
-        if is_stuck and top is not None and reward is not None and reward >= top:
+        is_at_the_top = is_stuck and self.health.is_top_reward(progress.best_metrics)
+        if is_at_the_top and self.health.samples_are_near_the_top:
             return "learned"
         if plan.samples:  # greedy answers can stay the same for long while the samples improve
-            is_stuck &= progress.step - progress.best_step >= _SAMPLED_PATIENCE
+            is_stuck &= progress.step - self.health.improved_step >= _SAMPLED_PATIENCE
             is_stuck |= self.health.tied_in_a_row >= _TIED_STEPS
         if is_stuck and progress.step >= plan.steps_per_epoch:
             return "no gain"
@@ -293,7 +293,8 @@ class Loop:
             return
         if scheduled and self._update_patience(metrics, best):
             return
-        if self.validator.is_to_be_kept(found, progress):
+        # Validation rows that all earn the top reward cannot show a further gain, so later wins.
+        if self.validator.is_to_be_kept(found, progress) or self.health.is_top_reward(metrics):
             self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
@@ -307,7 +308,7 @@ class Loop:
         improved = not can_tell or validator.ranking.beats(metrics, best)
         progress.best_scheduled = metrics if improved else best
         begins_anew = self.learner.validated(improved)
-        self.health.note_progress(improved or begins_anew or not self.learner.lr)
+        self.health.note_progress(progress.step, improved or begins_anew or not self.learner.lr)
         return begins_anew
 
     def _save_best(self) -> None:

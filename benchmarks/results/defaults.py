@@ -13,11 +13,13 @@ from typing import Any
 from adazeta import finetune
 from adazeta.demo import chat
 from adazeta.settings import PredictSettings
+from adazeta.training.run_files import read_run
 from adazeta.workflows.inference import predict
 from benchmarks import invented
 from benchmarks.results.display import table
-from benchmarks.results.jobs import model_path, ours, outcome_of
+from benchmarks.results.jobs import by_loss_alone, model_path, ours, outcome_of
 from benchmarks.results.record import Outcome, Record
+from benchmarks.tasks import write_task
 
 # With a word that a right answer has. A model wrote them, and no run trains on any.
 GENERAL = {
@@ -92,6 +94,20 @@ def facts(data_dir: Path | None, model: str, file: str, seed: int, **flags: Any)
         return replace(outcome_of(run), test=found, curve=[], losses=[])
 
 
+def keeping(data_dir: Path | None, model: str, seed: int) -> Outcome:
+    """Most steps have no ordinary chat, and are those of --no-keep-general. So the cost is a ratio
+    within this one run, which a busy host does not distort.
+    """
+    with tempfile.TemporaryDirectory() as name, by_loss_alone():
+        files, run = write_task("chats", Path(name), data_dir), Path(name, "run")
+        result = finetune(model_path(model), run, steps=_KEEPING_STEPS, seed=seed, **files)
+        chats, seconds = result["plan"]["general_rows"], read_run(run).step_seconds()
+        without = [s for at, s in enumerate(seconds) if int((at + 1) * chats) == int(at * chats)]
+        outcome = outcome_of(run)
+    ratio = round(fmean(seconds) / fmean(without), 3)
+    return replace(outcome, test=outcome.test | {"time": ratio}, losses=[])
+
+
 def is_right(completions, right, **_):
     return [float(c[0]["content"] == each) for c, each in zip(completions, right, strict=True)]
 
@@ -146,7 +162,9 @@ def cost_of_keeping(record: Record) -> str:
     for model, seeds in ("135M", (0, 1, 2)), ("360M", (0,)):
         for seed in seeds:
             given = {"model": model, "task": "chats", "steps": _KEEPING_STEPS, "seed": seed}
-            kept, free = (record(ours, keep_general=flag, **given) for flag in (None, False))
-            losses = (f"{run.test['loss']:.3f}" for run in (free, kept))
-            rows.append([model, seed, *losses, f"{kept.curve[-1][0] / free.curve[-1][0]:.2f}"])
-    return table(["Model", "Seed", "Loss with `--no-keep-general`", "By default", "Time"], rows)
+            free = record(ours, keep_general=False, **given).test
+            kept = record(keeping, model=model, seed=seed).test
+            losses = f"{free['loss']:.3f}", f"{kept['loss']:.3f}"
+            rows.append([model, seed, *losses, f"{kept['time']:.2f}x"])
+    header = ["Model", "Seed", "Loss with `--no-keep-general`", "By default", "Time of a step"]
+    return table(header, rows)

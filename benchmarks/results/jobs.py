@@ -86,7 +86,7 @@ def _trained(model: str, folder: Path, **flags: Any) -> Outcome:
     return outcome_of(folder)
 
 
-def _by_loss_alone() -> contextlib.AbstractContextManager[object]:
+def by_loss_alone() -> contextlib.AbstractContextManager[object]:
     """Written answers are not compared, and writing them would double the time of a scoring."""
     answer = Evaluator._answer
     return mock.patch.object(
@@ -96,7 +96,7 @@ def _by_loss_alone() -> contextlib.AbstractContextManager[object]:
 
 def ours(data_dir: Path | None, model: str, task: str, **flags: Any) -> Outcome:
     """`adazeta train`, on one of `tasks.TASKS`."""
-    with tempfile.TemporaryDirectory() as name, _by_loss_alone():
+    with tempfile.TemporaryDirectory() as name, by_loss_alone():
         files = write_task(task, Path(name), data_dir)
         return _trained(model, Path(name, "run"), **files, **reading_flags(task), **flags)
 
@@ -130,7 +130,7 @@ def lora(
     data_dir: Path | None, model: str, task: str, checkpointing: bool = False, **flags: Any
 ) -> Outcome:
     flags |= {"batch_size": TASKS[task].rival_batch, "dtype": rival_dtype(), **reading_flags(task)}
-    with tempfile.TemporaryDirectory() as name, _by_loss_alone():
+    with tempfile.TemporaryDirectory() as name, by_loss_alone():
         files, output = write_task(task, Path(name), data_dir), f"{name}/lora"
         settings = TrainSettings(model=model_path(model), output=output, **files, **flags)
         return scored(model, task, files, output, peft_lora.train(settings, checkpointing))

@@ -291,4 +291,6 @@ def test_each_flag_reads_its_own_split_of_a_dataset(
 
 def test_a_csv_file_in_a_markdown_fence_gives_its_own_rows(tmp_path):
     (path := tmp_path / "rows.csv").write_text("```csv\ntext,label\nfine,good\n```\n")
-    assert list(read_table(str(path), KNOWN_COLUMNS)) == [(3, {"text": "fine", "label": "good"})]
+    assert list(reading.read_table(str(path), KNOWN_COLUMNS)) == [
+        (3, {"text": "fine", "label": "good"})
+    ]

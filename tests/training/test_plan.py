@@ -207,10 +207,10 @@ def test_preferences_keep_the_chosen_answers_likely(llama, tmp_path):
 
 
 def test_a_run_on_a_reward_ends_once_its_answers_earn_the_most(llama, tmp_path):
-    def is_even(completion_ids):
-        return [float(tokens[0] % 2 == 0) for tokens in completion_ids]
+    def is_allowed(completion_ids):
+        return [float(tokens[0] % 8 != 0) for tokens in completion_ids]
 
     rows = [{"prompt": f"Number {number}:"} for number in range(400)]
-    result = finetune(llama, tmp_path, train=rows, reward=is_even, max_new_tokens=1)
+    result = finetune(llama, tmp_path, train=rows, reward=is_allowed, max_new_tokens=1)
     assert (result["ended"], result["metrics"]["reward"]) == ("learned", 1)
-    assert result["steps"] <= result["best_step"] + 50
+    assert result["best_step"] == result["steps"] < 100  # an epoch has 90
