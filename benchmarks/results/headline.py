@@ -29,7 +29,7 @@ def _runs(record: Record, model: str) -> dict[str, dict[int, Outcome]]:
     def timed(job, times: tuple[int, ...], **flags) -> dict[int, Outcome]:
         return {s: record(job, model=model, task="chats", max_seconds=s, **flags) for s in times}
 
-    runs = {"adazeta": timed(ours, _TIMES)}
+    runs = {"adazeta": timed(ours, _TIMES, keep_general=False)}
     rate = _best_rate(record, lora, _LORA_RATES, _TIMES[0])
     runs["peft"] = timed(lora, _TIMES, lr=rate)
     runs["peft, checkpointing"] = timed(lora, _TIMES[-1:], lr=rate, checkpointing=True)

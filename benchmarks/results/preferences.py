@@ -37,7 +37,7 @@ def trl_dpo(data_dir: Path | None, model: str, task: str, lr: float, max_seconds
 
 
 def against_trl(record: Record) -> str:
-    own = record(ours, **_WHAT, max_seconds=_SECONDS)
+    own = record(ours, **_WHAT, max_seconds=_SECONDS, keep_general=False, sft_weight=0)
     tried = [record(trl_dpo, **_WHAT, max_seconds=2 * _SECONDS, lr=rate) for rate in _RATES]
     rival = min(tried, key=lambda run: run.validation["loss"])
     rows = [["Inference alone", "", "", "", gigabytes(record(untrained, **_WHAT).peak_bytes)]]

@@ -74,7 +74,7 @@ def rewarded(data_dir: Path | None, task: str, max_seconds: int) -> Outcome:
     (reward, tokens), rows = TASKS[task], rows_for(task)[TEST_ROWS:]
     with tempfile.TemporaryDirectory() as folder:
         flags = {"reward": reward, "max_new_tokens": tokens, "max_seconds": max_seconds}
-        finetune(MODELS["135M"], folder, train=rows, **flags)
+        finetune(MODELS["135M"], folder, train=rows, keep_general=False, **flags)
         return _scored(task, folder, outcome_of(Path(folder)))
 
 

@@ -35,7 +35,10 @@ CONTESTS = {
 def against_lora(record: Record) -> str:
     rows = []
     for name, contest in CONTESTS.items():
-        own, twice = contest.run(record, ours, max_seconds=contest.seconds), 2 * contest.seconds
+        own, twice = (
+            contest.run(record, ours, max_seconds=contest.seconds, keep_general=False),
+            2 * contest.seconds,
+        )
         tried = [contest.run(record, lora, max_seconds=twice, lr=rate) for rate in _LORA_RATES]
         rival = min(tried, key=lambda run: run.validation["loss"])
         scores = map(contest.shown, (contest.run(record, untrained), own, rival))
@@ -49,8 +52,10 @@ def tensor_trains(record: Record) -> str:
     for name, contest in CONTESTS.items():
         runs = (
             contest.run(record, untrained),
-            contest.run(record, ours, max_seconds=contest.seconds),
-            contest.run(record, ours, max_seconds=contest.seconds, tensor_train=True),
+            contest.run(record, ours, max_seconds=contest.seconds, keep_general=False),
+            contest.run(
+                record, ours, max_seconds=contest.seconds, keep_general=False, tensor_train=True
+            ),
         )
         before, default, trains = (run.test[contest.metric] for run in runs)
         weights = f"{runs[1].trained_weights:,} and {runs[2].trained_weights:,}"

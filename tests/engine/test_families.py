@@ -152,7 +152,7 @@ def test_a_model_that_no_level_runs_says_so_in_its_result(tmp_path, caplog):
     model = tiny_model()
     model.model.layers[0].mlp.register_forward_hook(lambda module, inputs, output: 2 * output)
     result = finetune(model, tmp_path, tokenizer=tiny_tokenizer(), train=reviews(), steps=1)
-    assert (result["engine"], result["settings"]["recipe"]) == ("plain", "forward")
+    assert (result["engine"], result["settings"]["recipe"]) == ("plain", "fast")
     assert "mlp has a hook" in caplog.text
 
 
