@@ -16,9 +16,13 @@ $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	touch $@
 
 # For the tests that compare with llama.cpp. It is built from source, with options for a quick build.
-llama-cpp: $(VENV)/.installed
+build/llama-cpp:
 	CMAKE_ARGS="-DLLAVA_BUILD=OFF -DCMAKE_PROJECT_llama.cpp_INCLUDE=$(CURDIR)/.ci/llama-cpp.cmake" \
-		$(BIN)/python -m pip install --quiet --no-cache-dir llama-cpp-python
+		$(PYTHON) -m pip wheel --quiet --no-cache-dir --no-deps --wheel-dir $@.partial llama-cpp-python
+	mv $@.partial $@
+
+llama-cpp: build/llama-cpp $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --no-compile build/llama-cpp/*.whl
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal

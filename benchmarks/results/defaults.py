@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -54,8 +55,8 @@ GENERAL = {
     "What colour do you get by mixing blue and yellow?": "green",
     "What is the fastest land animal?": "cheetah",
 }
-# How many of the three files or tasks a model gets. Each of those has a seed of its own.
-_RUNS = {"135M": 3, "360M": 3, "1.7B-Q4_K_M": 1}
+# Each file and each task has a seed of its own: its place in its table.
+_MODELS, _LARGE, _LARGE_CASES = ("135M", "360M"), "1.7B-Q4_K_M", ("words", "routing")
 _FIRST_ROUND_STEPS = {"orders": 8, "dates": 8, "routing": 24}  # few, to leave room for a second
 _KEEPING_STEPS = 60
 
@@ -133,26 +134,31 @@ def second_round(data_dir: Path | None, model: str, task: str, kind: str, seed: 
         return replace(outcome_of(second), test=found, curve=[], losses=[])
 
 
+def _runs(cases: Iterable[str]) -> Iterator[tuple[str, str, int]]:
+    """A model, a case and its seed. The large model takes one case of each kind."""
+    for model, (seed, case) in product((*_MODELS, _LARGE), enumerate(cases)):
+        if model != _LARGE or case in _LARGE_CASES:
+            yield model, case, seed
+
+
 def small_files(record: Record) -> str:
     rows = []
-    for model, runs in _RUNS.items():
-        for seed, (file, (count, _)) in enumerate([*invented.FACT_FILES.items()][:runs]):
-            run = record(facts, model=model, file=file, seed=seed)
-            scores = (f"{run.test[name]:.0%}" for name in ("recalled", "kept"))
-            rows.append([model, f"{count}, in {file}", run.steps, *scores])
+    for model, file, seed in _runs(invented.FACT_FILES):
+        run, count = record(facts, model=model, file=file, seed=seed), invented.FACT_FILES[file][0]
+        scores = (f"{run.test[name]:.0%}" for name in ("recalled", "kept"))
+        rows.append([model, f"{count}, in {file}", run.steps, *scores])
     return table(["Model", "Facts", "Steps", "Facts given back", "General answers kept"], rows)
 
 
 def second_rounds(record: Record) -> str:
     rows = []
-    for model, runs in _RUNS.items():
-        for seed, task in enumerate([*invented.ROUND_TASKS][:runs]):
-            preferred, rewarded = (
-                record(second_round, model=model, task=task, kind=kind, seed=seed).test
-                for kind in ("preferences", "rewards")
-            )
-            scores = preferred["before"], preferred["after"], rewarded["after"]
-            rows.append([model, task, *(f"{score:.0%}" for score in scores)])
+    for model, task, seed in _runs(invented.ROUND_TASKS):
+        preferred, rewarded = (
+            record(second_round, model=model, task=task, kind=kind, seed=seed).test
+            for kind in ("preferences", "rewards")
+        )
+        scores = preferred["before"], preferred["after"], rewarded["after"]
+        rows.append([model, task, *(f"{score:.0%}" for score in scores)])
     return table(["Model", "Task", "First round", "Then preferences", "Or a reward"], rows)
 
 
