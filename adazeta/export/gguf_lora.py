@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import io
 import logging
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -86,9 +88,10 @@ class LlamaCpp:
 
         self.library, self.window = llama_cpp, window
         threads = dict.fromkeys(("n_threads", "n_threads_batch"), torch.get_num_threads())
-        self.llama = llama_cpp.Llama(
-            str(base), lora_path=str(lora), n_ctx=512, verbose=False, **threads
-        )
+        with contextlib.redirect_stderr(io.StringIO()):  # it prints a note for each adapted layer
+            self.llama = llama_cpp.Llama(
+                str(base), lora_path=str(lora), n_ctx=512, verbose=False, **threads
+            )
 
     def _read(self, tokens: Sequence[int], scale: float) -> None:
         adapters = (self.library.llama_adapter_lora_p_ctypes * 1)(self.llama._lora_adapter)
