@@ -56,7 +56,7 @@ GENERAL = {
     "What is the fastest land animal?": "cheetah",
 }
 # Each file and each task has a seed of its own: its place in its table.
-_MODELS, _LARGE, _LARGE_CASES = ("135M", "360M"), "1.7B-Q4_K_M", ("words", "routing")
+_MODELS, _LARGE, _LARGE_CASES = ("135M", "360M"), "1.7B-Q4_K_M", ("words",)
 _FIRST_ROUND_STEPS = {"orders": 8, "dates": 8, "routing": 24}  # few, to leave room for a second
 _KEEPING_STEPS = 60
 
