@@ -56,7 +56,7 @@ GENERAL = {
     "What is the fastest land animal?": "cheetah",
 }
 # Each file and each task has a seed of its own: its place in its table.
-_MODELS, _LARGE, _LARGE_CASES = ("135M", "360M"), "1.7B-Q4_K_M", ("words",)
+_MODELS, _LARGE, _LARGE_CASE = ("135M", "360M"), "1.7B-Q4_K_M", "words"
 _FIRST_ROUND_STEPS = {"orders": 8, "dates": 8, "routing": 24}  # few, to leave room for a second
 _KEEPING_STEPS = 60
 
@@ -135,9 +135,9 @@ def second_round(data_dir: Path | None, model: str, task: str, kind: str, seed: 
 
 
 def _runs(cases: Iterable[str]) -> Iterator[tuple[str, str, int]]:
-    """A model, a case and its seed. The large model takes one case of each kind."""
+    """A model, a case and its seed. The large model takes only one of the files."""
     for model, (seed, case) in product((*_MODELS, _LARGE), enumerate(cases)):
-        if model != _LARGE or case in _LARGE_CASES:
+        if model != _LARGE or case == _LARGE_CASE:
             yield model, case, seed
 
 
