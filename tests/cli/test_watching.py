@@ -76,7 +76,8 @@ def test_a_dry_run_estimates_more_for_more(cli, llama, data):
         ]
         for steps in (10, 1000)
     )
-    assert long["seconds"] == pytest.approx(1000 * long["seconds_per_step"], rel=0.1)
+    # Validations add a tenth, and both figures are rounded to two digits.
+    assert long["seconds"] == pytest.approx(1100 * long["seconds_per_step"], rel=0.1)
     assert long["seconds"] > 20 * short["seconds"]
     assert short["peak_memory_bytes"] > 1e8
 
