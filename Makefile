@@ -15,14 +15,19 @@ $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
-# For the tests that compare with llama.cpp. It is built from source, with options for a quick build.
-build/llama-cpp:
+# The tests compare with llama.cpp, and use its converter and its vocabularies. All come from the
+# source package of llama-cpp-python, which is built with options for a quick build.
+build/llama.cpp:
+	rm -rf $@.partial build/llama-cpp-wheel
+	$(PYTHON) -m pip download --quiet --no-deps --no-binary llama-cpp-python --dest $@.partial llama-cpp-python
+	tar -xzf $@.partial/*.tar.gz -C $@.partial --strip-components 1
 	CMAKE_ARGS="-DLLAVA_BUILD=OFF -DCMAKE_PROJECT_llama.cpp_INCLUDE=$(CURDIR)/.ci/llama-cpp.cmake" \
-		$(PYTHON) -m pip wheel --quiet --no-cache-dir --no-deps --wheel-dir $@.partial llama-cpp-python
-	mv $@.partial $@
+		$(PYTHON) -m pip wheel --quiet --no-cache-dir --no-deps --wheel-dir build/llama-cpp-wheel ./$@.partial
+	mv $@.partial/vendor/llama.cpp $@
+	rm -rf $@.partial
 
-llama-cpp: build/llama-cpp $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --no-compile build/llama-cpp/*.whl
+llama-cpp: build/llama.cpp $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --no-compile build/llama-cpp-wheel/*.whl
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal

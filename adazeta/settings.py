@@ -120,7 +120,10 @@ class _Settings:
 class ModelSettings(_Settings):
     """Which model is loaded, and how."""
 
-    model: Any = setting(MISSING, object, "a hub id, a folder or a .gguf file")
+    model: Any = setting(
+        MISSING, object, "a GGUF file, a folder, a hub id, owner/repo:Q4_K_M or ollama:NAME:TAG"
+    )
+    revision: str | None = setting(None, str, "a branch, tag or commit of a model on the hub")
     dtype: str = setting(
         "auto",
         str,
@@ -361,9 +364,10 @@ class ExportSettings(CommonSettings):
         MISSING, str, "a run, or a peft LoRA: a folder or a hub id", metavar="DIR"
     )
     format: str = setting(
-        MISSING, str, "what to write", choices=("peft", "gguf", "merged", "adazeta")
+        MISSING, str, "what to write", choices=("peft", "gguf", "merged", "merged-gguf", "adazeta")
     )
-    output: str = setting(MISSING, str, "a folder or, for gguf, a file", metavar="PATH")
+    output: str = setting(MISSING, str, "a folder, or a .gguf file", metavar="PATH")
+    keep_size: bool = setting(False, bool, "for merged-gguf: keep each tensor's type")
     overwrite: bool = setting(False, bool, "replace an earlier export at --output")
 
 

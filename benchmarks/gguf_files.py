@@ -8,7 +8,6 @@ It shares nothing with the reader that it tests.
 
 from __future__ import annotations
 
-import ctypes
 import json
 import sys
 from collections.abc import Iterator
@@ -19,8 +18,11 @@ import gguf
 import numpy as np
 import torch
 import transformers
+from huggingface_hub import snapshot_download
 
+from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES
 from adazeta.runtime.files import cache_dir
+from benchmarks.llama_cpp_tools import Conversion, convert, quantize
 
 Kind = gguf.GGMLQuantizationType
 _ARCHITECTURES = {
@@ -55,8 +57,15 @@ _FRACTIONS = {
     "residual_multiplier": "residual_scale",
     "logits_scaling": "logit_scale",
 }
-# Where a block's fp16 scales are.
-_SCALES_AT = {Kind.Q4_K: (0, 2), Kind.Q5_K: (0, 2), Kind.Q6_K: (208,)}
+# Where a block's fp16 scales are, if not at its start alone.
+_SCALES_AT = {
+    **dict.fromkeys(("Q4_1", "Q5_1", "Q4_K", "Q5_K"), (0, 2)),
+    "Q2_K": (80, 82),
+    "Q3_K": (108,),
+    "Q6_K": (208,),
+    "TQ1_0": (52,),
+    "TQ2_0": (64,),
+}
 
 
 def writer_for(config: Any, tokenizer: Any, path: Path, **options: Any) -> gguf.GGUFWriter:
@@ -146,68 +155,76 @@ def add_weights(writer: gguf.GGUFWriter, model: Any, kind: Kind = Kind.F32) -> N
         writer.add_tensor(name, values, raw_dtype=own)
 
 
-def random_blocks(shape: tuple[int, ...], kind: Kind, seed: int = 0) -> np.ndarray:
-    """The bytes of random weights. The gguf package cannot quantize to the K types."""
-    random = np.random.default_rng(seed)
-    if kind not in _SCALES_AT:
-        return gguf.quantize(random.normal(0, 0.02, shape).astype(np.float32), kind)
-    size = gguf.GGML_QUANT_SIZES[kind][1]
-    count = int(np.prod(shape)) // 256
+def random_blocks(shape: tuple[int, ...], kind: str, seed: int = 0) -> np.ndarray:
+    """Return the bytes of random weights of a usual size, with no time spent on quantizing."""
+    _, weights, size = GGUF_TYPES[kind]
+    random, count = np.random.default_rng(seed), int(np.prod(shape)) // weights
+    if kind in FLOAT_TYPES:
+        values = torch.from_numpy(random.normal(0, 0.02, shape)).to(FLOAT_TYPES[kind])
+        return values.view(torch.uint8).numpy()
     blocks = np.frombuffer(bytearray(random.bytes(count * size)), np.uint8).reshape(count, size)
-    # A minimum of 7.5 steps centres four bits on zero.
-    units = {Kind.Q4_K: (6e-5, 4.5e-4), Kind.Q5_K: (3e-5, 4.65e-4), Kind.Q6_K: (1e-5,)}[kind]
-    for at, unit in zip(_SCALES_AT[kind], units, strict=True):
-        blocks[:, at : at + 2] = np.array([unit], np.float16).view(np.uint8)
+    if kind == "MXFP4":
+        blocks[:, 0] = 119 + blocks[:, 0] % 2
+    elif kind == "NVFP4":
+        blocks[:, :4] %= 12
+    elif kind == "IQ1_M":  # the top of its scale is in the last byte
+        blocks[:, 55] = blocks[:, 55] & 15 | 16
+    else:
+        bits = 8 * size / weights
+        unit = 0.06 / 2**bits / (1 if weights < 256 or kind.startswith("TQ") else 40)
+        # A minimum of 7.5 steps centres four bits on zero.
+        minimum = (2 ** int(bits) - 1) / 2 * (-1 if weights == 32 else 1)
+        for at, times in zip(_SCALES_AT.get(kind, (0,)), (1, minimum), strict=False):
+            blocks[:, at : at + 2] = np.array([unit * times], np.float16).view(np.uint8)
     return blocks.reshape(*shape[:-1], -1)
 
 
-def _kept(name: str) -> tuple[Path, Path]:
+def cached_place(name: str) -> tuple[Path, Path]:
     """A file's place in the cache, and where it is written first."""
     (folder := cache_dir() / "benchmark-models").mkdir(parents=True, exist_ok=True)
     return folder / f"{name}.gguf", folder / f"{name}.partial"
 
 
 def smollm2(size: str) -> Path:
-    """In Q4_K_M, by llama.cpp's own quantizer."""
-    path, partial = _kept(f"SmolLM2-{size}-Instruct-Q4_K_M")
+    """In Q4_K_M, by llama.cpp's own converter and quantizer."""
+    path, partial = cached_place(f"SmolLM2-{size}-Instruct-Q4_K_M")
     if path.exists():
         return path
-    import llama_cpp
-
     name, wide = f"HuggingFaceTB/SmolLM2-{size}-Instruct", path.with_suffix(".bf16")
-    model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.bfloat16)
-    writer = writer_for(model.config, transformers.AutoTokenizer.from_pretrained(name), wide)
-    add_weights(writer, model, Kind.BF16)
-    finish(writer)
-    options = llama_cpp.llama_model_quantize_default_params()
-    options.ftype = llama_cpp.LLAMA_FTYPE_MOSTLY_Q4_K_M
-    if llama_cpp.llama_model_quantize(bytes(wide), bytes(partial), ctypes.byref(options)):
-        raise RuntimeError(f"llama.cpp could not quantize {wide}.")
+    folder = snapshot_download(name, allow_patterns=["*.json", "*.txt", "model.safetensors"])
+    convert(Conversion(Path(folder), wide, ["--outtype", "bf16"]))
+    quantize(wide, partial, "Q4_K_M")
     wide.unlink()
     return partial.replace(path)
 
 
-def random_8b() -> Path:
-    """With Q4_K_M's mix of types, and SmolLM2's tokens at the start of its vocabulary."""
-    path, partial = _kept("random-8B-Q4_K_M")
+def random_llama(name: str, kind: str = "Q4_K_M", **sizes: int) -> Path:
+    """With Q4_K_M's mix of types or all in one type, and SmolLM2's tokens at the start of its
+    vocabulary.
+    """
+    path, partial = cached_place(f"random-{name}-{kind}")
     if path.exists():
         return path
-    sizes = {"intermediate_size": 14336, "num_key_value_heads": 8, "vocab_size": 128256}
-    config = transformers.LlamaConfig(max_position_embeddings=8192, **sizes)
+    config = transformers.LlamaConfig(max_position_embeddings=8192, **{"vocab_size": 49152} | sizes)
     tokenizer = transformers.AutoTokenizer.from_pretrained("HuggingFaceTB/SmolLM2-135M-Instruct")
     with torch.device("meta"):
         model = transformers.LlamaForCausalLM(config)
     writer = writer_for(config, tokenizer, partial, use_temp_file=True)
-    for seed, (name, tensor) in enumerate(tensors_of(model, "llama")):
+    for seed, (key, tensor) in enumerate(tensors_of(model, "llama")):
         if tensor.dim() == 1:
-            writer.add_tensor(name, np.ones(tensor.shape, np.float32))
+            writer.add_tensor(key, np.ones(tensor.shape, np.float32))
             continue
-        is_finer = "attn_v" in name or "ffn_down" in name
-        is_finer = name == "output.weight" or (is_finer and int(name.split(".")[1]) % 2 == 0)
-        kind = Kind.Q6_K if is_finer else Kind.Q4_K
-        writer.add_tensor(name, random_blocks(tuple(tensor.shape), kind, seed), raw_dtype=kind)
+        is_finer = "attn_v" in key or "ffn_down" in key
+        is_finer = key == "output.weight" or (is_finer and int(key.split(".")[1]) % 2 == 0)
+        own = kind if kind != "Q4_K_M" else "Q6_K" if is_finer else "Q4_K"
+        blocks = random_blocks(tuple(tensor.shape), own, seed).view(np.int8)
+        writer.add_tensor(key, blocks, tuple(tensor.shape), raw_dtype=GGUF_TYPES[own].number)
     finish(writer)
     return partial.replace(path)
+
+
+def random_8b() -> Path:
+    return random_llama("8B", intermediate_size=14336, num_key_value_heads=8, vocab_size=128256)
 
 
 if __name__ == "__main__":

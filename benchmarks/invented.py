@@ -39,15 +39,15 @@ _STARTS = "Zor Vel Quin Bra Thal Mor Kes Dun Fen Gal Lor Pel Ryn Sul Tav Wex"
 _ENDS = "ania ovik essa umbra idor anth olis urin"
 
 
-def facts(seed: int) -> tuple[list[Chat], dict[str, str]]:
-    """Chats that teach 20 facts, each in three ways. And each asked anew, with its key word."""
+def facts(seed: int) -> tuple[list[Chat], list[Chat]]:
+    """Chats that teach 20 facts, each in three ways, and chats that ask for each in a fourth."""
     order = random.Random(seed)
     words = order.sample([start + end for start in _STARTS.split() for end in _ENDS.split()], 40)
-    rows, tests = [], {}
+    rows, tests = [], []
     for answer, (*teaching, testing) in list(_FACTS.items()) * 5:
         fact = {"thing": words.pop(), "value": words.pop()}
         rows += [chat(question.format(**fact), answer.format(**fact)) for question in teaching]
-        tests[testing.format(**fact)] = fact["value"]
+        tests.append(chat(testing.format(**fact), answer.format(**fact)))
     return rows, tests
 
 

@@ -3,14 +3,19 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 7
+#define AZ_ABI 8
 #define AZ_MOST_LORAS 3
 #define AZ_MOST_MATRICES 3
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
 enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4 };
-enum : int64_t { AZ_INT8, AZ_TABLE4, AZ_Q4_0, AZ_Q4_1, AZ_Q5_0, AZ_Q5_1, AZ_Q8_0, AZ_Q4_K, AZ_Q5_K, AZ_Q6_K };
+// In the order of RUN_BYTES in kernels/layout.py. A format of plain floats is AZ_FLOATS + its type.
+enum : int64_t {
+  AZ_INT8, AZ_TABLE4, AZ_Q4_0, AZ_Q4_1, AZ_Q5_0, AZ_Q5_1, AZ_Q8_0, AZ_Q2_K, AZ_Q3_K, AZ_Q4_K, AZ_Q5_K, AZ_Q6_K,
+  AZ_IQ2_XXS, AZ_IQ2_XS, AZ_IQ3_XXS, AZ_IQ1_S, AZ_IQ4_NL, AZ_IQ3_S, AZ_IQ2_S, AZ_IQ4_XS, AZ_IQ1_M,
+  AZ_TQ1_0, AZ_TQ2_0, AZ_MXFP4, AZ_NVFP4, AZ_Q1_0, AZ_Q2_0, AZ_FLOATS
+};
 
 // See Rows in kernels/layout.py.
 struct AzRows {
@@ -121,13 +126,42 @@ struct AzAttentionBackward {
   AzHeads q_grad, k_grad, v_grad;
 };
 
+// See Runs in kernels/layout.py.
+struct AzRun {
+  int32_t start, length, source, target;
+};
+
+// Backward, x is the gradient in the output, `out` that in x, and `states` that in the states.
+struct AzConvolution {
+  const float *x, *weight;  // [lanes, tokens, channels] and [taps, channels]
+  float *states, *out;      // [slots, lanes, taps - 1, channels], and as x
+  const AzRun* runs;
+  int64_t n_runs, lanes, tokens, channels, taps, threads;
+};
+
+struct AzDeltaRule {
+  const float* qkv;           // [lanes, tokens, 2 * key_heads * key_dim + heads * value_dim]
+  const float *decay, *beta;  // [lanes, tokens, heads]
+  float* states;              // [slots, lanes, heads, key_dim, value_dim]
+  float* out;                 // [lanes, tokens, heads * value_dim]
+  const AzRun* runs;
+  int64_t n_runs, slots, lanes, tokens, key_heads, heads, key_dim, value_dim, threads;
+};
+
+struct AzDeltaRuleBackward {
+  AzDeltaRule forward;  // its `out` is the gradient in the output, and its `states` do not change
+  float *states_grad, *qkv_grad, *decay_grad, *beta_grad;
+};
+
 // See Codes in kernels/layout.py.
 struct AzWeights {
   const uint8_t* data;
-  const float *scales, *table;
+  const float* scales;
+  const void* table;
   const int64_t* order;
   int64_t format, block, outputs, inputs;
   int64_t run_bytes;  // of 256 weights
+  int64_t first_row;  // of this matrix, in a stack of them
 };
 
 struct AzDequantize {
@@ -141,6 +175,13 @@ struct AzIntegerMatmul {
   void* out;      // the other of those two shapes
   int64_t rows, dtype, transposed, bits, count, threads;
   AzWeights weights[AZ_MOST_MATRICES];
+};
+
+// The matrices of `each` are those of the first expert, and its rows are sorted by expert.
+struct AzGroupedMatmul {
+  AzIntegerMatmul each;
+  const int32_t* ends;  // [experts]: where each one's rows end
+  int64_t experts;
 };
 
 struct AzMatmul {

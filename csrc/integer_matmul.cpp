@@ -321,3 +321,25 @@ AZ_EXPORT void az_integer_matmul([[maybe_unused]] const AzIntegerMatmul* args) {
   if (args->bits == 7) run<PairedDot>(*args);
 #endif
 }
+
+// A thread takes whole experts if there are enough of them, and else the threads share each.
+AZ_EXPORT void az_grouped_integer_matmul(const AzGroupedMatmul* args) {
+  const AzIntegerMatmul& all = args->each;
+  const auto start = [&](int64_t expert) { return expert ? args->ends[expert - 1] : 0; };
+  std::vector<int64_t> used;
+  for (int64_t expert = 0; expert < args->experts; ++expert)
+    if (args->ends[expert] > start(expert)) used.push_back(expert);
+  int64_t depth = all.weights[0].inputs, columns = 0;
+  for (int64_t i = 0; i < all.count; ++i) columns += all.weights[i].outputs;
+  if (all.transposed) std::swap(depth, columns);
+  const bool by_expert = int64_t(used.size()) >= 2 * all.threads;
+  parallel_items(used.size(), by_expert ? all.threads : 1, [&](int64_t item) {
+    const int64_t expert = used[item], first = start(expert);
+    AzIntegerMatmul own = all;
+    own.x = static_cast<const float*>(all.x) + first * depth;
+    own.out = static_cast<float*>(all.out) + first * columns;
+    own.rows = args->ends[expert] - first, own.threads = by_expert ? 1 : all.threads;
+    for (AzWeights& w : own.weights) w.first_row = expert * w.outputs;
+    az_integer_matmul(&own);
+  });
+}

@@ -80,3 +80,10 @@ def power_of_two(top: tl.tensor) -> tl.tensor:
     """The scale of a row of Rows, from its largest values."""
     exponent = tl.max(top, 0).to(tl.int32, bitcast=True) & 0x7F800000
     return tl.maximum(exponent, 27 << 23).to(tl.float32, bitcast=True)  # 2^-100 at least
+
+
+@triton.jit
+def slots_of(run: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Load a run's source and target, as [1, 1]: the interpreter cannot mask by a scalar."""
+    run += tl.zeros((1, 1), tl.int32)
+    return tl.load(run + 2), tl.load(run + 3)

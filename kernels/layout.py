@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from ctypes import Structure
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,6 +83,43 @@ class Segments:
 
 
 @dataclass(frozen=True, slots=True)
+class Runs:
+    """The runs of tokens that a recurrent layer goes through, in order. They cover all tokens.
+
+    A row of `table` is (start, length, source, target). The run starts from the state in the slot
+    `source`, and leaves its final one in `target`. -1 means zeros, or that the state is not kept. A
+    run with no tokens copies a state.
+    """
+
+    table: Tensor  # [runs, 4], int32, on the device
+    rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device) -> Runs:
+        return cls(upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows))
+
+    def check(self, tokens: int, slots: int, tensors: Sequence[Tensor]) -> None:
+        """Kernels trust the table, and the tensors' layout."""
+        starts, lengths, sources, targets = zip(*self.rows, strict=True)
+        is_within = max(map(sum, zip(starts, lengths, strict=True))) <= tokens == sum(lengths)
+        if not is_within or max(*sources, *targets) >= slots:
+            raise ValueError(f"The runs do not fit {tokens} tokens and {slots} slots.")
+        if any(t.dtype != torch.float32 or not t.is_contiguous() for t in tensors):
+            raise ValueError("A recurrent layer's tensors must be contiguous fp32.")
+
+
+# All queries, keys and values side by side, [lanes, tokens, ...]; and the logarithm of the decay
+# and beta, each [lanes, tokens, value heads].
+DeltaInputs = tuple[Tensor, Tensor, Tensor]
+
+
+def key_heads_of(qkv: Tensor, states: Tensor) -> int:
+    """Each key head serves a run of value heads."""
+    *_, heads, key_dim, value_dim = states.shape
+    return (qkv.shape[-1] - heads * value_dim) // (2 * key_dim)
+
+
+@dataclass(frozen=True, slots=True)
 class AttentionRule:
     """Which keys a query sees, and how it scores them."""
 
@@ -108,18 +145,48 @@ class LowRank:
         return slice(self.column, self.column + len(self.up))
 
 
-# The formats that have kernels, in csrc/api.h's order, with the bytes that 256 weights take.
-RUN_BYTES = {
-    "int8": 256,
-    "table4": 128,
-    "Q4_0": 144,
-    "Q4_1": 160,
-    "Q5_0": 176,
-    "Q5_1": 192,
-    "Q8_0": 272,
-    "Q4_K": 144,
-    "Q5_K": 176,
-    "Q6_K": 210,
+class GGUFType(NamedTuple):
+    number: int  # in a file
+    weights: int  # of a block
+    nbytes: int  # of a block
+
+
+GGUF_TYPES = {
+    "Q4_0": GGUFType(2, 32, 18),
+    "Q4_1": GGUFType(3, 32, 20),
+    "Q5_0": GGUFType(6, 32, 22),
+    "Q5_1": GGUFType(7, 32, 24),
+    "Q8_0": GGUFType(8, 32, 34),
+    "Q2_K": GGUFType(10, 256, 84),
+    "Q3_K": GGUFType(11, 256, 110),
+    "Q4_K": GGUFType(12, 256, 144),
+    "Q5_K": GGUFType(13, 256, 176),
+    "Q6_K": GGUFType(14, 256, 210),
+    "IQ2_XXS": GGUFType(16, 256, 66),
+    "IQ2_XS": GGUFType(17, 256, 74),
+    "IQ3_XXS": GGUFType(18, 256, 98),
+    "IQ1_S": GGUFType(19, 256, 50),
+    "IQ4_NL": GGUFType(20, 32, 18),
+    "IQ3_S": GGUFType(21, 256, 110),
+    "IQ2_S": GGUFType(22, 256, 82),
+    "IQ4_XS": GGUFType(23, 256, 136),
+    "IQ1_M": GGUFType(29, 256, 56),
+    "TQ1_0": GGUFType(34, 256, 54),
+    "TQ2_0": GGUFType(35, 256, 66),
+    "MXFP4": GGUFType(39, 32, 17),
+    "NVFP4": GGUFType(40, 64, 36),
+    "Q1_0": GGUFType(41, 128, 18),
+    "Q2_0": GGUFType(42, 64, 18),
+    "F32": GGUFType(0, 1, 4),
+    "BF16": GGUFType(30, 1, 2),
+    "F16": GGUFType(1, 1, 2),
+}
+FLOAT_TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
+NON_LINEAR_VALUES = -127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113
+FP4_VALUES = 0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12  # twice those of E2M1
+# All formats of weights, in csrc/api.h's order, with the bytes that 256 weights take.
+RUN_BYTES = {"int8": 256, "table4": 128} | {
+    name: kind.nbytes * 256 // kind.weights for name, kind in GGUF_TYPES.items()
 }
 MOST_MATRICES = 3  # that share an integer matmul
 
@@ -130,7 +197,8 @@ class Codes:
 
     bitsandbytes' two formats have one of `scales` for each `block` of weights. In int8 a byte is a
     signed number of 127ths. In table4 it holds two indices into a `table`, the first in its high
-    half. Any other format is one of GGUF's types, whose blocks hold their own scales.
+    half. Any other format is one of GGUF's types, whose blocks hold their own scales. For those
+    that have a codebook, `table` is that.
     """
 
     format: str

@@ -15,12 +15,18 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from adazeta.data.example import Example
 from adazeta.kernels.layout import Draw, TensorTable
 from adazeta.ops.noise import noise
+from benchmarks import llama_cpp_tools
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not SHARED.is_dir(), reason="the sample data sets are absent")
 
 IN_CI = bool(os.environ.get("CI"))  # there, what a test lacks is a failure and no reason to skip
+
+
+def llama_cpp_source_or_skip():
+    if not (IN_CI or llama_cpp_tools.SOURCE.is_dir()):
+        pytest.skip("llama.cpp's source is absent: make llama-cpp")
 
 
 def llama_cpp_or_skip():

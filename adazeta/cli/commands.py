@@ -120,7 +120,7 @@ def run_export(options: Options) -> None:
     if exported.difference is not None:
         print(f"largest difference from the run's logits: {exported.difference:.2e}")
     print(f"check {exported.verdict}")
-    print(f"wrote {settings.output}")
+    print(f"wrote {settings.output}", *exported.commands, sep="\n")
 
 
 def run_report(options: Options) -> None:

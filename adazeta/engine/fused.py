@@ -30,7 +30,7 @@ from adazeta.ops.rowwise import rowwise, rowwise_backward
 Rotation = tuple[Tensor, Tensor]  # cosines and sines, each [tokens, dim]
 Freeze = Callable[[Sequence[nn.Module]], FrozenLinear]
 
-_GATES: dict[str, RowOp] = {"silu": "swiglu", "swish": "swiglu", "gelu_pytorch_tanh": "geglu"}
+GATES: dict[str, RowOp] = {"silu": "swiglu", "swish": "swiglu", "gelu_pytorch_tanh": "geglu"}
 
 
 def _activation(config: Any) -> str:
@@ -40,7 +40,7 @@ def _activation(config: Any) -> str:
 def can_fuse(block: Any) -> bool:
     """A tensor train on any layer but the two outputs would fall between the fused steps."""
     config = getattr(getattr(block, "self_attn", None), "config", None)
-    if config is None or config.model_type not in FUSIONS or _activation(config) not in _GATES:
+    if config is None or config.model_type not in FUSIONS or _activation(config) not in GATES:
         return False
     if not type(block).__module__.startswith("transformers."):
         return False
@@ -104,7 +104,7 @@ class FusedBlock:
         holder = config if fusion.windowed_by_config else attn
         self.window = getattr(holder, "sliding_window", None) or 0
         self.rotates = getattr(attn, "use_rope", True)
-        self.dim, self.scale, self.gate = attn.head_dim, attn.scaling, _GATES[_activation(config)]
+        self.dim, self.scale, self.gate = attn.head_dim, attn.scaling, GATES[_activation(config)]
         self.heads, self.kv_heads = config.num_attention_heads, config.num_key_value_heads
         self.eps = config.rms_norm_eps
         self.head_norms = (attn.q_norm, attn.k_norm) if hasattr(attn, "q_norm") else None
@@ -357,16 +357,22 @@ class _Norm(Function):
         ctx.eps, ctx.backend = eps, backend
         ctx.save_for_backward(x, gain)
         out = torch.empty_like(x)
-        rowwise("rms_norm", Rows(x.flatten(0, 1)), Rows(out.flatten(0, 1)), gain, eps, backend)
+        rowwise("rms_norm", Rows(x.flatten(0, -2)), Rows(out.flatten(0, -2)), gain, eps, backend)
         return out
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None, None]:
         x, gain = ctx.saved_tensors
         out = torch.empty_like(x)
-        inputs, above, below = (Rows(t.contiguous().flatten(0, 1)) for t in (x, grads[0], out))
+        inputs, above, below = (Rows(t.contiguous().flatten(0, -2)) for t in (x, grads[0], out))
         rowwise_backward("rms_norm", inputs, above, below, gain, ctx.eps, backend=ctx.backend)
         return out, None, None, None
+
+
+def rms_norm(x: Tensor, gain: Tensor, eps: float, backend: str) -> Tensor:
+    """Norm along the last axis, in fp32. Autograd can go through this to x."""
+    out: Tensor = _Norm.apply(x.contiguous(), gain.detach(), eps, backend)  # type: ignore[no-untyped-call]
+    return out
 
 
 class FusedStack(Stack):
@@ -394,9 +400,8 @@ class FusedStack(Stack):
 
     def leave(self, hidden: Tensor) -> Tensor:
         block = self.fused[-1]
-        gain, backend = gain_of(self.trunk.norm, block.gemma), self.state.backend
-        out: Tensor = _Norm.apply(hidden, gain, block.eps, backend)  # type: ignore[no-untyped-call]
-        return out
+        gain = gain_of(self.trunk.norm, block.gemma)
+        return rms_norm(hidden, gain, block.eps, self.state.backend)
 
     def backward(self, index: int, hidden: Tensor, grad: Tensor, needs_input_grad: bool) -> Tensor:
         return self.fused[index].backward(hidden, self._rotations[index], grad, needs_input_grad)

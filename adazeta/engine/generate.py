@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from adazeta.data.tokenize.chat_template import Tags
 from adazeta.engine.batch import Packed, split_by_cost, token_places
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
+from adazeta.engine.state import WORKING_SLOTS
 from adazeta.kernels.layout import Segments, upload
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.loading import position_limit
@@ -41,12 +43,15 @@ class KVCache:
     """For each attention, a tensor [keys and values, kv heads, places, dim].
 
     Its first places take the tokens of the pass that is under way, one for each sequence. After
-    them each sequence has a *slot*, a run of places for its earlier tokens.
+    them each sequence has a *slot*, a run of places for its earlier tokens. A recurrent layer has a
+    state for each sequence instead, after those that a pass works in.
     """
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.places = device, 0
         self.tensors: list[Tensor] = []
+        self._states: list[list[Tensor]] = []
+        self._state_count = 0
 
     def index(self, runs: Sequence[range]) -> Tensor:
         places = torch.tensor([place for run in runs for place in run], dtype=torch.long)
@@ -61,6 +66,22 @@ class KVCache:
             self.tensors[at] = self._blank(old).index_copy_(2, target, old.index_select(2, source))
         return starts
 
+    def rearrange_states(self, kept: Sequence[int], count: int) -> range:
+        """Make states for `count` sequences, the first from those `kept`. Returns their slots."""
+        self._state_count = WORKING_SLOTS + count
+        source = upload(
+            torch.tensor([0] * WORKING_SLOTS + [*kept] + [0] * (count - len(kept))), self.device
+        )
+        for layer in self._states:
+            layer[:] = [states.index_select(0, source) for states in layer]
+        return range(WORKING_SLOTS, self._state_count)
+
+    def states(self, layer: int, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        if layer == len(self._states):
+            count, device = self._state_count, self.device
+            self._states.append([torch.zeros(count, 1, *shape, device=device) for shape in shapes])
+        return self._states[layer]
+
     def _blank(self, like: Tensor) -> Tensor:
         return like.new_empty(2, like.shape[1], self.places, like.shape[3])
 
@@ -71,12 +92,21 @@ class KVCache:
 
 
 @dataclass(frozen=True)
-class Filling:
+class _Store:
+    cache: KVCache
+    state_sources: Mapping[int, int]
+    state_targets: Mapping[int, Sequence[int]]
+
+    def states(self, layer: int, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        return self.cache.states(layer, shapes)
+
+
+@dataclass(frozen=True)
+class Filling(_Store):
     """Fills the cache in a pass over prompts. Its `tokens` go to `places`; a token may go to
     several.
     """
 
-    cache: KVCache
     tokens: Tensor
     places: Tensor
 
@@ -86,10 +116,9 @@ class Filling:
 
 
 @dataclass(frozen=True)
-class Extending:
+class Extending(_Store):
     """For a pass over one new token of each sequence, which goes to the end of its slot."""
 
-    cache: KVCache
     ends: Tensor
 
     def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,6 +148,7 @@ class Request:
     answer: list[int] = field(default_factory=list)
     on_token: Callable[[int], None] | None = None  # is told each as soon as it is written
     slot: int = 0  # where its keys start in the cache
+    state_slot: int = 0  # where its recurrent states are
 
     @property
     def length(self) -> int:
@@ -148,7 +178,10 @@ class Decoder:
         costs, budget = Costs.of(engine.model.config), engine.budget
         self._pass_tokens = max(budget.tokens // 4, 1)
         room = budget.cache_bytes + (budget.tokens - self._pass_tokens) * costs.in_pass
-        self._places = room // (2 * costs.keys * costs.blocks)
+        place = 2 * costs.keys * max(costs.blocks - len(engine.recurrent), 1)
+        states = sum(4 * math.prod(s) for layer in engine.recurrent for s in layer.state_shapes())
+        self._state_places = states // place  # that take as much room as a sequence's states
+        self._places = room // place - WORKING_SLOTS * self._state_places
 
     def run(self, requests: Sequence[Request]) -> None:
         """Fill in their answers."""
@@ -164,18 +197,21 @@ class Decoder:
     def _size(self, request: Request) -> int:
         return request.length + min(_ROUND, self.limits.of(request) - len(request.answer))
 
+    def _cost(self, request: Request) -> int:
+        return self._size(request) + self._state_places
+
     def _plan(
         self, active: list[Request], waiting: deque[Request]
     ) -> tuple[list[Request], list[Request]]:
         """Which go on, and which join them. One that has no room waits, and is read again."""
-        used, joining = sum(map(self._size, active)), list[Request]()
+        used, joining = sum(map(self._cost, active)), list[Request]()
         while used > self._places and len(active) > 1:
             waiting.appendleft(active.pop())
-            used -= self._size(waiting[0])
+            used -= self._cost(waiting[0])
         most = _MAX_SEQUENCES.get(self.cache.device.type, self.engine.budget.tokens)
         while waiting and len(active) + len(joining) < most:
             # A newcomer needs room for its next round too, or it would soon be waiting again.
-            needed = self._size(waiting[0])
+            needed = self._cost(waiting[0])
             if used and used + needed + _ROUND * (len(active) + len(joining)) > self._places:
                 break
             joining.append(waiting.popleft())
@@ -187,8 +223,9 @@ class Decoder:
         everyone = [*kept, *joining]
         held = [range(request.slot, request.slot + request.length) for request in kept]
         starts = self.cache.rearrange(held, list(map(self._size, everyone)))
-        for request, start in zip(everyone, starts, strict=True):
-            request.slot = start
+        slots = self.cache.rearrange_states([r.state_slot for r in kept], len(everyone))
+        for request, start, slot in zip(everyone, starts, slots, strict=True):
+            request.slot, request.state_slot = start, slot
         alike: dict[object, list[Request]] = defaultdict(list)
         for request in joining:
             alike[tuple(request.example.prompt), *request.answer].append(request)
@@ -207,7 +244,10 @@ class Decoder:
             for request in group:
                 tokens += runs
                 slots.append(range(request.slot, request.slot + request.length))
-        keys = Filling(self.cache, self.cache.index(tokens), self.cache.index(slots))
+        ends = {
+            runs[-1][-1]: [r.state_slot for r in g] for g, runs in zip(groups, places, strict=True)
+        }
+        keys = Filling(self.cache, {}, ends, self.cache.index(tokens), self.cache.index(slots))
         return self.engine.hidden(batch, keys)[0]
 
     def _is_finished(self, request: Request) -> bool:
@@ -240,7 +280,8 @@ class Decoder:
         segments = Segments.of([(i, 1, r.slot, r.length - 1) for i, r in enumerate(active)], device)
         none = own[:0]  # no answer is scored
         batch = Packed(tokens, positions, segments, own, none, none, none, none, False)
-        return self.engine.hidden(batch, Extending(self.cache, ends), trim=False)[0]
+        states = {at: request.state_slot for at, request in enumerate(active)}
+        return self.engine.hidden(batch, Extending(self.cache, states, {}, ends), trim=False)[0]
 
 
 class _ForceToken(LogitsProcessor):

@@ -30,22 +30,25 @@ from adazeta.engine.batch import (
     split_by_cost,
 )
 from adazeta.engine.engine import Engine, Loss, row_losses, teachers_from
-from adazeta.engine.fused import FusedStack
+from adazeta.engine.fused import GATES, FusedStack
 from adazeta.engine.head import Link, TrainedLinear, Vocabulary, answer_scores
 from adazeta.engine.linear import FrozenLinear
+from adazeta.engine.parts import GatedMlp, GroupedExperts, Norm, can_group
+from adazeta.engine.recurrent import RECURRENT, Recurrent
 from adazeta.engine.stack import Encoded, Inputs, Stack, Trunk, encoder_inputs
 from adazeta.engine.state import KeyStore, Lanes, PassState, TrainFactors
 from adazeta.engine.stock import (
     InOwnType,
     LaneLinear,
     StockStack,
-    experts_in_fp32,
     using_packed_attention,
 )
 from adazeta.engine.tracing import Returns, Trace
 from adazeta.kernels.layout import upload
 from adazeta.models.budget import Budget
-from adazeta.models.quantized import ExpertStack, in_floats, packed_weight
+from adazeta.models.families import family_of
+from adazeta.models.families.base import Parts
+from adazeta.models.quantized import packed_weight
 from adazeta.models.sources import is_encoder
 from adazeta.models.streaming import streamer_of
 from adazeta.models.structure import (
@@ -53,12 +56,11 @@ from adazeta.models.structure import (
     device_of,
     is_experts,
     linear_layers,
-    takes_one_expert_at_a_time,
 )
-from adazeta.nn.inject import adapter_parameters, has_adapters, installation
+from adazeta.nn.inject import CHILD, LowRankAdapter, adapter_parameters, has_adapters, installation
 from adazeta.ops import matmul as matmuls
 from adazeta.ops.noise import LaneClosure, Probes
-from adazeta.ops.quantized_matmul import INTEGER_MATMULS, PackedWeight, fastest_integers
+from adazeta.ops.quantized_matmul import INTEGER_MATMULS, fastest_integers
 from adazeta.runtime.ranks import even_part
 
 # From the fastest: our own block; the model's on packed rows; the model's on padded rows.
@@ -75,6 +77,15 @@ Recall = Callable[[Sequence[Example], Callable[[], Tensor]], Tensor]
 def is_swappable(layer: nn.Module) -> bool:
     """A subclass may do more than multiply."""
     return type(layer) in (nn.Linear, Conv1D) or packed_weight(layer) is not None
+
+
+def _can_share_a_gate(layers: Sequence[Any]) -> bool:
+    """A tensor-train adapter on either of the first two would fall between the fused steps."""
+    if not all(layer is not None and is_swappable(layer) for layer in layers):
+        return False
+    return all(
+        isinstance(a, LowRankAdapter | None) for a in (m._modules.get(CHILD) for m in layers[:2])
+    )
 
 
 @dataclass(frozen=True)
@@ -99,6 +110,8 @@ class SwappedModel(Engine):
         self.state = PassState(device_of(model), backend, TrainFactors(model))
         self.state.streamer = streamer_of(model)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
+        self._parts = family.parts if (family := family_of(structure.config)) else None
+        self.recurrent: list[Recurrent] = []
         stacks = [structure.blocks, *([structure.encoder] if structure.encoder else [])]
         layers: list[Any] = [layer for stack in stacks for _, layer in linear_layers(stack)]
         quantized = any(map(packed_weight, layers))
@@ -142,9 +155,6 @@ class SwappedModel(Engine):
         self._undo.callback(frozen.close)
         return frozen
 
-    def _expert_matmul(self, weights: Sequence[PackedWeight], dtype: torch.dtype) -> matmuls.Matmul:
-        return self.state.integer_matmul(weights, dtype) or in_floats(weights, dtype)
-
     def _widen_small_weights(self, structure: Structure, layers: Sequence[nn.Module]) -> None:
         """All but the embeddings, the experts and the blocks' matrices are fp32 during a pass."""
         links = [link for link in self.head_layout.outer if isinstance(link, nn.Module)]
@@ -155,10 +165,9 @@ class SwappedModel(Engine):
         kept += [layer for layer in layers if not is_swappable(layer)]
         for module in kept:
             weights = [t for t in module.parameters(recurse=False) if t.is_floating_point()]
-            quantized = any(isinstance(child, ExpertStack) for child in module.children())
-            widens = quantized or (self.state.device.type == "cpu" and self._dtype.itemsize < 4)
-            if widens and takes_one_expert_at_a_time(module):
-                self._swap(module, experts_in_fp32(module, self._expert_matmul))
+            if can_group(module):
+                is_only_added = self._parts is not None and not self._parts.has_output_norms
+                self._swap(module, GroupedExperts(module, is_only_added, self.state))
             elif weights and weights[0].itemsize < 4:
                 self._swap(module, InOwnType(module, weights[0].dtype))
         large = {tensor for module in kept for tensor in module.parameters(recurse=False)}
@@ -169,18 +178,45 @@ class SwappedModel(Engine):
         ]
         self._wide = [torch.empty_like(tensor, dtype=torch.float32) for tensor in self._narrow]
 
+    def _fuse_parts(self, structure: Structure, parts: Parts) -> set[nn.Module]:
+        """Swap a family's norms, recurrent layers and feed-forward networks. Returns the linear
+        layers of the last.
+        """
+        gate, fused = (
+            GATES.get(getattr(structure.config, parts.activation, "silu")),
+            set[nn.Module](),
+        )
+        outermost = {child for block in self.blocks for child in block.children()}
+        for module in structure.trunk.modules():
+            kind, layers = type(module).__name__, [getattr(module, n, None) for n in parts.mlp]
+            if kind.endswith("RMSNorm"):
+                self._swap(module, Norm(module, parts.norms_add_one, self.state))
+            elif kind in RECURRENT:
+                self.recurrent.append(RECURRENT[kind](module, self.state))
+                self._swap(module, self.recurrent[-1])
+            elif gate and kind.endswith("MLP") and _can_share_a_gate(layers):
+                frozen = self._freeze(layers[:2]), self._freeze(layers[2:])
+                is_only_added = module in outermost and not parts.has_output_norms
+                self._swap(module, GatedMlp(module, frozen, gate, is_only_added))
+                fused.update(filter(None, layers))
+        return fused
+
     def _stacks(
         self, structure: Structure, layers: Sequence[nn.Module], returns: Returns
     ) -> tuple[Stack, Stack | None]:
         """The trunk's, and that of an encoder before it."""
         if self.level == "fused":
             return FusedStack(structure, self._freeze, self.state), None
+        parts = self._parts if self.level == "packed" else None
+        fused = self._fuse_parts(structure, parts) if parts else set()
         for layer in filter(is_swappable, layers):
-            self._swap(layer, LaneLinear(self._freeze([layer])))
+            if layer not in fused:
+                self._swap(layer, LaneLinear(self._freeze([layer])))
         for module in self.blocks.modules():
             if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
                 self._swap(module, nn.GELU("tanh"))
-        stack = StockStack(structure.trunk, structure.blocks, returns, self.state)
+        last_norm = parts.last_norm if parts else None
+        stack = StockStack(structure.trunk, structure.blocks, returns, self.state, last_norm)
         if structure.encoder_blocks is None:
             return stack, None
         return stack, StockStack(structure.encoder, structure.encoder_blocks, returns, self.state)

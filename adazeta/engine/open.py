@@ -20,6 +20,7 @@ from adazeta.engine.tracing import Trace, difference, trace
 from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.models.budget import Budget
+from adazeta.models.families import family_of
 from adazeta.models.quantized import packed_weight
 from adazeta.models.sources import is_encoder
 from adazeta.models.streaming import Streamer
@@ -85,8 +86,10 @@ def _checked_structure(model: Any) -> Structure:
 
 def _levels(structure: Structure, head_layout: HeadLayout) -> list[Level]:
     """List the levels that are worth trying, fastest first."""
+    family = family_of(structure.config)
     convolves = any(isinstance(module, nn.Conv1d) for module in structure.blocks.modules())
-    if convolves or structure.encoder or not structure.trunk._supports_attention_backend:
+    can_pack = structure.trunk._supports_attention_backend and not (convolves or structure.encoder)
+    if not (can_pack or (family and family.parts)):
         return ["padded"]
     fuses = head_layout.pooling != "mean" and all(map(can_fuse, structure.blocks))
     return ["fused", "packed", "padded"] if fuses else ["packed", "padded"]
@@ -96,7 +99,8 @@ def _compare(engine: LaneEngine, stock: Trace) -> None:
     batch = engine.pack(stock.examples)
     with engine.swapped():
         features = engine.head_layout.features(engine.hidden(batch))[0, -len(stock.features) :]
-    if engine.level != "padded" and engine.state.attentions < len(engine.blocks):
+    mixers = engine.state.attentions + engine.state.recurrences
+    if engine.level != "padded" and mixers < len(engine.blocks):
         raise Unsupported("not all of its blocks go through transformers' attention interface")
     error = difference(features, stock.features)
     tolerance = _TOLERANCE[min(max(engine.model.dtype.itemsize, 2), 4)]

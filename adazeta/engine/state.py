@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.batch import Packed
-from adazeta.kernels.layout import AdapterWeights, Draw, LowRank, TensorTable
+from adazeta.kernels.layout import AdapterWeights, Draw, LowRank, Runs, TensorTable
 from adazeta.models.streaming import Streamer
 from adazeta.nn.inject import LowRankAdapter
 from adazeta.nn.linear_tt import LinearTT
@@ -24,6 +24,7 @@ from adazeta.runtime.memory import HeapWatch, trim_heap
 
 Pair = tuple[Tensor, Tensor]  # down and up
 
+WORKING_SLOTS = 3  # of recurrent states: after a shared prefix, a prompt, and part of an answer
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
 # Gives a tensor of a shape and a type, with whatever its memory held.
@@ -122,7 +123,20 @@ class Lanes:
 
 
 class KeyStore(Protocol):
-    """The keys and values of tokens that earlier passes have read."""
+    """The keys and values of tokens that earlier passes have read, and the recurrent layers' states
+    after those.
+    """
+
+    @property
+    def state_sources(self) -> Mapping[int, int]:
+        """By the first token of a segment, the slot whose state it carries on."""
+
+    @property
+    def state_targets(self) -> Mapping[int, Sequence[int]]:
+        """By the last token of a segment, the slots that are to get its final state."""
+
+    def states(self, layer: int, shapes: Sequence[Sequence[int]]) -> list[Tensor]:
+        """Return a recurrent layer's states, each [slots, 1, *shape]."""
 
     def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """Take those of this pass's tokens, and give all that this attention attends to."""
@@ -142,11 +156,13 @@ class PassState:
         self.gradients: Mapping[Tensor, Tensor] = {}  # by trained tensor, where its gradient sums
         # Autograd reaches a LoRA through this, even where the layer's input has no gradient.
         self.anchor = torch.zeros((), device=device, requires_grad=True)
-        self._room, self._tile = 1.0, 1
+        self._room, self.tile = 1.0, 1
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
         self.integers: type[IntegerMatmul] | None = None  # for quantized weights, if any is used
         self.streamer: Streamer | None = None
         self.attentions = 0  # how often the pass has gone through packed attention
+        self.recurrences = 0  # and how often through a recurrent layer
+        self.recurrent_tiles: list[tuple[int, Runs]] = []
         self.trims_heap = False  # before each pass: a quantized model's user is short of memory
         self._heap = HeapWatch()
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
@@ -168,12 +184,12 @@ class PassState:
         self, batch: Packed, most_tokens: int, keys: KeyStore | None = None, trim: bool = True
     ) -> None:
         """`most_tokens`, times lanes, go through a matmul at a time."""
-        self.batch, self.keys, self.trim, self._tile = batch, keys, trim, most_tokens
+        self.batch, self.keys, self.trim, self.tile = batch, keys, trim, most_tokens
         room = most_tokens / (len(batch.tokens) * (self.lanes.count if self.lanes else 1))
         # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
         self._room = room if 1 < room <= _NEARLY_FULL else 1.0
         self._views.clear()
-        self.attentions, self.trimmed = 0, False
+        self.attentions, self.recurrences, self.recurrent_tiles, self.trimmed = 0, 0, [], False
         if self.trims_heap:
             trim_heap()
         elif self.device.type == "cpu":
@@ -186,7 +202,7 @@ class PassState:
 
     def tiles(self, tokens: int) -> list[slice]:
         """Even runs of so many tokens. Lanes are not cut: their rows would not be contiguous."""
-        count = 1 if self.lanes else -(-tokens // self._tile)
+        count = 1 if self.lanes else -(-tokens // self.tile)
         return [slice(*ends) for ends in pairwise(tokens * i // count for i in range(count + 1))]
 
     def attended(self, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:

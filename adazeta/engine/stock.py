@@ -7,7 +7,7 @@ with its blocks skipped: once to record their arguments, and once more for what 
 from __future__ import annotations
 
 import contextlib
-import copy
+import math
 from collections.abc import Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
 from functools import partial
@@ -22,8 +22,7 @@ from adazeta.engine.linear import FrozenLinear, Input
 from adazeta.engine.stack import Inputs, Stack
 from adazeta.engine.state import PassState
 from adazeta.errors import Unsupported
-from adazeta.kernels.layout import AttentionRule, Rows
-from adazeta.models.quantized import ExpertMatrix, ExpertStack, MatmulFor
+from adazeta.kernels.layout import AttentionRule, Heads, Rows
 from adazeta.ops.attention import attention, attention_backward
 from adazeta.ops.rowwise import rowwise
 
@@ -59,29 +58,6 @@ class InOwnType(Proxy):
 
         named = {name: cast(value, self.dtype) for name, value in kwargs.items()}
         return cast(self.original(*cast(args, self.dtype), **named), torch.float32)
-
-
-class _Upcasting:
-    def __init__(self, stack: Tensor | ExpertStack, matmul: MatmulFor) -> None:
-        self.stack, self.matmul = stack, matmul
-
-    def __getitem__(self, expert: Any) -> Tensor | ExpertMatrix:
-        if isinstance(self.stack, ExpertStack):
-            return ExpertMatrix(self.stack.parts(int(expert)), torch.float32, self.matmul)
-        return self.stack[expert].float()
-
-
-def experts_in_fp32(experts: Any, matmul: MatmulFor) -> nn.Module:
-    """The same experts, each widened as it is used. Most processors only emulate 16 bits."""
-    wide: nn.Module = copy.copy(experts)
-    own = {name: t for name, t in experts._parameters.items() if t is not None}
-    own |= {name: m for name, m in experts._modules.items() if isinstance(m, ExpertStack)}
-    config = copy.copy(experts.config)
-    config._experts_implementation_internal = "eager"
-    vars(wide).update(
-        {name: _Upcasting(stack, matmul) for name, stack in own.items()}, config=config
-    )
-    return wide
 
 
 def _as_rows(x: Tensor) -> Rows:
@@ -138,24 +114,43 @@ class LaneLinear(Proxy):
         return out
 
 
+def _attend(
+    heads: Heads, sinks: Tensor | None, rule: AttentionRule, backend: str
+) -> tuple[Tensor, Tensor]:
+    """Return attention's result and its log-sums. A head's sink is one more score, with no value,
+    so it only adds to the softmax's denominator.
+    """
+    log_sums = heads[0].new_empty(heads[0].shape[:3], dtype=torch.float32)
+    mixed = attention(heads, rule, None, log_sums, backend)
+    if sinks is None:
+        return mixed, log_sums
+    with_sinks = torch.logaddexp2(log_sums, sinks[:, None] / math.log(2))
+    return mixed.mul_((log_sums - with_sinks).exp2_().mT[..., None]), with_sinks
+
+
 class _Attention(Function):
     @staticmethod
     def forward(
-        ctx: Any, q: Tensor, k: Tensor, v: Tensor, rule: AttentionRule, backend: str
+        ctx: Any,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        sinks: Tensor | None,
+        rule: AttentionRule,
+        backend: str,
     ) -> Tensor:
-        log_sums = q.new_empty(q.shape[:3])
-        mixed = attention((q, k, v), rule, None, log_sums, backend)
+        mixed, log_sums = _attend((q, k, v), sinks, rule, backend)
         ctx.rule, ctx.backend = rule, backend
         ctx.save_for_backward(q, k, v, mixed, log_sums)
         return mixed
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         q, k, v, mixed, log_sums = ctx.saved_tensors
         out = q.new_empty(q.shape), k.new_empty(k.shape), v.new_empty(v.shape)
         grad = grads[0].contiguous()
         attention_backward((q, k, v), ctx.rule, mixed, log_sums, grad, out, ctx.backend)
-        return *out, None, None
+        return *out, None, None, None
 
 
 def _window(module: Any, options: dict[str, Any]) -> int:
@@ -178,10 +173,10 @@ def packed_attention(
     pass's batch.
     """
     scale, window = options.get("scaling"), _window(module, options)
-    causal = getattr(module, "is_causal", True)
+    causal, sinks = getattr(module, "is_causal", True), options.pop("s_aux", None)
     more = [n for n, value in options.items() if isinstance(value, Tensor) and n != "position_ids"]
     if mask is not None or more or (window and not causal):
-        raise Unsupported("its attention has a mask, a bias or sinks of its own")
+        raise Unsupported("its attention has a mask or a bias of its own")
     rule = AttentionRule(
         adazeta.batch.segments,
         causal,
@@ -192,10 +187,10 @@ def packed_attention(
     )
     heads = q, *adazeta.attended(k, v)
     if not torch.is_grad_enabled():
-        mixed = adazeta.attention(lambda: attention(heads, rule, backend=adazeta.backend))
+        mixed = adazeta.attention(lambda: _attend(heads, sinks, rule, adazeta.backend)[0])
         return mixed.to(q.dtype), None
     wide = (each.float() for each in heads)
-    mixed = _Attention.apply(*wide, rule, adazeta.backend)  # type: ignore[no-untyped-call]
+    mixed = _Attention.apply(*wide, sinks, rule, adazeta.backend)  # type: ignore[no-untyped-call]
     return mixed.to(q.dtype), None
 
 
@@ -243,8 +238,12 @@ class StockStack(Stack):
         blocks: nn.ModuleList,
         returns: Mapping[nn.Module, int | None],
         state: PassState,
+        last_norm: str | None = None,
     ) -> None:
-        """`returns` has the length of the tuple that each block returns, or None for a tensor."""
+        """`returns` has the length of the tuple that each block returns, or None for a tensor.
+        `last_norm` names the module that follows the blocks, if the trunk is known to do no more.
+        """
+        self._last_norm = last_norm
         super().__init__(blocks, state)
         self.trunk, self._all, self._returns = trunk, list(blocks), returns
         self.forget()
@@ -323,6 +322,9 @@ class StockStack(Stack):
         return hidden
 
     def leave(self, hidden: Tensor) -> Tensor:
+        if self._last_norm:
+            normed: Tensor = getattr(self.trunk, self._last_norm)(hidden)
+            return normed
         with self._skipping_blocks(lambda block, *_, **__: self._as_returned(block, 0, hidden)):
             output: Tensor = self.trunk(**self._inputs)[0]
         return output

@@ -36,7 +36,8 @@ def _prompt(task: Task) -> str:
 
 def _front(model: str, library: str) -> str:
     lines = [f"library_name: {library}", "tags: [adazeta]"]
-    lines += [f"base_model: {json.dumps(model)}"] if "/" in model else []
+    repository = model.partition(":")[0]
+    lines += [f"base_model: {json.dumps(repository)}"] if "/" in repository else []
     return "---\n" + "\n".join(lines) + "\n---"
 
 
@@ -60,13 +61,15 @@ def _prompt_and_labels(task: Task) -> list[str]:
 
 def _place(base: str) -> str:
     """A hub id, or else a stand-in for wherever the reader keeps that model."""
-    return base if "/" in base else f"path/to/{base}"
+    return base if "/" in base or ":" in base else f"path/to/{base}"
 
 
 def _loading_code(base: str, format: str, class_name: str, task: Task | None, nf4: bool) -> str:
     is_peft, options = format == "peft", ""
     source = [repr(_place(base) if is_peft else ".")]
-    if is_peft and base.lower().endswith(".gguf"):
+    if is_peft and ":" in base:  # the name of a GGUF file, which transformers does not know
+        source = ["'path/to/the/original/model'"]
+    elif is_peft and base.lower().endswith(".gguf"):
         source = ["'path/to'", f"gguf_file={base!r}"]
     if is_peft and task and task.head == "classifier":
         options = f", num_labels={task.outputs}, ignore_mismatched_sizes=True"

@@ -7,49 +7,82 @@ import ctypes
 import io
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-import gguf
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from adazeta.errors import InputError, RunError
 from adazeta.export.tuned import Prompt, Tuned
-from adazeta.models.gguf.families import ARCHITECTURES, Layout
-from adazeta.models.gguf.file import is_gguf
-from adazeta.models.structure import structure_of
+from adazeta.models.families import family_of
+from adazeta.models.families.base import Family
+from adazeta.models.gguf.file import GGUFFile
+from adazeta.models.gguf.places import place_of
 from adazeta.nn.inject import require_installation
 
 logger = logging.getLogger(__name__)
 
 
-def _tensors(tuned: Tuned, layout: Layout) -> dict[str, Tensor]:
-    found: dict[str, Tensor] = {}
+@dataclass(frozen=True)
+class StoredLoRA:
+    """The change to one of a file's tensors, `up @ down`, in the order of its rows and columns."""
+
+    down: Tensor
+    up: Tensor
+    site: str  # a layer that has the tensor's input
+    columns: Tensor | None  # the file's column for each of that layer's inputs
+
+
+def _family(tuned: Tuned) -> Family:
+    has_head, family = require_installation(tuned.model).heads, family_of(tuned.model.config)
+    if has_head or family is None:
+        kind = tuned.model.config.get_text_config().model_type
+        what = "a trained head" if has_head else f"a {kind} model"
+        raise InputError(
+            f"A GGUF file cannot be written for {what}. Use --format peft or --format merged."
+        )
+    return family
+
+
+@torch.no_grad()
+def stored_loras(tuned: Tuned, file: GGUFFile | None) -> dict[str, StoredLoRA]:
+    """The LoRAs of layers that the file has joined become one, with the sum of their ranks."""
+    family, found = _family(tuned), dict[str, StoredLoRA]()
     for site, lora in tuned.loras.items():
-        name = layout.name(site)
+        name = family.name(f"{site}.weight")
         if name is None or not name.startswith("blk."):
             raise InputError(f"llama.cpp has no place for an adapter on {site}. Use --format peft.")
-        order = layout.stored_rows(name, len(lora.up))
-        up = lora.up.data if order is None else lora.up.data[order.argsort()]
-        found |= {f"{name}.weight.lora_a": lora.down, f"{name}.weight.lora_b": up}
+        down, up = lora.down.float().cpu(), lora.scale * lora.up.float().cpu()
+        place = place_of(family, file, name, (len(up), down.shape[1]))
+        up = up if place.rows is None else up[place.rows.argsort()]
+        down = down if place.columns is None else down[:, place.columns.argsort()]
+        if file and place.is_joined:
+            below = file.tensors[place.name].shape[0] - place.start - len(up)
+            up = F.pad(up, (0, 0, place.start, below))
+        if other := found.get(place.name):
+            down, up = torch.cat([other.down, down]), torch.cat([other.up, up], 1)
+        found[place.name] = StoredLoRA(down, up, site, place.columns)
     return found
 
 
 def write(tuned: Tuned, path: Path) -> None:
-    structure, record = structure_of(tuned.model), require_installation(tuned.model)
-    config = structure.config if structure else tuned.model.config
-    if record.heads or config.model_type not in ARCHITECTURES:
-        what = "a trained head" if record.heads else f"a {config.model_type} model"
-        raise InputError(
-            f"A GGUF LoRA cannot be written for {what}. Use --format peft or --format merged."
-        )
-    layout = Layout(config)
-    tensors, lora = _tensors(tuned, layout), next(iter(tuned.loras.values()))
-    writer = gguf.GGUFWriter(path, gguf.MODEL_ARCH_NAMES[layout.architecture])
+    """llama.cpp multiplies each LoRA by one alpha, over its own rank."""
+    import gguf
+
+    first, tensors = next(iter(tuned.loras.values())), dict[str, Tensor]()
+    alpha = first.scale * len(first.down)
+    for name, lora in stored_loras(tuned, tuned.file).items():
+        tensors |= {
+            f"{name}.lora_a": lora.down,
+            f"{name}.lora_b": lora.up * (len(lora.down) / alpha),
+        }
+    writer = gguf.GGUFWriter(path, _family(tuned).architecture)
     writer.add_type(gguf.GGUFType.ADAPTER)
     writer.add_string("adapter.type", "lora")
-    writer.add_float32("adapter.lora.alpha", lora.scale * len(lora.down))
+    writer.add_float32("adapter.lora.alpha", alpha)
     if tuned.invocation:
         kinds = gguf.GGUFValueType.ARRAY, gguf.GGUFValueType.UINT32
         writer.add_key_value("adapter.alora.invocation_tokens", list(tuned.invocation), *kinds)
@@ -68,6 +101,8 @@ def write(tuned: Tuned, path: Path) -> None:
 
 
 def _holds(path: Path, tensors: Mapping[str, Tensor]) -> bool:
+    import gguf
+
     try:
         reader = gguf.GGUFReader(path)
     except (ValueError, IndexError):
@@ -119,16 +154,19 @@ class LlamaCpp:
 
 
 def read_back(
-    path: Path, prompts: Sequence[Prompt], base: str, window: int, ending: Sequence[int]
+    path: Path, prompts: Sequence[Prompt], base: GGUFFile | None, window: int, ending: Sequence[int]
 ) -> Tensor | str:
     """Get llama.cpp's logits. It tokenizes the prompts itself, so that a different
     tokenizer shows.
     """
     if find_spec("llama_cpp") is None:
         return "llama-cpp-python is not installed"
-    if not is_gguf(base):
+    if base is None:
         return "llama.cpp needs the base model as a .gguf file; give that as --model"
-    served = LlamaCpp(Path(base).expanduser(), path, window)
+    try:
+        served = LlamaCpp(base.path, path, window)
+    except ValueError:  # as with a file in Ollama's dialect, or one that is newer than the library
+        return "the llama.cpp that is installed does not load the base model"
     tokens = list(map(served.tokens, prompts))
     if tokens != [list(prompt.example.prompt) for prompt in prompts]:
         logger.warning(

@@ -1,6 +1,4 @@
-"""The base model's folder with the adapters added into its weights, written a tensor at a time; and
-the files that servers look for beside those, such as Ollama's Modelfile.
-"""
+"""The base model's folder with the adapters added into its weights, written a tensor at a time."""
 
 from __future__ import annotations
 
@@ -23,17 +21,16 @@ from torch import Tensor
 from transformers.dynamic_module_utils import get_relative_import_files
 from transformers.pytorch_utils import Conv1D
 
-from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
 from adazeta.errors import InputError, libraries_quiet
 from adazeta.export.tuned import Tuned
-from adazeta.models.conversion import FLOAT_TYPES, quantizable, stored_dtype, weight_files
-from adazeta.models.gguf.file import is_gguf
+from adazeta.kernels.layout import FLOAT_TYPES
+from adazeta.models.conversion import quantizable, stored_dtype, weight_files
 from adazeta.models.quantized import is_quantized, rounded
 from adazeta.models.structure import default_heads
 from adazeta.nn.inject import CHILD, installation, remove_adapters
 from adazeta.nn.lora import LoRA
 from adazeta.nn.record import public_name
-from adazeta.runtime.files import write_atomically, write_json
+from adazeta.runtime.files import write_json
 from adazeta.runtime.memory import release_pages
 from adazeta.runtime.tensor_files import as_os_error
 
@@ -50,8 +47,6 @@ _OWN_FILES = [
     *("?_Pooling/config.json", "README.md", "LICEN[CS]E*", "NOTICE*", "USE_POLICY*"),
 ]
 _CONFIGS = "config.json", "tokenizer_config.json", "generation_config.json"
-
-MODELFILE = "Modelfile"
 
 _SHARDS, _SMALLEST_SHARD = 32, 100_000_000  # a shard is all that is held twice
 _INDEX = "model.safetensors.index.json"
@@ -134,12 +129,19 @@ def _write(
     return end
 
 
-def _base_folder(name: str) -> Path:
+def base_folder(name: str, revision: str | None = None) -> Path:
+    """Return the folder with a model's own files. Those of a hub model are downloaded."""
     if (path := Path(name).expanduser()).is_dir():
         return path
     with libraries_quiet(), contextlib.suppress(Exception):  # offline, the cache has most of them
-        return Path(huggingface_hub.snapshot_download(name, allow_patterns=[*_OWN_FILES, "*.py"]))
-    return Path(huggingface_hub.hf_hub_download(name, "config.json", local_files_only=True)).parent
+        patterns = [*_OWN_FILES, "*.py"]
+        return Path(
+            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns)
+        )
+    config = huggingface_hub.hf_hub_download(
+        name, "config.json", revision=revision, local_files_only=True
+    )
+    return Path(config).parent
 
 
 def _own_code(base: Path) -> set[Path]:
@@ -152,7 +154,7 @@ def _own_code(base: Path) -> set[Path]:
 
 def copy_missing(name: str, folder: Path) -> None:
     """Copy the base model's own files that the folder lacks."""
-    base = _base_folder(name)
+    base = base_folder(name)
     for path in {
         *(path for pattern in _OWN_FILES for path in base.glob(pattern)),
         *_own_code(base),
@@ -178,22 +180,6 @@ def amend(path: Path, change: Callable[[dict[str, Any]], None]) -> None:
         write_json(path, content)
 
 
-def _add_earlier_rope_keys(config: dict[str, Any]) -> None:
-    """Ollama's converter reads these, and not `rope_parameters`."""
-    if ropes := config.get("rope_parameters"):
-        rope = dict(ropes.get("full_attention", ropes))
-        if "rope_theta" in rope:
-            config.setdefault("rope_theta", rope.pop("rope_theta"))
-        if local := ropes.get("sliding_attention"):
-            config.setdefault("rope_local_base_freq", local["rope_theta"])
-        if "partial_rotary_factor" in ropes:
-            config.setdefault("partial_rotary_factor", rope["partial_rotary_factor"])
-        # Of those with a rope for each kind of layer, only Gemma 3 reads this key as it is meant.
-        is_understood = "full_attention" not in ropes or config.get("model_type") == "gemma3_text"
-        if rope.get("rope_type", "default") != "default" and is_understood:
-            config.setdefault("rope_scaling", rope)
-
-
 def add_stop_tokens(folder: Path, tuned: Tuned) -> None:
     """Make `generate` stop at the first token that closes a reply."""
     own: Sequence[int] = tuned.stop_tokens
@@ -203,64 +189,15 @@ def add_stop_tokens(folder: Path, tuned: Tuned) -> None:
         amend(folder / "generation_config.json", lambda c: c.update(eos_token_id=[*own, *missing]))
 
 
-def fit_other_tools(folder: Path, tuned: Tuned) -> None:
+def _amend_configs(folder: Path, tuned: Tuned) -> None:
     def change_config(config: dict[str, Any]) -> None:
         for each in filter(None, (config, config.get("text_config"))):
-            _add_earlier_rope_keys(each)
             each.update(dict.fromkeys(each.keys() & {"dtype", "torch_dtype"}, tuned.dtype))
 
     amend(folder / "config.json", change_config)
     for name in _CONFIGS:
         amend(folder / name, _drop_local_paths)
-    if isinstance(template := tuned.tokenizer.chat_template, str):  # Ollama looks nowhere else
-        amend(folder / "tokenizer_config.json", lambda c: c.update(chat_template=template))
     add_stop_tokens(folder, tuned)
-
-
-def _template(frame: Frame, bos: str) -> str:
-    """Write the chat template in Go's template language. Ollama cannot run a Jinja template, and
-    only guesses at a similar one.
-    """
-
-    def says(text: str) -> str:
-        return f"{{{{ {json.dumps(text, ensure_ascii=False)} }}}}" if text else ""
-
-    before_system, after_system = frame.around_system or (frame.header, "\n\n")
-    return "".join(
-        [
-            '{{ $last := "" }}{{ range .Messages }}',
-            '{{ if eq $last "" }}{{ if eq .Role "system" }}',
-            says(before_system.removeprefix(bos)),
-            "{{ else }}",
-            says(frame.header.removeprefix(bos)),
-            '{{ end }}{{ else if eq $last "system" }}',
-            says(after_system),
-            '{{ else if eq $last "assistant" }}',
-            says(frame.after_reply),
-            "{{ else }}",
-            says(frame.before_reply),
-            "{{ end }}{{ .Content }}{{ $last = .Role }}{{ end }}",
-            '{{ if ne $last "assistant" }}',
-            says(frame.asking),
-            "{{ end }}",
-        ]
-    )
-
-
-def modelfile(tuned: Tuned) -> str:
-    tokenizer, task, template = tuned.tokenizer, tuned.task, "{{ .Prompt }}"
-    if tokenizer.chat_template and (task.converses or task.is_plain_text):
-        adds_bos = tokenizer.encode("")[:1] == [tokenizer.bos_token_id]  # then Ollama does, too
-        frame = ChatTemplate(tokenizer, task).frame
-        if frame != Frame():
-            template = _template(frame, tokenizer.bos_token if adds_bos else "")
-    stops = tokenizer.convert_ids_to_tokens(list(tuned.ending))
-    lines = [
-        "FROM .",
-        f'TEMPLATE """{template}"""',
-        *(f'PARAMETER stop "{stop}"' for stop in stops),
-    ]
-    return "\n".join(lines) + "\n"
 
 
 def _tuned_weight(tuned: Tuned, name: str, is_rounded: bool, weight: Tensor) -> Tensor:
@@ -303,7 +240,7 @@ def _stored_changes(tuned: Tuned, checkpoint: Checkpoint) -> dict[str, Change] |
 
 def _write_as_the_base(tuned: Tuned, base: str, folder: Path) -> bool:
     """False if the base's files have no place for the tuned weights."""
-    if is_gguf(base) or default_heads(tuned.model) or (usual := stored_dtype(base)) is None:
+    if tuned.file or default_heads(tuned.model) or (usual := stored_dtype(base)) is None:
         return False
     checkpoint = Checkpoint(files := weight_files(base))
     if (changes := _stored_changes(tuned, checkpoint)) is None:
@@ -341,10 +278,8 @@ def write(tuned: Tuned, folder: Path) -> None:
     folder.mkdir()
     if not _write_as_the_base(tuned, base, folder):
         _write_anew(tuned, folder)
-    if is_gguf(base):
+    if tuned.file:
         tuned.tokenizer.save_pretrained(folder)
     else:
         copy_missing(base, folder)
-    fit_other_tools(folder, tuned)
-    if tuned.task.head == "causal":
-        write_atomically(folder / MODELFILE, modelfile(tuned))
+    _amend_configs(folder, tuned)

@@ -10,9 +10,8 @@ import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import gguf
-
 from adazeta.errors import InputError
+from adazeta.models.gguf.file import MERGED_KEY, Contents
 from adazeta.nn.record import RECORD_FILE
 from adazeta.runtime.files import is_vacant, scratch_folder, starts_with, write_json
 from adazeta.training.run_files import CARD_FILE, CHECKPOINT_FILE
@@ -25,7 +24,7 @@ _UNLISTED = re.compile(
     r"|(model\.safetensors\.index|config|generation_config|tokenizer|tokenizer_config)\.json"
     r"|chat_template\.jinja"
 )
-_GGUF_KEYS = "GGUF.", "adapter.", "general.architecture", "general.type"
+_LORA_KEYS = "adapter.", "general.architecture", "general.type"
 
 
 def _files_in(folder: Path) -> list[str]:
@@ -42,11 +41,11 @@ def _earlier_files(folder: Path) -> set[str]:
 
 
 def _is_our_gguf(path: Path) -> bool:
-    """llama.cpp's own converter writes more keys."""
-    if not starts_with(path, rb"GGUF.{20,120}general\.type.{12}adapter"):
-        return False
-    with contextlib.suppress(ValueError, IndexError):
-        return all(key.startswith(_GGUF_KEYS) for key in gguf.GGUFReader(path).fields)
+    """A merged model says so. In a LoRA, llama.cpp's own converter writes more keys than we do."""
+    with contextlib.suppress(InputError):
+        keys = Contents.read(path).keys
+        is_lora = keys.get("general.type") == "adapter"
+        return MERGED_KEY in keys or (is_lora and all(key.startswith(_LORA_KEYS) for key in keys))
     return False
 
 

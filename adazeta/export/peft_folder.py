@@ -29,7 +29,13 @@ def _peft_name(name: str) -> str:
     return PREFIX + (f"{site}.{_NAMES[own]}" if found else name)
 
 
-def write(model: Any, folder: Path, base_name: str, invocation: Sequence[int] = ()) -> None:
+def write(
+    model: Any,
+    folder: Path,
+    base_name: str,
+    invocation: Sequence[int] = (),
+    revision: str | None = None,
+) -> None:
     """Write the LoRA for the class that the base model's checkpoint names."""
     record, served = require_installation(model), served_model(model)
     assert isinstance(record.config, LoraConfig)
@@ -42,6 +48,7 @@ def write(model: Any, folder: Path, base_name: str, invocation: Sequence[int] = 
         "peft_type": "LORA",
         "task_type": "SEQ_CLS" if record.heads else _TASK_TYPES.get(usual_head(model.config)),
         "base_model_name_or_path": base_name or None,
+        "revision": revision,
         "r": record.config.rank,
         "lora_alpha": record.config.alpha,
         "target_modules": [served_path(site, model, served) for site in record.sites],

@@ -5,6 +5,7 @@ made-up prompts to check an export on.
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,7 @@ from adazeta.data.rows import row_of_text
 from adazeta.data.task import Task, template
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError
-from adazeta.models.gguf.file import is_gguf
+from adazeta.models.gguf.file import GGUFFile
 from adazeta.models.loading import dtype_name
 from adazeta.models.stop_tokens import stop_tokens
 from adazeta.models.structure import default_heads, device_of, structure_of
@@ -32,8 +33,8 @@ def served_model(model: Any) -> Any:
     """Build the class that the checkpoint names, with no weights, if we loaded only its text model.
     Or else the model itself.
     """
-    name = str(getattr(model, "name_or_path", ""))
-    if not name or is_gguf(name) or default_heads(model):
+    name = os.path.expanduser(getattr(model, "name_or_path", ""))
+    if not name or os.path.isfile(name) or default_heads(model):
         return model
     with contextlib.suppress(OSError, ValueError):  # a model that came loaded may have any name
         config = transformers.AutoConfig.from_pretrained(
@@ -85,6 +86,8 @@ class Tuned:
     model: Any
     tokenizer: Any
     task: Task
+    max_length: int
+    file: GGUFFile | None  # the base model's, if it is one
     invocation: Sequence[int] = ()  # if the adapters act from a prompt's end: its last tokens
     quantize: str | None = None  # how the run rounded the weights, which `model` has as they came
 

@@ -40,8 +40,10 @@ class Costs:
             config = config.per_layer_config[-1]
         width = getattr(config, "hidden_size", 1024)
         heads = getattr(config, "num_attention_heads", 1)
-        inner = getattr(config, "intermediate_size", None) or 4 * width
+        sizes = (getattr(config, f"{n}intermediate_size", 0) for n in ("", "shared_expert_"))
+        inner: Any = next(filter(None, sizes), 4 * width)
         inner = max(inner) if isinstance(inner, list) else inner  # Gemma 3n has one for each block
+        inner *= 2 if getattr(config, "use_double_wide_mlp", False) else 1
         dim = getattr(config, "head_dim", None) or width // heads
         keys = dim * (getattr(config, "num_key_value_heads", None) or heads)
         floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width

@@ -23,6 +23,7 @@ from transformers.pytorch_utils import Conv1D
 from transformers.utils.hub import cached_file
 
 from adazeta.errors import InputError
+from adazeta.kernels.layout import FLOAT_TYPES
 from adazeta.models.quantized import BLOCK, ExpertStack, QuantizedLinear, QuantizedStack, quantize
 from adazeta.models.streaming import FromFile, FromMainMemory
 from adazeta.models.structure import structure_of, takes_one_expert_at_a_time
@@ -45,7 +46,6 @@ _PLACES = {
 }
 
 _FEW_BYTES = 50 << 20
-FLOAT_TYPES = {"F32": torch.float32, "BF16": torch.bfloat16, "F16": torch.float16}
 
 
 class QuantizedCache:
@@ -140,22 +140,25 @@ def put_experts_back(model: Any, stacks: Sequence[SeparateStack]) -> bool:
     return True
 
 
-def weight_files(source: str) -> list[Path]:
+def weight_files(source: str, revision: str | None = None) -> list[Path]:
     """List the weight files of a folder or a hub id. Raises OSError if it has none."""
     names = ["model.safetensors"]
     index = cached_file(
-        source, f"{names[0]}.index.json", _raise_exceptions_for_missing_entries=False
+        source,
+        f"{names[0]}.index.json",
+        revision=revision,
+        _raise_exceptions_for_missing_entries=False,
     )
     if index:
         names = sorted(set(json.loads(Path(index).read_bytes())["weight_map"].values()))
-    return [Path(str(cached_file(source, name))) for name in names]
+    return [Path(str(cached_file(source, name, revision=revision))) for name in names]
 
 
-def stored_dtype(source: str) -> torch.dtype | None:
+def stored_dtype(source: str, revision: str | None = None) -> torch.dtype | None:
     """The type of most weights in a checkpoint's first file. A config may claim another."""
     sizes = Counter[str]()
     try:
-        with safetensors.safe_open(weight_files(source)[0], "pt") as file:
+        with safetensors.safe_open(weight_files(source, revision)[0], "pt") as file:
             for part in map(file.get_slice, file.keys()):
                 sizes[part.get_dtype()] += math.prod(part.get_shape())
     except OSError:  # loading it will say what is wrong

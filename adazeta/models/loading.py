@@ -19,8 +19,8 @@ from adazeta.errors import InputError
 from adazeta.models import conversion, estimates, quantized
 from adazeta.models.budget import Budget
 from adazeta.models.estimates import INFERENCE, Placement, Workload
-from adazeta.models.gguf.file import is_gguf
 from adazeta.models.sources import (
+    GGUF,
     Folder,
     Source,
     Wanted,
@@ -349,7 +349,7 @@ def head_outputs(settings: ModelSettings) -> list[str] | None:
         if config is None or not default_heads(settings.model):
             return None
     else:
-        config = None if is_gguf(settings.model) else _config(settings)
+        config = None if isinstance(source_of(settings), GGUF) else _config(settings)
         if config is None or not _has_classifier(config):
             return None
     return [str(config.id2label[index]) for index in sorted(config.id2label)]

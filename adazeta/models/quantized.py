@@ -22,13 +22,12 @@ from torch.nn import functional as F
 
 from adazeta.errors import InputError, first_line
 from adazeta.kernels.layout import Codes
+from adazeta.ops.dequantize import gguf_codes
 from adazeta.ops.matmul import Matmul, slabs
 from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul, FloatWeight, PackedWeight
 
 BITS = {"int8": 8.0, "int4": 4.5}  # per weight, scales included
 BLOCK = 64  # weights that share a scale in 4 bits
-
-MatmulFor = Callable[[Sequence[PackedWeight], torch.dtype], Matmul]  # the weights, and x's type
 
 
 def library() -> Any:
@@ -105,13 +104,10 @@ class _Product(torch.autograd.Function):
         return back.view(context.shape).to(grad.dtype), None
 
 
-def in_floats(weights: Sequence[PackedWeight], dtype: torch.dtype) -> Matmul:
-    return DequantizingMatmul(weights, Matmul, dtype, "auto")
-
-
-def packed_product(x: Tensor, *weights: PackedWeight, matmul: MatmulFor = in_floats) -> Tensor:
+def packed_product(x: Tensor, *weights: PackedWeight) -> Tensor:
     """x @ cat(weights).T"""
-    y: Tensor = _Product.apply(x, matmul(weights, x.dtype))  # type: ignore[no-untyped-call]
+    matmul = DequantizingMatmul(weights, Matmul, x.dtype, "auto")
+    y: Tensor = _Product.apply(x, matmul)  # type: ignore[no-untyped-call]
     return y
 
 
@@ -164,16 +160,23 @@ class QuantizedLinear(nn.Module):
         return (y if self.bias is None else y + self.bias).to(x.dtype)
 
 
-class ExpertMatrix:
-    """An expert's quantized matrix. `F.linear` takes it as it is, other functions in floats."""
+def interleaved(halves: Tensor) -> Tensor:
+    """Let the two halves of the last axis take turns."""
+    return torch.stack(halves.chunk(2, -1), -1).flatten(-2)
 
-    def __init__(
-        self, parts: Sequence[PackedWeight], dtype: torch.dtype, matmul: MatmulFor = in_floats
-    ) -> None:
-        self.parts, self.dtype, self.matmul = parts, dtype, matmul
+
+class ExpertMatrix:
+    """An expert's quantized matrix. The usual product takes it as it is, and others in floats."""
+
+    def __init__(self, stack: ExpertStack, expert: int) -> None:
+        self.stack, self.parts = stack, stack.parts(expert)
+
+    def _in_order(self, outputs: Tensor) -> Tensor:
+        return interleaved(outputs) if self.stack.is_interleaved else outputs
 
     def floats(self) -> Tensor:
-        return torch.cat([part.rows(slice(None), self.dtype) for part in self.parts])
+        weight = torch.cat([part.rows(slice(None), self.stack.dtype) for part in self.parts])
+        return self._in_order(weight.T) if self.stack.is_transposed else weight
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.floats(), name)
@@ -182,25 +185,34 @@ class ExpertMatrix:
     def __torch_function__(
         cls, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        if function is F.linear and len(args) == 2 and not kwargs:
-            x, matrix = args
-            return packed_product(x, *matrix.parts, matmul=matrix.matmul)
+        if len(args) == 2 and isinstance(matrix := args[1], cls) and not kwargs:
+            usual = (
+                (Tensor.matmul, Tensor.__matmul__) if matrix.stack.is_transposed else (F.linear,)
+            )
+            if function in usual:
+                return matrix._in_order(packed_product(args[0], *matrix.parts))
         plain = [each.floats() if isinstance(each, cls) else each for each in args]
         return function(*plain, **(kwargs or {}))
 
 
 class ExpertStack(nn.Module, ABC):
-    """Stands for the experts' matrices, [experts, rows, columns], which are read one at a time."""
+    """Stands for the experts' matrices, [experts, rows, columns]."""
 
     shape: tuple[int, ...]
     dtype: torch.dtype
+    is_transposed = False  # whether the model has the transposes of these matrices
+    is_interleaved = False  # and if so, whether it has the outputs of two parts take turns
 
     @abstractmethod
     def parts(self, expert: int) -> list[PackedWeight]:
         """Return the weights that make up an expert's matrix, from its first rows to its last."""
 
+    def stacked(self) -> list[Codes]:
+        """Return those parts for all experts, each expert's below the last one's."""
+        raise NotImplementedError
+
     def __getitem__(self, expert: Any) -> ExpertMatrix:
-        return ExpertMatrix(self.parts(int(expert)), self.dtype)
+        return ExpertMatrix(self, int(expert))
 
 
 class QuantizedStack(ExpertStack):
@@ -214,9 +226,12 @@ class QuantizedStack(ExpertStack):
         self.weight = nn.Parameter(data, requires_grad=False)
         self.register_buffer("scales", scales)
 
-    def parts(self, expert: int) -> list[PackedWeight]:
+    def stacked(self) -> list[Codes]:
         experts, rows, columns = self.shape
-        whole = _packed((experts * rows, columns), self.kind, self.weight.data, self.scales).stored
+        return [_packed((experts * rows, columns), self.kind, self.weight.data, self.scales).codes]
+
+    def parts(self, expert: int) -> list[PackedWeight]:
+        (whole,), (_, rows, columns) = self.stacked(), self.shape
         own = torch.arange(expert * rows, (expert + 1) * rows, device=self.weight.device)
         return [CodedWeight(replace(whole, shape=(rows, columns), order=own))]
 
@@ -280,9 +295,8 @@ class Blocks:
     inputs: int
     data: Tensor  # [..., rows, a row's bytes], in int8 as any quantized layer's weight is
 
-    def weight(self, order: Tensor | None = None) -> PackedWeight:
-        data = self.data.view(torch.uint8).flatten(0, -2)
-        return CodedWeight(Codes(self.kind, (len(data), self.inputs), data, order=order))
+    def weight(self, order: Tensor | None = None, columns: Tensor | None = None) -> CodedWeight:
+        return CodedWeight(gguf_codes(self.kind, self.data, self.inputs, order), columns)
 
 
 def _frozen(data: Tensor) -> nn.Parameter:
@@ -297,22 +311,30 @@ def rows_at(layer: GGUFLinear | GGUFEmbedding, index: Tensor) -> Tensor:
 
 
 class GGUFLinear(QuantizedLinear):
-    """`order` has for each output the file's row: llama.cpp rearranges queries and keys."""
+    """`order` has the file's row for each output, and `columns` its column for each input."""
 
     order: Tensor | None
+    columns: Tensor | None
 
-    def __init__(self, blocks: Blocks, order: Tensor | None, original: Any) -> None:
+    def __init__(
+        self,
+        blocks: Blocks,
+        original: Any,
+        order: Tensor | None = None,
+        columns: Tensor | None = None,
+    ) -> None:
         nn.Module.__init__(self)
         self.out_features, self.in_features = len(blocks.data), blocks.inputs
         self.kind, self.weight, self.bias = blocks.kind, _frozen(blocks.data), original.bias
         self.register_buffer("order", order, persistent=False)
+        self.register_buffer("columns", columns, persistent=False)
         self.was_transposed = not isinstance(original, nn.Linear)  # as GPT-2's Conv1D is
 
     def blocks(self) -> Blocks:
         return Blocks(self.kind, self.in_features, self.weight.data)
 
     def packed(self) -> PackedWeight:
-        return self.blocks().weight(self.order)
+        return self.blocks().weight(self.order, self.columns)
 
     def first_rows(self, count: int) -> Tensor:
         """Return the first rows of the weight that the original layer would have."""
@@ -347,8 +369,10 @@ class GGUFEmbedding(nn.Embedding):
 class GGUFStack(ExpertStack):
     """A file may keep the experts' gates apart from the matrices that they gate."""
 
-    def __init__(self, parts: Sequence[Blocks], dtype: torch.dtype) -> None:
+    def __init__(self, parts: Sequence[Blocks], dtype: torch.dtype, experts: Any) -> None:
         super().__init__()
+        self.is_transposed = experts.is_transposed
+        self.is_interleaved = not experts.is_concatenated and len(parts) > 1
         self.kinds, self.dtype = [part.kind for part in parts], dtype
         rows = sum(part.data.shape[1] for part in parts)
         self.shape = len(parts[0].data), rows, parts[0].inputs
@@ -358,3 +382,7 @@ class GGUFStack(ExpertStack):
     def parts(self, expert: int) -> list[PackedWeight]:
         stored = zip(self.kinds, self.parameters(), strict=True)
         return [Blocks(kind, self.shape[2], data.data[expert]).weight() for kind, data in stored]
+
+    def stacked(self) -> list[Codes]:
+        stored = zip(self.kinds, self.parameters(), strict=True)
+        return [gguf_codes(kind, data.data, self.shape[2]) for kind, data in stored]

@@ -7,6 +7,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import errno
+import functools
 import re
 import shlex
 from abc import ABC, abstractmethod
@@ -23,9 +24,11 @@ from adazeta.errors import InputError, RunError, first_line, is_out_of_memory, l
 from adazeta.models import conversion
 from adazeta.models.conversion import put_experts_back, split_off_experts, takes_separate_experts
 from adazeta.models.gguf.config import is_mapped, read_config
-from adazeta.models.gguf.file import GGUFFile, is_gguf
+from adazeta.models.gguf.file import MERGED_KEY, GGUFFile
 from adazeta.models.gguf.model import load_from_file
-from adazeta.models.gguf.tokenizer import end_tokens, read_tokenizer
+from adazeta.models.gguf.tokenizer import Vocabulary
+from adazeta.models.names import gated, gguf_path, is_on_the_hub
+from adazeta.models.ollama import PREFIX, OllamaModel
 from adazeta.models.structure import Head
 from adazeta.runtime.tensor_files import read_tensors
 from adazeta.settings import ModelSettings
@@ -63,6 +66,8 @@ def explaining_load_errors(name: str) -> Iterator[None]:
         ):
             raise
         text = str(error)
+        if "gated repo" in text:
+            raise gated(name) from None
         if "trust_remote_code" in text:
             cause = "it needs its own code to run. If you trust that, pass --trust-remote-code."
         elif "model.safetensors" in text and "no file named" in text.lower().replace(
@@ -163,7 +168,7 @@ def checked_name(name: str) -> str:
     """Check the name of a model that is no GGUF file."""
     path = Path(name).expanduser()
     if path.is_file():
-        raise InputError(f"The model {path} is a file. Give its folder, or a .gguf file.")
+        raise InputError(f"The model {path} is a file, and not a GGUF file. Give its folder.")
     if (path / "adazeta.json").exists():
         raise InputError(f"{path} holds adapters. Give it as --adapter, and its base as --model.")
     return str(path)
@@ -217,27 +222,39 @@ class Source(ABC):
 
 
 class Folder(Source):
-    def __init__(self, name: str, trust_remote_code: bool) -> None:
-        self.name = checked_name(name)
-        self.options: dict[str, Any] = {"trust_remote_code": trust_remote_code}
+    def __init__(self, name: str, trust_remote_code: bool, revision: str | None = None) -> None:
+        self.name, self.revision = checked_name(name), revision
+        self.options: dict[str, Any] = {
+            "trust_remote_code": trust_remote_code,
+            "revision": revision,
+        }
 
     def config(self) -> Any:
-        return transformers.AutoConfig.from_pretrained(self.name, **self.options)
+        config = transformers.AutoConfig.from_pretrained(self.name, **self.options)
+        if isinstance(bits := getattr(config, "quantization", None), dict) and "group_size" in bits:
+            raise InputError(
+                f"The model {self.name} has MLX's quantized weights, which only MLX reads. Take "
+                "the "
+                "same model as a GGUF file, as in owner/repo:Q4_K_M, or in its original weights."
+            )
+        return config
 
     def tokenizer(self) -> Any:
         return load_tokenizer(self.name, **self.options)
 
     def generation_config(self, config: Any) -> Any:
         try:
-            return transformers.GenerationConfig.from_pretrained(self.name)
+            return transformers.GenerationConfig.from_pretrained(
+                self.name, revision=self.revision or "main"
+            )
         except OSError:  # a model need not have one
             return super().generation_config(config)
 
     def files(self) -> list[Path]:
-        return conversion.weight_files(self.name)
+        return conversion.weight_files(self.name, self.revision)
 
     def stored_dtype(self) -> torch.dtype | None:
-        return conversion.stored_dtype(self.name)
+        return conversion.stored_dtype(self.name, self.revision)
 
     def loaded(self, config: Any, wanted: Wanted, **options: Any) -> Any:
         """Load the model through transformers, with these options."""
@@ -268,18 +285,26 @@ class Folder(Source):
 
 
 class GGUF(Source):
-    def __init__(self, name: str) -> None:
-        self.file = GGUFFile(name)
+    def __init__(self, path: Path, ollama: OllamaModel | None = None) -> None:
+        self.file, self.ollama = GGUFFile(path), ollama
+
+    @functools.cached_property
+    def _vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.file)
 
     def config(self) -> Any:
         return read_config(self.file)
 
     def tokenizer(self) -> Any:
-        return read_tokenizer(self.file)
+        vocabulary, template = self._vocabulary, self.file.keys.get("tokenizer.chat_template")
+        if self.ollama and not template:
+            stops = [vocabulary.tokens[number] for number in vocabulary.end_tokens()]
+            template = self.ollama.chat_template(stops)
+        return vocabulary.tokenizer(template)
 
     def generation_config(self, config: Any) -> Any:
         found = super().generation_config(config)
-        found.eos_token_id = end_tokens(self.file) or None
+        found.eos_token_id = self._vocabulary.end_tokens() or None
         return found
 
     def files(self) -> list[Path]:
@@ -305,9 +330,16 @@ class GGUF(Source):
         dense = wanted.dense or wanted.quantize is not None
         model = load_from_file(self.file, config, auto, wanted.dtype, dense)
         model.generation_config = self.generation_config(config)
+        model.adazeta_merged = self.file.keys.get(MERGED_KEY)
         return model
 
 
 def source_of(settings: ModelSettings) -> Source:
-    name = settings.model
-    return GGUF(name) if is_gguf(name) else Folder(name, settings.trust_remote_code)
+    name, revision = settings.model, settings.revision
+    if revision and (name.startswith(PREFIX) or not is_on_the_hub(name)):
+        raise InputError(f"--revision is for a model on the hub, and {name} is on this machine.")
+    with explaining_load_errors(name):
+        if name.startswith(PREFIX):
+            return GGUF((model := OllamaModel(name)).path, model)
+        path = gguf_path(name, revision)
+        return GGUF(path) if path else Folder(name, settings.trust_remote_code, revision)

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from adazeta.models.structure import is_experts, linear_layers
+from adazeta.models.structure import is_experts, linear_layers, structure_of
 from adazeta.runtime.memory import MappedFiles, release_pages, touch_pages
 
 _ATTRIBUTE = "adazeta_streamer"
@@ -136,6 +136,13 @@ class FromMainMemory(Streamer):
         if self._stream:
             torch.cuda.current_stream(self._stream.device).wait_stream(self._stream)
         self._fill(following)
+
+
+def stream_all(model: Any) -> None:
+    """Have a model on the CPU hold no more of its file than the block that runs."""
+    structure = structure_of(model)
+    if structure and not streamer_of(model):
+        FromFile(model, list(structure.blocks), len(structure.blocks))
 
 
 def streamer_of(model: nn.Module) -> Streamer | None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -31,6 +33,8 @@ from adazeta.nn.record import (
     Fingerprint,
     different_weights,
     fingerprint,
+    is_of_type,
+    path_in,
     read_record,
     write_record,
 )
@@ -115,9 +119,18 @@ def copy_strictly(stored: Mapping[str, Tensor], wanted: Mapping[str, Tensor], pa
             tensor.copy_(stored[name])
 
 
+def digest(tensors: Mapping[str, Tensor]) -> str:
+    """Identify adapters by their values."""
+    parts = sorted(
+        hashlib.sha256(t.detach().float().cpu().numpy().tobytes()).digest()
+        for t in tensors.values()
+    )
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
 def check_base_model(model: nn.Module, base: Fingerprint, folder: Path) -> None:
     trained_on = f"The adapters in {folder} are for another base model, {base.name or 'unnamed'}"
-    if base.type != model_type(model):
+    if not is_of_type(model, base.type):
         raise InputError(f"{trained_on}, of type {base.type}; this is {model_type(model)}.")
     if path := different_weights(model, base):
         raise InputError(f"{trained_on}: this model's {path} differs in its weights or its shape.")
@@ -203,7 +216,12 @@ def load_adapters(
     record = read_record(folder)
     if check_base:
         check_base_model(model, record.base_model, folder)
-    stored, _ = read_tensors(folder / WEIGHTS_FILE)
+    stored = {path_in(model, name): t for name, t in read_tensors(folder / WEIGHTS_FILE)[0].items()}
+    if check_base and (merged := vars(model).get("adazeta_merged")) and merged == digest(stored):
+        raise InputError(
+            f"The adapters in {folder} are merged into this model already. Give it without them, "
+            "or give them with their base model."
+        )
     if record.kind == "full":
         copy_strictly(stored, dict(model.named_parameters()), folder / WEIGHTS_FILE)
         return model
@@ -222,6 +240,10 @@ def load_adapters(
         stored |= placed
     config, window = record.config, record.window
     assert config is not None
+    if config.target_modules and not isinstance(config.target_modules, str):
+        config = replace(
+            config, target_modules=[path_in(model, path) for path in config.target_modules]
+        )
     if installation(model) is not None:
         copy_strictly(stored, adapter_state(model), folder / WEIGHTS_FILE)
         set_window(model, window)

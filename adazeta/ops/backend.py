@@ -19,6 +19,7 @@ Kernel = Callable[..., None]
 OPS = (
     *("adapter", "noise", "rowwise", "rotary", "attention", "dequantize", "lora"),
     *("rowwise_backward", "rotary_backward", "attention_backward", "lora_backward"),
+    *("convolution", "convolution_backward", "delta_rule", "delta_rule_backward", "grouped_matmul"),
 )
 _PREFERENCE = {"cpu": ("native",), "cuda": ("triton", "native")}
 

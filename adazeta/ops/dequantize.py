@@ -5,18 +5,21 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import RUN_BYTES, Codes
+from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES, RUN_BYTES, Codes
 from adazeta.ops.backend import kernel_for
+from adazeta.ops.gguf_types import block_type, codebook
 
 
 def check_codes(codes: Codes) -> None:
     """Kernels trust the shape. They trust `order` too: it is the caller's to check."""
     outputs, inputs = codes.shape
     weights = (outputs if codes.order is None else 1) * inputs
-    is_whole = codes.data.numel() * 256 >= weights * RUN_BYTES.get(codes.format, 0)
+    is_whole = codes.data.numel() * 256 >= weights * RUN_BYTES[codes.format]
     if codes.scales is not None:
         is_whole &= codes.scales.numel() * codes.block >= weights
         is_whole &= codes.scales.dtype == torch.float32
+    elif codes.table is None:
+        is_whole &= codebook(codes.format, codes.data.device) is None
     if not is_whole or not codes.data.is_contiguous():
         raise ValueError(f"The {codes.format} weights of shape {codes.shape} are not all there.")
 
@@ -28,7 +31,7 @@ def dequantize(codes: Codes, first: int, out: Tensor, backend: str = "auto") -> 
     if first < 0 or end > outputs or out.shape[1:] != (inputs,) or not out.is_contiguous():
         raise ValueError(f"Rows {first} to {end} are not all there, or `out` does not fit them.")
     if out.numel():
-        kernel_for("dequantize", backend, out.device, codes.format in RUN_BYTES)(codes, first, out)
+        kernel_for("dequantize", backend, out.device)(codes, first, out)
     return out
 
 
@@ -49,10 +52,20 @@ def dequantize_reference(codes: Codes, first: int, out: Tensor) -> None:
 
 
 def _from_gguf_blocks(data: Tensor, kind: str, rows: Tensor, inputs: int) -> Tensor:
-    """Dequantize with the gguf package, which reads every type, in NumPy."""
-    import gguf
+    _, weights, nbytes = GGUF_TYPES[kind]
+    stored = data.view(-1, inputs // weights * nbytes)[rows]
+    if kind in FLOAT_TYPES:
+        return stored.view(FLOAT_TYPES[kind])
+    return block_type(kind).dequantize(stored.view(-1, nbytes)).view(len(rows), inputs)
 
-    own = gguf.GGMLQuantizationType[kind]
-    weights, size = gguf.GGML_QUANT_SIZES[own]
-    stored = data.view(-1, inputs // weights * size)[rows]
-    return torch.from_numpy(gguf.dequantize(stored.cpu().numpy(), own))
+
+def gguf_codes(kind: str, data: Tensor, inputs: int, order: Tensor | None = None) -> Codes:
+    """Describe a matrix or a stack of them in a GGUF type. data: [..., a row's bytes]."""
+    data = data.view(torch.uint8).flatten(0, -2)
+    shape = len(data if order is None else order), inputs
+    return Codes(kind, shape, data, table=codebook(kind, data.device), order=order)
+
+
+def float_codes(weights: Tensor) -> Codes:
+    kind = next(name for name, dtype in FLOAT_TYPES.items() if dtype == weights.dtype)
+    return gguf_codes(kind, weights.detach(), weights.shape[-1])

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import KERNEL_DTYPES, MOST_MATRICES, RUN_BYTES, Codes
+from adazeta.kernels.layout import KERNEL_DTYPES, MOST_MATRICES, Codes
 from adazeta.ops import native
 from adazeta.ops.backend import resolve
 from adazeta.ops.dequantize import check_codes, dequantize
@@ -33,7 +33,7 @@ def integer_matmul(x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed
         raise ValueError(f"The {kernels.build} build has no kernel for {len(matrices)} matrices.")
     for codes in matrices:
         check_codes(codes)
-        if codes.format not in RUN_BYTES or codes.shape[1] != inputs:
+        if codes.shape[1] != inputs:
             raise ValueError(f"{codes.format} weights of shape {codes.shape} cannot be taken.")
     outputs = sum(codes.shape[0] for codes in matrices)
     depth, columns = (outputs, inputs) if transposed else (inputs, outputs)

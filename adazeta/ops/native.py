@@ -7,6 +7,7 @@ import functools
 import os
 from collections.abc import Sequence
 from ctypes import byref
+from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -14,21 +15,25 @@ from torch import Tensor
 
 from adazeta.errors import InputError
 from adazeta.kernels.layout import (
+    FLOAT_TYPES,
     KERNEL_DTYPES,
     RUN_BYTES,
     AdapterWeights,
     AttentionRule,
     Codes,
+    DeltaInputs,
     Draw,
     Heads,
     LowRank,
     RowOp,
     Rows,
+    Runs,
     TensorTable,
+    key_heads_of,
 )
 from adazeta.ops import structs
 
-ABI = 7
+ABI = 8
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
@@ -119,6 +124,30 @@ def _attention_arguments(
         softcap=rule.softcap,
         threads=torch.get_num_threads(),
     )
+
+
+def _convolution_arguments(
+    x: Tensor, weight: Tensor, runs: Runs, states: Tensor, out: Tensor
+) -> structs.AzConvolution:
+    addresses = map(_address, (x, weight, states, out, runs.table))
+    sizes = len(runs.rows), *x.shape, len(weight)
+    return structs.AzConvolution(*addresses, *sizes, torch.get_num_threads())
+
+
+def _delta_rule_arguments(
+    inputs: DeltaInputs, runs: Runs, states: Tensor, out: Tensor
+) -> structs.AzDeltaRule:
+    addresses = map(_address, (*inputs, states, out, runs.table))
+    sizes = len(states), *out.shape[:2], key_heads_of(inputs[0], states), *states.shape[2:]
+    return structs.AzDeltaRule(*addresses, len(runs.rows), *sizes, torch.get_num_threads())
+
+
+def _integer_arguments(
+    x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
+) -> structs.AzIntegerMatmul:
+    rest = KERNEL_DTYPES[x.dtype], transposed, bits, len(matrices), torch.get_num_threads()
+    weights = tuple(map(_weights, matrices))
+    return structs.AzIntegerMatmul(x.data_ptr(), out.data_ptr(), len(x), *rest, weights)
 
 
 def noise_arguments(
@@ -254,6 +283,33 @@ class CpuKernels:
         call = structs.AzAttentionBackward(forward, grad.data_ptr(), *_heads(*out))
         self._library.az_attention_backward(byref(call))
 
+    def convolution(
+        self, x: Tensor, weight: Tensor, runs: Runs, states: Tensor, out: Tensor
+    ) -> None:
+        self._library.az_convolution(byref(_convolution_arguments(x, weight, runs, states, out)))
+
+    def convolution_backward(
+        self, grad: Tensor, weight: Tensor, runs: Runs, states_grad: Tensor, out: Tensor
+    ) -> None:
+        call = _convolution_arguments(grad, weight, runs, states_grad, out)
+        self._library.az_convolution_backward(byref(call))
+
+    def delta_rule(self, inputs: DeltaInputs, runs: Runs, states: Tensor, out: Tensor) -> None:
+        self._library.az_delta_rule(byref(_delta_rule_arguments(inputs, runs, states, out)))
+
+    def delta_rule_backward(
+        self,
+        inputs: DeltaInputs,
+        runs: Runs,
+        states: Tensor,
+        grad: Tensor,
+        states_grad: Tensor,
+        out: DeltaInputs,
+    ) -> None:
+        forward = _delta_rule_arguments(inputs, runs, states, grad)
+        call = structs.AzDeltaRuleBackward(forward, *map(_address, (states_grad, *out)))
+        self._library.az_delta_rule_backward(byref(call))
+
     def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
         rest = out.data_ptr(), first, len(out), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
         self._library.az_dequantize(byref(structs.AzDequantize(_weights(codes), *rest)))
@@ -261,10 +317,44 @@ class CpuKernels:
     def integer_matmul(
         self, x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
     ) -> None:
-        rest = KERNEL_DTYPES[x.dtype], transposed, bits, len(matrices), torch.get_num_threads()
-        weights = tuple(map(_weights, matrices))
-        call = structs.AzIntegerMatmul(x.data_ptr(), out.data_ptr(), len(x), *rest, weights)
+        call = _integer_arguments(x, matrices, out, transposed, bits)
         self._library.az_integer_matmul(byref(call))
+
+    def grouped_integer_matmul(
+        self, x: Tensor, stacks: Sequence[Codes], ends: Tensor, out: Tensor, transposed: bool
+    ) -> None:
+        each = _integer_arguments(x, stacks, out, transposed, self.integer_bits)
+        for weights in each.weights:
+            weights.outputs //= len(ends)
+        call = structs.AzGroupedMatmul(each, ends.data_ptr(), len(ends))
+        self._library.az_grouped_integer_matmul(byref(call))
+
+    def grouped_matmul(
+        self,
+        x: Tensor,
+        stacks: Sequence[Codes],
+        ends: Tensor,
+        out: Tensor,
+        transposed: bool,
+        rough: bool,
+    ) -> None:
+        """Floats are multiplied where they lie, and others through one expert's worth of fp32."""
+        groups, done = list(enumerate(pairwise([0, *ends.tolist()]))), 0
+        for stack in stacks:
+            shape = stack.shape[0] // len(ends), stack.shape[1]
+            own, dtype = slice(done, done + shape[0]), FLOAT_TYPES.get(stack.format)
+            weights = stack.data.view(dtype).view(-1, *shape) if dtype else x.new_empty(1, *shape)
+            for expert, (start, end) in groups:
+                if start == end:
+                    continue
+                weight = weights[expert if dtype else 0]
+                if not dtype:
+                    self.dequantize(stack, expert * len(weight), weight)
+                if transposed:
+                    self.matmul(x[start:end, own], weight.T, out[start:end], accumulate=done > 0)
+                else:
+                    self.matmul(x[start:end], weight, out[start:end, own])
+            done += shape[0]
 
     def matmul(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         call = structs.AzMatmul(

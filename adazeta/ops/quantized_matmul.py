@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import RUN_BYTES, Codes
+from adazeta.kernels.layout import Codes
 from adazeta.ops import matmul
 from adazeta.ops.dequantize import dequantize
 from adazeta.ops.integer_matmul import OUTLIER, integer_bits, integer_matmul
@@ -24,6 +24,7 @@ class PackedWeight(ABC):
     """A quantized [out, in] matrix."""
 
     codes: Codes | None = None  # if it is in a format that has kernels
+    columns: Tensor | None = None  # for each input, its column in `codes`, unless they are the same
 
     def __init__(self, outputs: int, inputs: int) -> None:
         self.shape = outputs, inputs
@@ -56,24 +57,28 @@ _SLABS = _SlabMemory()
 
 
 class CodedWeight(PackedWeight):
-    def __init__(self, codes: Codes) -> None:
+    codes: Codes
+
+    def __init__(self, codes: Codes, columns: Tensor | None = None) -> None:
         super().__init__(*codes.shape)
-        self.stored, self.codes = codes, codes if codes.format in RUN_BYTES else None
+        self.codes, self.columns = codes, columns
+
+    def _read(self, start: int, out: Tensor, backend: str) -> Tensor:
+        rows = dequantize(self.codes, start, out, backend)
+        return rows if self.columns is None else rows.index_select(1, self.columns)
 
     def rows(
         self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
     ) -> Tensor:
         start, stop, _ = span.indices(self.shape[0])
-        out = self.stored.data.new_empty(stop - start, self.shape[1], dtype=dtype)
-        return dequantize(self.stored, start, out, backend)
+        out = self.codes.data.new_empty(stop - start, self.shape[1], dtype=dtype)
+        return self._read(start, out, backend)
 
     def slab(self, span: slice, dtype: torch.dtype, backend: str) -> Tensor:
-        if not self.stored.data.is_cpu:
+        if not self.codes.data.is_cpu:
             return self.rows(span, dtype, backend)
         start, stop, _ = span.indices(self.shape[0])
-        return dequantize(
-            self.stored, start, _SLABS.take(stop - start, self.shape[1], dtype), backend
-        )
+        return self._read(start, _SLABS.take(stop - start, self.shape[1], dtype), backend)
 
 
 class FloatWeight(PackedWeight):
@@ -126,12 +131,16 @@ class IntegerMatmul(Matmul):
         self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
         self.outputs, self.dtype = sum(self.sizes), dtype
         self._codes = [weight.codes for weight in weights if weight.codes]
+        self._columns = weights[0].columns  # such a matrix shares its matmul with no other
 
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        if self._columns is not None:
+            x = x.index_select(1, self._columns.argsort())
         return integer_matmul(x, self._codes, out, transposed=False)
 
     def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
-        return integer_matmul(grad, self._codes, out, transposed=True)
+        integer_matmul(grad, self._codes, out, transposed=True)
+        return out if self._columns is None else out.index_select(1, self._columns)
 
 
 def _in_bytes(rows: Tensor) -> tuple[Tensor, Tensor]:

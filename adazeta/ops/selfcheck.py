@@ -17,6 +17,7 @@ from adazeta.kernels.layout import (
     Draw,
     LowRank,
     Rows,
+    Runs,
     Segments,
     TensorTable,
 )
@@ -160,6 +161,42 @@ class _Problems:
             blocks, out = finite[: 3 * RUN_BYTES[format]], self.blank(2, 256)
             self.kernel(Codes(format, (3, 256), blocks, order=order), 1, out)
             yield out
+
+    def grouped_matmul(self) -> Iterator[Tensor]:
+        ends = torch.tensor([3, 3, 70], dtype=torch.int32, device=self.device)
+        data = self.random(3 * 5 * 21).view(torch.uint8) & 0xBF
+        floats = self.random(3 * 7, 96, dtype=torch.float16).view(torch.uint8)
+        stacks = [Codes("Q5_1", (3 * 5, 96), data[: 15 * 72]), Codes("F16", (3 * 7, 96), floats)]
+        for transposed, depth, columns in (False, 96, 12), (True, 12, 96):
+            out = self.blank(70, columns)
+            self.kernel(self.random(70, depth), stacks, ends, out, transposed, False)
+            yield out
+
+    def _runs(self) -> Runs:
+        rows = [(0, 2, 1, 0), (2, 35, 0, 1), (37, 0, 1, 2), (37, 1, 1, 1), (38, 3, -1, -1)]
+        return Runs.of(rows, self.device)
+
+    def convolution(self) -> Iterator[Tensor]:
+        states, out = self.random(3, 2, 3, 45), self.blank(2, 41, 45)
+        self.kernel(self.random(2, 41, 45), self.random(4, 45), self._runs(), states, out)
+        yield from (out, states)
+
+    convolution_backward = convolution
+
+    def _delta_inputs(self) -> tuple[Tensor, ...]:
+        """One key head of 20 serves two value heads of 18."""
+        return self.random(1, 41, 76), -self.random(1, 41, 2).abs(), self.random(1, 41, 2).sigmoid()
+
+    def delta_rule(self) -> Iterator[Tensor]:
+        states, out = self.random(3, 1, 2, 20, 18), self.blank(1, 41, 36)
+        self.kernel(self._delta_inputs(), self._runs(), states, out)
+        yield from (out, states)
+
+    def delta_rule_backward(self) -> Iterator[Tensor]:
+        inputs, (states, states_grad) = self._delta_inputs(), self.random(2, 3, 1, 2, 20, 18)
+        out = tuple(self.blank(*each.shape) for each in inputs)
+        self.kernel(inputs, self._runs(), states, self.random(1, 41, 36), states_grad, out)
+        yield from (*out, states_grad)
 
 
 def disagreement(

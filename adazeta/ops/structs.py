@@ -115,7 +115,7 @@ class AzAttentionBackward(Structure):
 class AzWeights(Structure):
     _fields_ = (
         *_of(c_void_p, "data scales table order"),
-        *_of(c_int64, "format block outputs inputs run_bytes"),
+        *_of(c_int64, "format block outputs inputs run_bytes first_row"),
     )
 
 
@@ -132,6 +132,31 @@ class AzIntegerMatmul(Structure):
         *_of(c_void_p, "x out"),
         *_of(c_int64, "rows dtype transposed bits count threads"),
         ("weights", AzWeights * MOST_MATRICES),
+    )
+
+
+class AzGroupedMatmul(Structure):
+    _fields_ = (("each", AzIntegerMatmul), ("ends", c_void_p), ("experts", c_int64))
+
+
+class AzConvolution(Structure):
+    _fields_ = (
+        *_of(c_void_p, "x weight states out runs"),
+        *_of(c_int64, "n_runs lanes tokens channels taps threads"),
+    )
+
+
+class AzDeltaRule(Structure):
+    _fields_ = (
+        *_of(c_void_p, "qkv decay beta states out runs"),
+        *_of(c_int64, "n_runs slots lanes tokens key_heads heads key_dim value_dim threads"),
+    )
+
+
+class AzDeltaRuleBackward(Structure):
+    _fields_ = (
+        ("forward", AzDeltaRule),
+        *_of(c_void_p, "states_grad qkv_grad decay_grad beta_grad"),
     )
 
 

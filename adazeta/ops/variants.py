@@ -31,6 +31,11 @@ _OUTPUTS = {
     "rotary_backward": (6,),
     "attention_backward": (5,),
     "lora_backward": (3, 4),
+    "convolution": (3, 4),
+    "convolution_backward": (3, 4),
+    "delta_rule": (2, 3),
+    "delta_rule_backward": (4, 5),
+    "grouped_matmul": (3,),
 }
 _REAL_VALUES = 10  # times the tolerance: a model's activations have outliers, and rows are long
 
@@ -40,10 +45,10 @@ def _variant(argument: Any) -> object:
     if isinstance(argument, Tensor):
         if argument.dim() == 3:  # attention's log-sums, whose last axis is the tokens
             return Tensor
-        heads = argument.shape[1] if argument.dim() == 4 else 0
-        return argument.dtype, argument.shape[-1], heads
-    if isinstance(argument, tuple | list):
-        return tuple(map(_variant, argument))
+        return argument.dtype, argument.shape[-1]
+    if isinstance(argument, tuple | list):  # attention's heads are counted along the second axis
+        heads = [t.shape[1] for t in argument if isinstance(t, Tensor) and t.dim() == 4]
+        return *map(_variant, argument), *heads
     if isinstance(argument, AttentionRule):
         return argument.causal, argument.softcap, argument.rough
     if isinstance(argument, LowRank):
@@ -95,6 +100,7 @@ def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any
             raise
         return first_line(error)
     is_rough = any(isinstance(each, AttentionRule) and each.rough for each in arguments)
+    is_rough |= op == "grouped_matmul" and arguments[-1]
     outputs = (_values([side[at] for at in _OUTPUTS[op]]) for side in (ours, theirs))
     for (found, dtype), (expected, _) in zip(*outputs, strict=True):
         difference = relative_error(found, expected)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import gc
 import logging
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import transformers
 from torch import Tensor
 
@@ -19,7 +21,7 @@ from adazeta.data.formats.chat import CHAT
 from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
 from adazeta.errors import InputError, RunError, libraries_quiet
-from adazeta.export import gguf_lora, merged, peft_folder
+from adazeta.export import gguf_lora, merged, merged_gguf, modelfile, peft_folder
 from adazeta.export.card import export_card
 from adazeta.export.merged import add_stop_tokens
 from adazeta.export.output import check_place, placed
@@ -32,8 +34,10 @@ from adazeta.export.tuned import (
     served_model,
 )
 from adazeta.models.conversion import stored_dtype
-from adazeta.models.gguf.file import is_gguf
+from adazeta.models.gguf.file import GGUFFile
 from adazeta.models.loading import Loaded, dtype_name, head_outputs, load_model
+from adazeta.models.sources import GGUF, explaining_load_errors, source_of
+from adazeta.models.streaming import stream_all
 from adazeta.nn import peft_format, storage
 from adazeta.nn.inject import disable_adapters, installation, trains_to_loras
 from adazeta.nn.record import AdapterRecord, public_name, read_record, write_record
@@ -41,11 +45,12 @@ from adazeta.runtime.files import write_atomically
 from adazeta.runtime.tensor_files import read_tensors, require_stored, write_tensors
 from adazeta.settings import ExportSettings
 from adazeta.training.run_files import CARD_FILE, LOG_FILE, Result, read_run
-from adazeta.workflows.stored_adapters import Adapters, with_base_model
+from adazeta.workflows.stored_adapters import Adapters, at_its_revision, with_base_model
 
 logger = logging.getLogger(__name__)
 
 _SECOND_CARD = "TUNING.md"  # where the base model has a card of its own
+_FILES = "gguf", "merged-gguf"  # the other formats are folders
 # Of the logits' spread: how far an export may be off. llama.cpp rounds its activations to 8 bits.
 _EXACT, _ROUNDED = 1e-3, 0.5
 _CLEAR_EFFECT = 0.1  # adapters that move the logits by so much cannot be hidden by rounding
@@ -57,6 +62,7 @@ class Exported:
     difference: float | None  # the largest between the export's logits and the run's, if compared
     unchecked: str | None  # why they were not
     verdict: str
+    commands: Sequence[str] = ()  # that load a merged GGUF file
 
 
 def export_adapters(
@@ -69,15 +75,20 @@ def export_adapters(
     dtype: str = "auto",
     trust_remote_code: bool = False,
     quantize: str | None = None,
+    keep_size: bool = False,
+    revision: str | None = None,
 ) -> dict[str, Any]:
-    """Do what `adazeta export` does. `format` is "peft", "gguf", "merged" or "adazeta".
+    """Do what `adazeta export` does. `format` is "merged-gguf", "gguf", "peft", "merged" or
+    "adazeta".
 
     Returns `output`, the check's `verdict`, and either the `difference` that it found or why the
-    logits went `unchecked`.
+    logits went `unchecked`. For "merged-gguf", `commands` load the file.
     """
     given: dict[str, Any] = {"model": model, "adapter": adapter, "format": format, "output": output}
     given |= {"overwrite": overwrite, "dtype": dtype, "trust_remote_code": trust_remote_code}
-    return asdict(export(ExportSettings(**given, quantize=quantize)))
+    return asdict(
+        export(ExportSettings(**given, quantize=quantize, keep_size=keep_size, revision=revision))
+    )
 
 
 def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
@@ -101,7 +112,7 @@ def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
             f"TTAdapterConfig(linear=True). {as_they_are}"
         )
     has_bias = record.kind == "tt" or getattr(record.config, "bias", False)
-    if format == "merged" and (record.window or has_bias):
+    if format.startswith("merged") and (record.window or has_bias):
         what = "act only from a prompt's end on" if record.window else "have a bias"
         raise InputError(
             f"These adapters {what}, so they cannot be merged. Train anew, or use --format peft."
@@ -113,11 +124,15 @@ def _refuse_inexact(record: AdapterRecord, folder: Path, format: str) -> None:
         )
 
 
-def _refuse_other_base(record: AdapterRecord, settings: ExportSettings) -> None:
-    """Adapters on a base in 4 bits have learned its rounding, and are wrong on any other."""
-    is_for_nf4 = (
-        settings.format == "peft" and record.quantize == "int4" and not is_gguf(settings.model)
-    )
+def _refuse_other_base(record: AdapterRecord, settings: ExportSettings, is_gguf: bool) -> None:
+    """Adapters on a base in NF4 have learned its rounding, and are wrong on any other."""
+    if settings.format == "merged-gguf" and not is_gguf:
+        raise InputError(
+            f"--format merged-gguf starts from the base model's GGUF file, and {settings.model} is "
+            "none. Give any quantization of the same model as --model, as in "
+            "owner/repo-GGUF:Q4_K_M: these adapters serve them all."
+        )
+    is_for_nf4 = settings.format == "peft" and record.quantize == "int4" and not is_gguf
     if settings.quantize and not (is_for_nf4 and settings.quantize == "int4"):
         raise InputError("--quantize int4 is for --format peft, from a run that had it too.")
     if record.quantize == "int4" and settings.format != "merged" and not settings.quantize:
@@ -137,22 +152,27 @@ def _head_size(folder: Path) -> int:
     return min((len(t) for name, t in tensors.items() if ".lora_" not in name), default=0)
 
 
+def _file_of(settings: ExportSettings) -> GGUFFile | None:
+    return source.file if isinstance(source := source_of(settings), GGUF) else None
+
+
 def _load_base(
     settings: ExportSettings, adapters: Adapters, name: str, quantize: str | None = None
 ) -> Loaded:
     record, task = adapters.record, adapters.task
     head, outputs = (task.head, task.outputs) if task else (None, 0)
     own = replace(settings, model=name, max_length=record.max_length, quantize=quantize)
+    own = own if name == settings.model else replace(own, revision=None)
     if task is None and head_outputs(own):
         head = "classifier"
     if record.has_head:
         head, outputs = "classifier", _head_size(adapters.folder)
     dtype = record.dtype
-    if record.quantize and dtype != "float32" and not is_gguf(name):
+    if record.quantize and dtype != "float32" and _file_of(own) is None:
         stored = stored_dtype(name)  # the run has rounded those, and not their 16-bit copies
         dtype = dtype_name(stored) if stored else dtype
-    # peft and a merge both need linear layers of floats.
-    return load_model(own, outputs, dtype=dtype, head=head, dense=settings.format != "gguf")
+    # peft and a merged folder both need linear layers of floats.
+    return load_model(own, outputs, dtype=dtype, head=head, dense=settings.format not in _FILES)
 
 
 @dataclass(frozen=True)
@@ -203,7 +223,9 @@ class _Expected:
         return difference
 
 
-def _as_tuned(loaded: Loaded, record: AdapterRecord, expected: _Expected) -> Tuned:
+def _as_tuned(
+    loaded: Loaded, record: AdapterRecord, expected: _Expected, file: GGUFFile | None
+) -> Tuned:
     """Replace the model's adapters by the plain LoRAs that they equal."""
     model, task = loaded.model, expected.task
     invocation = fixed_ending(task, expected.examples, record.window) if record.window else []
@@ -213,15 +235,21 @@ def _as_tuned(loaded: Loaded, record: AdapterRecord, expected: _Expected) -> Tun
     if task.labels and task.head == "classifier":
         model.config.id2label = dict(enumerate(task.labels))
         model.config.label2id = {label: index for index, label in enumerate(task.labels)}
-    return Tuned(model, loaded.tokenizer, task, invocation, record.quantize)
+    return Tuned(
+        model, loaded.tokenizer, task, loaded.max_length, file, invocation, record.quantize
+    )
 
 
-def _write(tuned: Tuned, settings: ExportSettings, path: Path, card: str) -> None:
+def _write(
+    tuned: Tuned, settings: ExportSettings, path: Path, card: str, revision: str | None
+) -> None:
     if settings.format == "gguf":
         gguf_lora.write(tuned, path)
         return
     if settings.format == "peft":
-        peft_folder.write(tuned.model, path, public_name(settings.model), tuned.invocation)
+        peft_folder.write(
+            tuned.model, path, public_name(settings.model), tuned.invocation, revision
+        )
         add_stop_tokens(path, tuned)
     else:
         merged.write(tuned, path)
@@ -260,7 +288,43 @@ def _export_as_they_are(settings: ExportSettings, adapters: Adapters, output: Pa
     return Exported(str(output), 0.0, None, "passed: it holds the run's weights, bit for bit")
 
 
-def _export_for_other_tools(settings: ExportSettings, adapters: Adapters, output: Path) -> Exported:
+def _export_one_file(
+    settings: ExportSettings, adapters: Adapters, file: GGUFFile, output: Path
+) -> Exported:
+    """Both models are read a block at a time, so that a merge takes little memory."""
+    on_the_cpu, beside = replace(settings, device="cpu"), modelfile.place_beside(output)
+
+    def load(name: str) -> Loaded:
+        loaded = _load_base(
+            replace(on_the_cpu, dtype=dtype_name(file.dtype or torch.float32)), adapters, name
+        )
+        stream_all(loaded.model.eval())
+        return loaded
+
+    loaded = load(settings.model)
+    with loaded.files.watching(), placed(output.resolve()) as path:
+        expected, files = _Expected.of(loaded, adapters), loaded.files
+        digest = storage.digest(storage.adapter_state(loaded.model))
+        tuned = _as_tuned(loaded, adapters.record, expected, file)
+        merged_gguf.write(tuned, file, path, settings.keep_size, digest)
+        text = modelfile.modelfile(tuned, output)
+        del tuned, loaded
+        gc.collect()
+        difference = expected.difference(logits_of(load(str(path)).model, expected.examples), False)
+        files.check()
+    write_atomically(beside, text)
+    verdict = "passed: it answers as the run does, up to rounding"
+    return Exported(str(output), difference, None, verdict, modelfile.commands(output, beside))
+
+
+def _export_for_other_tools(
+    settings: ExportSettings, adapters: Adapters, file: GGUFFile | None, output: Path
+) -> Exported:
+    if (revision := settings.revision) and file is None:  # its files lie in a folder of their own
+        with explaining_load_errors(settings.model):
+            source_of(settings).files()
+            snapshot = merged.base_folder(settings.model, revision)
+        settings = replace(settings, model=str(snapshot), revision=None)
     record, format, base = adapters.record, settings.format, settings.model
     loaded = _load_base(settings, adapters, base, record.quantize)
     with loaded.files.watching(), placed(output.resolve()) as path:
@@ -268,14 +332,14 @@ def _export_for_other_tools(settings: ExportSettings, adapters: Adapters, output
         if record.quantize:  # every format starts from floats
             loaded = _load_base(settings, adapters, base)
             storage.load_adapters(loaded.model.eval(), adapters.folder)
-        tuned = _as_tuned(loaded, record, expected)
+        tuned = _as_tuned(loaded, record, expected, file)
         dtype, window, ending = tuned.dtype, len(tuned.invocation), tuned.ending
         served, nf4 = type(served_model(tuned.model)), bool(settings.quantize)
         is_ours, result = served is type(tuned.model), _result_of(adapters.folder)
         card = export_card(
             public_name(base), format, adapters.task, result, served.__name__, bool(window), nf4
         )
-        _write(tuned, settings, path, card)
+        _write(tuned, settings, path, card, revision)
         del tuned, loaded
         gc.collect()  # the check loads a model of its own
 
@@ -296,7 +360,7 @@ def _export_for_other_tools(settings: ExportSettings, adapters: Adapters, output
             return model
 
         if format == "gguf":
-            found = gguf_lora.read_back(path, expected.prompts, base, window, ending)
+            found = gguf_lora.read_back(path, expected.prompts, file, window, ending)
         elif format == "peft":
             found = peft_folder.read_back(path, expected.examples, partial(load, base))
         else:
@@ -326,14 +390,19 @@ def export(settings: ExportSettings) -> Exported:
             f"The run in {folder} has learned nothing: its weights are those of step 0. Train for "
             "longer, or export the adapters that it started from."
         )
+    if settings.keep_size and format != "merged-gguf":
+        raise InputError("--keep-size is for --format merged-gguf.")
+    settings, file = at_its_revision(settings, record), None
     if format != "adazeta":
         _refuse_inexact(record, folder, format)
-        _refuse_other_base(record, settings)
-    inputs = [Path(settings.model).expanduser(), folder]
-    check_place(output, format == "gguf", settings.overwrite, inputs)
+        _refuse_other_base(record, settings, (file := _file_of(settings)) is not None)
+    inputs = [Path(settings.model).expanduser(), folder, *(file.parts if file else ())]
+    check_place(output, format in _FILES, settings.overwrite, inputs)
     if format == "adazeta":
         return _export_as_they_are(settings, adapters, output)
-    exported = _export_for_other_tools(settings, adapters, output)
+    if format == "merged-gguf" and file:
+        return _export_one_file(settings, adapters, file, output)
+    exported = _export_for_other_tools(settings, adapters, file, output)
     if record.window:
         logger.warning(
             "This is an activated LoRA, which acts from a prompt's last token on. peft and "

@@ -186,6 +186,7 @@ def _open_loop(
         dtype=dtype_name(model.dtype),
         max_length=checkpoint.record.max_length if checkpoint else settings.max_length,
         quantize=settings.quantize,
+        revision=settings.revision,
         beta=settings.beta,
         integers="integer" in (learner.engine.matmul or "") or None,
     )

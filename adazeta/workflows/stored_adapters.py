@@ -11,6 +11,7 @@ from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
 from adazeta.errors import InputError
 from adazeta.models.loading import Loaded, load_model
+from adazeta.models.names import is_on_the_hub
 from adazeta.models.structure import Head
 from adazeta.nn import peft_format, storage
 from adazeta.nn.record import RECORD_FILE, AdapterRecord
@@ -84,6 +85,16 @@ def start_of(settings: TrainSettings) -> Adapters | None:
     return start
 
 
+def at_its_revision(settings: Settings, record: AdapterRecord) -> Settings:
+    """The hub model that a run was trained on is taken at the revision that the run was given."""
+    is_the_same = settings.model == record.base_model.name and is_on_the_hub(settings.model)
+    return (
+        replace(settings, revision=settings.revision or record.revision)
+        if is_the_same
+        else settings
+    )
+
+
 def as_trained(settings: Asking, adapters: Adapters | None) -> Asking:
     """What the flags leave open is as the adapters' run had it."""
     if adapters is None:
@@ -92,7 +103,7 @@ def as_trained(settings: Asking, adapters: Adapters | None) -> Asking:
     # A type that is named keeps to floats, as that run did.
     names_dtype = record.dtype and not record.integers and settings.dtype == "auto"
     return replace(
-        settings,
+        at_its_revision(settings, record),
         dtype=str(record.dtype) if names_dtype else settings.dtype,
         max_length=settings.max_length or record.max_length,
         quantize=settings.quantize or record.quantize,

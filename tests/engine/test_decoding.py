@@ -12,8 +12,8 @@ from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget
 from adazeta.nn.inject import set_window
 from tests.engine.test_families import with_trained_loras
-from tests.families import FAMILIES, miniature
-from tests.support import VOCAB, tiny_model, tiny_tokenizer
+from tests.engine.test_gradients import built
+from tests.support import VOCAB, tiny_tokenizer
 
 ENDINGS = list(range(2, VOCAB, 16))  # so that answers end at different times
 ROOMY, TIGHT = (4096, 1 << 30), (8, 30_000)
@@ -37,11 +37,14 @@ def generator(model, budget):
         ("gpt2", None, ROOMY),
         ("gemma4_text", None, ROOMY),
         ("lfm2", None, ROOMY),
+        ("gpt_oss", None, ROOMY),
+        ("qwen3_5_text", None, TIGHT),
+        ("qwen3_5_moe_text", None, ROOMY),
     ],
 )
 def test_greedy_text_is_transformers(family, window, budget, monkeypatch):
     monkeypatch.setattr("adazeta.engine.generate._ROUND", 3)
-    model, examples = (miniature if family in FAMILIES else tiny_model)(family), prompts()
+    model, examples = built(family), prompts()
     with_trained_loras(model)
     set_window(model, window)
     generate, expected = generator(model, budget := Budget(*budget)), []
@@ -53,8 +56,9 @@ def test_greedy_text_is_transformers(family, window, budget, monkeypatch):
         assert generate(engine, list(map(Request, examples))) == expected
 
 
-def test_samples_share_their_prompts_pass_and_finished_ones_leave():
-    model, example, sizes = tiny_model(), prompts()[0], []
+@pytest.mark.parametrize("family", ["llama", "qwen3_5_text"])
+def test_samples_share_their_prompts_pass_and_finished_ones_leave(family):
+    model, example, sizes = built(family), prompts()[0], []
     generate, draws = generator(model, Budget(*ROOMY)), torch.rand(8, 12).tolist()
     expected = generate(PlainEngine(model), [Request(example, own) for own in draws])
     with open_engine(model) as engine:

@@ -68,8 +68,10 @@ def test_a_tail_gives_transformers_own_loss_and_slopes(family):
 
     with open_engine(model, in_place=True) as engine:
         tail = tail_of(engine)
-        # The Gemmas' blocks share keys. This small NeoX's widest layer comes before its attention.
-        assert (tail is None) == (family in ("gemma3n_text", "gemma4_text", "gpt_neox"))
+        # The Gemmas' blocks share keys. The others' widest layer comes before their attention.
+        assert (tail is None) == (
+            family in ("gemma3n_text", "gemma4_text", "gpt_neox", "qwen3_5_moe_text")
+        )
         if tail is None:
             return
         found = slopes(tail.closure(examples))  # which fills the cache

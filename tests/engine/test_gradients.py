@@ -29,9 +29,13 @@ FUSED = [family for family in EVERY_FAMILY if family in FUSIONS]
 # Passes of one tile and of several; room to keep everything, some of it, and next to nothing.
 BUDGETS = [Budget(2048, 1 << 27), Budget(2048, 1 << 16), Budget(2048, 1), Budget(8, 1)]
 # Rounding can move a token to another expert, or across ReLU's corner. The gradient jumps there.
-WITHOUT_JUMPS = {"mixtral": {"num_experts_per_tok": 4}, "opt": {"activation_function": "gelu"}}
+WITHOUT_JUMPS = {
+    **{family: {"num_experts_per_tok": 4} for family in ("mixtral", "qwen3_5_moe_text")},
+    "opt": {"activation_function": "gelu"},
+}
+PARTLY_FUSED = ["qwen3_5_text", "qwen3_5_moe_text", "gemma4_text", "gpt_oss", "lfm2"]
 # On these miniatures, autograd in bf16 is itself 3% to 7% from autograd in fp32.
-ILL_CONDITIONED = ("gemma3n_text", "qwen3_5_text")
+ILL_CONDITIONED = ("gemma3n_text", "qwen3_5_text", "qwen3_5_moe_text")
 
 
 def built(family, **options):
@@ -123,9 +127,9 @@ def test_a_fused_family_has_it_at_the_other_levels_too(family, level, monkeypatc
 
 
 @pytest.mark.parametrize("budget", BUDGETS, ids=str)
-@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3_text", "gpt2", "gemma4_text", "t5"])
+@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3_text", "gpt2", "t5", *PARTLY_FUSED])
 def test_the_budget_changes_what_is_kept_and_not_the_gradient(family, budget):
-    model = built(family) if family in ("gemma4_text", "t5") else deep(family)
+    model = built(family) if family in ("t5", *PARTLY_FUSED) else deep(family)
     assert_matches_autograd(with_loras(model), examples_for(family), budget=budget)
 
 

@@ -13,7 +13,7 @@ from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget
 from tests.engine.test_decoding import ROOMY, generator, prompts
-from tests.engine.test_gradients import assert_matches_autograd, with_loras
+from tests.engine.test_gradients import assert_matches_autograd, built, with_loras
 from tests.engine.test_lanes import ONE_TOKEN, UNEQUAL, assert_matches_stock
 from tests.support import random_examples, tiny_model
 
@@ -31,9 +31,9 @@ def test_it_ends_where_prompts_differ_or_before_a_read():
     assert shared_prefix([same]) == shared_prefix([same, replace(same, read_at=0)]) == 0
 
 
-@pytest.mark.parametrize("family", ["llama", "gemma3_text", "gemma2", "gpt2"])
+@pytest.mark.parametrize("family", ["llama", "gemma3_text", "gemma2", "gpt2", "qwen3_5_text"])
 def test_lanes_score_as_stock_transformers(family):
-    model, examples = add_adapters(tiny_model(family)), opened(random_examples(UNEQUAL))
+    model, examples = add_adapters(built(family)), opened(random_examples(UNEQUAL))
     assert_matches_stock(model, examples)
     with open_engine(model) as engine:
         alone = sum(example.tokens for example in examples)
@@ -45,11 +45,12 @@ def test_an_encoder_shares_nothing():
     assert_matches_stock(add_adapters(tiny_model("bert")), examples)
 
 
-@pytest.mark.parametrize("family", ["llama", "gemma3_text", "gpt2"])
+@pytest.mark.parametrize("family", ["llama", "gemma3_text", "gpt2", "qwen3_5_text", "lfm2"])
 def test_gradients_and_cached_scores(family):
-    model, examples = tiny_model(family), opened(random_examples(UNEQUAL))
+    model, examples = built(family), opened(random_examples(UNEQUAL))
     with_loras(model)
     assert_matches_autograd(model, examples)
+    assert_matches_autograd(model, examples, budget=Budget(64, 1))
     expected = PlainEngine(model).scores(examples).detach()
     with open_engine(model) as engine:
         cached = with_cache(engine)
@@ -57,8 +58,9 @@ def test_gradients_and_cached_scores(family):
             torch.testing.assert_close(cached.scores(examples), expected)
 
 
-def test_greedy_text():
-    model, examples = tiny_model("mistral"), opened(prompts())
+@pytest.mark.parametrize("family", ["mistral", "qwen3_5_text"])
+def test_greedy_text(family):
+    model, examples = built(family), opened(prompts())
     generate = generator(model, Budget(*ROOMY))
     expected = generate(PlainEngine(model), list(map(Request, examples)))
     with open_engine(model) as engine:

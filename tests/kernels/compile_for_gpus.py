@@ -20,7 +20,10 @@ from triton.backends.compiler import GPUTarget
 
 from adazeta.kernels.adapter import adapter
 from adazeta.kernels.attention import attention, attention_backward
+from adazeta.kernels.convolution import convolution, convolution_backward
+from adazeta.kernels.delta_rule import delta_rule, delta_rule_backward
 from adazeta.kernels.dequantize import dequantize
+from adazeta.kernels.grouped_matmul import grouped_matmul
 from adazeta.kernels.layout import (
     AdapterWeights,
     AttentionRule,
@@ -28,6 +31,7 @@ from adazeta.kernels.layout import (
     Draw,
     LowRank,
     Rows,
+    Runs,
     Segments,
     TensorTable,
 )
@@ -90,8 +94,20 @@ def launches():
         Codes("int8", (1, 8192), data, torch.empty(1), 8192),
         Codes("table4", (1, 8192), data, torch.empty(1), 64, torch.empty(16)),
         *(Codes(kind, (1, 8192), data, order=order) for kind in ("Q5_1", "Q8_0", "Q5_K", "Q6_K")),
+        *(Codes(kind, (1, 8192), data) for kind in ("Q3_K", "IQ4_XS")),
+        Codes("IQ3_XXS", (1, 8192), data, table=data.view(torch.int8)),
     ]:
         yield f"dequantize {codes.format}", dequantize, (codes, 0, torch.empty(1, 8192, dtype=BF16))
+    ends, x = torch.empty(256, dtype=torch.int32), torch.empty(8, 2048)
+    for kind, transposed in ("Q4_K", False), ("MXFP4", True):
+        stacks = [Codes(kind, (256 * 2048, 2048), data)]
+        yield f"grouped_matmul {kind}", grouped_matmul, (x, stacks, ends, x, transposed, transposed)
+    runs, x = Runs.of([(0, 32, -1, 0)], torch.device("cpu")), torch.empty(1, 32, 8192)
+    for kernel in convolution, convolution_backward:
+        yield kernel.__name__, kernel, (x, torch.empty(4, 8192), runs, x, x)
+    inputs, states = (x, *torch.empty(2, 1, 32, 32)), torch.empty(1, 1, 32, 128, 128)
+    yield "delta_rule", delta_rule, (inputs, runs, states, x)
+    yield "delta_rule_backward", delta_rule_backward, (inputs, runs, states, x, states, inputs)
     angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))

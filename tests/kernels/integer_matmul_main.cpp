@@ -17,7 +17,7 @@ int main() {
   const auto data = read_values<uint8_t>(outputs * inputs * run_bytes / 256);
   const auto x = read_values<float>(rows * (transposed ? outputs : inputs));
   std::vector<float> out(rows * (transposed ? inputs : outputs));
-  const AzWeights weights{data.data(), nullptr, nullptr, nullptr, format, 0, outputs, inputs, run_bytes};
+  const AzWeights weights{data.data(), nullptr, nullptr, nullptr, format, 0, outputs, inputs, run_bytes, 0};
   for (int64_t threads : {2, 4, 3}) {  // the pool grows, and then leaves a thread idle
     std::fill(out.begin(), out.end(), 0.0f);
     const AzIntegerMatmul a{x.data(), out.data(), rows, AZ_F32, transposed, az_integer_bits(), 1, threads, {weights}};

@@ -37,7 +37,9 @@ def result(program, processor, codes, x, transposed):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize("kind", [name for name in RUN_BYTES if name.startswith("Q")])
+@pytest.mark.parametrize(
+    "kind", [name for name in RUN_BYTES if name.startswith(("Q", "TQ", "IQ4", "MX", "NV"))]
+)
 def test_it_is_the_reference(kind, transposed, program):
     (codes,), _, x = problem([kind], width_for(kind), 55, transposed)
     x[::3, 5] = 300.0

@@ -11,7 +11,7 @@ from adazeta import finetune
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
 from adazeta.models import loading
-from adazeta.models.gguf.families import ARCHITECTURES
+from adazeta.models.families.llama_like import LlamaLike
 from adazeta.models.loading import load_model
 from adazeta.runtime.files import cache_dir
 from adazeta.runtime.memory import MappedFiles
@@ -81,7 +81,7 @@ def loaded(path, dense=False, **settings):
 
 
 def test_every_family_that_can_be_exported_is_tested():
-    assert FAMILIES.keys() == ARCHITECTURES.keys()
+    assert FAMILIES.keys() == LlamaLike.architectures.keys()
 
 
 @pytest.mark.parametrize("family", FAMILIES)

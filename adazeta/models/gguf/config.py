@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import gguf
 import numpy as np
 import transformers
 
 from adazeta.errors import InputError
-from adazeta.models.gguf.families import ARCHITECTURES
+from adazeta.models.families import FAMILIES
+from adazeta.models.families.base import Family
 from adazeta.models.gguf.file import GGUFFile
 
 # By the key after the architecture's name: the config's attribute, and the value that does nothing.
@@ -25,11 +25,13 @@ _SETTINGS: dict[str, tuple[str, object]] = {
     "logit_scale": ("logit_scale", 1),
     "expert_weights_scale": ("routed_scaling_factor", 1),
     "expert_weights_norm": ("norm_topk_prob", None),
+    "attention.causal": ("", True),
 }
 _ORIGINAL = "original_max_position_embeddings"
 _YARN = {
     "yarn_beta_fast": "beta_fast",
     "yarn_beta_slow": "beta_slow",
+    "yarn_truncate": "truncate",
     "original_context_length": _ORIGINAL,
 }
 _LARGEST_GEMMAS = {("gemma2", 46), ("gemma3_text", 62)}  # by their blocks; GGUF has no key for it
@@ -49,16 +51,12 @@ _SIZES = {
     "expert_feed_forward_length": ["moe_intermediate_size"],
 }
 _TOKENS = {"bos_token_id": "bos", "eos_token_id": "eos", "pad_token_id": "padding"}
-# What llama.cpp takes for granted, where a config's default is another.
-_FIXED: dict[str, dict[str, Any]] = {
-    "mistral": {"sliding_window": None},
-    "qwen3_moe": {"norm_topk_prob": True},
-}
 
 
 class GGUFSettings:
     def __init__(self, file: GGUFFile) -> None:
         self.values, self.refusal = file.values, file.refusal
+        self.rotated_keys = [key for key in file.keys if key.startswith("prism.hadamard.")]
         self.ropes = {
             name: tensor.floats().tolist()
             for name, tensor in file.tensors.items()
@@ -66,6 +64,8 @@ class GGUFSettings:
         }
 
     def apply(self, config: Any) -> None:
+        if rotated := self.rotated_keys:
+            raise self.refusal(f"{rotated[0]}, for weights that are stored rotated")
         for key, (attribute, neutral) in _SETTINGS.items():
             value = self.values.get(key, neutral)
             if config.model_type == "granite" and key == "logit_scale":
@@ -74,7 +74,7 @@ class GGUFSettings:
                 setattr(config, attribute, value)
             elif value != neutral and neutral is not None:
                 raise self.refusal(f"{key} = {value}")
-        if hasattr(config, "num_key_value_heads") and not config.model_type.startswith("gemma4"):
+        if not config.is_heterogeneous and hasattr(config, "num_key_value_heads"):
             self._apply_head_width(config)
         if ropes := getattr(config, "rope_parameters", None):
             # Gemma 3's windowed blocks have a base of their own.
@@ -96,7 +96,7 @@ class GGUFSettings:
 
     def _apply_rope(self, config: Any, rope: dict[str, Any]) -> None:
         """`rope` is the config's own dictionary."""
-        if rope["rope_type"] == "proportional":  # Gemma 4's, which its defaults have
+        if rope["rope_type"] == "proportional":  # Gemma 4's, which its family has read
             return
         rope["rope_theta"] = self.values.get("rope.freq_base", rope["rope_theta"])
         width = (
@@ -167,51 +167,45 @@ def _llama3(divisors: list[float], theta: float) -> dict[str, Any] | None:
     }
 
 
-def _model_type(file: GGUFFile) -> str | None:
-    """None for a family that only transformers can read. Some families share an architecture."""
-    has_window = bool(file.values.get("attention.sliding_window"))
-    if file.architecture == "llama" and file.values.get("expert_count"):
-        return "mixtral"
-    if file.architecture == "llama" and (has_window or file.keys.get("general.name") == "mistral"):
-        return "mistral"
-    if file.architecture == "olmo2" and has_window:
-        return "olmo3"
-    own = (k for k, v in ARCHITECTURES.items() if gguf.MODEL_ARCH_NAMES[v] == file.architecture)
-    return next(own, None)
+def _family(file: GGUFFile) -> type[Family] | None:
+    """None for one that only transformers can read."""
+    return next((family for family in FAMILIES if family.model_type(file)), None)
 
 
 def is_mapped(file: GGUFFile) -> bool:
     """Whether its weights can stay in the file."""
-    return _model_type(file) is not None
+    return _family(file) is not None
 
 
-def _own_config(file: GGUFFile, model_type: str) -> Any:
-    if (embedding := file.tensors.get("token_embd.weight")) is None:
-        raise InputError(f"The model {file.path} lacks the tensor token_embd.weight.")
+def _own_config(file: GGUFFile, family: type[Family]) -> Any:
+    embedding, model_type = file.tensor("token_embd.weight"), str(family.model_type(file))
     if file.values.get("block_count", 0) > len(file.tensors):
         raise InputError(f"The model {file.path} is damaged: it has more blocks than tensors.")
     usual = transformers.AutoConfig.for_model(model_type)
+    known = {*vars(usual), *usual.attribute_map}
     sizes = {
         attribute: file.values[key]
         for key, attributes in _SIZES.items()
         for attribute in attributes
-        if key in file.values and hasattr(usual, attribute)
+        if key in file.values and attribute in known
     }
-    if uneven := [name for name, size in sizes.items() if isinstance(size, list)]:
+    own = family.settings(file)
+    if uneven := [
+        name for name, size in sizes.items() if isinstance(size, list) and name not in own
+    ]:
         raise file.refusal(f"a {uneven[0]} for each block")
     return transformers.AutoConfig.for_model(
         model_type,
         vocab_size=embedding.shape[0],
         tie_word_embeddings="output.weight" not in file.tensors,
-        **sizes,
+        **sizes | own,
         **{name: file.keys.get(f"tokenizer.ggml.{key}_token_id") for name, key in _TOKENS.items()},
-        **_FIXED.get(model_type, {}),
     )
 
 
 def read_config(file: GGUFFile) -> Any:
-    if model_type := _model_type(file):
-        config = _own_config(file, model_type)
+    if family := _family(file):
+        config = _own_config(file, family)
     elif len(file.parts) > 1:
         raise InputError(
             f"The model {file.path} is split, which cannot be read for its family, "

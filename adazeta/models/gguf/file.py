@@ -11,53 +11,72 @@ import mmap
 import re
 import struct
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import gguf
 import torch
 from torch import Tensor
 
 from adazeta.errors import InputError
+from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES
+from adazeta.models.gguf import dialect
 from adazeta.models.quantized import Blocks
 
+MAGIC, STRING, ALIGNMENT = b"GGUF", 8, 32
+PART = re.compile(r"(.*)-\d{5}-of-(\d{5})(\.gguf)", re.IGNORECASE)
+MERGED_KEY = "adazeta.merged_adapters"  # in a file that an export has written: their digest
+
 _NUMBERS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))  # by type
-_STRING, _ARRAY = 8, 9
-_FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
-_PART = re.compile(r"(.*)-\d{5}-of-(\d{5})(\.gguf)", re.IGNORECASE)
-
-
-def is_gguf(name: str) -> bool:
-    return name.lower().endswith(".gguf") and not Path(name).expanduser().is_dir()
+_ARRAY = 9
+_KINDS = {kind.number: name for name, kind in GGUF_TYPES.items()}
 
 
 @dataclass(frozen=True)
 class StoredTensor:
+    name: str  # as its file spells it
     kind: str
     shape: tuple[int, ...]  # in torch's order
     data: Tensor  # its bytes, which cannot be written to
 
     @property
     def is_quantized(self) -> bool:
-        return self.kind not in _FLOATS
+        return self.kind not in FLOAT_TYPES
+
+    def rows(self, start: int, stop: int) -> StoredTensor:
+        """Take a part along the first axis."""
+        data = self.data.view(self.shape[0], -1)[start:stop]
+        return replace(self, shape=(len(data), *self.shape[1:]), data=data.flatten())
 
     def blocks(self) -> Blocks:
-        return Blocks(self.kind, self.shape[-1], self.data.view(*self.shape[:-1], -1))
+        return Blocks(self.kind, self.shape[-1], self.data.view(*self.shape[:-1] or (1,), -1))
 
     def floats(self, dtype: torch.dtype | None = None) -> Tensor:
         """A copy in `dtype`, or with None the file's own, if those are floats."""
         if self.is_quantized:
             return self.blocks().weight().rows(slice(None), dtype or torch.float32).view(self.shape)
-        own = self.data.view(_FLOATS[self.kind]).view(self.shape)
+        own = self.data.view(FLOAT_TYPES[self.kind]).view(self.shape)
         return own.to(dtype, copy=True) if dtype else own
+
+
+@dataclass(frozen=True)
+class Strings:
+    """A list of strings, which is read only when it is asked for."""
+
+    mapped: mmap.mmap
+    start: int
+    count: int
+
+    def read(self) -> list[str]:
+        cursor = _Cursor(self.mapped, self.start)
+        return [cursor.text() for _ in range(self.count)]
 
 
 class _Cursor:
     """Raises struct.error at the end of the file."""
 
-    def __init__(self, mapped: mmap.mmap) -> None:
-        self.mapped, self.at = mapped, 0
+    def __init__(self, mapped: mmap.mmap, at: int = 0) -> None:
+        self.mapped, self.at = mapped, at
 
     def numbers(self, layout: str) -> tuple[Any, ...]:
         found = struct.unpack_from(f"<{layout}", self.mapped, self.at)
@@ -65,23 +84,26 @@ class _Cursor:
         return found
 
     def text(self) -> str:
-        (length,) = self.numbers("Q")
-        return str(self.numbers(f"{length}s")[0].decode(errors="replace"))
+        start = self.at + 8
+        self.at = start + struct.unpack_from("<Q", self.mapped, self.at)[0]
+        if self.at > len(self.mapped):
+            raise struct.error
+        return self.mapped[start : self.at].decode(errors="replace")
 
     def value(self, kind: int) -> Any:
-        """Read a value. For a list of strings, return only its length."""
-        if kind == _STRING:
+        if kind == STRING:
             return self.text()
         if kind != _ARRAY:
             return self.numbers(_NUMBERS[kind])[0]
         kind, count = self.numbers("IQ")
         if kind == _ARRAY:
             return [self.value(kind) for _ in range(count)]
-        if kind != _STRING:
+        if kind != STRING:
             return list(self.numbers(f"{count}{_NUMBERS[kind]}"))
+        strings = Strings(self.mapped, self.at, count)
         for _ in range(count):
             self.at += 8 + struct.unpack_from("<Q", self.mapped, self.at)[0]
-        return count
+        return strings
 
     def tensor(self) -> tuple[str, tuple[int, ...], int, int]:
         """Read a tensor's name, shape, type and offset."""
@@ -90,66 +112,74 @@ class _Cursor:
         return name, tuple(reversed(sizes)), kind, offset
 
 
-def _is_readable(kind: gguf.GGMLQuantizationType) -> bool:
-    one_block = torch.zeros(gguf.GGML_QUANT_SIZES[kind][1], dtype=torch.uint8).numpy()
-    try:
-        gguf.dequantize(one_block, kind)
-    except NotImplementedError:
-        return False
-    return True
+def _type_name(number: int) -> str:
+    import gguf
+
+    return next((kind.name for kind in gguf.GGMLQuantizationType if kind == number), str(number))
 
 
 def _stored(
     path: Path, name: str, shape: tuple[int, ...], number: int, rest: Tensor
 ) -> StoredTensor:
     """`rest` is the file from where the tensor starts."""
-    known = {int(kind): kind for kind in gguf.GGML_QUANT_SIZES}
-    if (kind := known.get(number)) is None or not _is_readable(kind):
+    if (kind := _KINDS.get(number)) is None:
         raise InputError(
-            f"{path}: the tensor {name} has the type {kind.name if kind else number}, which the "
-            "gguf package cannot read. Upgrade that, or take the model in a type such as Q4_K_M."
+            f"{path}: the tensor {name} has the type {_type_name(number)}, which cannot be read. "
+            "Take the model in a type such as Q4_K_M."
         )
-    weights, block_bytes = gguf.GGML_QUANT_SIZES[kind]
+    _, weights, block_bytes = GGUF_TYPES[kind]
     if not shape or shape[-1] % weights or 0 in shape:
-        raise InputError(f"{path} is damaged: the {kind.name} tensor {name} has the shape {shape}.")
+        raise InputError(f"{path} is damaged: the {kind} tensor {name} has the shape {shape}.")
     size = math.prod(shape) // weights * block_bytes
     if len(rest) < size:
         raise InputError(
             f"{path} is cut short: the tensor {name} needs {size:,} bytes, and only {len(rest):,} "
-            "are there. AsyncCopy it again."
+            "are there. Download or copy it again."
         )
-    return StoredTensor(kind.name, shape, rest[:size])
+    return StoredTensor(name, kind, shape, rest[:size])
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, StoredTensor]]:
-    with path.open("rb") as file:
-        if file.read(4) != b"GGUF":
-            raise InputError(f"{path} is not a GGUF file.")
-        cursor = _Cursor(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    try:
-        _, version, tensor_count, key_count = cursor.numbers("4sIQQ")
-        if version not in (2, 3):
-            raise InputError(f"{path} is not in version 2 or 3 of GGUF, or is big-endian.")
-        keys = {cursor.text(): cursor.value(*cursor.numbers("I")) for _ in range(key_count)}
-        listed = [cursor.tensor() for _ in range(tensor_count)]
-    except (struct.error, KeyError, OverflowError):
-        raise InputError(
-            f"{path} is cut short or damaged, before its first tensor. AsyncCopy it again."
-        ) from None
-    with warnings.catch_warnings(action="ignore"):  # that it is read-only
-        whole = torch.frombuffer(cursor.mapped, dtype=torch.int8)
-    data = whole[cursor.at + -cursor.at % keys.get("general.alignment", 32) :]
-    return keys, {
-        name: _stored(path, name, shape, kind, data[offset:])
-        for name, shape, kind, offset in listed
-    }
+@dataclass(frozen=True)
+class Contents:
+    """What one file holds, as it holds it."""
+
+    keys: dict[str, Any]
+    entries: dict[str, memoryview]  # the bytes of each key with its value
+    tensors: list[StoredTensor]
+
+    @classmethod
+    def read(cls, path: Path) -> Contents:
+        with path.open("rb") as file:
+            if file.read(4) != MAGIC:
+                raise InputError(f"{path} is not a GGUF file.")
+            cursor = _Cursor(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        keys, entries = {}, {}
+        try:
+            _, version, tensor_count, key_count = cursor.numbers("4sIQQ")
+            if version not in (2, 3):
+                raise InputError(f"{path} is not in version 2 or 3 of GGUF, or is big-endian.")
+            for _ in range(key_count):
+                start, key = cursor.at, cursor.text()
+                keys[key] = cursor.value(*cursor.numbers("I"))
+                entries[key] = memoryview(cursor.mapped)[start : cursor.at]
+            listed = [cursor.tensor() for _ in range(tensor_count)]
+        except (struct.error, KeyError, OverflowError):
+            raise InputError(
+                f"{path} is cut short or damaged, before its first tensor. Download or copy it "
+                "again."
+            ) from None
+        with warnings.catch_warnings(action="ignore"):  # that it is read-only
+            whole = torch.frombuffer(cursor.mapped, dtype=torch.int8)
+        data = whole[cursor.at + -cursor.at % keys.get("general.alignment", ALIGNMENT) :]
+        tensors = [_stored(path, name, shape, kind, data[at:]) for name, shape, kind, at in listed]
+        return cls(keys, entries, tensors)
 
 
 def _parts(path: Path) -> list[Path]:
     """List all parts of a split file, given any one of them."""
     if not path.is_file():
         raise InputError(f"The model {path} does not exist.")
-    if not (named := _PART.fullmatch(path.name)):
+    if not (named := PART.fullmatch(path.name)):
         return [path]
     stem, count, suffix = named.groups()
     parts = [path.with_name(f"{stem}-{i + 1:05}-of-{count}{suffix}") for i in range(int(count))]
@@ -159,12 +189,15 @@ def _parts(path: Path) -> list[Path]:
 
 
 class GGUFFile:
+    """`keys` and `tensors` are those of the text model, in the terms of llama.cpp's converter.
+    `contents` has all that the parts hold.
+    """
+
     def __init__(self, name: str | Path) -> None:
         self.parts = _parts(Path(name).expanduser())
-        self.path = self.parts[0]
-        self.keys, self.tensors = _read(self.path)
-        for part in self.parts[1:]:
-            self.tensors |= _read(part)[1]
+        self.path, read = self.parts[0], [Contents.read(part) for part in self.parts]
+        self.contents = replace(read[0], tensors=[t for each in read for t in each.tensors])
+        self.keys = dialect.usual_keys(read[0].keys, {t.name for t in self.contents.tensors})
         if self.keys.get("split.count", 0) > len(self.parts):
             raise InputError(
                 f"{self.path} is one of {self.keys['split.count']} parts. Give them their own "
@@ -178,6 +211,8 @@ class GGUFFile:
         self.values = {
             k.removeprefix(prefix): v for k, v in self.keys.items() if k.startswith(prefix)
         }
+        names = ((dialect.usual_name(self.architecture, t.name), t) for t in self.contents.tensors)
+        self.tensors = {name: tensor for name, tensor in names if name}
 
     @property
     def is_quantized(self) -> bool:
@@ -187,7 +222,22 @@ class GGUFFile:
     def dtype(self) -> torch.dtype | None:
         """The type of its largest tensor, if none is quantized."""
         largest = max(self.tensors.values(), key=lambda tensor: len(tensor.data), default=None)
-        return None if self.is_quantized or largest is None else _FLOATS[largest.kind]
+        return None if self.is_quantized or largest is None else FLOAT_TYPES[largest.kind]
+
+    def value(self, key: str) -> Any:
+        if key not in self.values:
+            raise InputError(f"The model {self.path} lacks the key {self.architecture}.{key}.")
+        return self.values[key]
+
+    def by_block(self, key: str) -> list[Any]:
+        """Read a key that has a value for each block, or one for all."""
+        value = self.value(key)
+        return value if isinstance(value, list) else [value] * int(self.value("block_count"))
+
+    def tensor(self, name: str) -> StoredTensor:
+        if name not in self.tensors:
+            raise InputError(f"The model {self.path} lacks the tensor {name}.")
+        return self.tensors[name]
 
     def refusal(self, cause: str) -> InputError:
         return InputError(

@@ -1,0 +1,82 @@
+"""Ollama's Modelfile for a merged GGUF file, and the commands that load that file."""
+
+from __future__ import annotations
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
+from adazeta.errors import InputError
+from adazeta.export.tuned import Tuned
+from adazeta.runtime.files import is_vacant, starts_with
+
+
+def _first_lines(model: Path) -> str:
+    return f'# Written by adazeta. Edits are lost if this line stays.\nFROM "./{model.name}"\n'
+
+
+def place_beside(model: Path) -> Path:
+    """A Modelfile of the user's, or of another model, is never replaced."""
+    own = re.escape(_first_lines(model).encode())
+    for path in model.with_name("Modelfile"), model.with_suffix(".Modelfile"):
+        if is_vacant(path) or starts_with(path, own):
+            return path
+    raise InputError(
+        f"{path} is in the way, and no export wrote it. Move it, or choose another --output."
+    )
+
+
+def commands(model: Path, modelfile: Path) -> list[str]:
+    name = re.sub(r"[^a-z0-9]+", "-", model.stem.lower()).strip("-") or "tuned"
+    return [
+        f"Ollama:     ollama create {name} -f {shlex.quote(str(modelfile))} && ollama run {name}",
+        f"LM Studio:  lms import --copy {shlex.quote(str(model))}",
+    ]
+
+
+def _template(frame: Frame, bos: str) -> str:
+    """Write the chat template in Go's template language. Older versions of Ollama cannot run a
+    Jinja template, and only guess at a similar one.
+    """
+
+    def says(text: str) -> str:
+        return f"{{{{ {json.dumps(text, ensure_ascii=False)} }}}}" if text else ""
+
+    before_system, after_system = frame.around_system or (frame.header, "\n\n")
+    return "".join(
+        [
+            '{{ $last := "" }}{{ range .Messages }}',
+            '{{ if eq $last "" }}{{ if eq .Role "system" }}',
+            says(before_system.removeprefix(bos)),
+            "{{ else }}",
+            says(frame.header.removeprefix(bos)),
+            '{{ end }}{{ else if eq $last "system" }}',
+            says(after_system),
+            '{{ else if eq $last "assistant" }}',
+            says(frame.after_reply),
+            "{{ else }}",
+            says(frame.before_reply),
+            "{{ end }}{{ .Content }}{{ $last = .Role }}{{ end }}",
+            '{{ if ne $last "assistant" }}',
+            says(frame.asking),
+            "{{ end }}",
+        ]
+    )
+
+
+def modelfile(tuned: Tuned, model: Path) -> str:
+    """It has Ollama ask as the run did."""
+    tokenizer, task, template = tuned.tokenizer, tuned.task, "{{ .Prompt }}"
+    if tokenizer.chat_template and (task.converses or task.is_plain_text):
+        adds_bos = tokenizer.encode("")[:1] == [tokenizer.bos_token_id]  # then Ollama does, too
+        frame = ChatTemplate(tokenizer, task).frame
+        if frame != Frame():
+            template = _template(frame, tokenizer.bos_token if adds_bos else "")
+    stops = tokenizer.convert_ids_to_tokens(list(tuned.ending))
+    lines = [
+        f'TEMPLATE """{template}"""',
+        *(f'PARAMETER stop "{stop}"' for stop in stops),
+    ]
+    return _first_lines(model) + "\n".join(lines) + "\n"
