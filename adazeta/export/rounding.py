@@ -8,11 +8,15 @@ So in each row a few codes are moved by one step, chosen so that the row's error
 
 This is the squared error of the row's output on inputs whose channels have those sizes, and which
 vary far more along those directions: the LoRA's own, and the main ones of some ordinary chats.
+
+A move is made only if it is worth its noise, which leaves a slight change short of its size. So
+further moves are drawn at random, with odds that on average make up the rest.
 """
 
 from __future__ import annotations
 
 import functools
+import zlib
 from dataclasses import dataclass
 
 import torch
@@ -21,10 +25,12 @@ from torch import Tensor
 from adazeta.kernels.layout import GGUF_TYPES
 from adazeta.ops.gguf_types import BlockType, block_type
 
-_MAIN_DIRECTIONS = 32
-# The share of an input's variance that is taken to lie along each of the LoRA's directions.
-_ALONG_THE_LORA = 0.05
-_COLUMNS, _SWEEPS = 128, 4  # a sweep moves at most one code in so many of a row's
+# The weights of the error's terms were chosen on SmolLM2-135M in Q4_0. A main direction counts as
+# if the inputs varied so many times as much along it, and each of the LoRA's as if that share of
+# their variance lay along it.
+_MAIN_DIRECTIONS, _ALONG_THE_MAIN, _ALONG_THE_LORA = 64, 2.0, 0.025
+_COLUMNS, _SWEEPS = 32, 2  # a sweep moves at most one code in so many of a row's
+_MOST = 8.0  # times the change, that random moves aim at where few codes can move
 # Codes that no quantizer writes, and that some of llama.cpp's kernels do not expect.
 _UNUSED = {"Q8_0": 128, "TQ2_0": 3}
 
@@ -32,7 +38,7 @@ _UNUSED = {"Q8_0": 128, "TQ2_0": 3}
 @dataclass(frozen=True)
 class InputStatistics:
     sizes: Tensor  # [inputs]: each channel's RMS
-    directions: Tensor  # [inputs, few], in units of those sizes; a length is a standard deviation
+    directions: Tensor  # [inputs, few], in units of those sizes
 
     @classmethod
     def of(cls, inputs: Tensor) -> InputStatistics:
@@ -41,7 +47,7 @@ class InputStatistics:
         sizes = (power + 0.1 * power.median()).sqrt().clamp_min(1e-20)
         scaled = inputs / sizes / len(inputs) ** 0.5
         by_token = torch.linalg.eigh(scaled @ scaled.T).eigenvectors[:, -_MAIN_DIRECTIONS:]
-        return cls(sizes, (scaled.T @ by_token).half())
+        return cls(sizes, (_ALONG_THE_MAIN * scaled.T @ by_token).half())
 
     def in_order(self, columns: Tensor) -> InputStatistics:
         return InputStatistics(self.sizes[columns], self.directions[columns])
@@ -78,9 +84,12 @@ class _Rows:
         self.codes, self.changes = _neighbours(kind)
         self.blocks, self.error = data.view(-1, GGUF_TYPES[kind].nbytes), -change
         self.steps = self.type.steps(self.blocks).reshape(change.shape)
-        self.entries = self.type.entries(self.blocks).view(change.shape)
         # For each weight of a block, a number that only those of its group have.
         self.groups = self.type.code[0][0]
+
+    @functools.cached_property
+    def entries(self) -> Tensor:
+        return self.type.entries(self.blocks).view(self.error.shape)
 
     def moves(self) -> Tensor:
         """Return what the two moves would add to each weight: [2, rows, columns]."""
@@ -98,45 +107,65 @@ class _Rows:
         entries = self.entries.view(-1)[at]
         self.error.view(-1)[at] += self.changes[way, entries] * self.steps.view(-1)[at]
         self.type.write_codes(self.blocks, block, weight, self.codes[way, entries])
-        self.entries = self.type.entries(self.blocks).view(self.error.shape)
+        del self.entries
 
-    def round_to_nearest(self) -> None:
+    def round_to_nearest(self) -> Tensor:
+        """Returns the moves that are possible then."""
         while True:
             moves = self.moves()
             way, row, column = (
                 (moves * (moves + 2 * self.error) < -1e-3 * moves.square()).nonzero().T
             )
             if not len(way):
-                return
+                return moves
             self.move(way, row, column)
 
-    def fit(self, inputs: InputStatistics) -> None:
-        """Go along the rows. Among some columns, each makes the move that lowers its error most."""
-        moves, errors = self.moves().mul_(inputs.sizes), self.error * inputs.sizes
-        along, made = errors @ inputs.directions, []
-        costs = moves * (1 + inputs.directions.square().sum(1)) / 2 + errors
-        rows = torch.arange(len(errors))
-        for _ in range(_SWEEPS):
-            for start in range(0, errors.shape[1], _COLUMNS):
-                own = slice(start, start + _COLUMNS)
-                slopes = along @ inputs.directions[own].T
-                up, down = (costs[:, :, own] + slopes).mul_(moves[:, :, own])
-                gain, column = torch.minimum(up, down).min(1)
-                row = rows[gain < 0]
-                column = column[row]
-                way = (down[row, column] < up[row, column]).long()
-                column += start
-                along[row] += moves[way, row, column, None] * inputs.directions[column]
-                moves[:, row, column] = 0
-                made.append(torch.stack([way, row, column]))
-        self.move(*torch.cat(made, 1))
+    def fit(self, inputs: InputStatistics, generator: torch.Generator) -> None:
+        moves, errors = self.round_to_nearest().mul_(inputs.sizes), self.error * inputs.sizes
+        chosen, left = _best_moves(moves, errors, inputs.directions)
+        drawn = _random_moves(moves, errors, inputs.directions, left, generator)
+        self.move(*torch.cat([*chosen, drawn], 1))
+
+
+def _best_moves(moves: Tensor, errors: Tensor, directions: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Go along the rows. Among some columns, each makes the move that lowers its error most.
+
+    Returns the moves as (way, row, column), and the error that is left along the directions. Those
+    moves become zero in `moves`.
+    """
+    along, made, rows = errors @ directions, [], torch.arange(len(errors))
+    costs = moves * (1 + directions.square().sum(1)) / 2 + errors
+    for _ in range(_SWEEPS):
+        for start in range(0, errors.shape[1], _COLUMNS):
+            own = slice(start, start + _COLUMNS)
+            up, down = (costs[:, :, own] + along @ directions[own].T).mul_(moves[:, :, own])
+            change, column = torch.minimum(up, down).min(1)
+            row = rows[change < 0]
+            column = column[row]
+            way = (down[row, column] < up[row, column]).long()
+            column += start
+            along[row] += moves[way, row, column, None] * directions[column]
+            moves[:, row, column] = 0
+            made.append(torch.stack([way, row, column]))
+    return made, along
+
+
+def _random_moves(
+    moves: Tensor, errors: Tensor, directions: Tensor, left: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Draw moves that on average make up the share of the change that is still `left`."""
+    wanted = errors @ directions
+    ways = moves * errors < 0
+    possible = (errors * ways.any(0)) @ directions  # a code at its table's end can go one way only
+    share = ((left * wanted).sum() / (possible * wanted).sum()).nan_to_num(0).clamp(0, _MOST)
+    odds = (errors * -share / moves).nan_to_num_(0, 0, 0)
+    return (torch.rand(errors.shape, generator=generator) < odds).nonzero().T
 
 
 def add_to_blocks(kind: str, data: Tensor, change: Tensor, inputs: InputStatistics) -> None:
     """Add `change`, [rows, columns], to the weights in `data`, [rows, bytes], in place."""
-    rows = _Rows(kind, data, change)
-    rows.round_to_nearest()
-    rows.fit(inputs)
+    generator = torch.Generator().manual_seed(zlib.crc32(data[0].numpy().tobytes()))
+    _Rows(kind, data, change).fit(inputs, generator)
 
 
 def in_q8_0(weights: Tensor) -> Tensor:

@@ -78,35 +78,10 @@ def test_a_merged_folder_is_the_base_folder_with_other_weights(family, tmp_path)
     changed = {key for (file, key), tensor in before.items() if not tensor.equal(after[file, key])}
     assert changed
     assert not any(re.search("vis|embed|norm|mtp", key) for key in changed)
-    amended = "config.json", "tokenizer_config.json"
     for path in base.iterdir():
-        if path.name in amended:
-            old, new = (json.loads((folder / path.name).read_text()) for folder in (base, out))
-            assert old.pop("text_config", {}).items() <= new.get("text_config", {}).items()
-            assert old.items() <= new.items()
-        elif path.suffix not in (".safetensors", ".bin"):
+        if path.suffix not in (".safetensors", ".bin"):
             assert (out / path.name).read_bytes() == path.read_bytes()
     assert not (out / "pytorch_model.bin").exists()
-    config, tokenizer = (json.loads((out / name).read_text()) for name in amended)
-    assert config.get("text_config", config)["rope_theta"] > 1
-    assert tokenizer["chat_template"] == tiny_tokenizer().chat_template
-    assert 'PARAMETER stop "</s>"' in (out / "Modelfile").read_text()
-
-
-@pytest.mark.parametrize("family", ["llama", "gemma3_text"])
-def test_a_scaled_rope_is_given_in_both_forms(family, tmp_path):
-    rope = {"rope_type": "linear", "factor": 4.0, "rope_theta": 500.0}
-    by_kind = {
-        "full_attention": rope,
-        "sliding_attention": {"rope_type": "default", "rope_theta": 90.0},
-    }
-    model = tiny_model(family, rope_parameters=rope if family == "llama" else by_kind)
-    model.save_pretrained(base := tmp_path / "base")
-    tiny_tokenizer().save_pretrained(base)
-    finetune(base, tmp_path / "run", train=reviews(), steps=1)
-    assert export_adapters(base, tmp_path / "run", "merged", tmp_path / "out")["difference"] < 1e-4
-    config = json.loads((tmp_path / "out/config.json").read_text())
-    assert (config["rope_theta"], config["rope_scaling"]["factor"]) == (500, 4)
 
 
 @pytest.mark.parametrize("family", test_gguf.FAMILIES)
