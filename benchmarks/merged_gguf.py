@@ -7,6 +7,10 @@ SmolLM2 in Q4_K_M learns a format, and facts. The runs are kept, so a second cal
 
 from __future__ import annotations
 
+import argparse
+import json
+import tempfile
+import time
 from pathlib import Path
 
 from adazeta import export_adapters, finetune, load_adapters

@@ -3,6 +3,8 @@ GGUF's types beside Q4_K. The files are made once (benchmarks/real_widths.py).
 """
 
 import contextlib
+import re
+from unittest import mock
 
 import pytest
 import torch
@@ -17,6 +19,7 @@ from adazeta.engine.open import open_engine
 from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES
 from adazeta.methods.lora import adapter_gradients, default_config
 from adazeta.models.budget import Budget
+from adazeta.models.gguf.file import GGUFFile
 from adazeta.models.loading import load_model
 from adazeta.models.structure import structure_of
 from adazeta.settings import CommonSettings
@@ -25,7 +28,7 @@ from benchmarks.test_long_rows import peak
 
 pytestmark = pytest.mark.slow
 
-ROWS, LENGTH = 2, 256
+ROWS, LENGTH, DEPTH = 2, 256, 16
 TIMED = [name for name in real_widths.SHAPES if name.startswith(("Qwen", "Gemma"))]
 
 
@@ -46,8 +49,28 @@ def step_of(stack, model, budget):
     return step
 
 
-def step_on_a_file(stack, path):
-    loaded = load_model(CommonSettings(model=str(path), device="cpu"))
+class Deepened(GGUFFile):
+    """A file with its blocks over again. A step spares most of a Llama's last block and keeps the
+    activations of a few, which would be much of a model that is cut short.
+    """
+
+    def __init__(self, name):
+        super().__init__(name)
+        count = self.values["block_count"]
+        times = max(DEPTH // count, 1)
+        for key, value in self.values.items():
+            if isinstance(value, list) and len(value) == count and "rope" not in key:
+                self.values[key] = value * times
+        self.values["block_count"] *= times
+        for name, tensor in list(self.tensors.items()):
+            if found := re.fullmatch(r"blk\.(\d+)(.*)", name):
+                numbers = range(int(found[1]), count * times, count)
+                self.tensors |= {f"blk.{number}{found[2]}": tensor for number in numbers}
+
+
+def step_on_a_file(stack, path, reader=GGUFFile):
+    with mock.patch("adazeta.models.sources.GGUFFile", reader):
+        loaded = load_model(CommonSettings(model=str(path), device="cpu"))
     return step_of(stack, loaded.model, loaded.budget)
 
 
@@ -74,8 +97,8 @@ def test_a_step_on_a_file(name, race, figure):
     sizes, share, is_mixture = twin_of(real_widths.SHAPES[name].config())
     paths = real_widths.file_of(name), gguf_files.random_llama(f"like-{name}", **sizes)
     with contextlib.ExitStack() as stack:
-        ours, llama = (step_on_a_file(stack, path) for path in paths)
-        times = race(ours, {"llama": llama}, rounds=5)
+        ours, llama = (step_on_a_file(stack, path, Deepened) for path in paths)
+        times = race(ours, {"llama": llama}, rounds=3)
     speed, detail = times.ratio("llama", "ours") / share, times.text("ours", "llama")
     figure(
         f"{name}, Q4_K_M: a step's speed beside a Llama's",

@@ -26,7 +26,7 @@ from adazeta.data.tokenize.chat_template import Tags
 from adazeta.engine.batch import Packed, split_by_cost, token_places
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
-from adazeta.engine.state import WORKING_SLOTS
+from adazeta.engine.recurrent import WORKING_SLOTS
 from adazeta.kernels.layout import Segments, upload
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.loading import position_limit

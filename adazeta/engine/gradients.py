@@ -28,10 +28,10 @@ from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.plain import PlainEngine
 from adazeta.engine.stack import Inputs, Stack, Sweep, encoder_inputs
 from adazeta.engine.state import PassState, TrainFactors
-from adazeta.engine.stock import using_packed_attention
+from adazeta.engine.stock import UNTILED, using_packed_attention
 from adazeta.errors import RunError
 from adazeta.models.budget import Budget, Costs
-from adazeta.models.structure import device_of, structure_of
+from adazeta.models.structure import device_of, is_experts, structure_of
 from adazeta.nn.inject import LowRankAdapter, has_adapters
 from adazeta.runtime.memory import trim_heap
 
@@ -119,7 +119,9 @@ class SweepGradients(Gradients):
         """Few enough for every block to keep what it needs, if that is not too few."""
         stack = self.engine.stack
         if not isinstance(stack, FusedStack):
-            return self._tile
+            # Each pass reads all of a mixture's experts, and they take it in slices.
+            is_mixture = self.engine.parts and any(map(is_experts, self.engine.blocks.modules()))
+            return self._tile * (UNTILED if is_mixture else 1)
         fewest = _MIN_TOKENS.get(stack.state.device.type, _MIN_TOKENS["cpu"])
         kept = sum(block.saved_bytes(fewest) for block in stack.fused[self._lowest_of(stack) :])
         return min(max(self.engine.budget.step_bytes * fewest // max(kept, 1), fewest), self._tile)

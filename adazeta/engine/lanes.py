@@ -110,7 +110,8 @@ class SwappedModel(Engine):
         self.state = PassState(device_of(model), backend, TrainFactors(model))
         self.state.streamer = streamer_of(model)
         self._swaps: list[tuple[nn.Module, str, nn.Module]] = []
-        self._parts = family.parts if (family := family_of(structure.config)) else None
+        family = family_of(structure.config) if level == "packed" else None
+        self.parts = family.parts if family else None
         self.recurrent: list[Recurrent] = []
         stacks = [structure.blocks, *([structure.encoder] if structure.encoder else [])]
         layers: list[Any] = [layer for stack in stacks for _, layer in linear_layers(stack)]
@@ -166,8 +167,11 @@ class SwappedModel(Engine):
         for module in kept:
             weights = [t for t in module.parameters(recurse=False) if t.is_floating_point()]
             if can_group(module):
-                is_only_added = self._parts is not None and not self._parts.has_output_norms
-                self._swap(module, GroupedExperts(module, is_only_added, self.state))
+                is_only_added = self.parts is not None and not self.parts.has_output_norms
+                self._swap(
+                    module,
+                    GroupedExperts(module, is_only_added, self.state, structure.config.hidden_size),
+                )
             elif weights and weights[0].itemsize < 4:
                 self._swap(module, InOwnType(module, weights[0].dtype))
         large = {tensor for module in kept for tensor in module.parameters(recurse=False)}
@@ -207,7 +211,7 @@ class SwappedModel(Engine):
         """The trunk's, and that of an encoder before it."""
         if self.level == "fused":
             return FusedStack(structure, self._freeze, self.state), None
-        parts = self._parts if self.level == "packed" else None
+        parts = self.parts
         fused = self._fuse_parts(structure, parts) if parts else set()
         for layer in filter(is_swappable, layers):
             if layer not in fused:
@@ -215,8 +219,7 @@ class SwappedModel(Engine):
         for module in self.blocks.modules():
             if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
                 self._swap(module, nn.GELU("tanh"))
-        last_norm = parts.last_norm if parts else None
-        stack = StockStack(structure.trunk, structure.blocks, returns, self.state, last_norm)
+        stack = StockStack(structure.trunk, structure.blocks, returns, self.state, parts)
         if structure.encoder_blocks is None:
             return stack, None
         return stack, StockStack(structure.encoder, structure.encoder_blocks, returns, self.state)

@@ -8,6 +8,7 @@ residual stream, that pass does not compute it.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -49,9 +50,12 @@ class Norm(Proxy):
 class _Network(Proxy):
     """A feed-forward network, whose subclass gives its two directions."""
 
-    def __init__(self, original: nn.Module, is_only_added: bool, state: PassState) -> None:
+    def __init__(
+        self, original: nn.Module, is_only_added: bool, state: PassState, width: int
+    ) -> None:
         super().__init__(original)
         self.is_only_added, self.state = is_only_added, state
+        self.taped_width = 0 if is_only_added else width
 
     def compute(self, inputs: Sequence[Tensor], kept: list[Any] | None) -> Tensor:
         """Return the output, and add each tile's gates to `kept`."""
@@ -63,10 +67,14 @@ class _Network(Proxy):
         """Return the gradient in each input, and add to those of the LoRAs."""
         raise NotImplementedError
 
+    def output(self, inputs: Sequence[Tensor], kept: list[Any] | None) -> Tensor:
+        compute = partial(self.compute, inputs, kept)
+        return self.state.taped(self, compute) if self.taped_width else compute()
+
     def forward(self, x: Tensor, *routing: Tensor) -> Tensor:
         inputs = x.float().contiguous(), *routing
         if not torch.is_grad_enabled():
-            return self.compute(inputs, None)
+            return self.output(inputs, None)
         out: Tensor = _ThroughNetwork.apply(self, self.state.anchor, *inputs)  # type: ignore[no-untyped-call]
         return out
 
@@ -79,7 +87,7 @@ class _ThroughNetwork(Function):
         if network.is_only_added:
             return x.new_zeros(()).expand_as(x)
         keeps = len(network.state.tiles(x.shape[-2])) <= _KEPT_TILES
-        return network.compute(inputs, ctx.kept if keeps else None)
+        return network.output(inputs, ctx.kept if keeps else None)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -99,7 +107,7 @@ class GatedMlp(_Network):
         is_only_added: bool,
     ) -> None:
         """`layers` are the gates with what they gate, and the way down."""
-        super().__init__(original, is_only_added, layers[0].state)
+        super().__init__(original, is_only_added, layers[0].state, layers[0].inputs)
         (self.gate_up, self.down), self.gate = layers, gate
 
     def _gates(self, x: Tensor, is_kept: bool = False) -> Rows:

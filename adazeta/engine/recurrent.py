@@ -18,15 +18,15 @@ from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from adazeta.engine.fused import rms_norm
-from adazeta.engine.state import WORKING_SLOTS, KeyStore, PassState
-from adazeta.engine.stock import Proxy
-from adazeta.kernels.layout import Runs, Segments
+from adazeta.engine.state import KeyStore, PassState
+from adazeta.engine.stock import UNTILED, Proxy
+from adazeta.kernels.layout import DeltaInputs, Runs, Segments
 from adazeta.ops.convolution import convolution, convolution_backward
 from adazeta.ops.delta_rule import delta_rule, delta_rule_backward
 
 Run = tuple[int, int, int, int]  # a row of `Runs`
 
-_UNTILED = 2  # so many tiles fit a pass's budget together, and spare computing each once more
+WORKING_SLOTS = 3  # for the states after a shared prefix, a prompt, and part of an answer
 
 
 def _whole_runs(segments: Segments, store: KeyStore | None) -> Iterator[tuple[Run, int]]:
@@ -61,7 +61,7 @@ def _tiles(state: PassState) -> list[tuple[int, Runs]]:
         tiles = state.tiles(tokens)
         state.recurrent_tiles = [
             (tile.stop - tile.start, Runs.of(list(_runs_in(tile, whole)), state.device))
-            for tile in (tiles if len(tiles) > _UNTILED else [slice(0, tokens)])
+            for tile in (tiles if len(tiles) > UNTILED else [slice(0, tokens)])
         ]
     return state.recurrent_tiles
 
@@ -84,11 +84,17 @@ class _Convolution(Function):
 class _DeltaRule(Function):
     @staticmethod
     def forward(
-        ctx: Any, qkv: Tensor, decay: Tensor, beta: Tensor, states: Tensor, runs: Runs, backend: str
+        ctx: Any,
+        qkv: Tensor,
+        decay: Tensor,
+        beta: Tensor,
+        states: Tensor,
+        runs: Runs,
+        layer: DeltaNet,
     ) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(qkv, decay, beta, states)
-        ctx.runs, ctx.backend, states = runs, backend, states.clone()
-        return delta_rule((qkv, decay, beta), runs, states, backend), states
+        ctx.runs, ctx.backend, states = runs, layer.state.backend, states.clone()
+        return layer.recurrence((qkv, decay, beta), runs, states), states
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
@@ -129,7 +135,10 @@ class Recurrent(Proxy, ABC):
         if state.keys:
             states = state.keys.states(state.recurrences - 1, self.state_shapes())
         else:
-            slots = WORKING_SLOTS, len(hidden_states)
+            slots = (
+                1 + max(0, *(run[3] for _, runs in tiles for run in runs.rows)),
+                len(hidden_states),
+            )
             states = [hidden_states.new_zeros(*slots, *shape) for shape in self.state_shapes()]
         parts = hidden_states.split([length for length, _ in tiles], 1)
         for x, (_length, runs) in zip(parts, tiles, strict=True):
@@ -146,6 +155,14 @@ def _history(layer: Any) -> tuple[int, int]:
 
 
 class DeltaNet(Recurrent):
+    def __init__(self, original: Any, state: PassState) -> None:
+        super().__init__(original, state)
+        self.taped_width = original.value_dim
+
+    def recurrence(self, inputs: DeltaInputs, runs: Runs, states: Tensor) -> Tensor:
+        """A block keeps a tape only in a pass of one tile, whose final states nothing reads."""
+        return self.state.taped(self, lambda: delta_rule(inputs, runs, states, self.state.backend))
+
     def state_shapes(self) -> list[tuple[int, ...]]:
         own = self.original
         return [_history(own.conv1d), (own.num_v_heads, own.head_k_dim, own.head_v_dim)]
@@ -156,9 +173,9 @@ class DeltaNet(Recurrent):
         decay = -own.A_log.exp() * F.softplus(own.in_proj_a(x) + own.dt_bias)
         inputs, memory = (F.silu(qkv), decay, own.in_proj_b(x).sigmoid()), states[1]
         if torch.is_grad_enabled():
-            y, memory = _DeltaRule.apply(*inputs, memory, runs, backend)  # type: ignore[no-untyped-call]
+            y, memory = _DeltaRule.apply(*inputs, memory, runs, self)  # type: ignore[no-untyped-call]
         else:
-            y = delta_rule(inputs, runs, memory, backend)
+            y = self.recurrence(inputs, runs, memory)
         by_head = y.unflatten(2, (own.num_v_heads, -1))
         y = rms_norm(by_head, own.norm.weight, own.norm.variance_epsilon, backend).flatten(2)
         return own.out_proj(y * F.silu(own.in_proj_z(x))), history, memory

@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
 
@@ -24,7 +25,6 @@ from adazeta.runtime.memory import HeapWatch, trim_heap
 
 Pair = tuple[Tensor, Tensor]  # down and up
 
-WORKING_SLOTS = 3  # of recurrent states: after a shared prefix, a prompt, and part of an answer
 _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
 # Gives a tensor of a shape and a type, with whatever its memory held.
@@ -142,6 +142,14 @@ class KeyStore(Protocol):
         """Take those of this pass's tokens, and give all that this attention attends to."""
 
 
+@dataclass
+class Tape:
+    """Some outputs of a stock block's modules, so that computing it again can skip those modules."""
+
+    memory: Memory
+    outputs: dict[nn.Module, Tensor] = field(default_factory=dict)
+
+
 class PassState:
     batch: Packed
     trim: bool  # whether a fused last block drops the tokens that are not read
@@ -163,6 +171,7 @@ class PassState:
         self.attentions = 0  # how often the pass has gone through packed attention
         self.recurrences = 0  # and how often through a recurrent layer
         self.recurrent_tiles: list[tuple[int, Runs]] = []
+        self.tape: Tape | None = None  # of the block that is running, if it keeps one
         self.trims_heap = False  # before each pass: a quantized model's user is short of memory
         self._heap = HeapWatch()
         # After each matmul the caches are cold, and making a view again costs 100 microseconds.
@@ -221,6 +230,16 @@ class PassState:
     def attention(self, compute: Callable[[], Tensor]) -> Tensor:
         """In a pass with no gradient, each attention is called through this."""
         return compute() if self._attend is None else self._attend(compute)
+
+    def taped(self, module: nn.Module, compute: Callable[[], Tensor]) -> Tensor:
+        """Compute a module's output and note it on the tape, or take it from there."""
+        if self.tape is None:
+            return compute()
+        if module in self.tape.outputs:
+            return self.tape.outputs[module].clone()
+        output = compute()
+        self.tape.outputs[module] = self.tape.memory(output.shape, output.dtype).copy_(output)
+        return output
 
     def release(self) -> None:
         self.keys = None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,10 +19,11 @@ from torch.autograd import Function
 from transformers import AttentionInterface, Cache
 
 from adazeta.engine.linear import FrozenLinear, Input
-from adazeta.engine.stack import Inputs, Stack
-from adazeta.engine.state import PassState
+from adazeta.engine.stack import BackwardFn, Inputs, Stack
+from adazeta.engine.state import Memory, PassState, Tape
 from adazeta.errors import Unsupported
 from adazeta.kernels.layout import AttentionRule, Heads, Rows
+from adazeta.models.families.base import Parts
 from adazeta.ops.attention import attention, attention_backward
 from adazeta.ops.rowwise import rowwise
 
@@ -30,9 +31,13 @@ _ATTENTION = "adazeta_packed"
 
 _HIDDEN = "hidden_states"
 
+UNTILED = 2  # so many tiles fit a pass's budget together, so a recurrent layer takes them as one
+
 
 class Proxy(nn.Module):
     """Takes a module's place during a pass, and passes reads of attributes on to that module."""
+
+    taped_width = 0  # of what it notes on a block's tape, for each token
 
     def __init__(self, original: nn.Module) -> None:
         super().__init__()
@@ -74,10 +79,10 @@ class _Linear(Function):
     """A frozen layer under autograd. Its LoRA's gradients go straight to where they are summed."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, frozen: FrozenLinear, anchor: Tensor | None) -> Tensor:
-        ctx.frozen, ctx.shape = frozen, x.shape
+    def forward(ctx: Any, x: Tensor, layer: LaneLinear, anchor: Tensor | None) -> Tensor:
+        ctx.frozen, ctx.shape = layer.frozen, x.shape
         ctx.save_for_backward(None if anchor is None else x)
-        return _linear(x, frozen)
+        return layer.compute(x)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, None, None]:
@@ -99,6 +104,12 @@ class LaneLinear(Proxy):
     def __init__(self, frozen: FrozenLinear) -> None:
         super().__init__(frozen.layers[0])
         self.frozen = frozen
+        outputs = frozen.matmul.outputs  # a narrowing layer spares the most work for its bytes
+        self.taped_width = outputs if outputs < frozen.inputs else 0
+
+    def compute(self, x: Tensor) -> Tensor:
+        product = partial(_linear, x, self.frozen)
+        return self.frozen.state.taped(self, product) if self.taped_width else product()
 
     @property
     def weight(self) -> Tensor:
@@ -108,9 +119,9 @@ class LaneLinear(Proxy):
 
     def forward(self, x: Tensor) -> Tensor:
         if not torch.is_grad_enabled():
-            return _linear(x, self.frozen)
+            return self.compute(x)
         anchor = self.frozen.state.anchor if self.frozen.has_loras else None
-        out: Tensor = _Linear.apply(x, self.frozen, anchor)  # type: ignore[no-untyped-call]
+        out: Tensor = _Linear.apply(x, self, anchor)  # type: ignore[no-untyped-call]
         return out
 
 
@@ -231,6 +242,12 @@ def _as_leaves(value: Any) -> Any:
     return value.detach().requires_grad_() if _floats(value) else value
 
 
+def _taped_widths(module: nn.Module) -> list[int]:
+    own = [module.taped_width] if isinstance(module, Proxy) else []
+    inside = module.original if isinstance(module, Proxy) else module
+    return own + [width for child in inside.children() for width in _taped_widths(child)]
+
+
 class StockStack(Stack):
     def __init__(
         self,
@@ -238,14 +255,15 @@ class StockStack(Stack):
         blocks: nn.ModuleList,
         returns: Mapping[nn.Module, int | None],
         state: PassState,
-        last_norm: str | None = None,
+        parts: Parts | None = None,
     ) -> None:
         """`returns` has the length of the tuple that each block returns, or None for a tensor.
-        `last_norm` names the module that follows the blocks, if the trunk is known to do no more.
+        With `parts` the family's code has been read, and some of its modules are fused.
         """
-        self._last_norm = last_norm
+        self._parts = parts
         super().__init__(blocks, state)
-        self.trunk, self._all, self._returns = trunk, list(blocks), returns
+        self.trunk: Any = trunk
+        self._all, self._returns = list(blocks), returns
         self.forget()
 
     def forget(self) -> None:
@@ -322,8 +340,8 @@ class StockStack(Stack):
         return hidden
 
     def leave(self, hidden: Tensor) -> Tensor:
-        if self._last_norm:
-            normed: Tensor = getattr(self.trunk, self._last_norm)(hidden)
+        if self._parts:
+            normed: Tensor = getattr(self.trunk, self._parts.last_norm)(hidden)
             return normed
         with self._skipping_blocks(lambda block, *_, **__: self._as_returned(block, 0, hidden)):
             output: Tensor = self.trunk(**self._inputs)[0]
@@ -346,6 +364,27 @@ class StockStack(Stack):
             outputs, grads = zip(*flowing, strict=True)
             torch.autograd.backward(outputs, grads, inputs=leaves)
         return grad if leaf.grad is None else leaf.grad
+
+    def saved_bytes(self) -> int | None:
+        tokens = len(self.state.batch.tokens)
+        if self._parts is None or len(self.state.tiles(tokens)) > UNTILED:
+            return None
+        widths = [self.trunk.config.hidden_size, *max(map(_taped_widths, self.blocks), key=sum)]
+        return sum(4 * tokens * width + 16 for width in widths)  # each may need aligning
+
+    def forward_saving(
+        self, index: int, hidden: Tensor, memory: Memory
+    ) -> tuple[Tensor, BackwardFn]:
+        entering, tape = memory(hidden.shape, hidden.dtype).copy_(hidden), Tape(memory)
+
+        def with_the_tape(work: Callable[..., Tensor], *arguments: Any) -> Tensor:
+            self.state.tape = tape
+            try:
+                return work(index, *arguments)
+            finally:
+                self.state.tape = None
+
+        return with_the_tape(self.forward, hidden), partial(with_the_tape, self.backward, entering)
 
 
 @contextlib.contextmanager

@@ -26,7 +26,7 @@ from adazeta.runtime.memory import release_pages
 
 _TEMPLATE = "tokenizer.chat_template"
 _SAMPLE_TOKENS = 384  # of ordinary chats, from which the layers' inputs are known
-_SLAB = 1 << 21  # weights
+_SLAB, _ROWS = 1 << 20, 128  # the fewest weights and rows that are merged at a time
 _COPIED = 1 << 24  # bytes
 
 
@@ -92,7 +92,7 @@ def _merged(
 ) -> Iterator[Tensor]:
     """`inputs` are needed where a quantized tensor keeps its type."""
     inputs = inputs and inputs.with_lora(lora.down)
-    for span in slabs(tensor.shape, torch.device("cpu"), _SLAB):
+    for span in slabs(tensor.shape, torch.device("cpu"), max(_SLAB, _ROWS * tensor.shape[1])):
         rows, change = tensor.rows(span.start, span.stop), lora.up[span] @ lora.down
         if inputs and kind != "Q8_0":
             add_to_blocks(

@@ -23,13 +23,14 @@ import torch
 from torch import Tensor
 
 from adazeta.kernels.layout import GGUF_TYPES
-from adazeta.ops.gguf_types import BlockType, block_type
+from adazeta.ops.gguf_types import block_type
 
 # The weights of the error's terms were chosen on SmolLM2-135M in Q4_0. A main direction counts as
 # if the inputs varied so many times as much along it, and each of the LoRA's as if that share of
 # their variance lay along it.
 _MAIN_DIRECTIONS, _ALONG_THE_MAIN, _ALONG_THE_LORA = 64, 2.0, 0.025
 _COLUMNS, _SWEEPS = 32, 2  # a sweep moves at most one code in so many of a row's
+_DRAWS, _CLOSE_ENOUGH = 5, 0.03
 _MOST = 8.0  # times the change, that random moves aim at where few codes can move
 # Codes that no quantizer writes, and that some of llama.cpp's kernels do not expect.
 _UNUSED = {"Q8_0": 128, "TQ2_0": 3}
@@ -77,95 +78,102 @@ def _neighbours(kind: str) -> tuple[Tensor, Tensor]:
 
 
 class _Rows:
-    """Some rows' codes, and how far their weights are from what they should be."""
+    """Some rows' codes, and how far their weights are from what they should be. A move is a way, up
+    or down, and a weight's index in the flattened rows.
+    """
 
     def __init__(self, kind: str, data: Tensor, change: Tensor) -> None:
-        self.type: BlockType = block_type(kind)
-        self.codes, self.changes = _neighbours(kind)
-        self.blocks, self.error = data.view(-1, GGUF_TYPES[kind].nbytes), -change
-        self.steps = self.type.steps(self.blocks).reshape(change.shape)
-        # For each weight of a block, a number that only those of its group have.
-        self.groups = self.type.code[0][0]
+        self.type, (self.codes, self.changes) = block_type(kind), _neighbours(kind)
+        self.blocks, self.shape = data.view(-1, GGUF_TYPES[kind].nbytes), change.shape
+        self.errors, self.steps = -change.flatten(), self.type.steps(self.blocks).flatten()
+        self.entries = self.type.entries(self.blocks).flatten()
+        self._first_entries, self._group = self.entries.clone(), self.type.table.shape[1]
+        # For each weight of a block, the weights of its group. A short group repeats its first.
+        starts = self.type.code[0][0]
+        order = (starts != starts[:, None]).sort(stable=True)
+        self._members = order.indices.where(~order.values, order.indices[:, :1])[:, : self._group]
 
-    @functools.cached_property
-    def entries(self) -> Tensor:
-        return self.type.entries(self.blocks).view(self.error.shape)
+    def _moves(self, sizes: Tensor) -> Tensor:
+        """Return what both moves would add to each weight, times its size: [2, rows, columns]."""
+        moves = self.steps.new_empty(2, len(self.steps))
+        for changes, out in zip(self.changes, moves, strict=True):
+            torch.index_select(changes, 0, self.entries, out=out)
+        return moves.view(2, *self.shape).mul_(self.steps.view(self.shape) * sizes)
 
-    def moves(self) -> Tensor:
-        """Return what the two moves would add to each weight: [2, rows, columns]."""
-        found = [each.index_select(0, self.entries.flatten()) for each in self.changes]
-        return torch.stack(found).view(2, *self.steps.shape).mul_(self.steps)
-
-    def move(self, way: Tensor, row: Tensor, column: Tensor) -> None:
+    def _move(self, way: Tensor, at: Tensor) -> None:
         """Of the moves in one group, the first is made."""
-        weights = self.type.weights
-        at = row * self.error.shape[1] + column
-        block, weight = at // weights, at % weights
-        group, order = (block << 12 | self.groups[weight]).sort(stable=True)
-        first = order[group.diff(prepend=group.new_tensor([-1])) > 0]
-        way, at, block, weight = (each[first] for each in (way, at, block, weight))
-        entries = self.entries.view(-1)[at]
-        self.error.view(-1)[at] += self.changes[way, entries] * self.steps.view(-1)[at]
-        self.type.write_codes(self.blocks, block, weight, self.codes[way, entries])
-        del self.entries
+        weight = at % self.type.weights
+        members = (at - weight)[:, None] + self._members[weight]
+        if self._group > 1:
+            groups, order = members[:, 0].sort(stable=True)
+            first = order[groups.diff(prepend=groups.new_tensor([-1])) > 0]
+            way, at, members = way[first], at[first], members[first]
+        entries = self.entries[at]
+        self.errors[at] += self.changes[way, entries] * self.steps[at]
+        codes = self.codes[way, entries, None].int()
+        self.entries[members] = codes * self._group + self.entries[members] % self._group
 
-    def round_to_nearest(self) -> Tensor:
-        """Returns the moves that are possible then."""
-        while True:
-            moves = self.moves()
-            way, row, column = (
-                (moves * (moves + 2 * self.error) < -1e-3 * moves.square()).nonzero().T
-            )
-            if not len(way):
-                return moves
-            self.move(way, row, column)
+    def round_to_nearest(self) -> None:
+        (at,) = (self.errors.abs() > self.steps.abs() / 2).nonzero().T
+        while len(at):
+            moves = self.changes[:, self.entries[at]] * self.steps[at]
+            way, some = (moves * (1.001 * moves + 2 * self.errors[at]) < 0).nonzero().T
+            self._move(way, at := at[some])
 
-    def fit(self, inputs: InputStatistics, generator: torch.Generator) -> None:
-        moves, errors = self.round_to_nearest().mul_(inputs.sizes), self.error * inputs.sizes
-        chosen, left = _best_moves(moves, errors, inputs.directions)
-        drawn = _random_moves(moves, errors, inputs.directions, left, generator)
-        self.move(*torch.cat([*chosen, drawn], 1))
-
-
-def _best_moves(moves: Tensor, errors: Tensor, directions: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Go along the rows. Among some columns, each makes the move that lowers its error most.
-
-    Returns the moves as (way, row, column), and the error that is left along the directions. Those
-    moves become zero in `moves`.
-    """
-    along, made, rows = errors @ directions, [], torch.arange(len(errors))
-    costs = moves * (1 + directions.square().sum(1)) / 2 + errors
-    for _ in range(_SWEEPS):
-        for start in range(0, errors.shape[1], _COLUMNS):
+    def make_the_best_moves(self, inputs: InputStatistics) -> None:
+        """Go along the rows. Among some columns, each makes the move that lowers its error most."""
+        moves, errors = self._moves(inputs.sizes), self.errors.view(self.shape) * inputs.sizes
+        directions, made, (rows, columns) = inputs.directions, [], self.shape
+        costs = torch.addcmul(errors, moves, (1 + directions.square().sum(1)) / 2)
+        along, every = errors @ directions, torch.arange(rows)
+        for start in [*range(0, columns, _COLUMNS)] * _SWEEPS:
             own = slice(start, start + _COLUMNS)
             up, down = (costs[:, :, own] + along @ directions[own].T).mul_(moves[:, :, own])
             change, column = torch.minimum(up, down).min(1)
-            row = rows[change < 0]
+            row = every[change < 0]
             column = column[row]
             way = (down[row, column] < up[row, column]).long()
             column += start
-            along[row] += moves[way, row, column, None] * directions[column]
+            along.index_add_(0, row, moves[way, row, column, None] * directions[column])
             moves[:, row, column] = 0
-            made.append(torch.stack([way, row, column]))
-    return made, along
+            made.append(torch.stack([way, row * columns + column]))
+        self._move(*torch.cat(made, 1))
 
+    def make_up_the_rest(self, errors: Tensor, inputs: InputStatistics) -> None:
+        """`errors` are those from before the best moves, in units of the inputs' sizes."""
+        generator = torch.Generator().manual_seed(zlib.crc32(self.blocks[:8].numpy().tobytes()))
+        wanted = errors @ inputs.directions
+        for _ in range(_DRAWS):  # a group takes one move at a time, so a draw may fall short
+            left = (self.errors.view(self.shape) * inputs.sizes) @ inputs.directions
+            if not (left * wanted).sum() > _CLOSE_ENOUGH * wanted.square().sum():
+                return
+            # A code may lack a neighbour on the side that it should go to.
+            odds = self._moves(inputs.sizes).reciprocal_().mul_(-errors).nan_to_num_(0, 0, 0)
+            best = torch.maximum(odds[0], odds[1])
+            possible = (errors * (best > 0)) @ inputs.directions
+            share = ((left * wanted).sum() / (possible * wanted).sum()).clamp(0, _MOST)
+            (at,) = (
+                (torch.rand(self.shape, generator=generator) < best * share).flatten().nonzero().T
+            )
+            self._move((odds[1].flatten()[at] > 0).long(), at)
 
-def _random_moves(
-    moves: Tensor, errors: Tensor, directions: Tensor, left: Tensor, generator: torch.Generator
-) -> Tensor:
-    """Draw moves that on average make up the share of the change that is still `left`."""
-    wanted = errors @ directions
-    ways = moves * errors < 0
-    possible = (errors * ways.any(0)) @ directions  # a code at its table's end can go one way only
-    share = ((left * wanted).sum() / (possible * wanted).sum()).nan_to_num(0).clamp(0, _MOST)
-    odds = (errors * -share / moves).nan_to_num_(0, 0, 0)
-    return (torch.rand(errors.shape, generator=generator) < odds).nonzero().T
+    def write(self) -> None:
+        (at,) = (self.entries != self._first_entries).nonzero().T
+        at = at[self.entries[at] % self._group == 0]
+        weights = self.type.weights
+        self.type.write_codes(
+            self.blocks, at // weights, at % weights, self.entries[at] // self._group
+        )
 
 
 def add_to_blocks(kind: str, data: Tensor, change: Tensor, inputs: InputStatistics) -> None:
     """Add `change`, [rows, columns], to the weights in `data`, [rows, bytes], in place."""
-    generator = torch.Generator().manual_seed(zlib.crc32(data[0].numpy().tobytes()))
-    _Rows(kind, data, change).fit(inputs, generator)
+    rows = _Rows(kind, data, change)
+    rows.round_to_nearest()
+    errors = rows.errors.view(change.shape) * inputs.sizes
+    rows.make_the_best_moves(inputs)
+    rows.make_up_the_rest(errors, inputs)
+    rows.write()
 
 
 def in_q8_0(weights: Tensor) -> Tensor:

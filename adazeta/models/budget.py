@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from adazeta.models.families import family_of
 from adazeta.models.structure import FUSIONS
 
 logger = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ class Costs:
 
     @classmethod
     def of(cls, config: Any) -> Costs:
-        config = config.get_text_config()
+        config, family = config.get_text_config(), family_of(config)
         blocks = getattr(config, "num_hidden_layers", 1)
         if getattr(config, "is_heterogeneous", False):  # Gemma 4's last block has the widest heads
             config = config.per_layer_config[-1]
@@ -47,7 +48,7 @@ class Costs:
         dim = getattr(config, "head_dim", None) or width // heads
         keys = dim * (getattr(config, "num_key_value_heads", None) or heads)
         floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width
-        fused = config.model_type in FUSIONS
+        fused = config.model_type in FUSIONS or bool(family and family.parts)
         stored = 4 * inner + 4 * heads * dim + 6 * width
         weights = width * (3 * inner + 2 * heads * dim + 2 * keys)
         return cls(floats * (9 if fused else 14) // 2, 4 * keys, stored, blocks, width, weights)

@@ -25,12 +25,13 @@ Factor = Callable[[Tensor], Tensor]
 
 def _read(blocks: Tensor, *fields: Field) -> Tensor:
     """[count, places], int32"""
-    total, shift = blocks.new_zeros((), dtype=torch.int32), 0
+    numbers, shift = [], 0
     for at, width in fields:
         at = at.to(blocks.device)
         bits = blocks.index_select(1, at // 8) >> (at % 8).to(torch.uint8) & (1 << width) - 1
-        total, shift = total | bits.int() << shift, shift + width
-    return total
+        numbers.append(bits.int() << shift if shift else bits.int())
+        shift += width
+    return functools.reduce(torch.bitwise_or, numbers)
 
 
 def _each_bit(at: Tensor, count: int) -> list[Field]:

@@ -32,7 +32,7 @@ def folder(tmp_path_factory):
     tiny_tokenizer().save_pretrained(folder / "floats")
     for kind in Kind.Q4_0, Kind.Q8_0, Kind.F16:
         write_gguf(folder / f"{kind.name}.gguf", model, kind)
-    finetune(folder / "Q4_0.gguf", folder / "run", **OPTIONS)
+    finetune(folder / "Q4_0.gguf", folder / "run", **OPTIONS, lr=0.05)
     return folder
 
 
