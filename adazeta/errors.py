@@ -5,7 +5,12 @@ import logging
 from collections.abc import Iterator
 
 # The hub logs each retry, and transformers a table of weights, before the error that sums them up.
-_LOUD = ("huggingface_hub.utils._http", "transformers.modeling_utils")
+# The last advises faster kernels for a stock pass of a few tokens, which the engine does not run.
+_LOUD = (
+    "huggingface_hub.utils._http",
+    "transformers.modeling_utils",
+    "transformers.integrations.hub_kernels",
+)
 
 
 class InputError(ValueError):
@@ -28,7 +33,7 @@ def first_line(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def libraries_quiet() -> Iterator[None]:
-    """For a load whose failure gets one message of our own."""
+    """For a load whose failure gets one message of our own, or for a trial pass."""
 
     def only_errors(record: logging.LogRecord) -> bool:
         return record.levelno >= logging.ERROR

@@ -1,20 +1,23 @@
 """A real run's exports, in the tools that serve them."""
 
 import json
+import time
 from pathlib import Path
 
 import pytest
 
-from adazeta import export_adapters, finetune
+from adazeta import add_adapters, export_adapters, finetune, save_adapters
 from adazeta.cli.main import main
 from adazeta.compat.readings import recorded_task
 from adazeta.data.readers.source import read_table
 from adazeta.data.rows import rows_of
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.export.gguf_lora import LlamaCpp
-from adazeta.models.loading import preview
+from adazeta.methods.lora import default_config
+from adazeta.models.loading import load_model, preview
 from adazeta.settings import CommonSettings
 from benchmarks import gguf_files, workloads
+from benchmarks.test_long_rows import peak
 
 pytest.importorskip("llama_cpp")
 pytestmark = pytest.mark.slow
@@ -57,3 +60,19 @@ def test_labels_in_llama_cpp(model, run, figure, tmp_path):
         same += task.labels[logits.argmax()] == ours["prediction"]
     label = f"export, gguf: same label in llama.cpp at 16 bits, of {len(rows)} rows"
     figure(label, same / len(rows), "%", least=0.99)
+
+
+@pytest.mark.parametrize("flags", [(), ("--keep-size",)], ids=["Q8_0", "keep-size"])
+def test_the_memory_of_merging_8b(flags, figure, tmp_path):
+    base, out = gguf_files.random_8b(), tmp_path / "out"
+    model = load_model(CommonSettings(model=str(base), device="cpu")).model
+    for name, tensor in add_adapters(model, default_config(model)).named_parameters():
+        if name.endswith(".up"):
+            tensor.normal_(std=0.002)
+    save_adapters(model, tmp_path / "adapters")
+    given = "--model", base, "--adapter", tmp_path / "adapters", "--format", "merged-gguf", *flags
+    start, most = time.perf_counter(), peak("export", *given, "--output", out / "tuned.gguf")
+    assert {path.name for path in out.iterdir()} == {"tuned.gguf", "Modelfile"}
+    (out / "tuned.gguf").unlink()
+    label = " ".join(["peak memory of merging the 8B shape", *flags])
+    figure(label, most, "GB", f"{time.perf_counter() - start:.0f} s", most=1.5)

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from adazeta.kernels.common import no_spills, slots_of
+from adazeta.kernels.common import dot_precision, no_spills, slots_of
 from adazeta.kernels.layout import DeltaInputs, Runs, key_heads_of
 
 _CHUNK, _COLUMNS, _WARPS = 16, 16, 8
@@ -22,6 +22,17 @@ def _unit_rows(at: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     rows = tl.load(at, mask, other=0.0)
     factor = tl.rsqrt(tl.sum(rows * rows, 1) + 1e-6)[:, None]
     return rows * factor, factor
+
+
+@triton.jit
+def _over_dims(rows: tl.tensor, right: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
+    """rows @ right, with the sum shared out among the warps. In one product of so few rows, every
+    warp would hold all of both sides, and spill.
+    """
+    PARTS: tl.constexpr = rows.shape[1] // 16
+    left = tl.permute(tl.reshape(rows, (rows.shape[0], PARTS, 16)), (1, 0, 2))
+    right = tl.reshape(right, (PARTS, 16, right.shape[1]))
+    return tl.sum(tl.dot(left, right, input_precision=PRECISION), 0)
 
 
 @triton.jit
@@ -86,15 +97,15 @@ def delta_rule_kernel(
             gamma, between, to_the_end = _decays(tl.load(decay + gate, present, other=0.0), CHUNK)
             rate = tl.load(beta + gate, present, other=0.0)
             k, _ = _unit_rows(key + KEYS, in_key)
-            system = between * tl.dot(k, tl.trans(k), input_precision=PRECISION) * rate[None, :]
+            system = between * _over_dims(k, tl.trans(k), PRECISION) * rate[None, :]
             known = tl.load(row + 2 * KEYS + head * VALUE_DIM + e, in_value, other=0.0)
-            known -= gamma * tl.dot(k, state, input_precision=PRECISION)
+            known -= gamma * _over_dims(k, state, PRECISION)
             result = tl.dot(_inverse(system, CHUNK), known, input_precision=PRECISION)
             u = result * rate[:, None]
             if starts is None:
                 q, _ = _unit_rows(key, in_key)
-                p = between * tl.dot(q, tl.trans(k), input_precision=PRECISION)
-                result = gamma * tl.dot(q, state, input_precision=PRECISION)
+                p = between * _over_dims(q, tl.trans(k), PRECISION)
+                result = gamma * _over_dims(q, state, PRECISION)
                 result = tl.dot(p, u, result, input_precision=PRECISION) * KEY_DIM**-0.5
             else:
                 tl.store(starts + chunk * slot_size + cell, state, in_state)
@@ -148,7 +159,7 @@ def delta_rule_backward_kernel(
         state_grad = tl.load(after, in_state & (target >= 0), other=0.0)
         tl.debug_barrier()
         tl.store(after, 0.0, in_state & (target >= 0))
-        for back in range(tl.cdiv(length, CHUNK)):
+        for back in tl.range(tl.cdiv(length, CHUNK), disable_licm=True):
             at = (tl.cdiv(length, CHUNK) - 1 - back) * CHUNK
             chunk -= 1
             token, present = lane * tokens + start + at + local, at + local < length
@@ -165,9 +176,9 @@ def delta_rule_backward_kernel(
             q, q_factor = _unit_rows(key, in_key)
             k, k_factor = _unit_rows(key + KEYS, in_key)
 
-            p = between * tl.dot(q, tl.trans(k), input_precision=PRECISION)
-            system = between * tl.dot(k, tl.trans(k), input_precision=PRECISION) * rate
-            u_grad = to_the_end * tl.dot(k, state_grad, input_precision=PRECISION)
+            p = between * _over_dims(q, tl.trans(k), PRECISION)
+            system = between * _over_dims(k, tl.trans(k), PRECISION) * rate
+            u_grad = to_the_end * _over_dims(k, state_grad, PRECISION)
             u_grad = tl.dot(tl.trans(p), above, u_grad, input_precision=PRECISION)
             u_grad = tl.dot(tl.trans(_inverse(system, CHUNK)), u_grad, input_precision=PRECISION)
             r_grad = u_grad * rate
@@ -219,7 +230,7 @@ def _launch(kernel: Any, inputs: DeltaInputs, runs: Runs, states: Tensor, *more:
             DIMS=max(triton.next_power_of_2(key_dim), 16),
             COLUMNS=_COLUMNS,
             CHUNK=_CHUNK,
-            PRECISION="ieee",
+            PRECISION=dot_precision(),
             num_stages=1,
             **no_spills(_WARPS),
         )

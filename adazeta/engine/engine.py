@@ -68,7 +68,7 @@ def against_teacher(log_probs: Tensor, table: Tensor | None) -> Tensor:
 
 def teachers_from(logits: Iterable[Tensor], examples: Sequence[Example], k: int) -> list[Teacher]:
     """`logits` are those of all the examples' answer positions, a few positions at a time."""
-    tops = [part.float().log_softmax(-1).topk(k) for part in logits]
+    tops = [rows.float().log_softmax(-1).topk(k) for part in logits for rows in part.split(4)]
     lengths = [len(example.answers[0]) for example in examples]
     tokens = torch.cat([top.indices for top in tops]).split(lengths)
     log_probs = torch.cat([top.values for top in tops]).split(lengths)

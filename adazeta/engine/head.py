@@ -117,7 +117,7 @@ class Vocabulary:
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
         self.state.fetch(self.layer)
-        out, rows = self.state.buffer("logits", len(rows), len(self.words)), rows.contiguous()
+        out, rows = rows.new_empty(len(rows), len(self.words)), rows.contiguous()
         if not self.words.is_quantized:
             return self._finish(self.kind([self.layer.weight])(rows, out), slice(None))
         for words in self._parts(len(rows)):

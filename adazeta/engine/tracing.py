@@ -16,7 +16,7 @@ from torch.nn import functional as F
 
 from adazeta.data.example import Example
 from adazeta.engine.head import HeadLayout, Link, Pooling, Scale
-from adazeta.errors import Unsupported
+from adazeta.errors import Unsupported, libraries_quiet
 from adazeta.models.quantized import GGUFLinear, packed_product, packed_weight
 from adazeta.models.structure import Structure, default_heads, device_of, is_norm, linear_shape
 from adazeta.ops.quantized_matmul import PackedWeight
@@ -211,6 +211,7 @@ def trace(model: Any, structure: Structure, is_causal: bool) -> Trace:
         blocks = [*structure.blocks, *(structure.encoder_blocks or [])]
         returns = stack.enter_context(_noting_returns(blocks))
         stack.enter_context(_dequantizing(leaves))
+        stack.enter_context(libraries_quiet())
         stack.enter_context(torch.autocast(device.type, enabled=False))
         logits = model(**inputs, attention_mask=torch.ones_like(inputs["input_ids"]))[0]
     head_layout, features = _readout(model, structure, calls, logits)

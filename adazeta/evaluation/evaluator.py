@@ -113,10 +113,15 @@ class Evaluator:
             drifts = (tuned - engine.uncached.scores(examples))[:, 0].tolist()
         return [replace(a, drift=drift) for a, drift in zip(answers, drifts, strict=True)]
 
+    def preference_loss(
+        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
+    ) -> PreferenceLoss:
+        options = self.beta, self.sft_weight, self.encoder.max_length
+        return PreferenceLoss(engine, self.reference, *options, rows, examples, own)
+
     def _compare(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         examples = [self.encoder(row) for row in rows]
-        options = self.beta, self.sft_weight, self.encoder.max_length
-        loss = PreferenceLoss(engine, self.reference, *options, rows, examples, range(len(rows)))
+        loss = self.preference_loss(engine, rows, examples, range(len(rows)))
         scores = self.reference.tuned_scores(engine, examples)
         parts = (f(scores, examples) for f in (loss.preference, loss.margins, loss.chosen_loss))
         return [

@@ -18,7 +18,7 @@ from adazeta.data.example import Example
 from adazeta.data.rows import row_of_text
 from adazeta.data.task import Task, template
 from adazeta.data.tokenize.encoder import Encoder
-from adazeta.errors import InputError
+from adazeta.errors import InputError, libraries_quiet
 from adazeta.models.gguf.file import GGUFFile
 from adazeta.models.loading import dtype_name
 from adazeta.models.stop_tokens import stop_tokens
@@ -113,6 +113,7 @@ class Tuned:
 
 
 @torch.no_grad()
+@libraries_quiet()
 def logits_of(model: Any, prompts: Sequence[Example]) -> Tensor:
     """[prompts, outputs]: from the model's own forward call, where each prompt is read."""
     found = []

@@ -178,8 +178,12 @@ class RewardLearner(GradientLearner):
         if math.isnan(moved):
             return StepReport(math.nan, lr)
         reward, length = total / max(judged, 1), tokens / len(rows) / self.plan.samples
-        earned = [r for each in samples for r in each.rewards if r is not None]
-        ends = [end for own in self.ranks.from_all(earned) for end in own] if untied else []
+        earned = sorted(r for each in samples for r in each.rewards if r is not None)
+        ends = (
+            [end for own in self.ranks.from_all(earned[:1] + earned[-1:]) for end in own]
+            if untied
+            else []
+        )
         extremes = (min(ends), max(ends)) if ends else ()
         return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length, extremes)
 

@@ -17,7 +17,7 @@ from adazeta.data.example import Example, shared_prefix
 from adazeta.data.task import Row
 from adazeta.engine.engine import Engine, row_losses
 from adazeta.engine.gradients import Gradients, PassLoss
-from adazeta.engine.reference import PreferenceLoss, with_teachers
+from adazeta.engine.reference import with_teachers
 from adazeta.evaluation.metrics import Answer, objective_metric, summarize
 from adazeta.kernels.layout import upload
 from adazeta.methods.method import Setup
@@ -124,17 +124,10 @@ class RowLoss(Objective):
 class Preferences(RowLoss):
     """DPO or KTO. The log shows that loss without the chosen answers' own."""
 
-    def _loss(
-        self, engine: Engine, rows: Sequence[Row], examples: Sequence[Example], own: Sequence[int]
-    ) -> PreferenceLoss:
-        plan, reference = self.setup.plan, self.setup.reference
-        options = plan.beta, plan.sft_weight, self.setup.encoder.max_length
-        return PreferenceLoss(engine.uncached, reference, *options, rows, examples, own)
-
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss:
         examples, tallies = self.examples(rows), self.tallies(1)
         mine = self.own_places(examples)
-        terms = self._loss(engine, rows, examples, mine)
+        terms = self.setup.evaluator.preference_loss(engine.uncached, rows, examples, mine)
 
         def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
             some = [examples[mine[place]] for place in places]
@@ -145,7 +138,9 @@ class Preferences(RowLoss):
 
     def closure(self, engine: Engine, rows: Sequence[Row]) -> Closure:
         examples = self.examples(rows)
-        terms = self._loss(engine, rows, examples, range(len(rows)))
+        terms = self.setup.evaluator.preference_loss(
+            engine.uncached, rows, examples, range(len(rows))
+        )
         return engine.closure(examples, terms)
 
 

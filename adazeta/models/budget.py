@@ -48,6 +48,8 @@ class Costs:
         dim = getattr(config, "head_dim", None) or width // heads
         keys = dim * (getattr(config, "num_key_value_heads", None) or heads)
         floats = 3 * inner + 2 * heads * dim + 4 * keys + 3 * width
+        if value_heads := getattr(config, "linear_num_value_heads", 0):  # of Gated DeltaNet
+            floats += (2 * config.linear_num_key_heads + value_heads) * config.linear_key_head_dim
         fused = config.model_type in FUSIONS or bool(family and family.parts)
         stored = 4 * inner + 4 * heads * dim + 6 * width
         weights = width * (3 * inner + 2 * heads * dim + 2 * keys)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from adazeta.errors import InputError, is_out_of_memory
+from adazeta.errors import InputError, is_out_of_memory, libraries_quiet
 from adazeta.models.structure import (
     FUSIONS,
     MAMBAS,
@@ -38,7 +38,7 @@ def called_layers(model: nn.Module) -> list[str] | None:
     paths = {layer: path for path, layer in linear_layers(model)}
     whole: Any = next(filter(is_model, model.modules()))
     called: list[str] = []
-    with contextlib.ExitStack() as undo:
+    with contextlib.ExitStack() as undo, libraries_quiet():
         for module in model.modules():  # dropout would draw random numbers
             undo.callback(setattr, module, "training", module.training)
             module.training = False

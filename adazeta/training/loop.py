@@ -28,7 +28,7 @@ from adazeta.training.divergence import Health
 from adazeta.training.monitor import Monitor
 from adazeta.training.run_files import Ending, StepLine, ValidationLine
 from adazeta.training.run_folder import RunFolder
-from adazeta.training.validation import Validator
+from adazeta.training.validation import Validated, Validator
 
 logger = logging.getLogger(__name__)
 
@@ -146,11 +146,16 @@ class Loop:
         if 0 <= progress.evaluated_step < progress.step:
             logger.warning("Stopping. Validating the latest weights; Ctrl-C again skips that.")
             found = self.validator(progress)
-            if found and self.validator.is_to_be_kept(found, progress):
+            if found and self._is_to_be_kept(found):
                 self.validator.note_best(found, progress)
                 self.model_files.check()
                 self.folder.set_the_best_aside()
                 self._save_best()
+
+    def _is_to_be_kept(self, found: Validated) -> bool:
+        """Validation rows that all earn the top reward cannot show a further gain, so later wins."""
+        is_better = self.validator.is_to_be_kept(found, self.progress)
+        return is_better or self.health.is_top_reward(found.metrics)
 
     def _limit_reached(self, step_seconds: float) -> Ending | None:
         """A time limit leaves room for one more step, the last validation and the results."""
@@ -293,8 +298,7 @@ class Loop:
             return
         if scheduled and self._update_patience(metrics, best):
             return
-        # Validation rows that all earn the top reward cannot show a further gain, so later wins.
-        if self.validator.is_to_be_kept(found, progress) or self.health.is_top_reward(metrics):
+        if self._is_to_be_kept(found):
             self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
             # leaves them behind, the checkpoint holds them.
