@@ -80,7 +80,7 @@ def delta_rule_kernel(
     head, lane = tl.program_id(1), tl.program_id(2).to(tl.int64)
     local, d = tl.arange(0, CHUNK), tl.arange(0, DIMS)
     e = tl.program_id(0) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    cell = ((lane * HEADS + head) * KEY_DIM + d[:, None]) * VALUE_DIM + e
+    cell = (tl.program_id(2) * HEADS + head) * KEY_DIM * VALUE_DIM + d[:, None] * VALUE_DIM + e
     in_state = (d[:, None] < KEY_DIM) & (e < VALUE_DIM)
     slot_size = tl.num_programs(2).to(tl.int64) * HEADS * KEY_DIM * VALUE_DIM
     chunk = 0
@@ -147,7 +147,7 @@ def delta_rule_backward_kernel(
     head, lane = tl.program_id(1), tl.program_id(2).to(tl.int64)
     local, d = tl.arange(0, CHUNK), tl.arange(0, DIMS)
     e = tl.program_id(0) * COLUMNS + tl.arange(0, COLUMNS)[None, :]
-    cell = ((lane * HEADS + head) * KEY_DIM + d[:, None]) * VALUE_DIM + e
+    cell = (tl.program_id(2) * HEADS + head) * KEY_DIM * VALUE_DIM + d[:, None] * VALUE_DIM + e
     in_state = (d[:, None] < KEY_DIM) & (e < VALUE_DIM)
     slot_size = tl.num_programs(2).to(tl.int64) * HEADS * KEY_DIM * VALUE_DIM
     second = HEADS * tl.num_programs(0)  # from a token's first kind of share to its second
@@ -177,7 +177,8 @@ def delta_rule_backward_kernel(
             k, k_factor = _unit_rows(key + KEYS, in_key)
 
             p = between * _over_dims(q, tl.trans(k), PRECISION)
-            system = between * _over_dims(k, tl.trans(k), PRECISION) * rate
+            keys = _over_dims(k, tl.trans(k), PRECISION)
+            system = between * keys * rate
             u_grad = to_the_end * _over_dims(k, state_grad, PRECISION)
             u_grad = tl.dot(tl.trans(p), above, u_grad, input_precision=PRECISION)
             u_grad = tl.dot(tl.trans(_inverse(system, CHUNK)), u_grad, input_precision=PRECISION)
@@ -187,30 +188,30 @@ def delta_rule_backward_kernel(
             p_grad = between * tl.dot(above, tl.trans(u), input_precision=PRECISION)
             a_grad = -between * tl.dot(r_grad, tl.trans(u), input_precision=PRECISION)
             a_grad = tl.where(local[None, :] < local[:, None], a_grad, 0.0)
+            writing = tl.sum(a_grad * keys, 0)
 
             state = tl.load(starts + chunk * slot_size + cell, in_state, other=0.0)
             whole = tl.sum(tl.where(local[:, None] == CHUNK - 1, gamma, 0.0))
-            own = tl.dot(above * gamma, tl.trans(state), input_precision=PRECISION)
+            above, r_grad = above * gamma, -r_grad * gamma
+            own = tl.dot(above, tl.trans(state), input_precision=PRECISION)
+            other = tl.dot(r_grad, tl.trans(state), input_precision=PRECISION)
             own = tl.dot(p_grad, k, own, input_precision=PRECISION)
+            other = tl.dot(a_grad + tl.trans(a_grad), k, other, input_precision=PRECISION)
             sums = tl.sum(own * q, 1)
             to = key_shares + share[:, None] * KEY_DIM + d[None, :]
             tl.store(to, (own - sums[:, None] * q) * q_factor, in_key)
             own = tl.dot(u * to_the_end, tl.trans(state_grad), input_precision=PRECISION)
             last = whole * tl.sum(state * state_grad) + tl.sum(own * k)
             own = tl.dot(tl.trans(p_grad), q, own, input_precision=PRECISION)
-            own = tl.dot(tl.trans(a_grad), k, own, input_precision=PRECISION)
-            writing = tl.sum(own * k, 1)
-            own = tl.dot(-r_grad * gamma, tl.trans(state), own, input_precision=PRECISION)
-            own = tl.dot(a_grad, k, own, input_precision=PRECISION)
+            writing += tl.sum(own * k, 1)
+            own += other
             both = tl.sum(own * k, 1)
             tl.store(to + second * KEY_DIM, (own - both[:, None] * k) * k_factor, in_key)
             sums += both - 2 * writing
             tl.store(gate_shares + share, last + tl.cumsum(sums, 0, reverse=True), present)
 
-            state_grad = tl.dot(
-                tl.trans(q), above * gamma, whole * state_grad, input_precision=PRECISION
-            )
-            state_grad = tl.dot(tl.trans(k), -r_grad * gamma, state_grad, input_precision=PRECISION)
+            state_grad = tl.dot(tl.trans(q), above, whole * state_grad, input_precision=PRECISION)
+            state_grad = tl.dot(tl.trans(k), r_grad, state_grad, input_precision=PRECISION)
         tl.debug_barrier()
         before = states_grad + source * slot_size + cell
         state_grad += tl.load(before, in_state & (source >= 0), other=0.0)
@@ -230,7 +231,8 @@ def _launch(kernel: Any, inputs: DeltaInputs, runs: Runs, states: Tensor, *more:
             DIMS=max(triton.next_power_of_2(key_dim), 16),
             COLUMNS=_COLUMNS,
             CHUNK=_CHUNK,
-            PRECISION=dot_precision(),
+            # Backward, three TF32 passes for each product would spill.
+            PRECISION=dot_precision() if kernel is delta_rule_kernel else "ieee",
             num_stages=1,
             **no_spills(_WARPS),
         )
