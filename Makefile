@@ -44,6 +44,6 @@ bench: $(VENV)/.installed
 	$(BIN)/python -m pytest -q benchmarks/
 
 # The docs' comparisons. It takes many hours, and goes on where it was stopped.
-results: $(VENV)/.installed
+results: build/llama.cpp $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet llama-cpp-python
 	$(BIN)/python -m benchmarks.results $(ARGS)

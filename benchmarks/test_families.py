@@ -132,17 +132,12 @@ def test_a_step_in_bf16(name, race, figure):
 @pytest.mark.parametrize("name", real_widths.SHAPES)
 def test_peak_memory(name, figure, tmp_path):
     path = real_widths.file_of(name)
-    write_records(tmp_path / "chats.jsonl", payments(40))
-    flags = (
-        "--train",
-        tmp_path / "chats.jsonl",
-        "--steps",
-        2,
-        "--max-new-tokens",
-        4,
-        "--device",
-        "cpu",
-    )
+    rows, flags = payments(40), ["--steps", 2, "--max-new-tokens", 4, "--device", "cpu"]
+    if "tokenizer.chat_template" not in GGUFFile(path).keys:  # its vocabulary is a stand-in
+        texts = ([message["content"] for message in row["messages"]] for row in rows)
+        rows = [{"prompt": prompt, "completion": reply} for prompt, reply in texts]
+    write_records(tmp_path / "rows.jsonl", rows)
+    flags += "--train", tmp_path / "rows.jsonl"
     most = peak("train", "--model", path, *flags, "--output", tmp_path / "run")
     label = f"{name}: peak memory beyond the file's size"
     figure(label, most - path.stat().st_size / 1e9, "GB", f"{most:.2f} GB in all", most=0.9)

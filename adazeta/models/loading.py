@@ -45,6 +45,7 @@ from adazeta.ops.matmul import cpu_rates
 from adazeta.runtime.files import cache_dir, scratch_folder
 from adazeta.runtime.hardware import pick_device
 from adazeta.runtime.ranks import Ranks
+from adazeta.runtime.memory import trim_heap
 from adazeta.settings import ModelSettings, size_in_bytes
 
 logger = logging.getLogger(__name__)
@@ -195,6 +196,7 @@ def _load(
         quantized.import_library_first()
     require_language_model(config)
     tokenizer = source.tokenizer()
+    trim_heap()  # building a large vocabulary leaves tens of MB behind
     _check(source, config, tokenizer, settings)
     skeleton = build_skeleton(config, settings.trust_remote_code)
     known = structure_of(skeleton) is not None

@@ -288,15 +288,11 @@ class GGUF(Source):
     def __init__(self, path: Path, ollama: OllamaModel | None = None) -> None:
         self.file, self.ollama = GGUFFile(path), ollama
 
-    @functools.cached_property
-    def _vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.file)
-
     def config(self) -> Any:
         return read_config(self.file)
 
     def tokenizer(self) -> Any:
-        vocabulary, template = self._vocabulary, self.file.keys.get("tokenizer.chat_template")
+        vocabulary, template = Vocabulary(self.file), self.file.keys.get("tokenizer.chat_template")
         if self.ollama and not template:
             stops = [vocabulary.tokens[number] for number in vocabulary.end_tokens()]
             template = self.ollama.chat_template(stops)
@@ -304,7 +300,7 @@ class GGUF(Source):
 
     def generation_config(self, config: Any) -> Any:
         found = super().generation_config(config)
-        found.eos_token_id = self._vocabulary.end_tokens() or None
+        found.eos_token_id = Vocabulary(self.file).end_tokens() or None
         return found
 
     def files(self) -> list[Path]:

@@ -20,9 +20,8 @@ class GptOss(Family):
     def settings(cls, file: GGUFFile) -> dict[str, Any]:
         """The config's default is scaled by YaRN, whatever a file says."""
         is_scaled = file.values.get("rope.scaling.type") == "yarn"
-        rope = {"rope_type": "default"} | ({"truncate": False} if is_scaled else {})
-        width = file.tensor("blk.0.ffn_gate_exps.weight").shape[1]
-        return {"intermediate_size": width, "rope_parameters": rope}
+        rope = {} if is_scaled else {"rope_parameters": {"rope_type": "default"}}
+        return {"intermediate_size": file.tensor("blk.0.ffn_gate_exps.weight").shape[1], **rope}
 
     @property
     def parts(self) -> Parts:

@@ -121,7 +121,12 @@ class Vocabulary:
             if self.keys.get(key, neutral) != neutral:
                 raise self._refusal(key)
         core, special = self._core(), {f"{k}_token": self._token(v) for k, v in _SPECIAL.items()}
-        core.add_tokens(self._markers())
+        # transformers copies a tokenizer through JSON, which for 260,000 tokens would take seconds
+        # and leave 0.2 GB of holes in the heap. So it gets one that has the markers alone.
+        model, markers = core.model, self._markers()
+        named = {*(marker.content for marker in markers), *filter(None, special.values())}
+        core.model = models.BPE({text: model.token_to_id(text) for text in named}, [])
+        core.add_tokens(markers)
         usual = self.kind == "gpt2" and self._pre_tokenizer().adds_bos
         adds_bos = self.keys.get("add_bos_token", usual) or self.kind == "gemma4"
         tokenizer = transformers.TokenizersBackend(
@@ -132,6 +137,7 @@ class Vocabulary:
             and special["eos_token"] is not None,
             **special,
         )
+        tokenizer.backend_tokenizer.model = model
         if tokenizer.add_bos_token and chat_template:
             _open_with_bos(tokenizer)
         return tokenizer
