@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Nothing is compiled at install, so with this set each test process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: llama-cpp test lint demo bench results
+.PHONY: llama-cpp test lint demo bench gpu results
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -42,6 +42,10 @@ demo: $(VENV)/.installed
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m pytest -q benchmarks/
+
+# It installs nothing, so that it also runs on a borrowed machine with no network.
+gpu:
+	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu --output $(or $(OUTPUT),runs/gpu.json) $(ARGS)
 
 # The docs' comparisons. It takes many hours, and goes on where it was stopped.
 results: build/llama.cpp $(VENV)/.installed

@@ -57,16 +57,16 @@ class Times(dict):
 def race(benchmark, device):
     """Times `ours` under pytest-benchmark, and each rival before each of its rounds."""
 
-    def run(ours, rivals, rounds, calls=1, warm=False):
+    def run(ours, rivals, rounds, calls=1, warm=False, clock=time.perf_counter):
         times = Times({name: [] for name in ("ours", *rivals)})
 
         def timed(name, function):
-            start = time.perf_counter()
+            start = clock()
             for _ in range(calls):
                 function()
             if device.type == "cuda":
                 torch.cuda.synchronize()
-            times[name].append((time.perf_counter() - start) / calls)
+            times[name].append((clock() - start) / calls)
 
         def others():
             for name, function in rivals.items():

@@ -7,6 +7,7 @@ import time
 import pytest
 import torch
 
+from adazeta.diagnosis.usual import make_usual, usual_step
 from adazeta.engine.engine import row_losses
 from adazeta.engine.plain import PlainEngine
 from adazeta.methods.method import awaited
@@ -14,7 +15,6 @@ from adazeta.models.loading import fast_dtype, load_model
 from adazeta.settings import CommonSettings
 from benchmarks import assets, workloads
 from benchmarks.peft_lora import PeftLoRA
-from benchmarks.usual import make_usual, usual_step
 from benchmarks.workloads import slow
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}

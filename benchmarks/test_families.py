@@ -4,6 +4,7 @@ GGUF's types beside Q4_K. The files are made once (benchmarks/real_widths.py).
 
 import contextlib
 import re
+import time
 from unittest import mock
 
 import pytest
@@ -29,6 +30,8 @@ from benchmarks.test_long_rows import peak
 pytestmark = pytest.mark.slow
 
 ROWS, LENGTH, DEPTH = 2, 256, 16
+# On one thread, the processor's time leaves out what else the machine is doing.
+CLOCK = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
 TIMED = [name for name in real_widths.SHAPES if name.startswith(("Qwen", "Gemma"))]
 
 
@@ -98,7 +101,7 @@ def test_a_step_on_a_file(name, race, figure):
     paths = real_widths.file_of(name), gguf_files.random_llama(f"like-{name}", **sizes)
     with contextlib.ExitStack() as stack:
         ours, llama = (step_on_a_file(stack, path, Deepened) for path in paths)
-        times = race(ours, {"llama": llama}, rounds=3)
+        times = race(ours, {"llama": llama}, rounds=3, clock=CLOCK)
     speed, detail = times.ratio("llama", "ours") / share, times.text("ours", "llama")
     figure(
         f"{name}, Q4_K_M: a step's speed beside a Llama's",
@@ -118,7 +121,7 @@ def test_a_step_in_bf16(name, race, figure):
             step_of(stack, real_widths.random_model(own), Budget.default(own, torch.device("cpu")))
             for own in (config, transformers.LlamaConfig(vocab_size=9000, **sizes))
         )
-        times = race(ours, {"llama": llama}, rounds=5)
+        times = race(ours, {"llama": llama}, rounds=5, clock=CLOCK)
     speed, detail = times.ratio("llama", "ours") / share, times.text("ours", "llama")
     figure(
         f"{name}, bf16: a step's speed beside a Llama's",
@@ -149,7 +152,7 @@ def test_a_step_from_each_type(kind, race, figure):
     paths = [gguf_files.random_llama("two-blocks", each, **sizes) for each in (kind, "Q4_K")]
     with contextlib.ExitStack() as stack:
         ours, usual = (step_on_a_file(stack, path) for path in paths)
-        times = race(ours, {"Q4_K": usual}, rounds=5)
+        times = race(ours, {"Q4_K": usual}, rounds=5, clock=CLOCK)
     paths[0].unlink()
     bits = 8 * GGUF_TYPES[kind].nbytes / GGUF_TYPES[kind].weights
     speed = times.ratio("Q4_K", "ours")

@@ -12,6 +12,7 @@ import transformers
 from safetensors.torch import save_file
 
 from adazeta import add_adapters
+from adazeta.diagnosis.usual import make_usual, usual_step
 from adazeta.engine.open import open_engine
 from adazeta.models.loading import load_model
 from adazeta.models.quantized import packed_weight
@@ -19,7 +20,6 @@ from adazeta.ops.selfcheck import relative_error
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import CommonSettings, flag
 from benchmarks import assets, workloads
-from benchmarks.usual import make_usual, usual_step
 
 GB = 1e9
 

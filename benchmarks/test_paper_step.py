@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters
+from adazeta.diagnosis.usual import make_usual, usual_loss, usual_step
 from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from benchmarks import assets, workloads
-from benchmarks.usual import make_usual, usual_loss, usual_step
 from benchmarks.workloads import slow
 
 DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16}

@@ -9,16 +9,16 @@ import triton.language as tl
 from torch import Tensor
 
 from adazeta.kernels.common import dot_precision, has_fp16_dot, no_spills
-from adazeta.kernels.layout import AttentionRule, Heads
+from adazeta.kernels.layout import FP16_MAX, AttentionRule, Heads
 
-_LOG2_E = tl.constexpr(1 / math.log(2))
+_LOG2_E, _FP16_MAX = tl.constexpr(1 / math.log(2)), tl.constexpr(FP16_MAX)
 
 
 @triton.jit
 def _operand(x: tl.tensor, ROUGH: tl.constexpr) -> tl.tensor:
     """fp16 takes one pass through any GPU's tensor cores, and fp32 accuracy three slower ones."""
     if ROUGH:
-        x = tl.clamp(x, -65504.0, 65504.0, tl.PropagateNan.ALL).to(tl.float16)
+        x = tl.clamp(x, -_FP16_MAX, _FP16_MAX, tl.PropagateNan.ALL).to(tl.float16)
     return x
 
 
@@ -78,10 +78,11 @@ def attention_kernel(
         scores = tl.zeros((QUERIES, KEYS), tl.float32)
         for part in range(0, DIM, DIMS):
             c = part + d
-            queries = tl.load(q + own * q_strides[2] + c, mask & (c < DIM), other=0.0) * scale
+            queries = tl.load(q + own * q_strides[2] + c, mask & (c < DIM), other=0.0)
             keys = tl.load(k + row * k_strides[2] + c, present & (c < DIM), other=0.0)
             queries, keys = _operand(queries, ROUGH), _operand(keys, ROUGH)
             scores = tl.dot(queries, tl.trans(keys), scores, input_precision=PRECISION)
+        scores *= scale
         if CAP != 0:
             scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
         distance = before + local[:, None] - position[None, :]
@@ -104,8 +105,8 @@ def attention_kernel(
 
 
 def attention(heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None) -> None:
-    (q, k, v), segments = heads, rule.segments
-    rough = rule.rough and has_fp16_dot(q.device)
+    rough, segments = rule.rough and has_fp16_dot(out.device), rule.segments
+    q, k, v = heads if rough or log_sums is None else map(rule.rounded, heads)
     lanes, query_heads, tokens, dim = q.shape
     # A wider head would spill, so it is split.
     dims = min(max(16, triton.next_power_of_2(dim)), 128)
@@ -114,7 +115,7 @@ def attention(heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor |
     grid = len(segments.rows) * blocks, query_heads * triton.cdiv(dim, dims), lanes
     with torch.cuda.device_of(out):
         attention_kernel[grid](
-            *(q, k, v, out, log_sums, segments.table, *(t.stride()[:3] for t in heads)),
+            *(q, k, v, out, log_sums, segments.table, *(t.stride()[:3] for t in (q, k, v))),
             *(tokens, blocks, segments.shared_prefix, rule.window or k.shape[2]),
             rule.scale / math.log(2),
             HEADS=query_heads,
@@ -136,6 +137,50 @@ def attention(heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor |
 # Backward. With weights p = softmax(s) and mixed = p v:
 #   dv = p^T grad      ds = p (grad v^T - grad . mixed)      dq = scale ds k      dk = scale ds^T q
 # One kernel goes by queries and one by keys, so that no two programs add to the same number.
+#
+# Where the forward pass was in fp16, both read fp16 copies of the same operands. A gradient is too
+# small for fp16, so its copy is multiplied by a power of two, the largest at which no ds overflows.
+
+
+@triton.jit(do_not_specialize=["tokens"])
+def attention_operands_kernel(
+    heads: tl.tuple,
+    strides: tl.tuple,
+    grad: tl.tensor,
+    copies: tl.tuple,
+    norms: tl.tensor,
+    tokens: tl.tensor,
+    HEADS: tl.constexpr,
+    GROUP: tl.constexpr,
+    DIM: tl.constexpr,
+    TOKENS: tl.constexpr,
+    DIMS: tl.constexpr,
+) -> None:
+    """`norms` gets, for each key head, bounds on the lengths of its gradients and its values."""
+    head, c = tl.program_id(1).to(tl.int64), tl.arange(0, DIMS)[None, :]
+    own = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
+    inside, kv_head = (own < tokens) & (c < DIM), head // GROUP
+    q = tl.load(heads[0] + head * strides[0] + own * strides[1] + c, inside)
+    tl.store(copies[0] + (head * tokens + own) * DIM + c, _operand(q, True), inside)
+    above = tl.load(grad + (own * HEADS + head) * DIM + c, inside, other=0.0)
+    tl.atomic_max(norms + 2 * kv_head, tl.max(tl.abs(above)) * DIM**0.5)  # a square could vanish
+    if head % GROUP == 0:
+        to = (kv_head * tokens + own) * DIM + c
+        k = tl.load(heads[1] + kv_head * strides[2] + own * strides[3] + c, inside)
+        tl.store(copies[1] + to, _operand(k, True), inside)
+        v = tl.load(heads[2] + kv_head * strides[4] + own * strides[5] + c, inside, other=0.0)
+        tl.store(copies[2] + to, _operand(v, True), inside)
+        tl.atomic_max(norms + 2 * kv_head + 1, tl.sqrt(tl.max(tl.sum(v * v, 1))))
+
+
+@triton.jit
+def _gain(norms: tl.tensor, kv_head: tl.tensor) -> tl.tensor:
+    """|ds| is at most 2 |grad| |v|, which this keeps under 2^15."""
+    gain = 1.0
+    if norms is not None:
+        bound = tl.load(norms + 2 * kv_head) * tl.maximum(tl.load(norms + 2 * kv_head + 1), 1.0)
+        gain = tl.exp2(tl.floor(14 - tl.log2(tl.maximum(bound, 1e-30))))
+    return gain
 
 
 @triton.jit
@@ -150,7 +195,8 @@ def _products(
 ) -> tl.tensor:
     """a @ b.T, from columns of pointers to their rows."""
     products = tl.zeros((a.shape[0], b.shape[0]), tl.float32)
-    RUN: tl.constexpr = min(DIMS, 32)  # more dims at once would spill
+    # In fp32, more dims at once would spill.
+    RUN: tl.constexpr = DIMS if a.dtype.element_ty == tl.float16 else min(DIMS, 32)
     for part in range(0, DIM, RUN):
         c = part + tl.arange(0, RUN)[None, :]
         left = tl.load(a + c, a_mask & (c < DIM), other=0.0)
@@ -160,22 +206,14 @@ def _products(
 
 
 @triton.jit
-def _weights_and_slopes(
-    scores: tl.tensor,
-    weight_grads: tl.tensor,
-    log_sums: tl.tensor,
-    means: tl.tensor,
-    seen: tl.tensor,
-    CAP: tl.constexpr,
+def _weights(
+    scores: tl.tensor, log_sums: tl.tensor, seen: tl.tensor, CAP: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """p and ds. The scores and CAP are in base 2."""
+    """Return p, and p times the soft cap's slope. The scores and CAP are in base 2."""
     if CAP != 0:
         scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
     weights = tl.exp2(tl.where(seen, scores - log_sums, -1e30))
-    slopes = weights * (weight_grads - means)
-    if CAP != 0:
-        slopes *= 1 - scores * scores / (CAP * CAP)
-    return weights, slopes
+    return weights, weights * (1 - scores * scores / (CAP * CAP)) if CAP != 0 else weights
 
 
 @triton.jit(do_not_specialize=["tokens", "blocks", "shared", "window"])
@@ -185,11 +223,13 @@ def attention_queries_kernel(
     grad: tl.tensor,
     log_sums: tl.tensor,
     means: tl.tensor,
+    norms: tl.tensor,
     segments: tl.tensor,
     tokens: tl.tensor,
     shared: tl.tensor,
     window: tl.tensor,
     scale: tl.tensor,
+    given: tl.tensor,
     mixed: tl.tensor,
     out: tl.tensor,
     out_strides: tl.tuple,
@@ -204,7 +244,9 @@ def attention_queries_kernel(
     OTHERS: tl.constexpr,
     DIMS: tl.constexpr,
 ) -> None:
-    """dq for OWN queries of a segment. It also leaves each one's grad . mixed in `means`."""
+    """dq for OWN queries of a segment. It also leaves each one's grad . mixed in `means`, and with
+    `norms` it makes `grad`, the copy of the `given` gradient.
+    """
     segment, first = segments + tl.program_id(0) // blocks * 4, tl.program_id(0) % blocks * OWN
     start, length = tl.load(segment), tl.load(segment + 1)
     prefix, before = tl.load(segment + 2), tl.load(segment + 3)
@@ -213,13 +255,18 @@ def attention_queries_kernel(
     head, local = tl.program_id(1).to(tl.int64), first + tl.arange(0, OWN)[:, None]
     own, mask = (start + local).to(tl.int64), local < length
     q = heads[0] + head * strides[0] + own * strides[1]
-    grad, mixed = grad + (own * HEADS + head) * DIM, mixed + (own * HEADS + head) * DIM
-    mean = tl.zeros((OWN, 1), tl.float32)
-    for part in range(0, DIM, DIMS):
-        c = part + tl.arange(0, DIMS)[None, :]
+    place, gain = (own * HEADS + head) * DIM, _gain(norms, head // GROUP)
+    grad, mean = grad + place, tl.zeros((OWN, 1), tl.float32)
+    RUN: tl.constexpr = min(DIMS, 32)
+    for part in range(0, DIM, RUN):
+        c = part + tl.arange(0, RUN)[None, :]
         inside = mask & (c < DIM)
-        both = tl.load(grad + c, inside, other=0.0) * tl.load(mixed + c, inside, other=0.0)
-        mean += tl.sum(both, 1)[:, None]
+        above = tl.load(given + place + c, inside, other=0.0)
+        if norms is not None:
+            above = (above * gain).to(tl.float16)
+            tl.store(grad + c, above, inside)
+        mean += tl.sum(above * tl.load(mixed + place + c, inside, other=0.0), 1)[:, None]
+    tl.debug_barrier()
     tl.store(means + head * tokens + own, mean, mask)
     log_sum = tl.load(log_sums + head * tokens + own, mask, other=0.0)
 
@@ -230,23 +277,42 @@ def attention_queries_kernel(
     shared = tl.where(start < shared, 0, shared)
     before += shared
     end = before + (tl.minimum(first + OWN, length) if CAUSAL else length)
+    past = before + local - window  # the last key that is too far back
+    ends = tl.where(mask, before + (local + 1 if CAUSAL else length), 0)
     for at in range(tl.maximum(before + first - window + 1, 0), end, OTHERS):
         position = at + tl.arange(0, OTHERS)
         row = position + tl.where(position < before, prefix - shared, start - before)
         row = tl.where(position < shared, position, row).to(tl.int64)[:, None]
         k = heads[1] + head // GROUP * strides[2] + row * strides[3]
         v = heads[2] + head // GROUP * strides[4] + row * strides[5]
-        present, distance = position[:, None] < end, before + local - position[None, :]
-        seen = mask & (position[None, :] < end) & (distance < window)
-        if CAUSAL:
-            seen &= distance >= 0
+        present, seen = (
+            position[:, None] < end,
+            (position[None, :] < ends) & (position[None, :] > past),
+        )
         scores = _products(q, mask, k, present, DIM, DIMS, PRECISION) * (scale * _LOG2_E)
-        weight_grads = _products(grad, mask, v, present, DIM, DIMS, PRECISION)
-        _, slopes = _weights_and_slopes(scores, weight_grads, log_sum, mean, seen, CAP)
+        _, slopes = _weights(scores, log_sum, seen, CAP)
+        slopes *= _products(grad, mask, v, present, DIM, DIMS, PRECISION) - mean
         keys = tl.load(k + e, present & (e < DIM), other=0.0)
-        result = tl.dot(slopes, keys, result, input_precision=PRECISION)
+        result = tl.dot(slopes.to(keys.dtype), keys, result, input_precision=PRECISION)
     to = out + head * out_strides[0] + own * out_strides[1] + e
-    tl.store(to, result * scale, mask & (e < DIM))
+    tl.store(to, result * (scale / gain), mask & (e < DIM))
+
+
+@triton.jit
+def _seen_by(
+    segment: tl.tensor, row: tl.tensor, shared: tl.tensor, window: tl.tensor, CAUSAL: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Return a segment's start, and for each key the span of its queries that see that key."""
+    start, length = tl.load(segment), tl.load(segment + 1)
+    prefix, before = tl.load(segment + 2), tl.load(segment + 3)
+    # Each key's place, counted from the segment's first token.
+    is_shared = (row < shared) & (start >= shared)
+    in_prefix = (row >= prefix) & (row < prefix + before)
+    place = tl.where(in_prefix, row - prefix - before, row - start)
+    place = tl.where(is_shared, row - shared - before, place)
+    visible = is_shared | in_prefix | ((row >= start) & (row < start + length))
+    firsts = tl.where(visible, tl.maximum(place, 0) if CAUSAL else 0, length)
+    return start, firsts, tl.where(visible, tl.minimum(place + window, length), 0)
 
 
 @triton.jit(do_not_specialize=["tokens", "n_segments", "shared", "window"])
@@ -256,6 +322,7 @@ def attention_keys_kernel(
     grad: tl.tensor,
     log_sums: tl.tensor,
     means: tl.tensor,
+    norms: tl.tensor,
     segments: tl.tensor,
     tokens: tl.tensor,
     shared: tl.tensor,
@@ -274,49 +341,42 @@ def attention_keys_kernel(
     OTHERS: tl.constexpr,
     DIMS: tl.constexpr,
 ) -> None:
-    """dk and dv for OWN tokens, summed over every segment that sees them."""
+    """dk or dv for OWN tokens, summed over every segment that sees them. Both would spill."""
     kv_head, row = tl.program_id(1).to(tl.int64), tl.program_id(0) * OWN + tl.arange(0, OWN)
     own, present = row.to(tl.int64)[:, None], row[:, None] < tokens
     k = heads[1] + kv_head * strides[2] + own * strides[3]
     v = heads[2] + kv_head * strides[4] + own * strides[5]
-    e = tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :]
-    k_grad, v_grad = tl.zeros((OWN, DIMS), tl.float32), tl.zeros((OWN, DIMS), tl.float32)
-    for index in range(n_segments):
-        segment = segments + 4 * index
-        start, length = tl.load(segment), tl.load(segment + 1)
-        prefix, before = tl.load(segment + 2), tl.load(segment + 3)
-        # Each key's place, counted from the segment's first token.
-        is_shared = (row < shared) & (start >= shared)
-        in_prefix = (row >= prefix) & (row < prefix + before)
-        place = tl.where(in_prefix, row - prefix - before, row - start)
-        place = tl.where(is_shared, row - shared - before, place)
-        visible = is_shared | in_prefix | ((row >= start) & (row < start + length))
-        first = tl.maximum(tl.min(tl.where(visible, place, length), 0), 0) if CAUSAL else 0
-        end = tl.minimum(tl.max(tl.where(visible, place + window, 0), 0), length)
-        for head in range(kv_head * GROUP, (kv_head + 1) * GROUP):
-            for at in range(first, end, OTHERS):
-                local = at + tl.arange(0, OTHERS)
-                query, mask = (start + local).to(tl.int64), local[:, None] < end
-                q = heads[0] + head * strides[0] + query[:, None] * strides[1]
-                above = grad + (query[:, None] * HEADS + head) * DIM
-                distance = local[None, :] - place[:, None]
-                seen = visible[:, None] & (local[None, :] < end) & (distance < window)
-                if CAUSAL:
-                    seen &= distance >= 0
-                log_sum = tl.load(log_sums + head * tokens + query, local < end, other=0.0)[None, :]
-                mean = tl.load(means + head * tokens + query, local < end, other=0.0)[None, :]
-                scores = _products(k, present, q, mask, DIM, DIMS, PRECISION) * (scale * _LOG2_E)
-                weight_grads = _products(v, present, above, mask, DIM, DIMS, PRECISION)
-                weights, slopes = _weights_and_slopes(
-                    scores, weight_grads, log_sum, mean, seen, CAP
-                )
-                queries = tl.load(q + e, mask & (e < DIM), other=0.0)
-                k_grad = tl.dot(slopes, queries, k_grad, input_precision=PRECISION)
-                grads = tl.load(above + e, mask & (e < DIM), other=0.0)
-                v_grad = tl.dot(weights, grads, v_grad, input_precision=PRECISION)
-    inside = present & (e < DIM)
-    tl.store(out[0] + kv_head * out_strides[0] + own * out_strides[1] + e, k_grad * scale, inside)
-    tl.store(out[1] + kv_head * out_strides[2] + own * out_strides[3] + e, v_grad, inside)
+    e, step = tl.program_id(2) // 2 * DIMS + tl.arange(0, DIMS)[None, :], tl.arange(0, OTHERS)
+    for OF_VALUES in tl.static_range(2):
+        if tl.program_id(2) % 2 == OF_VALUES:
+            result = tl.zeros((OWN, DIMS), tl.float32)
+            for index in tl.range(n_segments, disable_licm=True):
+                start, firsts, ends = _seen_by(segments + 4 * index, row, shared, window, CAUSAL)
+                first, end = tl.min(firsts, 0), tl.max(ends, 0)
+                for head in range(kv_head * GROUP, (kv_head + 1) * GROUP):
+                    for at in range(first, end, OTHERS):
+                        query, local = (start + at).to(tl.int64), at + step[None, :]
+                        q = heads[0] + head * strides[0] + query * strides[1]
+                        q, mask = q + step[:, None] * strides[1], step[:, None] < end - at
+                        above = grad + (query * HEADS + head) * DIM + step[:, None] * (HEADS * DIM)
+                        query += head * tokens
+                        log_sum = tl.load(log_sums + query + step[None, :], local < end, other=0.0)
+                        seen = (local >= firsts[:, None]) & (local < ends[:, None])
+                        scores = _products(k, present, q, mask, DIM, DIMS, PRECISION)
+                        weights, slopes = _weights(scores * (scale * _LOG2_E), log_sum, seen, CAP)
+                        if not OF_VALUES:
+                            mean = tl.load(means + query + step[None, :], local < end, other=0.0)
+                            weights = (
+                                _products(v, present, above, mask, DIM, DIMS, PRECISION) - mean
+                            )
+                            weights *= slopes
+                        rows = tl.load((above if OF_VALUES else q) + e, mask & (e < DIM), other=0.0)
+                        result = tl.dot(
+                            weights.to(rows.dtype), rows, result, input_precision=PRECISION
+                        )
+            result *= (1.0 if OF_VALUES else scale) / _gain(norms, kv_head)
+            to = kv_head * out_strides[2 * OF_VALUES] + own * out_strides[2 * OF_VALUES + 1] + e
+            tl.store(out[OF_VALUES] + to, result, present & (e < DIM))
 
 
 def _strides(tensors: Sequence[Tensor]) -> tuple[int, ...]:
@@ -324,39 +384,62 @@ def _strides(tensors: Sequence[Tensor]) -> tuple[int, ...]:
     return tuple(stride for tensor in tensors for stride in tensor.stride()[1:3])
 
 
+def _in_fp16(heads: Heads, grad: Tensor, **sizes: int) -> tuple[Heads, Tensor]:
+    """Return copies of the heads, and the norms that `_gain` reads."""
+    q, k, v = (t.new_empty(t.shape, dtype=torch.float16) for t in heads)
+    norms, (_, query_heads, tokens, dim) = grad.new_zeros(k.shape[1], 2), q.shape
+    dims = triton.next_power_of_2(dim)
+    attention_operands_kernel[triton.cdiv(tokens, 4096 // dims), query_heads](
+        *(heads, _strides(heads), grad, (q, k, v), norms, tokens),
+        **sizes,
+        TOKENS=4096 // dims,
+        DIMS=dims,
+    )
+    return (q, k, v), norms
+
+
 def attention_backward(
     heads: Heads, rule: AttentionRule, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
 ) -> None:
-    (q, k, v), segments = heads, rule.segments
-    _, query_heads, tokens, dim = q.shape
+    rough, segments = rule.rough and has_fp16_dot(grad.device), rule.segments
+    (_, query_heads, tokens, dim), kv_heads = heads[0].shape, heads[1].shape[1]
     dims = min(max(16, triton.next_power_of_2(dim)), 128)
-    parts, own = triton.cdiv(dim, dims), 32 if dims <= 64 else 16
-    if parts > 1:  # one part would overwrite what another has yet to read
-        k, v, mixed = k.clone(), v.clone(), mixed.clone()
-    blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), own)
-    shared = (
-        *((q, k, v), _strides((q, k, v)), grad, log_sums, torch.empty_like(log_sums)),
-        *(segments.table, tokens, segments.shared_prefix, rule.window or tokens, float(rule.scale)),
-    )
+    parts = triton.cdiv(dim, dims)
+    own, others, warps = (32 if dims <= 64 else 16), 16, max(4, dims // 16)
+    if rough:  # an AMD warp has twice the threads
+        own, warps = (64, 4) if torch.version.hip else (128, 8)
+        others = 32 if parts == 1 else 16
+    sizes = {"HEADS": query_heads, "GROUP": query_heads // kv_heads, "DIM": dim}
     options = {
-        "HEADS": query_heads,
-        "GROUP": query_heads // k.shape[1],
-        "DIM": dim,
+        **sizes,
         "CAUSAL": rule.causal,
         "CAP": rule.softcap / math.log(2),
-        # Gradients are too small for fp16, and TF32 has its bits with fp32's range.
-        "PRECISION": "tf32" if rule.rough and not torch.version.hip else dot_precision(),
+        "PRECISION": "ieee" if rough else dot_precision(),
         "OWN": own,
-        "OTHERS": 16,
+        "OTHERS": others,
         "DIMS": dims,
         "enable_fp_fusion": True,
-        "num_stages": 1,
-        **no_spills(max(4, dims // 16)),
+        "num_stages": 2 if rough and parts == 1 else 1,
+        **no_spills(warps),
     }
+    blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), own)
     with torch.cuda.device_of(grad):
-        attention_queries_kernel[len(segments.rows) * blocks, query_heads, parts](
-            *shared, mixed, out[0], _strides(out[:1]), blocks, **options
+        # The results may overwrite the inputs, which other programs have yet to read.
+        if rough:
+            (q, k, v), norms = _in_fp16(heads, grad, **sizes)
+        else:
+            q, k, v = map(rule.rounded, heads)
+            k, v, norms = k.clone(), v.clone(), None
+        mixed = mixed.clone() if parts > 1 else mixed
+        operand = torch.empty_like(grad, dtype=torch.float16) if rough else grad
+        shared = (
+            *((q, k, v), _strides((q, k, v)), operand, log_sums, torch.empty_like(log_sums), norms),
+            *(segments.table, tokens, segments.shared_prefix, rule.window or tokens),
+            float(rule.scale),
         )
-        attention_keys_kernel[triton.cdiv(tokens, own), k.shape[1], parts](
+        attention_queries_kernel[len(segments.rows) * blocks, query_heads, parts](
+            *shared, grad, mixed, out[0], _strides(out[:1]), blocks, **options
+        )
+        attention_keys_kernel[triton.cdiv(tokens, own), kv_heads, 2 * parts](
             *shared, tuple(out[1:]), _strides(out[1:]), len(segments.rows), **options
         )

@@ -16,6 +16,7 @@ KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 RowOp = Literal["copy", "rms_norm", "swiglu", "geglu", "add"]
 GATE_TERMS = {"swiglu": (1.0, 0.0), "geglu": (1.5957691216, 1.5957691216 * 0.044715)}
 Heads = tuple[Tensor, Tensor, Tensor]  # queries, keys and values: [lanes, its heads, tokens, dim]
+FP16_MAX = 65504.0
 MOST_LORAS = 3  # on one matmul; csrc/api.h has the same number
 
 # Noise stream 1; csrc/philox.h has the same numbers. Polynomials run from the highest power.
@@ -129,6 +130,12 @@ class AttentionRule:
     window: int = 0  # a token sees fewer positions back than this, if it is not 0
     softcap: float = 0.0  # scores are squashed into +- this, if it is not 0
     rough: bool = False  # whether a kernel may round its matmuls' operands to 11 bits
+
+    def rounded(self, heads: Tensor) -> Tensor:
+        """Round as a GPU's kernel does. Both passes must have the same scores, whichever backend
+        runs each: a logit of 1e4 that is rounded another way changes its weight a hundredfold.
+        """
+        return heads.clamp(-FP16_MAX, FP16_MAX).half().float() if self.rough else heads
 
 
 @dataclass(frozen=True, slots=True)

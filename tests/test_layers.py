@@ -7,7 +7,9 @@ import tomllib
 from tests.support import ROOT
 
 LAYERS = [
-    *("cli", "workflows", "integrations", "export", "reports", "training", "methods", "evaluation"),
+    "cli",
+    "diagnosis",
+    *("workflows", "integrations", "export", "reports", "training", "methods", "evaluation"),
     *("compat", "engine", "optim", "data", "nn", "models", "ops", "kernels", "runtime"),
 ]
 MODULES = {

@@ -128,7 +128,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--output", default="report.html", metavar="FILE", help="the page to write")
     doctor = command("doctor", "check the kernels on this machine, and print what it has")
     _add(doctor, CommonSettings, {item.name for item in fields(CommonSettings)} - {"device"})
-    text = "also time each kernel and a step, as a table for a bug report"
+    text = "also check each family's gradients and time whole steps: a few minutes"
     doctor.add_argument("--benchmark", action="store_true", help=text)
     return parser
 

@@ -151,7 +151,7 @@ def _first_stack(experts: Any) -> str:
 
 def can_group(experts: Any) -> bool:
     """Whether a module is transformers' usual mixture, with weights that the kernels can read."""
-    if not takes_one_expert_at_a_time(experts) or experts.has_post_expert_norm:
+    if not takes_one_expert_at_a_time(experts) or getattr(experts, "has_post_expert_norm", False):
         return False
     stacks = [getattr(experts, name, None) for name in (_first_stack(experts), "down_proj")]
     return all(

@@ -44,8 +44,8 @@ from adazeta.ops.mapped_files import WatchedFiles
 from adazeta.ops.matmul import cpu_rates
 from adazeta.runtime.files import cache_dir, scratch_folder
 from adazeta.runtime.hardware import pick_device
-from adazeta.runtime.ranks import Ranks
 from adazeta.runtime.memory import trim_heap
+from adazeta.runtime.ranks import Ranks
 from adazeta.settings import ModelSettings, size_in_bytes
 
 logger = logging.getLogger(__name__)

@@ -7,7 +7,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import errno
-import functools
 import re
 import shlex
 from abc import ABC, abstractmethod

@@ -109,7 +109,7 @@ def _tiles(rule: AttentionRule, device: torch.device) -> Iterator[_Tile]:
 def attention_reference(
     heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None
 ) -> None:
-    q, k, v = heads
+    q, k, v = heads if log_sums is None else map(rule.rounded, heads)
     group = q.shape[1] // k.shape[1]
     for tile in _tiles(rule, q.device):
         if rule.softcap or log_sums is not None:
@@ -129,7 +129,7 @@ def attention_reference(
 def attention_backward_reference(
     heads: Heads, rule: AttentionRule, mixed: Tensor, log_sums: Tensor, grad: Tensor, out: Heads
 ) -> None:
-    q, k, v = heads
+    q, k, v = map(rule.rounded, heads)
     group, k_grad, v_grad = q.shape[1] // k.shape[1], torch.zeros_like(k), torch.zeros_like(v)
     for tile in _tiles(rule, q.device):
         keys, above = tile.keys(k, group), grad[:, tile.queries].transpose(1, 2)

@@ -6,6 +6,7 @@ Triton compiles a kernel anew for other types, widths and options, so small prob
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -86,12 +87,35 @@ def _values(out: Any) -> Iterator[tuple[Tensor, torch.dtype]]:
             yield from _values(each)
 
 
+def _as_if_trained(argument: Any) -> Any:
+    """A new LoRA's `up` is zero, which would hide any fault in its product."""
+    if isinstance(argument, list | tuple) and argument and isinstance(argument[0], LowRank):
+        seeded = torch.Generator().manual_seed(0)
+        ups = (torch.randn(each.up.shape, generator=seeded, device="cpu") for each in argument)
+        return [replace(a, up=up.to(a.up)) for a, up in zip(argument, ups, strict=True)]
+    return argument
+
+
+@contextlib.contextmanager
+def _without_tf32() -> Iterator[None]:
+    """With a caller's TF32, the reference would be the one that is off. Of torch's two settings,
+    the newer can always be read, and the older sets both: torch raises where they differ.
+    """
+    settings = torch.backends.cuda.matmul
+    with contextlib.ExitStack() as undo:
+        if settings.fp32_precision == "tf32":
+            undo.callback(setattr, settings, "allow_tf32", True)
+            settings.allow_tf32 = False
+        yield
+
+
 def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any]) -> str | None:
+    arguments = list(map(_as_if_trained, arguments))
     ours, theirs = (
         [_copied(each) if at in _OUTPUTS[op] else each for at, each in enumerate(arguments)]
         for _ in range(2)
     )
-    with torch.no_grad():
+    with torch.no_grad(), _without_tf32():
         reference(*theirs)
     try:
         kernel(*ours)

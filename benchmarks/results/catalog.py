@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from benchmarks.results import claims, defaults, headline, preferences, rewards, smaller
 from benchmarks.results.display import DOCS, Chart, table
+from benchmarks.results.gpu_records import gpu_table
 from benchmarks.results.record import Record
 
 RECORD = DOCS / "results.json"
@@ -37,7 +38,7 @@ def _hosts(record: Record) -> str:
     return f"{table(['On one thread of', 'Comparisons'], rows)}\n\nAll with {software}."
 
 
-TABLES = COMPARISONS | {"summary": headline.summary, "hosts": _hosts}
+TABLES = COMPARISONS | {"summary": headline.summary, "hosts": _hosts, "gpu": lambda _: gpu_table()}
 # Measured only if they are asked for by name.
 EXTRAS: dict[str, Callable[[Record], str]] = {
     "against-lora": smaller.against_lora,

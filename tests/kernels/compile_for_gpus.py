@@ -44,6 +44,7 @@ from adazeta.ops.contraction import core_shapes
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
     "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_89": GPUTarget("cuda", 89, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
@@ -111,11 +112,12 @@ def launches():
     angles, norms, out = torch.empty(4, 128), torch.empty(2, 128), torch.empty(2, 80, 4, 128)
     yield "rotary", rotary, (rows(8, 10240, BF16, True), angles, angles, 8, tuple(norms), 1e-5, out)
     segments = Segments.of([(0, 32, 0, 0)], torch.device("cpu"))
-    for dim, softcap, rough in [(64, 0.0, False), (128, 0.0, True), (256, 50.0, False)]:
+    for dim, softcap, rough in [(64, 0, False), (128, 0, True), (256, 50, False), (256, 0, True)]:
         q, k = torch.empty(1, 8, 32, dim), torch.empty(1, 2, 32, dim)
         heads, rule = (q, k, k), AttentionRule(segments, True, 0.1, 0, softcap, rough)
-        yield f"attention dim {dim}{' rough' * rough}", attention, (heads, rule, q, q)
-        yield f"attention_backward dim {dim}", attention_backward, (heads, rule, q, q, q, heads)
+        name = f"dim {dim}{' rough' * rough}"
+        yield f"attention {name}", attention, (heads, rule, q, q)
+        yield f"attention_backward {name}", attention_backward, (heads, rule, q, q, q, heads)
     wide, narrow, grads = rows(4, 10240, F32), scaled(4, 10240), out[:1].split([64, 8, 8], 1)
     yield (
         "rotary_backward",
@@ -147,6 +149,23 @@ def ptxas_path(target):
     return (get_ptxas(target.arch) if by_architecture else get_ptxas()).path
 
 
+def loop_instructions(kernel):
+    """Count the machine instructions in a turn of each innermost loop that has tensor core
+    products, over all of a kernel's warps.
+    """
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(kernel.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-sass", file.name]
+        text = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    code = [(int(at, 16), what) for at, what in re.findall(r"/\*(\w{4,})\*/\s+(.*);", text)]
+    products = [at for at, what in code if "MMA" in what]
+    jumps = [(at, re.search(r"BRA.*0x(\w+)", what)) for at, what in code]
+    loops = [range(int(to[1], 16), at + 16, 16) for at, to in jumps if to]
+    around = ([loop for loop in loops if at in loop] for at in products)
+    return sum(map(len, {min(own, key=len) for own in around if own})) * kernel.metadata.num_warps
+
+
 def resources(kernel, target):
     if target.backend == "hip":
         text = kernel.asm["amdgcn"]
@@ -162,6 +181,7 @@ def resources(kernel, target):
             command, cwd=folder, capture_output=True, text=True, check=True
         ).stderr
     return {
+        "loop": loop_instructions(kernel),
         "registers": int(re.search(r"Used (\d+) registers", text)[1]),
         "spills": int(re.search(r"(\d+) bytes spill stores", text)[1]),
         "fused_multiply_adds": ptx.count("fma.rn.f32"),

@@ -18,6 +18,7 @@ from tests.support import ROOT, bits
 
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 SHARED_MEMORY = {"sm_80": 163 * 1024, "sm_90": 227 * 1024, "gfx942": 64 * 1024}
+SCORES_IN_A_TILE = 128 * 32
 
 
 def start(*arguments):
@@ -41,10 +42,14 @@ def test_triton_kernels_compile_with_no_spills(target, compilers):
     for launch in launches:
         assert launch["spills"] == 0, launch
         assert launch["shared"] <= SHARED_MEMORY[target], launch
-        if launch["launch"].endswith("rough") and target.startswith("sm_"):
+        is_rough = launch["launch"].endswith("rough") and "operands" not in launch["kernel"]
+        if is_rough and target.startswith("sm_"):
             assert launch["fp16_tensor_cores"], launch
         if launch["launch"].startswith("noise"):
             assert not launch.get("fused_multiply_adds"), launch
+    if target.startswith("sm_"):
+        loops = [e["loop"] for e in launches if e["launch"] == "attention_backward dim 128 rough"]
+        assert 0.5 < sum(loops) / SCORES_IN_A_TILE < 2.5
 
 
 def test_turing_gets_the_attention_that_does_not_spill():

@@ -115,6 +115,37 @@ def test_attention(causal, window, softcap, heads, kv_heads, dim, shared, thread
         assert relative_error(found, expected.grad) < TOLERANCE[torch.float32]
 
 
+def rough_gradients(heads, grad, rows, backend, device):
+    rule = AttentionRule(Segments.of(rows, device, 5), True, 0.3, 0, rough=True)
+    ours = tuple(t.to(device, copy=True) for t in heads)
+    log_sums = torch.empty(ours[0].shape[:3], device=device)
+    mixed = attention(ours, rule, log_sums=log_sums, backend=backend)
+    in_place = mixed.transpose(1, 2), *ours[1:]
+    return attention_backward(ours, rule, mixed, log_sums, grad.to(device), in_place, backend)
+
+
+@pytest.mark.parametrize(
+    ("dim", "logits", "values", "grads"),
+    [(24, 1, 1, 1e-12), (150, 1, 3e3, 1e6), (24, 1e4, 1, 1e-3)],
+    ids=["a tiny gradient", "large values", "logits of 1e4"],
+)
+def test_attention_in_16_bits_has_the_gradient_of_its_rounded_operands(
+    dim, logits, values, grads, backend, device
+):
+    rows = [(0, 5, 0, 0), (5, 140, 0, 0), (145, 18, 5, 140)]
+    q, (k, v) = torch.randn(1, 2, 163, dim), torch.randn(2, 1, 1, 163, dim)
+    k[:, :, 1::2] = k[:, :, :-1:2] + torch.randn(81, dim) / logits  # so that some weights are split
+    heads, grad = (q * logits / 3, k, v * values), torch.randn(1, 163, 2, dim) * grads
+    rounds = backend != "native"
+    given = [leaf(t.half().float() if rounds else t) for t in heads]
+    dense_attention(*given, rows, 5, True, 0, 0.0).backward(grad.double())
+    found = rough_gradients(heads, grad, rows, backend, device)
+    assert all(each.isfinite().all() for each in found)
+    # With such logits, the queries' gradient is a difference of nearly equal keys.
+    for each, expected in list(zip(found, given, strict=True))[logits > 1 :]:
+        assert relative_error(each, expected.grad) < TOLERANCE[torch.float16] * (1 + (logits > 1))
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(("count", "ranks"), [(1, (1,)), (37, (8, 5, 20))])
 def test_loras(count, ranks, dtype, backend, device):
