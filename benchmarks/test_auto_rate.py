@@ -22,10 +22,8 @@ def table(load):
 
 def regression():
     """A network's squared error on the diabetes data, in the data's own units."""
-    (x, y), model = (
-        table(datasets.load_diabetes),
-        nn.Sequential(nn.Linear(10, 16), nn.Tanh(), nn.Linear(16, 1)),
-    )
+    x, y = table(datasets.load_diabetes)
+    model = nn.Sequential(nn.Linear(10, 16), nn.Tanh(), nn.Linear(16, 1))
     return model, lambda rows: F.mse_loss(model(x[rows])[:, 0], y[rows])
 
 
@@ -49,10 +47,8 @@ def valley():
 
 def digits():
     """A ReLU network's cross-entropy on handwritten digits."""
-    (x, y), model = (
-        table(datasets.load_digits),
-        nn.Sequential(nn.Linear(64, 12), nn.ReLU(), nn.Linear(12, 10)),
-    )
+    x, y = table(datasets.load_digits)
+    model = nn.Sequential(nn.Linear(64, 12), nn.ReLU(), nn.Linear(12, 10))
     return model, lambda rows: F.cross_entropy(model(x[rows].nan_to_num()), y[rows].long())
 
 

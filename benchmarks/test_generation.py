@@ -18,10 +18,8 @@ def test_prompts_of_mixed_length(download, race, figure):
     reviews = assets.movie_reviews("imdb")
     prompts = [tokenizer.encode(reviews[i]["text"])[: 10 + 8 * i] for i in range(ROWS)]
     padded = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
-    generate, found = (
-        Generator(model, tokenizer, Task(kind=COMPLETION), NEW_TOKENS, loaded.budget),
-        {},
-    )
+    generate = Generator(model, tokenizer, Task(kind=COMPLETION), NEW_TOKENS, loaded.budget)
+    found = {}
 
     def stock():
         options = {"max_new_tokens": NEW_TOKENS, "do_sample": False}

@@ -88,10 +88,8 @@ def batch(name, tokenizer, seed=0):
 def learner(stack, loaded, name, matmul_name=None, **flags):
     """What takes the steps of `adazeta train --task name` with these flags."""
     settings = TrainSettings(model=loaded.model, output="unused", task=name, **flags)
-    method, evaluator = (
-        METHODS[settings.method_name],
-        Evaluator(loaded, Encoder.of(loaded, builtin_task(name)), None),
-    )
+    method = METHODS[settings.method_name]
+    evaluator = Evaluator(loaded, Encoder.of(loaded, builtin_task(name)), None)
     train = Split(name, [Row(1, "A row.", evaluator.task.words or ["An answer."], 0)])
     splits, model = Splits(train, train, None, None, 1, 0, {}, []), loaded.model
     plan = resolve_plan(

@@ -270,10 +270,8 @@ def attention_queries_kernel(
     tl.store(means + head * tokens + own, mean, mask)
     log_sum = tl.load(log_sums + head * tokens + own, mask, other=0.0)
 
-    e, result = (
-        tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :],
-        tl.zeros((OWN, DIMS), tl.float32),
-    )
+    e = tl.program_id(2) * DIMS + tl.arange(0, DIMS)[None, :]
+    result = tl.zeros((OWN, DIMS), tl.float32)
     shared = tl.where(start < shared, 0, shared)
     before += shared
     end = before + (tl.minimum(first + OWN, length) if CAUSAL else length)
@@ -285,10 +283,8 @@ def attention_queries_kernel(
         row = tl.where(position < shared, position, row).to(tl.int64)[:, None]
         k = heads[1] + head // GROUP * strides[2] + row * strides[3]
         v = heads[2] + head // GROUP * strides[4] + row * strides[5]
-        present, seen = (
-            position[:, None] < end,
-            (position[None, :] < ends) & (position[None, :] > past),
-        )
+        present = position[:, None] < end
+        seen = (position[None, :] < ends) & (position[None, :] > past)
         scores = _products(q, mask, k, present, DIM, DIMS, PRECISION) * (scale * _LOG2_E)
         _, slopes = _weights(scores, log_sum, seen, CAP)
         slopes *= _products(grad, mask, v, present, DIM, DIMS, PRECISION) - mean

@@ -52,10 +52,8 @@ def _normals(
     c1, c2, c3 = zero + tensor, zero + query, zero + step
     m0, m1 = tl.full((), _MULTIPLIERS[0], tl.uint32), tl.full((), _MULTIPLIERS[1], tl.uint32)
     for _ in tl.static_range(10):
-        low0, low1 = (
-            core.mul(c0, m0, sanitize_overflow=False),
-            core.mul(c2, m1, sanitize_overflow=False),
-        )
+        low0 = core.mul(c0, m0, sanitize_overflow=False)
+        low1 = core.mul(c2, m1, sanitize_overflow=False)
         c0, c2 = tl.umulhi(c2, m1) ^ c1 ^ k0, tl.umulhi(c0, m0) ^ c3 ^ k1
         c1, c3 = low1, low0
         k0 = tl.add(k0, _KEY_STEPS[0], sanitize_overflow=False)

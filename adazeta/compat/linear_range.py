@@ -57,11 +57,9 @@ def as_lora_weights(model: nn.Module, stored: Mapping[str, Tensor]) -> dict[str,
     """`stored`, with a LoRA's tensors in place of each tensor train's."""
     converted = dict(stored)
     for site in _sites(stored):
-        layer, size, prefix = (
-            fetched(model, model.get_submodule(site)),
-            _code_size(stored, site),
-            f"{site}.{CHILD}",
-        )
+        layer = fetched(model, model.get_submodule(site))
+        size = _code_size(stored, site)
+        prefix = f"{site}.{CHILD}"
         weight = _weight(layer)
         own = {n: converted.pop(n).to(weight.device) for n in stored if n.startswith(f"{prefix}.")}
         codes = merge([own[f"{prefix}.down.cores.{i}"] for i in (0, 1, 2)])[0, : len(weight), :size]

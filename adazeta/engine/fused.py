@@ -331,11 +331,9 @@ class FusedBlock:
         return out
 
     def _write_backward(self, site: int, x: Input, mlp_saved: MlpActivations, grad: Tensor) -> Rows:
-        frozen, before_norm, backend = (
-            self._writer(site),
-            mlp_saved.before_norms[site],
-            self.state.backend,
-        )
+        frozen = self._writer(site)
+        before_norm = mlp_saved.before_norms[site]
+        backend = self.state.backend
         out = frozen.blank_gradient(grad.shape[1])
         if before_norm is None:
             rowwise("copy", _rows(grad), out, backend=backend)

@@ -281,11 +281,9 @@ class AutogradGradients(Gradients):
     def _scores(self, examples: Sequence[Example]) -> Tensor:
         if self.packed is None:
             return self.plain.scores_in_one_pass(examples)
-        head_layout, trunk, batch = (
-            self.packed.head_layout,
-            self.packed.trunk,
-            self.packed.pack(examples),
-        )
+        head_layout = self.packed.head_layout
+        trunk = self.packed.trunk
+        batch = self.packed.pack(examples)
         self.state.begin(batch, len(batch.tokens))
         hidden = batch.gather(trunk.structure.trunk(**trunk.inputs(self.state))[0])
         # A trained head is fp32, and a pooler before it has the model's type.

@@ -186,10 +186,8 @@ class SwappedModel(Engine):
         """Swap a family's norms, recurrent layers and feed-forward networks. Returns the linear
         layers of the last.
         """
-        gate, fused = (
-            GATES.get(getattr(structure.config, parts.activation, "silu")),
-            set[nn.Module](),
-        )
+        gate = GATES.get(getattr(structure.config, parts.activation, "silu"))
+        fused = set[nn.Module]()
         outermost = {child for block in self.blocks for child in block.children()}
         for module in structure.trunk.modules():
             kind, layers = type(module).__name__, [getattr(module, n, None) for n in parts.mlp]

@@ -128,10 +128,8 @@ class GatedMlp(_Network):
     def gradients(self, inputs: Sequence[Tensor], kept: list[Any], grad: Tensor) -> tuple[Tensor]:
         (x,), out, backend = inputs, torch.empty_like(inputs[0]), self.state.backend
         for tile in self.state.tiles(x.shape[-2]):
-            gates, above = (
-                kept.pop(0) if kept else self._gates(x[..., tile, :]),
-                _rows(grad[..., tile, :]),
-            )
+            gates = kept.pop(0) if kept else self._gates(x[..., tile, :])
+            above = _rows(grad[..., tile, :])
             above = rowwise(
                 "copy", above, self.down.blank_gradient(len(above.data)), backend=backend
             )

@@ -38,10 +38,8 @@ def _whole_runs(segments: Segments, store: KeyStore | None) -> Iterator[tuple[Ru
         if start in sources:
             yield (start, length, sources[start], sources[start]), sources[start]
             continue
-        source, copies = (
-            depth - 1 if depth == 2 or shared else -1,
-            targets.get(start + length - 1, ()),
-        )
+        source = depth - 1 if depth == 2 or shared else -1
+        copies = targets.get(start + length - 1, ())
         yield (start, length, source, depth if following > depth or copies else -1), depth
         yield from (((start + length, 0, depth, slot), depth) for slot in copies)
 

@@ -22,7 +22,7 @@ from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES
 from adazeta.models.gguf.file import ALIGNMENT, MAGIC, MERGED_KEY, STRING, GGUFFile, StoredTensor
 from adazeta.models.structure import device_of, structure_of
 from adazeta.ops.matmul import slabs
-from adazeta.runtime.memory import release_pages
+from adazeta.runtime.memory import release_pages, trim_heap
 
 _TEMPLATE = "tokenizer.chat_template"
 _SAMPLE_TOKENS = 384  # of ordinary chats, from which the layers' inputs are known
@@ -39,10 +39,8 @@ def _header(file: GGUFFile, kinds: Mapping[str, str], added: Mapping[str, str]) 
     entries = {k: bytes(v) for k, v in file.contents.entries.items() if not k.startswith("split.")}
     entries |= {k: _text(k) + struct.pack("<I", STRING) + _text(v) for k, v in added.items()}
     tensors, alignment = file.contents.tensors, file.keys.get("general.alignment", ALIGNMENT)
-    pieces, offset = (
-        [MAGIC, struct.pack("<IQQ", 3, len(tensors), len(entries)), *entries.values()],
-        0,
-    )
+    pieces = [MAGIC, struct.pack("<IQQ", 3, len(tensors), len(entries)), *entries.values()]
+    offset = 0
     for tensor in tensors:
         kind, axes = GGUF_TYPES[kinds[tensor.name]], len(tensor.shape)
         described = struct.pack(f"<I{axes}QIQ", axes, *tensor.shape[::-1], kind.number, offset)
@@ -59,11 +57,10 @@ def _input_statistics(tuned: Tuned, loras: Mapping[str, StoredLoRA]) -> dict[str
 
     def noting(name: str) -> Any:
         def note(layer: object, inputs: tuple[Tensor, ...]) -> None:
-            own, columns = (
-                InputStatistics.of(inputs[0].flatten(0, -2).float().cpu()),
-                loras[name].columns,
-            )
+            own = InputStatistics.of(inputs[0].flatten(0, -2).float().cpu())
+            columns = loras[name].columns
             found[name] = own if columns is None else own.in_order(columns.argsort())
+            trim_heap()  # what is kept here splits the holes that the activations leave
 
         return note
 
@@ -123,10 +120,8 @@ def write(tuned: Tuned, file: GGUFFile, path: Path, keep_size: bool, digest: str
     on_their_grid = {t.name: loras[t.name] for t in adapted if kinds[t.name] == t.kind}
     inputs = _input_statistics(tuned, on_their_grid) if on_their_grid else {}
     added = {MERGED_KEY: digest}
-    if tuned.tokenizer.chat_template and not file.keys.get(
-        _TEMPLATE
-    ):  # Ollama had it beside the file
-        added[_TEMPLATE] = tuned.tokenizer.chat_template
+    if (template := tuned.tokenizer.chat_template) and not file.keys.get(_TEMPLATE):
+        added[_TEMPLATE] = template  # Ollama had it beside the file
     with path.open("wb") as out:
         out.write(_header(file, kinds, added))
         for tensor in tqdm(tensors, "Merging", unit="tensor", disable=None, leave=False):
@@ -136,4 +131,5 @@ def write(tuned: Tuned, file: GGUFFile, path: Path, keep_size: bool, digest: str
                 pieces = _merged(tensor, kinds[name], loras[name], inputs.pop(name, None))
             for piece in pieces:
                 out.write(piece.view(-1).view(torch.uint8).numpy().data)
+            trim_heap()
         out.write(bytes(-out.tell() % alignment))

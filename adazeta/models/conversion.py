@@ -88,10 +88,8 @@ class SeparateStack(ExpertStack):
     def __init__(self, experts: Sequence[Sequence[Tensor]]) -> None:
         super().__init__()
         self.experts, first = experts, experts[0]
-        self.shape, self.dtype = (
-            (len(experts), sum(map(len, first)), first[0].shape[1]),
-            first[0].dtype,
-        )
+        self.shape = (len(experts), sum(map(len, first)), first[0].shape[1])
+        self.dtype = first[0].dtype
         # What transformers is given in its place. It takes no memory, and is known by its address.
         self.stand_in = torch.zeros(1, dtype=self.dtype).expand(self.shape)
 

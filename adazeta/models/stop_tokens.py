@@ -44,12 +44,14 @@ def can_be_learned(model: Any, token: int) -> bool:
             return rows_at(head, torch.arange(start, stop, device=weight.device)).float()
         return weight[start:stop].float()
 
-    own, distances, total = rows(token, token + 1), [], torch.zeros(())
+    # Both sums are made first: a small tensor that outlives a slab would pin its hole in the heap.
+    own = rows(token, token + 1)
+    to_others, total = own.new_empty(count), torch.zeros_like(own[0])
     for start in range(0, count, _ROWS_AT_ONCE):
         gaps = rows(start, min(start + _ROWS_AT_ONCE, count)) - own
-        distances.append(gaps.norm(dim=1).cpu())
-        total = total + gaps.sum(0).cpu()
-    to_others, to_mean = torch.cat(distances), (total / count).norm()
+        to_others[start : start + len(gaps)] = gaps.norm(dim=1)
+        total += gaps.sum(0)
+    to_mean = (total / count).norm()
     usual = (to_others.square().mean() - to_mean**2).sqrt()
     to_others[token] = to_mean
     return not min(float(to_others.min()), float(own.norm())) < _ALIKE * float(usual)

@@ -272,10 +272,8 @@ class Validator:
             worst_rows = worst_rows[: progress.sample_rows]
             asked = [*rows[: progress.sample_rows], *worst_rows]
             written = write_samples(evaluator, engine, asked, self.sampling_seconds)
-            texts, count = (
-                list(map(evaluator.generator.text_of, written)),
-                len(asked) - len(worst_rows),
-            )
+            texts = list(map(evaluator.generator.text_of, written))
+            count = len(asked) - len(worst_rows)
             after, worst = texts[:count], texts[count:]
             if task.generates:
                 unended = unended_share(evaluator, engine, asked[:count], written[:count])

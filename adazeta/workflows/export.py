@@ -265,10 +265,8 @@ def _export_as_they_are(settings: ExportSettings, adapters: Adapters, output: Pa
     folder, record, base = adapters.folder, adapters.record, public_name(settings.model)
     if peft_format.is_peft_folder(folder):
         model = storage.load_adapters(_load_base(settings, adapters, settings.model).model, folder)
-        record, files = (
-            storage.adapter_record(model),
-            {storage.WEIGHTS_FILE: storage.adapter_state(model)},
-        )
+        record = storage.adapter_record(model)
+        files = {storage.WEIGHTS_FILE: storage.adapter_state(model)}
     else:
         names = [
             storage.WEIGHTS_FILE,

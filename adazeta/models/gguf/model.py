@@ -75,10 +75,8 @@ class _Filler:
         block = f"blk.{path.partition('.layers.')[2].partition('.')[0]}"
         for own_name, empty in list(experts.named_parameters(recurse=False)):
             stack, is_bias, _ = own_name.partition("_bias")
-            leaf, is_transposed = (
-                "bias" if is_bias else "weight",
-                experts.is_transposed and not is_bias,
-            )
+            leaf = "bias" if is_bias else "weight"
+            is_transposed = experts.is_transposed and not is_bias
             choices = [[f"{block}.{name}.{leaf}" for name in names] for names in _STACKS[stack]]
             is_joined = choices[0][0] in self.file.tensors and experts.is_concatenated
             places = [Place(name) for name in choices[0 if is_joined else -1]]
