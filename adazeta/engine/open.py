@@ -16,7 +16,7 @@ from adazeta.engine.fused import can_fuse
 from adazeta.engine.head import HeadLayout
 from adazeta.engine.lanes import DESCRIPTIONS, LaneEngine, Level, MatmulChoice, is_swappable
 from adazeta.engine.plain import PlainEngine
-from adazeta.engine.tracing import Trace, difference, trace
+from adazeta.engine.tracing import Trace, difference, routed_as, trace
 from adazeta.errors import InputError, RunError, Unsupported, first_line, is_out_of_memory
 from adazeta.kernels.layout import KERNEL_DTYPES
 from adazeta.models.budget import Budget
@@ -97,7 +97,9 @@ def _levels(structure: Structure, head_layout: HeadLayout) -> list[Level]:
 
 def _compare(engine: LaneEngine, stock: Trace) -> None:
     batch = engine.pack(stock.examples)
-    with engine.swapped():
+    is_rounded = engine.level == "packed" and engine.model.dtype.itemsize < 4
+    routing = routed_as(stock, nn.ModuleList(engine.blocks))
+    with engine.swapped(), routing if is_rounded else contextlib.nullcontext():
         features = engine.head_layout.features(engine.hidden(batch))[0, -len(stock.features) :]
     mixers = engine.state.attentions + engine.state.recurrences
     if engine.level != "padded" and mixers < len(engine.blocks):

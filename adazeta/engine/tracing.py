@@ -16,15 +16,25 @@ from torch.nn import functional as F
 
 from adazeta.data.example import Example
 from adazeta.engine.head import HeadLayout, Link, Pooling, Scale
+from adazeta.engine.parts import GroupedExperts
 from adazeta.errors import Unsupported, libraries_quiet
 from adazeta.models.quantized import GGUFLinear, packed_product, packed_weight
-from adazeta.models.structure import Structure, default_heads, device_of, is_norm, linear_shape
+from adazeta.models.structure import (
+    Structure,
+    default_heads,
+    device_of,
+    is_experts,
+    is_norm,
+    linear_shape,
+)
 from adazeta.ops.quantized_matmul import PackedWeight
 
 _PROMPT, _ANSWER = 5, 4  # tokens
 _FUNCTIONS: list[Link] = [F.gelu, torch.tanh, F.relu, F.silu]  # that a head calls with no module
 # By block: the length of the tuple that it returns, or None if it returns a tensor.
 Returns = dict[nn.Module, int | None]
+# By a mixture's experts: those that each token chose, and their weights.
+Routing = dict[nn.Module, tuple[Tensor, ...]]
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Trace:
     examples: Sequence[Example]  # the last is the one that was traced; packed, it has a neighbour
     features: Tensor  # [its reads, width]
     returns: Returns
+    routing: Routing
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,35 @@ def _noting_returns(blocks: Sequence[nn.Module]) -> Iterator[Returns]:
         for block in blocks:
             hooks.enter_context(block.register_forward_hook(note))
         yield returns
+
+
+@contextlib.contextmanager
+def _noting_routing(blocks: nn.Module) -> Iterator[Routing]:
+    routing: Routing = {}
+    with contextlib.ExitStack() as hooks:
+        for experts in filter(is_experts, blocks.modules()):
+            note = experts.register_forward_pre_hook(
+                lambda m, given: routing.update({m: given[1:]})
+            )
+            hooks.enter_context(note)
+        yield routing
+
+
+@contextlib.contextmanager
+def routed_as(stock: Trace, blocks: nn.Module) -> Iterator[None]:
+    """Send the last tokens of an engine's pass to the experts that the stock pass chose. In 16 bits
+    that pass's own rounding changes some choices, and then its result can be a third off.
+    """
+
+    def route(proxy: Any, given: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        both = zip(given[1:], stock.routing[proxy.original], strict=True)
+        return given[0], *(torch.cat([own[: -len(its)], its.to(own.dtype)]) for own, its in both)
+
+    with contextlib.ExitStack() as hooks:
+        for module in blocks.modules():
+            if isinstance(module, GroupedExperts) and stock.routing.get(module.original):
+                hooks.enter_context(module.register_forward_pre_hook(route))
+        yield
 
 
 @contextlib.contextmanager
@@ -210,12 +250,15 @@ def trace(model: Any, structure: Structure, is_causal: bool) -> Trace:
         calls = stack.enter_context(_recording([*leaves, structure.trunk]))
         blocks = [*structure.blocks, *(structure.encoder_blocks or [])]
         returns = stack.enter_context(_noting_returns(blocks))
+        routing = stack.enter_context(_noting_routing(structure.blocks))
         stack.enter_context(_dequantizing(leaves))
         stack.enter_context(libraries_quiet())
         stack.enter_context(torch.autocast(device.type, enabled=False))
         logits = model(**inputs, attention_mask=torch.ones_like(inputs["input_ids"]))[0]
     head_layout, features = _readout(model, structure, calls, logits)
     if head_layout.classifies:
-        return Trace(head_layout, [replace(e, read_at=0) for e in examples], features, returns)
+        return Trace(
+            head_layout, [replace(e, read_at=0) for e in examples], features, returns, routing
+        )
     first = example.read_at % len(example.prompt)
-    return Trace(head_layout, examples, features[first : first + example.reads], returns)
+    return Trace(head_layout, examples, features[first : first + example.reads], returns, routing)

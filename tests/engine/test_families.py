@@ -201,3 +201,20 @@ def test_a_gate_as_wide_as_the_model_is_not_taken_for_the_layer_that_writes():
     assert [site for site in default_sites(model) if "linear_attn" in site] == [
         "model.layers.0.linear_attn.out_proj"
     ]
+
+
+@pytest.mark.parametrize(("dtype", "level"), [(torch.bfloat16, "packed"), (torch.float32, None)])
+def test_a_mixtures_own_rounding_does_not_count_against_the_engine(dtype, level):
+    """Its routers choose other experts when their inputs are rounded, or in fp32 for no cause."""
+    model = miniature("gpt_oss").to(dtype)
+    for block in model.model.layers:
+        router = block.mlp.router
+        block.mlp.experts.down_proj.data *= 30
+
+        def forward(x, own=router.forward):
+            *scores, chosen = own(x)
+            return *scores, (chosen + 2 * (len(x) == 8)) % 4  # the stock pass has 8 tokens
+
+        router.forward = forward
+    with open_engine(model) as engine:
+        assert getattr(engine, "level", None) == level
