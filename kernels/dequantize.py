@@ -26,7 +26,7 @@ def weights_at(
     BLOCK: tl.constexpr,
     BLOCK_BYTES: tl.constexpr,
 ) -> tl.tensor:
-    """Read weights of any format into fp32. All places must be in range, since no load is masked."""
+    """Read weights of any format into fp32. All places must be in range, as no load is masked."""
     at = row * inputs + column
     if FORMAT == "int8":
         values = tl.load(data + at).to(tl.int8, bitcast=True).to(tl.float32) * (1 / 127)

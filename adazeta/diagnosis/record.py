@@ -1,4 +1,4 @@
-"""Running the parts, each in a process of its own, and keeping what they report in one JSON file."""
+"""Running the parts, each in a process of its own, and keeping their figures in one JSON file."""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ def _free() -> None:
 
 
 class _Race:
-    """Times contenders on one shape, and keeps their figures so that each can be set beside ours."""
+    """Times contenders on one shape, and keeps their figures to set each beside ours."""
 
     def __init__(self, name: str, bench: Bench) -> None:
         self.name, self.bench = name, bench

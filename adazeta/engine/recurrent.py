@@ -30,7 +30,7 @@ WORKING_SLOTS = 3  # for the states after a shared prefix, a prompt, and part of
 
 
 def _whole_runs(segments: Segments, store: KeyStore | None) -> Iterator[tuple[Run, int]]:
-    """Yield a run for each segment, and one for each copy into the store; each with its own slot."""
+    """Yield a run for each segment, and for each copy into the store; each with its own slot."""
     shared, rows = segments.shared_prefix, segments.rows
     sources, targets = (store.state_sources, store.state_targets) if store else ({}, {})
     depths = [0 if start < shared else 2 if before else 1 for start, _, _, before in rows]

@@ -144,7 +144,7 @@ class KeyStore(Protocol):
 
 @dataclass
 class Tape:
-    """Some outputs of a stock block's modules, so that computing it again can skip those modules."""
+    """Some outputs of a stock block's modules, so that computing it again can skip those."""
 
     memory: Memory
     outputs: dict[nn.Module, Tensor] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""One GGUF file: the base model's, with the adapters added into its tensors, a few rows at a time."""
+"""One GGUF file: the base model's, with the adapters added to its tensors, a slab at a time."""
 
 from __future__ import annotations
 

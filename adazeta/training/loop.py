@@ -153,7 +153,7 @@ class Loop:
                 self._save_best()
 
     def _is_to_be_kept(self, found: Validated) -> bool:
-        """Validation rows that all earn the top reward cannot show a further gain, so later wins."""
+        """Validation rows that all earn the top reward can show no further gain, so later wins."""
         is_better = self.validator.is_to_be_kept(found, self.progress)
         return is_better or self.health.is_top_reward(found.metrics)
 

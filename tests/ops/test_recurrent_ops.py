@@ -1,4 +1,4 @@
-"""The convolution and the delta rule, against autograd on transformers' own, a sequence at a time."""
+"""The convolution and the delta rule, against autograd on transformers' own, a row at a time."""
 
 import pytest
 import torch

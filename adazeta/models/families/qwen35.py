@@ -1,4 +1,4 @@
-"""Qwen3.5 and its successors, dense or mixtures: three Gated DeltaNet blocks to one of attention."""
+"""Qwen3.5, dense or a mixture: three Gated DeltaNet blocks to one of attention."""
 
 from __future__ import annotations
 

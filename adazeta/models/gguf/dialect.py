@@ -1,4 +1,4 @@
-"""The files of Ollama's library, in the terms of llama.cpp's converter. The bytes stay as they are."""
+"""The files of Ollama's library, in the terms of llama.cpp's converter. No byte changes."""
 
 from __future__ import annotations
 

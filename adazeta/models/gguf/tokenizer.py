@@ -27,7 +27,7 @@ Merges = list[tuple[str, str]]
 
 
 def _merges_by_score(numbers: Mapping[str, int], scores: Sequence[float]) -> Merges:
-    """SentencePiece joins the pair that makes the best token, and of equally good ones the first."""
+    """SentencePiece joins the pair that makes the best token, and of equal ones the first."""
     pairs = [
         (-scores[number], -cut, token[:cut], token[cut:])
         for token, number in numbers.items()
