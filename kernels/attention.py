@@ -80,9 +80,11 @@ def attention_kernel(
             c = part + d
             queries = tl.load(q + own * q_strides[2] + c, mask & (c < DIM), other=0.0)
             keys = tl.load(k + row * k_strides[2] + c, present & (c < DIM), other=0.0)
-            queries, keys = _operand(queries, ROUGH), _operand(keys, ROUGH)
+            queries = _operand(queries, ROUGH) if ROUGH else queries * scale
+            keys = _operand(keys, ROUGH)
             scores = tl.dot(queries, tl.trans(keys), scores, input_precision=PRECISION)
-        scores *= scale
+        if ROUGH:  # after the rounding, as in the backward pass
+            scores *= scale
         if CAP != 0:
             scores = CAP - 2 * CAP / (tl.exp(scores * (2 / CAP)) + 1)
         distance = before + local[:, None] - position[None, :]
