@@ -14,7 +14,6 @@ import torch
 class Scale:
     """How far the real models are cut down."""
 
-    name: str
     blocks: int | None  # None: as many as the model has
     narrowing: int  # divides the numbers of heads, the widths and the vocabulary
     length: int  # of a row, in tokens
@@ -23,12 +22,9 @@ class Scale:
 
 
 SCALES = {
-    scale.name: scale
-    for scale in (
-        Scale("full", None, 1, 2048, 32, 1.5),
-        Scale("small", 2, 4, 128, 8, 0.5),  # for a CPU
-        Scale("rehearsal", 1, 16, 8, 2, 0.0),
-    )
+    "full": Scale(None, 1, 2048, 32, 1.5),
+    "small": Scale(2, 4, 128, 8, 0.5),  # for a CPU
+    "rehearsal": Scale(1, 16, 8, 2, 0.0),
 }
 
 

@@ -98,7 +98,7 @@ def _levels(structure: Structure, head_layout: HeadLayout) -> list[Level]:
 def _compare(engine: LaneEngine, stock: Trace) -> None:
     batch = engine.pack(stock.examples)
     is_rounded = engine.level == "packed" and engine.model.dtype.itemsize < 4
-    routing = routed_as(stock, nn.ModuleList(engine.blocks))
+    routing = routed_as(stock, engine.blocks)
     with engine.swapped(), routing if is_rounded else contextlib.nullcontext():
         features = engine.head_layout.features(engine.hidden(batch))[0, -len(stock.features) :]
     mixers = engine.state.attentions + engine.state.recurrences

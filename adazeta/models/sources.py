@@ -233,8 +233,8 @@ class Folder(Source):
         if isinstance(bits := getattr(config, "quantization", None), dict) and "group_size" in bits:
             raise InputError(
                 f"The model {self.name} has MLX's quantized weights, which only MLX reads. Take "
-                "the "
-                "same model as a GGUF file, as in owner/repo:Q4_K_M, or in its original weights."
+                "the same model as a GGUF file, as in owner/repo:Q4_K_M, or in its original "
+                "weights."
             )
         return config
 

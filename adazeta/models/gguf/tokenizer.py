@@ -63,9 +63,8 @@ class Vocabulary:
     def _refusal(self, key: str) -> InputError:
         return InputError(
             f"The model {self.file.path} has tokenizer.ggml.{key} = {self.keys.get(key)}, for "
-            "which "
-            "adazeta cannot make the tokens that llama.cpp makes. Tune the model's safetensors "
-            "folder: its adapters serve this file too."
+            "which adazeta cannot make the tokens that llama.cpp makes. Tune the model's "
+            "safetensors folder: its adapters serve this file too."
         )
 
     def _pre_tokenizer(self) -> PreTokenizer:
