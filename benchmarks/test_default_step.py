@@ -22,8 +22,8 @@ LR = 1e-7  # the update is part of the step, but the answers should stay compara
 
 
 @pytest.fixture
-def load(download):
-    return functools.partial(workloads.loaded_smollm2, download(assets.smollm2))
+def load():
+    return functools.partial(workloads.loaded_smollm2, assets.timed_model())
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def test_against_the_usual_step_and_peft(load, stack, race, figure):
     rows = workloads.rows("sst2", workloads.data_file("sst2"))
     default = workloads.learner(stack, load(torch.float32), "sst2", lr=LR)
     examples = default.objective.examples(rows)
-    usual = make_usual(workloads.smollm2(assets.smollm2(), torch.float32)[0])
+    usual = make_usual(workloads.smollm2(assets.timed_model(), torch.float32)[0])
     peft = PeftLoRA(load(torch.float32).model, LR)
     expected = stock_loss(peft.engine.model, examples)
     assert awaited(default.step(rows, 1, 1.0)).loss == pytest.approx(expected, abs=1e-4)

@@ -12,10 +12,10 @@ from benchmarks import assets, workloads
 ROWS, NEW_TOKENS = 16, 24
 
 
-def test_prompts_of_mixed_length(download, race, figure):
-    loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.float32)
+def test_prompts_of_mixed_length(race, figure):
+    loaded = workloads.loaded_smollm2(assets.timed_model(), torch.float32)
     model, tokenizer = loaded.model, loaded.tokenizer
-    reviews = assets.movie_reviews("imdb")
+    reviews = assets.timed_reviews("imdb")
     prompts = [tokenizer.encode(reviews[i]["text"])[: 10 + 8 * i] for i in range(ROWS)]
     padded = tokenizer.pad({"input_ids": prompts}, padding_side="left", return_tensors="pt")
     generate = Generator(model, tokenizer, Task(kind=COMPLETION), NEW_TOKENS, loaded.budget)

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -22,6 +23,7 @@ from tests.support import tiny_tokenizer
 EXAMPLES = [Example(range(3, 9), [[1], [2]])] * 16
 PACKED = 6 + 16  # about how many tokens they come to, as their prompts are alike
 MATMULS = {"mm", "bmm", "addmm", "addmm_", "baddbmm_"}
+LAUNCHES = {"attention_backward": 4, "lora_backward": 2}  # of the Triton kernels; others take one
 
 
 class Launches(TorchDispatchMode):
@@ -44,10 +46,11 @@ def launches(monkeypatch):
     counter = Launches()
 
     def counted(op, kernel):
-        return lambda *args: counter.counts.update([op]) or kernel(*args)
+        return lambda *args: counter.counts.update({op: LAUNCHES.get(op, 1)}) or kernel(*args)
 
     for op in backend.OPS:
         monkeypatch.setattr(native.CpuKernels, op, counted(op, getattr(native.CpuKernels, op)))
+    monkeypatch.setattr("adazeta.engine.lanes.graphs", mock.Mock())  # so that weights are joined
     backend.resolve.cache_clear()
     yield counter
     backend.resolve.cache_clear()
@@ -100,5 +103,5 @@ def test_the_default_step(memory, launches, figure, monkeypatch):
     each = (steps[32].total() - steps[16].total()) / 16
     reason = "its forward pass is launched twice" if memory == "recomputed" else None
     figure(
-        f"default: launches for a block, both ways, {memory}", each, "", most=50, known_miss=reason
+        f"default: launches for a block, both ways, {memory}", each, "", most=40, known_miss=reason
     )

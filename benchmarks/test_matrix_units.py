@@ -19,10 +19,10 @@ RATE = 300e9  # FLOP/s for each thread, as on a Xeon with AMX
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 @pytest.mark.parametrize(("task", "count"), [("sst2", 16), ("multirc", 4)])
-def test_share(recipe, task, count, download, device, figure, monkeypatch):
+def test_share(recipe, task, count, device, figure, monkeypatch):
     if device.type != "cpu":
         pytest.skip("it is about processors")
-    loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
+    loaded = workloads.loaded_smollm2(assets.timed_model(), torch.bfloat16)
     rows, rests = workloads.rows(task, workloads.data_file(task))[:count], []
     options = {"queries": 1} if recipe == "paper" else {}
     with contextlib.ExitStack() as stack:

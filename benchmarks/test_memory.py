@@ -25,8 +25,8 @@ GB = 1e9
 
 
 @pytest.fixture(scope="module")
-def smollm2(download):
-    return download(assets.smollm2)
+def smollm2():
+    return assets.timed_model()
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +149,7 @@ def test_beside_the_usual_step_and_lora(task, rows, smollm2, tmp_path, figure):
     ways |= {"forward": {"recipe": "forward", "steps": 10}}
     found = {name: peak(smollm2, task, tmp_path / name, **same, **ways[name]) for name in ways}
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        found["usual step"] = pool.apply(usual_peak, (assets.smollm2(), task, path))
+        found["usual step"] = pool.apply(usual_peak, (assets.timed_model(), task, path))
     for name, value in found.items():
         figure(f"peak GB, SmolLM2-135M in fp32, {task}, batch {rows}, {name}", round(value, 2), "")
     limits = ("default", "inference", 1.2), ("forward", "inference", 1.03), ("lora", "paper", 1.4)
@@ -176,7 +176,7 @@ def test_quantized_projected_gradients(kind, smollm2, figure):
         return found, engine.matmul
 
     loaded = load_model(CommonSettings(model=smollm2, quantize=kind, dtype="bfloat16"))
-    wide = workloads.smollm2(assets.smollm2(), torch.float32)[0]
+    wide = workloads.smollm2(assets.timed_model(), torch.float32)[0]
     for name, tensor in wide.named_parameters():
         if ".adazeta." not in name:
             packed = packed_weight(loaded.model.get_submodule(name.rpartition(".")[0]))

@@ -15,7 +15,7 @@ from benchmarks import assets, workloads
 
 
 def sentences(tokenizer, count):
-    return [tokenizer.encode(row["text"]) for row in assets.movie_reviews()[:count]]
+    return [tokenizer.encode(row["text"]) for row in assets.timed_reviews()[:count]]
 
 
 def padded(tokenizer, rows):
@@ -38,8 +38,8 @@ def test_a_closure_in_bf16(download, device, figure):
 
 
 @pytest.mark.parametrize("recipe", ["paper", "fast"])
-def test_the_trainers_step(recipe, download, race, figure, tmp_path, monkeypatch):
-    ours, theirs = (workloads.loaded_smollm2(download(assets.smollm2), torch.float32) for _ in "ab")
+def test_the_trainers_step(recipe, race, figure, tmp_path, monkeypatch):
+    ours, theirs = (workloads.loaded_smollm2(assets.timed_model(), torch.float32) for _ in "ab")
     rows = sentences(ours.tokenizer, 8)
     batch, examples = padded(ours.tokenizer, rows), [Example(r[:1], [r[1:]]) for r in rows]
     trainer = ZOTrainer(ours.model, transformers.TrainingArguments(str(tmp_path)), recipe=recipe)

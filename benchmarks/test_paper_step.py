@@ -18,8 +18,8 @@ LR = 1e-7  # the update is part of the step, but the answers should stay compara
 
 
 @pytest.fixture
-def smollm2(download):
-    return functools.partial(workloads.smollm2, download(assets.smollm2))
+def smollm2():
+    return functools.partial(workloads.smollm2, assets.timed_model())
 
 
 def loss_of(engine, examples):

@@ -27,8 +27,8 @@ def step_seconds(ranks, model, batch, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batch", [16, 48])
-def test_two_ranks(batch, download, figure, tmp_path):
-    model = download(assets.smollm2)
+def test_two_ranks(batch, figure, tmp_path):
+    model = assets.timed_model()
     one, two = (step_seconds(ranks, model, batch, tmp_path / str(ranks)) for ranks in (1, 2))
     label = f"default: rows a second on two ranks, over one, batch {batch}"
     figure(label, one / two, "x", f"a step takes {two:.2f} against {one:.2f} s", least=1.7)

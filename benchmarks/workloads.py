@@ -67,10 +67,8 @@ def data_file(name):
     path = DATA / name / "train.jsonl"
     if path.exists():
         return path
-    try:
-        return {"sst2": assets.mr, "multirc": assets.long_rows}[name]() / "train.jsonl"
-    except assets.DownloadError as error:
-        pytest.skip(str(error))
+    folder = assets.mr(assets.timed_reviews()) if name == "sst2" else assets.long_rows()
+    return folder / "train.jsonl"
 
 
 def rows(name, path, seed=0):

@@ -21,7 +21,8 @@ const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result
   const int64_t width = a.out.width;
   const float* x = read_row(a.x, row, buffer);
   if (a.op == AZ_ADD) {  // `result` is the output's own row
-    for_vectors(width, AZ_BODY(c, n) { store(result + c, load(result + c, n) + load(x + c, n), n); });
+    const float* base = a.weight ? a.weight + row * width : result;
+    for_vectors(width, AZ_BODY(c, n) { store(result + c, load(base + c, n) + load(x + c, n), n); });
   } else if (a.op == AZ_RMS_NORM) {
     const float factor = inverse_rms(x, width, a.eps);
     const float* weight = a.weight;

@@ -17,7 +17,9 @@ _LOG2_E, _FP16_MAX = tl.constexpr(1 / math.log(2)), tl.constexpr(FP16_MAX)
 @triton.jit
 def _operand(x: tl.tensor, ROUGH: tl.constexpr) -> tl.tensor:
     """fp16 takes one pass through any GPU's tensor cores, and fp32 accuracy three slower ones."""
-    if ROUGH:
+    if not ROUGH:
+        x = x.to(tl.float32)
+    elif x.dtype != tl.float16:  # as a KV cache is
         x = tl.clamp(x, -_FP16_MAX, _FP16_MAX, tl.PropagateNan.ALL).to(tl.float16)
     return x
 
@@ -113,8 +115,8 @@ def attention(heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor |
     # A wider head would spill, so it is split.
     dims = min(max(16, triton.next_power_of_2(dim)), 128)
     queries, keys = (64, 32) if rough else (32 if dims <= 64 else 16, 16)
-    blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), queries)
-    grid = len(segments.rows) * blocks, query_heads * triton.cdiv(dim, dims), lanes
+    blocks = triton.cdiv(segments.longest, queries)
+    grid = len(segments.table) * blocks, query_heads * triton.cdiv(dim, dims), lanes
     with torch.cuda.device_of(out):
         attention_kernel[grid](
             *(q, k, v, out, log_sums, segments.table, *(t.stride()[:3] for t in (q, k, v))),
@@ -420,7 +422,7 @@ def attention_backward(
         "num_stages": 2 if rough and parts == 1 else 1,
         **no_spills(warps),
     }
-    blocks = triton.cdiv(max(length for _, length, _, _ in segments.rows), own)
+    blocks = triton.cdiv(segments.longest, own)
     with torch.cuda.device_of(grad):
         # The results may overwrite the inputs, which other programs have yet to read.
         if rough:
@@ -435,9 +437,9 @@ def attention_backward(
             *(segments.table, tokens, segments.shared_prefix, rule.window or tokens),
             float(rule.scale),
         )
-        attention_queries_kernel[len(segments.rows) * blocks, query_heads, parts](
+        attention_queries_kernel[len(segments.table) * blocks, query_heads, parts](
             *shared, grad, mixed, out[0], _strides(out[:1]), blocks, **options
         )
         attention_keys_kernel[triton.cdiv(tokens, own), kv_heads, 2 * parts](
-            *shared, tuple(out[1:]), _strides(out[1:]), len(segments.rows), **options
+            *shared, tuple(out[1:]), _strides(out[1:]), len(segments.table), **options
         )

@@ -1,4 +1,6 @@
-"""The experts' matmul. A program takes a tile of one expert's rows, and unpacks the weights that it
+"""The experts' matmul, which with one expert also multiplies few rows by quantized weights.
+
+A program takes a tile of one expert's rows, and unpacks the weights that it
 multiplies them by. The host never learns how many rows an expert has.
 """
 
@@ -13,7 +15,9 @@ from adazeta.kernels.common import dot_precision, no_spills
 from adazeta.kernels.dequantize import format_of, weights_at
 from adazeta.kernels.layout import Codes
 
-_ROWS, _COLUMNS, _DEPTH, _WARPS = 64, 64, 16, 8
+_WARPS = 8
+# Rows, columns and terms of a tile. Few rows need narrow ones, to give every processor a program.
+_TILE, _THIN_TILE = (64, 64, 16), (16, 32, 64)
 
 
 @triton.jit
@@ -24,6 +28,7 @@ def grouped_matmul_kernel(
     data: tl.tensor,
     scales: tl.tensor,
     table: tl.tensor,
+    order: tl.tensor,
     X_STRIDE: tl.constexpr,
     OUT_STRIDE: tl.constexpr,
     EXPERTS: tl.constexpr,
@@ -64,6 +69,8 @@ def grouped_matmul_kernel(
             row, column = first + terms[:, None], within[None, :]
         else:
             row, column = first + within[None, :], terms[:, None]
+        if order is not None:
+            row = tl.load(order + row)
         weights = weights_at(data, scales, table, row, column, INPUTS, FORMAT, BLOCK, BLOCK_BYTES)
         total = tl.dot(inputs, weights, total, input_precision=PRECISION)
     to, mask = out + rows * OUT_STRIDE + columns[None, :], present & (columns < WIDTH)
@@ -76,15 +83,16 @@ def grouped_matmul(
     x: Tensor, stacks: Sequence[Codes], ends: Tensor, out: Tensor, transposed: bool, rough: bool
 ) -> None:
     experts, done = len(ends), 0
-    tiles = triton.cdiv(len(x), _ROWS) + min(experts, len(x))  # an expert's last may be short
+    rows, columns, depth = _THIN_TILE if len(x) <= _THIN_TILE[0] * experts else _TILE
+    tiles = triton.cdiv(len(x), rows) + min(experts, len(x))  # an expert's last may be short
     for stack in stacks:
         outputs, inputs = stack.shape[0] // experts, stack.shape[1]
         own = slice(done, done + outputs)
         left, result = (x[:, own], out) if transposed else (x, out[:, own])
         tensors, constants = format_of(stack)
         with torch.cuda.device_of(x):
-            grouped_matmul_kernel[(tiles, triton.cdiv(result.shape[1], _COLUMNS))](
-                *(left, result, ends, *tensors),
+            grouped_matmul_kernel[(tiles, triton.cdiv(result.shape[1], columns))](
+                *(left, result, ends, *tensors, stack.order),
                 X_STRIDE=x.shape[1],
                 OUT_STRIDE=out.shape[1],
                 EXPERTS=experts,
@@ -94,9 +102,9 @@ def grouped_matmul(
                 ACCUMULATE=transposed and done > 0,
                 PRECISION="tf32" if rough and not torch.version.hip else dot_precision(),
                 ALL_EXPERTS=triton.next_power_of_2(experts),
-                ROWS=_ROWS,
-                COLUMNS=_COLUMNS,
-                STEP=_DEPTH,
+                ROWS=rows,
+                COLUMNS=columns,
+                STEP=depth,
                 **constants,
                 **no_spills(_WARPS),
             )

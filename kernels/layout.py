@@ -61,7 +61,7 @@ class Rows:
         return self.scale is None and self.bias is None and not self.paired
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Segments:
     """The segments of a packed batch, which say which tokens attend to which.
 
@@ -72,15 +72,15 @@ class Segments:
 
     table: Tensor  # [segments, 4], int32, on the device
     rows: tuple[tuple[int, int, int, int], ...]  # the same on the host
-    shared_prefix: int = 0
+    shared_prefix: int
+    longest: int  # no segment has more tokens
 
     @classmethod
     def of(
         cls, rows: Sequence[tuple[int, int, int, int]], device: torch.device, shared_prefix: int = 0
     ) -> Segments:
-        return cls(
-            upload(torch.tensor(rows, dtype=torch.int32), device), tuple(rows), shared_prefix
-        )
+        table = upload(torch.tensor(rows, dtype=torch.int32), device)
+        return cls(table, tuple(rows), shared_prefix, max(row[1] for row in rows))
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,6 +130,7 @@ class AttentionRule:
     window: int = 0  # a token sees fewer positions back than this, if it is not 0
     softcap: float = 0.0  # scores are squashed into +- this, if it is not 0
     rough: bool = False  # whether a kernel may round its matmuls' operands to 11 bits
+    flash: bool = False  # whether torch's flash attention takes what it can, in bf16
 
     def rounded(self, heads: Tensor) -> Tensor:
         """Round as a GPU's kernel does. Both passes must have the same scores, whichever backend

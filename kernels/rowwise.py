@@ -76,7 +76,8 @@ def rowwise_kernel(
             c = at + tl.arange(0, BLOCK)
             a = _values(x, scale, bias, weight, row, c, half, factor, WIDTH, OP, PAIRED)
             if OP == "add":
-                a += tl.load(out + row * WIDTH + c, c < WIDTH, other=0.0)
+                base = out if weight is None else weight
+                a += tl.load(base + row * WIDTH + c, c < WIDTH, other=0.0)
             b = a
             if PAIR:
                 b = _values(x, scale, bias, weight, twin, c, half, twin_factor, WIDTH, OP, PAIRED)

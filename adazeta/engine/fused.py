@@ -71,7 +71,9 @@ def gain_of(norm: Any, gemma: bool) -> Tensor:
 
 @dataclass(frozen=True, slots=True)
 class AttentionActivations:
+    normed: Input  # of the last tile
     qkv: Rows | None  # if it is kept
+    heads: Tensor | None  # unless later blocks will have overwritten them
     mixed: Tensor  # [lanes, tokens, heads * dim]
     log_sums: Tensor | None
 
@@ -80,8 +82,8 @@ class AttentionActivations:
 class MlpActivations:
     """The activations of one tile after attention, as the backward pass needs them."""
 
-    middle: Tensor  # the residual stream before the feed-forward network
-    gates: Rows  # for each token its gates, and then its values
+    middle: Input  # the residual stream before the feed-forward network
+    gates: Input  # for each token its gates, and then its values
     before_norms: tuple[Tensor | None, Tensor | None]  # the two outputs, where norms follow them
 
 
@@ -118,11 +120,14 @@ class FusedBlock:
         self.gate_up = freeze(_joined(mlp, "gate_up_proj", ("gate_proj", "up_proj")))
         self.down = freeze([mlp.down_proj])
 
-    def saved_bytes(self, tokens: int) -> int:
+    def saved_bytes(self, tokens: int, keeps_all: bool = False) -> int:
         """Return an upper bound on the memory that `forward_saving` takes."""
         products = (self.qkv.matmul, self.gate_up.matmul)
         floats = self.qkv.inputs * (4 if self.gemma else 2) + self.heads * (self.dim + 1)
         each: int = 4 * floats + sum(matmul.outputs * matmul.dtype.itemsize for matmul in products)
+        if keeps_all:
+            each += (2 * self.qkv.inputs + self.down.inputs) * self.qkv.matmul.dtype.itemsize
+            each += 4 * self.qkv.matmul.outputs
         return each * planned_rows(tokens)
 
     @property
@@ -147,11 +152,15 @@ class FusedBlock:
         return hidden
 
     def forward_saving(
-        self, hidden: Tensor, rotation: Rotation, memory: Memory
+        self, hidden: Tensor, rotation: Rotation, memory: Memory, keeps_all: bool
     ) -> tuple[Tensor, BlockActivations]:
-        entering, attended = _copy(hidden, memory), self._attend(hidden, rotation, memory, True)
+        """It keeps the matmuls' results and attention's. With `keeps_all`, it also keeps what the
+        row ops have made of those.
+        """
+        entering, spare = _copy(hidden, memory), memory if keeps_all else None
+        attended = self._attend(entering, rotation, memory, True, spare)
         hidden, mixed = self._rows_for_mlp(hidden), self._rows_for_mlp(attended.mixed)
-        return hidden, BlockActivations(entering, attended, self._mlp(hidden, mixed, memory))
+        return hidden, BlockActivations(entering, attended, self._mlp(hidden, mixed, memory, spare))
 
     def backward(
         self,
@@ -183,8 +192,9 @@ class FusedBlock:
         if self._trims:
             grad = torch.zeros_like(hidden).index_copy_(1, state.batch.read, grad)
         if needs_input_grad or self.qkv.has_loras:
-            if attended.qkv is not None:  # later blocks have used the heads' buffer
-                self._rotate(attended.qkv, rotation, slice(None), hidden)
+            if attended.heads is None:
+                assert attended.qkv is not None
+                self._rotate(attended.qkv, rotation, slice(None), self._all_heads(hidden))
             self._attend_backward(
                 hidden, rotation, attended, mixed_grad, grad if needs_input_grad else None
             )
@@ -211,18 +221,20 @@ class FusedBlock:
         cos, sin = rotation[0][tile], rotation[1][tile]
         return (cos, sin) if self.rotates else (torch.ones_like(cos), torch.zeros_like(sin))
 
-    def _all_heads(self, hidden: Tensor) -> Tensor:
-        lanes, tokens, _ = hidden.shape
-        return self.state.buffer("heads", lanes, self.heads + 2 * self.kv_heads, tokens, self.dim)
+    def _all_heads(self, hidden: Tensor, memory: Memory | None = None) -> Tensor:
+        shape = len(hidden), self.heads + 2 * self.kv_heads, hidden.shape[1], self.dim
+        return (memory or self.state.memory("heads"))(shape, torch.float32)
 
-    def _rotate(self, qkv: Rows, rotation: Rotation, tile: slice, hidden: Tensor) -> None:
+    def _rotate(self, qkv: Rows, rotation: Rotation, tile: slice, heads: Tensor) -> None:
         cos, sin = self._angles(rotation, tile)
-        out, backend = self._all_heads(hidden)[:, :, tile], self.state.backend
+        out, backend = heads[:, :, tile], self.state.backend
         rotary(qkv, cos, sin, self.kv_heads, self._head_gains(), self.eps, out, backend)
 
     def _rule(self) -> AttentionRule:
         state = self.state
-        return AttentionRule(state.batch.segments, True, self.scale, self.window, rough=state.rough)
+        return AttentionRule(
+            state.batch.segments, True, self.scale, self.window, 0.0, state.rough, state.flash
+        )
 
     def _attend(
         self,
@@ -230,19 +242,21 @@ class FusedBlock:
         rotation: Rotation,
         memory: Memory | None = None,
         for_backward: bool = False,
+        spare: Memory | None = None,
     ) -> AttentionActivations:
-        state, (lanes, tokens, _) = self.state, hidden.shape
+        state, (lanes, tokens, _), heads = self.state, hidden.shape, self._all_heads(hidden, spare)
         for tile in state.tiles(tokens):
-            x = self._normed(hidden[:, tile], 0)
+            x = self.qkv.with_operand(self._normed(hidden[:, tile], 0), spare)
             qkv = self.qkv(x, memory or state.memory("wide product"))
-            self._rotate(qkv, rotation, tile, hidden)
-        q, k, v = split_heads(self._all_heads(hidden), self.kv_heads)
+            self._rotate(qkv, rotation, tile, heads)
+        q, k, v = split_heads(heads, self.kv_heads)
         mixed = (memory or state.memory("mixed"))((lanes, tokens, self.heads, self.dim), q.dtype)
         log_sums = None
         if for_backward:
             log_sums = (memory or state.memory("log sums"))((lanes, self.heads, tokens), q.dtype)
         mixed = attention((q, *state.attended(k, v)), self._rule(), mixed, log_sums, state.backend)
-        return AttentionActivations(qkv if memory else None, mixed.flatten(2), log_sums)
+        kept = qkv if memory else None, heads if spare or not memory else None
+        return AttentionActivations(x, *kept, mixed.flatten(2), log_sums)
 
     def _attend_backward(
         self,
@@ -255,7 +269,8 @@ class FusedBlock:
         """Add to `grad`. The gradients in the heads take the place of what is no longer needed."""
         state, gains = self.state, self._head_gains()
         assert attended.log_sums is not None
-        heads = split_heads(self._all_heads(hidden), self.kv_heads)
+        all_heads = self._all_heads(hidden) if attended.heads is None else attended.heads
+        heads = split_heads(all_heads, self.kv_heads)
         mixed, above = (
             t.unflatten(2, (self.heads, self.dim)) for t in (attended.mixed, mixed_grad)
         )
@@ -263,7 +278,7 @@ class FusedBlock:
         rule, log_sums = self._rule(), attended.log_sums
         attention_backward(heads, rule, mixed, log_sums, above, (dq, dk, dv), state.backend)
         for tile in state.tiles(hidden.shape[1]):
-            x, qkv = self._normed(hidden[:, tile], 0), None
+            x, qkv = attended.normed if attended.qkv else self._normed(hidden[:, tile], 0), None
             if gains is not None:  # only the heads' norms need to know what they were given
                 qkv = attended.qkv or self.qkv(x)
             cos, sin = self._angles(rotation, tile)
@@ -275,36 +290,45 @@ class FusedBlock:
 
     # From attention's output to the block's, for one tile.
 
-    def _mlp(self, hidden: Tensor, mixed: Tensor, memory: Memory | None = None) -> MlpActivations:
+    def _mlp(
+        self,
+        hidden: Tensor,
+        mixed: Tensor,
+        memory: Memory | None = None,
+        spare: Memory | None = None,
+    ) -> MlpActivations:
         """Add the attention's output and the feed-forward network's to `hidden`."""
-        before_first = self._write(0, Input(_rows(mixed)), hidden, memory)
-        middle = hidden if memory is None else _copy(hidden, memory)
-        gates = self._gates(hidden, memory)
-        before_second = self._write(1, Input(gates, self.gate), hidden, memory)
+        between = memory(hidden.shape, hidden.dtype) if memory else hidden
+        before_first = self._write(0, Input(_rows(mixed)), hidden, between, memory)
+        middle, gates = self._gates(between, memory, spare)
+        before_second = self._write(1, gates, between, hidden, memory)
         return MlpActivations(middle, gates, (before_first, before_second))
 
     def _mlp_again(self, hidden: Tensor, mixed: Tensor) -> MlpActivations:
         """The block's output is not needed, so the last matmul is spared unless a norm reads it."""
-        middle = _copy(hidden, self.state.memory("middle"))
-        before_first = self._write(0, Input(_rows(mixed)), middle)
-        gates = self._gates(middle)
-        before_second = self._before_norm(1, Input(gates, self.gate))
-        return MlpActivations(middle, gates, (before_first, before_second))
+        between = self.state.buffer("middle", *hidden.shape)
+        before_first = self._write(0, Input(_rows(mixed)), hidden, between)
+        middle, gates = self._gates(between)
+        return MlpActivations(middle, gates, (before_first, self._before_norm(1, gates)))
 
     def _mlp_backward(self, mlp_saved: MlpActivations, mixed: Tensor, grad: Tensor) -> Rows:
         """`grad` becomes the gradient in the residual stream before both additions. Returns that
         in `mixed`.
         """
-        back = self._write_backward(1, Input(mlp_saved.gates, self.gate), mlp_saved, grad)
+        middle, gates = mlp_saved.middle, mlp_saved.gates
+        back = self._write_backward(1, gates, mlp_saved, grad)
         gates_grad = self.gate_up.blank_gradient(len(back.data))
-        rowwise_backward(self.gate, mlp_saved.gates, back, gates_grad, backend=self.state.backend)
-        x = self._normed(mlp_saved.middle, 1)
-        self._norm_backward(x, self.gate_up.backward(x, gates_grad), grad)
+        rowwise_backward(self.gate, gates.rows, back, gates_grad, backend=self.state.backend)
+        self._norm_backward(middle, self.gate_up.backward(middle, gates_grad), grad)
         return self._write_backward(0, Input(_rows(mixed)), mlp_saved, grad)
 
-    def _gates(self, hidden: Tensor, memory: Memory | None = None) -> Rows:
-        x = self._normed(hidden, 1)
-        return self.gate_up(x, memory or self.state.memory("wide product"))
+    def _gates(
+        self, hidden: Tensor, memory: Memory | None = None, spare: Memory | None = None
+    ) -> tuple[Input, Input]:
+        """Return the inputs of the feed-forward network's two matmuls."""
+        x = self.gate_up.with_operand(self._normed(hidden, 1), spare)
+        gates = self.gate_up(x, memory or self.state.memory("wide product"))
+        return x, self.down.with_operand(Input(gates, self.gate), spare)
 
     def _writer(self, site: int) -> FrozenLinear:
         return (self.output, self.down)[site]
@@ -319,16 +343,21 @@ class FusedBlock:
         return out
 
     def _write(
-        self, site: int, x: Input, hidden: Tensor, memory: Memory | None = None
+        self, site: int, x: Input, stream: Tensor, out: Tensor, memory: Memory | None = None
     ) -> Tensor | None:
-        """Add a layer's output to the residual stream. Returns it, if a norm came between."""
+        """Write the residual stream plus a layer's output to `out`, which may be the stream.
+        Returns the layer's output, if a norm came between.
+        """
         frozen, norm = self._writer(site), self.output_norms[site]
-        if norm is None:
-            frozen.finish(frozen(x), hidden, True)
-            return None
-        out = self._before_norm(site, x, memory)
-        hidden += norm(out).view(hidden.shape)
-        return out
+        if norm is not None:
+            before_norm = self._before_norm(site, x, memory)
+            torch.add(stream, norm(before_norm).view(stream.shape), out=out)
+            return before_norm
+        if out is stream:
+            frozen.finish(frozen(x), out, True)
+        else:  # only a backward pass keeps the stream, and that has no tensor-train adapters
+            rowwise("add", frozen(x), _rows(out), _rows(stream).data, backend=self.state.backend)
+        return None
 
     def _write_backward(self, site: int, x: Input, mlp_saved: MlpActivations, grad: Tensor) -> Rows:
         frozen = self._writer(site)
@@ -382,19 +411,27 @@ class FusedStack(Stack):
         by_kind = "layer_type" in inspect.signature(self.trunk.rotary_emb.forward).parameters
         kinds = self.trunk.config.layer_types if by_kind else None
         self._kinds = [(kinds[at],) if kinds else () for at in range(len(self.blocks))]
-        self._rotations: list[Rotation] = []
+        self._rotations: dict[tuple[str, ...], Rotation] = {}
+        self._keeps_all = False
 
     def enter(self, inputs: Inputs) -> Tensor:
         hidden: Tensor = self.trunk.embed_tokens(inputs["input_ids"])
-        by_kind = {}
         for kind in dict.fromkeys(self._kinds):
             cos, sin = self.trunk.rotary_emb(hidden, inputs["position_ids"], *kind)
-            by_kind[kind] = cos[0], sin[0]
-        self._rotations = [by_kind[kind] for kind in self._kinds]
+            self._rotations[kind] = cos[0], sin[0]
         return hidden
 
+    def fix_rotations(self) -> None:
+        """Move this pass's angles to where a CUDA graph can find them."""
+        for kind, angles in self._rotations.items():
+            cos, sin = self.state.fixed(f"angles {kind}", torch.stack(angles))
+            self._rotations[kind] = cos, sin
+
+    def _rotation(self, index: int) -> Rotation:
+        return self._rotations[self._kinds[index]]
+
     def forward(self, index: int, hidden: Tensor) -> Tensor:
-        return self.fused[index].forward(hidden, self._rotations[index])
+        return self.fused[index].forward(hidden, self._rotation(index))
 
     def leave(self, hidden: Tensor) -> Tensor:
         block = self.fused[-1]
@@ -402,20 +439,22 @@ class FusedStack(Stack):
         return rms_norm(hidden, gain, block.eps, self.state.backend)
 
     def backward(self, index: int, hidden: Tensor, grad: Tensor, needs_input_grad: bool) -> Tensor:
-        return self.fused[index].backward(hidden, self._rotations[index], grad, needs_input_grad)
+        return self.fused[index].backward(hidden, self._rotation(index), grad, needs_input_grad)
 
-    def saved_bytes(self) -> int | None:
+    def saved_bytes(self, room: int) -> int | None:
         tokens = len(self.state.batch.tokens)
         if len(self.state.tiles(tokens)) > 1:
             return None
-        return max(block.saved_bytes(tokens) for block in self.fused)
+        least, most = (max(b.saved_bytes(tokens, a) for b in self.fused) for a in (False, True))
+        self._keeps_all = most <= room
+        return most if self._keeps_all else least
 
     def forward_saving(
         self, index: int, hidden: Tensor, memory: Memory
     ) -> tuple[Tensor, BackwardFn]:
-        block, rotation = self.fused[index], self._rotations[index]
-        hidden, kept = block.forward_saving(hidden, rotation, memory)
+        block, rotation = self.fused[index], self._rotation(index)
+        hidden, kept = block.forward_saving(hidden, rotation, memory, self._keeps_all)
         return hidden, partial(block.backward, kept, rotation)
 
     def forget(self) -> None:
-        self._rotations = []
+        self._rotations = {}

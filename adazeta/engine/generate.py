@@ -27,13 +27,16 @@ from adazeta.engine.batch import Packed, split_by_cost, token_places
 from adazeta.engine.engine import Engine
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.recurrent import WORKING_SLOTS
-from adazeta.kernels.layout import Segments, upload
+from adazeta.engine.replay import ReplayedPass, can_replay
+from adazeta.kernels.layout import FP16_MAX, Segments, upload
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.loading import position_limit
 from adazeta.models.stop_tokens import stop_tokens
 from adazeta.models.structure import device_of
 
-_ROUND = 24  # tokens that a sequence gets room for at a time
+# Tokens that a sequence gets room for at a time. Each round on a GPU has graphs of its own.
+_ROUND, _GPU_ROUND = 24, 128
+_GPU_BURST = 16  # tokens that a GPU writes before the host waits to read them
 _MAX_SEQUENCES = {"cpu": 64}  # by device; a GPU takes any number
 
 _BATCH_ROWS = 32
@@ -47,8 +50,8 @@ class KVCache:
     state for each sequence instead, after those that a pass works in.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self.device, self.places = device, 0
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        self.device, self.dtype, self.places = device, dtype, 0
         self.tensors: list[Tensor] = []
         self._states: list[list[Tensor]] = []
         self._state_count = 0
@@ -85,6 +88,10 @@ class KVCache:
     def _blank(self, like: Tensor) -> Tensor:
         return like.new_empty(2, like.shape[1], self.places, like.shape[3])
 
+    def joined(self, k: Tensor, v: Tensor) -> Tensor:
+        both = torch.cat([k, v])
+        return both.clamp_(-FP16_MAX, FP16_MAX).half() if self.dtype == torch.float16 else both
+
     def store(self, at: int, keys_and_values: Tensor, places: Tensor) -> Tensor:
         if at == len(self.tensors):
             self.tensors.append(self._blank(keys_and_values))
@@ -111,7 +118,8 @@ class Filling(_Store):
     places: Tensor
 
     def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        self.cache.store(attention, torch.cat([k, v]).index_select(2, self.tokens), self.places)
+        both = self.cache.joined(k, v)
+        self.cache.store(attention, both.index_select(2, self.tokens), self.places)
         return k, v
 
 
@@ -122,7 +130,7 @@ class Extending(_Store):
     ends: Tensor
 
     def exchange(self, attention: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        held = self.cache.store(attention, both := torch.cat([k, v]), self.ends)
+        held = self.cache.store(attention, both := self.cache.joined(k, v), self.ends)
         held[:, :, : len(self.ends)] = both
         return held[:1], held[1:]
 
@@ -160,11 +168,13 @@ class Request:
         return replace(self.example, answers=[[*self.answer, 0]], label=0, given=given)
 
 
-def next_tokens(logits: Tensor, requests: Sequence[Request], step: int | None = None) -> Tensor:
-    """A sample depends on its own draws alone, and not on what else is in the batch."""
+def next_tokens(logits: Tensor, requests: Sequence[Request], unread: int = 0) -> Tensor:
+    """A sample depends on its own draws alone, and not on what else is in the batch. `unread`
+    tokens have been chosen since each answer was last added to.
+    """
     if requests[0].draws is None:
         return logits.argmax(-1)
-    draws = [(r.draws or ())[len(r.answer) if step is None else step] for r in requests]
+    draws = [r.draws[min(len(r.answer) + unread, len(r.draws) - 1)] for r in requests if r.draws]
     cumulative = logits.float().softmax(-1).cumsum_(-1)
     targets = upload(torch.tensor(draws), logits.device)[:, None] * cumulative[:, -1:]
     return torch.searchsorted(cumulative, targets)[:, 0].clamp_max(logits.shape[-1] - 1)
@@ -172,13 +182,18 @@ def next_tokens(logits: Tensor, requests: Sequence[Request], step: int | None = 
 
 class Decoder:
     def __init__(self, engine: LaneEngine, limits: Limits) -> None:
-        self.engine, self.limits, self.cache = engine, limits, KVCache(engine.state.device)
+        self.engine, self.limits, state = engine, limits, engine.state
+        is_gpu = state.device.type != "cpu"
+        self._round_tokens, self._burst = (_GPU_ROUND, _GPU_BURST) if is_gpu else (_ROUND, 1)
+        # A GPU's attention rounds a 16-bit model's keys and values to fp16 in any case.
+        dtype = torch.float16 if is_gpu and state.narrow else torch.float32
+        self.cache = KVCache(state.device, dtype)
         self._deadline = time.monotonic() + (limits.seconds or float("inf"))
         # The cache and the prompts' passes share all that the budget has.
         costs, budget = Costs.of(engine.model.config), engine.budget
         self._pass_tokens = max(budget.tokens // 4, 1)
         room = budget.cache_bytes + (budget.tokens - self._pass_tokens) * costs.in_pass
-        place = 2 * costs.keys * max(costs.blocks - len(engine.recurrent), 1)
+        place = dtype.itemsize // 2 * costs.keys * max(costs.blocks - len(engine.recurrent), 1)
         states = sum(4 * math.prod(s) for layer in engine.recurrent for s in layer.state_shapes())
         self._state_places = states // place  # that take as much room as a sequence's states
         self._places = room // place - WORKING_SLOTS * self._state_places
@@ -195,7 +210,10 @@ class Decoder:
         self.engine.release()
 
     def _size(self, request: Request) -> int:
-        return request.length + min(_ROUND, self.limits.of(request) - len(request.answer))
+        return request.length + min(self._round_tokens, self._tokens_left(request))
+
+    def _tokens_left(self, request: Request) -> int:
+        return self.limits.of(request) - len(request.answer)
 
     def _cost(self, request: Request) -> int:
         return self._size(request) + self._state_places
@@ -212,7 +230,10 @@ class Decoder:
         while waiting and len(active) + len(joining) < most:
             # A newcomer needs room for its next round too, or it would soon be waiting again.
             needed = self._cost(waiting[0])
-            if used and used + needed + _ROUND * (len(active) + len(joining)) > self._places:
+            if (
+                used
+                and used + needed + self._round_tokens * (len(active) + len(joining)) > self._places
+            ):
                 break
             joining.append(waiting.popleft())
             used += needed
@@ -222,6 +243,7 @@ class Decoder:
         """Give every sequence a slot, and read the new ones. Returns their last hidden states."""
         everyone = [*kept, *joining]
         held = [range(request.slot, request.slot + request.length) for request in kept]
+        self.engine.state.graphs.forget()
         starts = self.cache.rearrange(held, list(map(self._size, everyone)))
         slots = self.cache.rearrange_states([r.state_slot for r in kept], len(everyone))
         for request, start, slot in zip(everyone, starts, slots, strict=True):
@@ -254,34 +276,68 @@ class Decoder:
         full = len(request.answer) >= self.limits.of(request) or time.monotonic() > self._deadline
         return full or request.answer[-1] in self.limits.endings
 
+    def _deliver(
+        self, batch: Sequence[Request], unread: Sequence[Tensor], done: set[Request]
+    ) -> None:
+        """Add tokens to the answers, up to where each ends. This waits for the device."""
+        for tokens in torch.stack(list(unread)).tolist():
+            for request, token in zip(batch, tokens, strict=True):
+                if request not in done:
+                    request.answer.append(token)
+                    if request.on_token:
+                        request.on_token(token)
+                    done.update(filter(self._is_finished, [request]))
+
     def _round(
-        self, active: list[Request], states: Sequence[Tensor]
+        self, batch: list[Request], states: Sequence[Tensor]
     ) -> tuple[list[Request], list[Tensor]]:
         """Returns those that are still unfinished, and their last hidden states."""
         engine, hidden = self.engine, torch.stack(list(states))
+        unread, done = list[Tensor](), set[Request]()
         assert engine.vocabulary is not None
-        for _ in range(_ROUND):
+        for _ in range(self._round_tokens):
             logits = engine.vocabulary.logits(engine.head_layout.features(hidden))
-            for request, token in zip(active, next_tokens(logits, active).tolist(), strict=True):
-                request.answer.append(token)
-                if request.on_token:
-                    request.on_token(token)
-            if not (active := [request for request in active if not self._is_finished(request)]):
-                return [], []
-            hidden = self._extend(active)
-        return active, list(hidden)
+            unread.append(tokens := next_tokens(logits, batch, len(unread)))
+            left = max(self._tokens_left(request) for request in batch if request not in done)
+            if len(unread) == min(self._burst, left):
+                self._deliver(batch, unread, done)
+                unread, going = [], [at for at, request in enumerate(batch) if request not in done]
+                if not going:
+                    return [], []
+                # A batch of another size needs another graph, so finished ones stay for a while.
+                if len(going) <= (len(batch) // 2 if can_replay(engine.stack) else len(batch) - 1):
+                    tokens = tokens[upload(torch.tensor(going), tokens.device)]
+                    batch = [batch[at] for at in going]
+            hidden = self._extend(batch, tokens, len(unread))
+        going = [at for at, request in enumerate(batch) if request not in done]
+        return [batch[at] for at in going], [hidden[at] for at in going]
 
-    def _extend(self, active: Sequence[Request]) -> Tensor:
-        device = self.cache.device
-        rows = [
-            (i, r.answer[-1], r.length - 1, r.slot + r.length - 1) for i, r in enumerate(active)
-        ]
-        own, tokens, positions, ends = upload(torch.tensor(rows).T.contiguous(), device)
-        segments = Segments.of([(i, 1, r.slot, r.length - 1) for i, r in enumerate(active)], device)
+    def _position(self, request: Request, unread: int) -> int:
+        """Find the newest token's position. Past its limit, a sequence stays where it was."""
+        return request.length - 1 + min(unread, self._tokens_left(request) - 1)
+
+    def _extend(self, active: Sequence[Request], tokens: Tensor, unread: int) -> Tensor:
+        engine, device = self.engine, self.cache.device
+        rows = [(at, 1, r.slot, self._position(r, unread)) for at, r in enumerate(active)]
+        segments = Segments.of(rows, device)
+        own, _, slots, positions = segments.table.long().unbind(1)
         none = own[:0]  # no answer is scored
         batch = Packed(tokens, positions, segments, own, none, none, none, none, False)
         states = {at: request.state_slot for at, request in enumerate(active)}
-        return self.engine.hidden(batch, Extending(self.cache, states, {}, ends), trim=False)[0]
+        keys = Extending(self.cache, states, {}, engine.state.fixed("ends", slots + positions))
+        if not can_replay(engine.stack):
+            return engine.hidden(batch, keys, trim=False)[0]
+        engine.state.begin(batch, engine.budget.tokens, keys, trim=False)
+        hidden = engine.stack.enter(engine.inputs())
+
+        def run_blocks(hidden: Tensor) -> None:
+            engine.state.attentions = 0
+            engine.stack.run_blocks(hidden)
+
+        replayed = ReplayedPass(engine.stack, hidden)
+        top = replayed.run(run_blocks, hidden)
+        replayed.finish()
+        return engine.read(top)[0]
 
 
 class _ForceToken(LogitsProcessor):

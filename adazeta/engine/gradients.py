@@ -26,6 +26,7 @@ from adazeta.engine.fused import FusedStack
 from adazeta.engine.head import Link, add_rows, answer_scores
 from adazeta.engine.lanes import LaneEngine
 from adazeta.engine.plain import PlainEngine
+from adazeta.engine.replay import ReplayedPass, can_replay, in_a_usual_shape
 from adazeta.engine.stack import Inputs, Stack, Sweep, encoder_inputs
 from adazeta.engine.state import PassState, TrainFactors
 from adazeta.engine.stock import UNTILED, using_packed_attention
@@ -33,6 +34,8 @@ from adazeta.errors import RunError
 from adazeta.models.budget import Budget, Costs
 from adazeta.models.structure import device_of, is_experts, structure_of
 from adazeta.nn.inject import LowRankAdapter, has_adapters
+from adazeta.nn.lora import LoRA
+from adazeta.ops.variants import checking_every_block
 from adazeta.runtime.memory import trim_heap
 
 # From the scores of a pass's examples, [examples, answers], and their places among all that were
@@ -40,7 +43,10 @@ from adazeta.runtime.memory import trim_heap
 PassLoss = Callable[[Tensor, Sequence[int]], Tensor]
 
 # Under this many tokens, a smaller pass loses more in its matmuls than it saves by keeping more.
-_MIN_TOKENS = {"cpu": 256, "cuda": 4096}
+_MIN_TOKENS = {"cpu": 256, "cuda": 1024}
+# A block's weights times a pass's tokens. Below this, a large GPU has done the block in less time
+# than the host takes to launch it.
+_LAUNCH_BOUND = 1 << 36
 
 
 class Gradients(ABC):
@@ -88,6 +94,13 @@ class SweepGradients(Gradients):
         self._head = [tensor for tensor in self.trained if tensor not in own]
         encoder = engine.trunk.structure.encoder
         self._trains_encoder = encoder is not None and has_adapters(encoder)
+        self._replayed_tokens, self._is_new = 0, True
+        if (
+            can_replay(engine.stack)
+            and not self._head
+            and all(isinstance(each, LoRA) for each in adapters)
+        ):
+            self._replayed_tokens = _LAUNCH_BOUND // Costs.of(engine.model.config).weights
         self.release()
 
     def release(self) -> None:
@@ -141,6 +154,8 @@ class SweepGradients(Gradients):
 
     def _add_pass(self, batch: Packed, loss: PassLoss, places: Sequence[int]) -> Tensor:
         engine, encoder = self.engine, self.engine.encoder
+        if len(batch.tokens) <= min(self._replayed_tokens, self._tile // 2):
+            return self._add_replayed_pass(in_a_usual_shape(batch), loss, places)
         engine.state.begin(batch, self._tile)
         if encoder is None or batch.padding is None or not self._trains_encoder:
             return self._through_decoder(engine.inputs(), loss, places)
@@ -158,19 +173,50 @@ class SweepGradients(Gradients):
         return value
 
     def _through_decoder(self, inputs: Inputs, loss: PassLoss, places: Sequence[int]) -> Tensor:
+        with self._checking():
+            sweep, top = self._forward_sweep(self.engine.stack, inputs, "kept")
+            value, grad = self._through_head(top, loss, places)
+            del top
+            sweep.down(grad)
+        return value
+
+    def _checking(self) -> contextlib.AbstractContextManager[None]:
+        """On the first pass, a GPU's kernels are checked on every block's values."""
+        is_first, self._is_new = self._is_new, False
+        return checking_every_block() if is_first else contextlib.nullcontext()
+
+    def _through_head(
+        self, top: Tensor, loss: PassLoss, places: Sequence[int]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loss, and its gradient in the last block's output."""
         engine, state = self.engine, self.engine.state
-        sweep, top = self._forward_sweep(engine.stack, inputs, "kept")
         if len(state.tiles(len(state.batch.read))) > 1:
             state.release()  # the head of a long answer needs the room of attention's buffers
         with torch.enable_grad():
             values = engine.values(engine.read(top), state.batch)
             value = loss(answer_scores(values, state.batch)[0], places)
-        grads = list(torch.autograd.grad(value, [*self._head, top], materialize_grads=True))
-        value = value.detach()
-        del top, values  # with the graph, which holds them
-        for tensor, grad in zip(self._head, grads, strict=False):
-            state.gradients[tensor].add_(grad)
-        sweep.down(grads.pop().contiguous())
+        *grads, grad = torch.autograd.grad(value, [*self._head, top], materialize_grads=True)
+        for tensor, own in zip(self._head, grads, strict=True):
+            state.gradients[tensor].add_(own)
+        return value.detach(), grad.contiguous()
+
+    def _add_replayed_pass(self, batch: Packed, loss: PassLoss, places: Sequence[int]) -> Tensor:
+        """Each half of the sweep is a CUDA graph. The head runs between them, as usual."""
+        engine, stack, sweeps = self.engine, self.engine.stack, list[Sweep]()
+        engine.state.begin(batch, self._tile, trim=False)
+        hidden, lowest = stack.enter(engine.inputs()), stack.lowest_adapted
+
+        def up(hidden: Tensor) -> None:
+            sweeps.append(Sweep(stack, lowest, engine.budget.step_bytes, "kept"))
+            sweeps[-1].up(stack.run_blocks(hidden, 0, lowest))
+
+        addresses = tuple(tensor.data_ptr() for tensor in self.trained)
+        replayed = ReplayedPass(stack, hidden, self._sums, addresses)
+        with self._checking():
+            top = replayed.run(up, hidden).detach().requires_grad_()
+            value, grad = self._through_head(top, loss, places)
+            replayed.run(lambda grad: sweeps.pop().down(grad), grad)
+        replayed.finish()
         return value
 
 

@@ -16,14 +16,14 @@ from adazeta.engine.engine import against_teacher
 from adazeta.engine.linear import planned_rows
 from adazeta.engine.state import PassState
 from adazeta.models.quantized import GGUFLinear, rows_at
-from adazeta.ops.matmul import MATMULS, exact
+from adazeta.ops.matmul import MATMULS, exact, has_fp32_results
 
 Link = Callable[[Tensor], Tensor]  # a norm, a linear layer, or a function of each number alone
 # Which states a head reads: each token's, or one for the whole row.
 Pooling = Literal["each", "first", "last", "mean"]
 
 # On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
-_LOGITS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 23}
+_LOGITS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 25}
 _MIN_CHUNK = 512
 
 
@@ -111,17 +111,25 @@ class Vocabulary:
             step = min(step, max(4 * at_once >> (self.layer.in_features - 1).bit_length(), 64))
         return (slice(at, at + step) for at in range(0, len(self.words), step))
 
+    @property
+    def _is_rough(self) -> bool:
+        """Whether every product is in 16 bits. A GPU would otherwise copy the weights to fp32."""
+        is_narrow = self._is_narrow and self.state.rough
+        return is_narrow and has_fp32_results(self.words.dtype, self.state.device)
+
     def _products(self, rows: Tensor, weights: Tensor) -> Tensor:
+        if self._is_rough:
+            return torch.mm(rows.to(weights.dtype), weights.T, out_dtype=torch.float32)
         return self.kind([weights])(rows, self.state.buffer("product", len(rows), len(weights)))
 
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
         self.state.fetch(self.layer)
         out, rows = rows.new_empty(len(rows), len(self.words)), rows.contiguous()
-        if not self.words.is_quantized:
+        if not (self.words.is_quantized or self._is_rough):
             return self._finish(self.kind([self.layer.weight])(rows, out), slice(None))
         for words in self._parts(len(rows)):
-            out[:, words] = self._products(rows, self.words.read(words))
+            out[:, words] = self._products(rows, self.words.read(words, self._is_rough))
         return self._finish(out, slice(None))
 
     def _target_products(self, hidden: Tensor, batch: Packed, rounded: bool = False) -> Tensor:
@@ -138,7 +146,8 @@ class Vocabulary:
         """[lanes, reads]"""
         rows, parts = hidden.flatten(0, 1), []
         for words in self._parts(len(rows)):
-            logits = self._finish(self._products(rows, self.words.read(words)), words)
+            weights = self.words.read(words, self._is_rough)
+            logits = self._finish(self._products(rows, weights), words)
             top = logits.amax(-1, keepdim=True)
             parts.append(logits.sub_(top).exp_().sum(-1).log_() + top[:, 0])
         return torch.stack(parts).logsumexp(0).view(hidden.shape[:2])
@@ -149,7 +158,8 @@ class Vocabulary:
         if hidden.requires_grad:
             values: Tensor = _Values.apply(hidden, self, batch)  # type: ignore[no-untyped-call]
             return values
-        logits = self._finish(self._target_products(hidden, batch), batch.target)
+        rounded = self._is_rough and batch.normalized
+        logits = self._finish(self._target_products(hidden, batch, rounded), batch.target)
         if batch.normalized:
             tiles = self.state.tiles(hidden.shape[1])
             denominators = torch.cat([self._log_denominator(hidden[:, t]) for t in tiles], 1)
@@ -176,27 +186,27 @@ class Vocabulary:
             spare = (0, 0, 0, planned_rows(count) - count)
             rows, near = F.pad(rows, spare).to(dtype), F.pad(near[:, None], spare).to(dtype)
         expected = torch.zeros_like(rows, dtype=torch.float32)
-        top = expected.new_full((len(rows), 1), -torch.inf)
-        total = torch.zeros_like(top)
+        log_sum = expected.new_full((len(rows), 1), -torch.inf)
         for words in self._parts(len(rows)):
             weights = self.words.read(words, self._is_narrow)
-            if self._is_narrow:
+            if self._is_narrow and not self._is_rough:
                 logits = self._finish(self._narrow_products(rows, weights, near), words)
             else:
                 logits = self._finish(self._products(rows, weights), words)
-            cap_slope = self._cap_slope(logits) if self.softcap else None
-            earlier_top, top = top, torch.maximum(top, logits.amax(-1, keepdim=True))
-            shrink = (earlier_top - top).exp_()
-            # The floor keeps out denormal numbers, on which a processor is many times slower.
-            odds = logits.sub_(top).clamp_min_(-40.0).exp_()
-            total.mul_(shrink).add_(odds.sum(-1, keepdim=True))
-            odds = odds if cap_slope is None else odds.mul_(cap_slope)
+            log_odds = logits.log_softmax(-1)  # within this chunk
+            own = logits[:, :1] - log_odds[:, :1]
+            if log_odds.is_cpu:  # a processor is many times slower on denormal numbers
+                log_odds.clamp_min_(-40.0)
+            odds = torch.exp(log_odds, out=torch.empty_like(log_odds, dtype=rows.dtype))
+            if self.softcap:
+                odds *= self._cap_slope(logits)
             if self._is_narrow:
-                weighted = odds.to(dtype) @ weights
+                weighted = (odds @ weights).float()
             else:
                 weighted = self.kind([weights]).transposed(odds, torch.empty_like(rows))
-            expected.mul_(shrink).add_(weighted)
-        return (total.log() + top)[:count, 0], expected.div_(total)[:count]
+            log_sum = torch.logaddexp(log_sum, own)
+            expected.lerp_(weighted, own.sub_(log_sum).clamp_min_(-40.0).exp_())
+        return log_sum[:count, 0], expected[:count]
 
 
 class _Values(Function):

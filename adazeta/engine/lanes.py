@@ -18,6 +18,7 @@ from transformers.activations import NewGELUActivation
 from transformers.pytorch_utils import Conv1D
 
 from adazeta.data.example import Example, Teacher, shared_prefix
+from adazeta.engine import graphs
 from adazeta.engine.batch import (
     MAX_PADDING,
     Packed,
@@ -59,6 +60,7 @@ from adazeta.models.structure import (
 )
 from adazeta.nn.inject import CHILD, LowRankAdapter, adapter_parameters, has_adapters, installation
 from adazeta.ops import matmul as matmuls
+from adazeta.ops.libraries import LIBRARIES, faster_libraries
 from adazeta.ops.noise import LaneClosure, Probes
 from adazeta.ops.quantized_matmul import INTEGER_MATMULS, fastest_integers
 from adazeta.runtime.ranks import even_part
@@ -90,7 +92,7 @@ def _can_share_a_gate(layers: Sequence[Any]) -> bool:
 
 @dataclass(frozen=True)
 class MatmulChoice:
-    name: str | None = None  # such as "torch" or "torch+integer"; None for the fastest
+    name: str | None = None  # such as "torch+integer" or "torch+flash"; None for the fastest
     in_place: bool = False  # whether the weights must stay usable where they are
     integers: bool = False  # whether quantized weights may be multiplied in integers
 
@@ -120,12 +122,20 @@ class SwappedModel(Engine):
         # On padded rows, which any code may run on, a block may read a layer's weight itself.
         in_place = choice.in_place or quantized or level == "padded" or bool(self.state.streamer)
         device = self.state.device
-        floats, _, integers = (choice.name or "").partition("+")
+        floats, *more = (choice.name or "").split("+")
         self._floats = floats or matmuls.fastest(self._dtype, device, backend, in_place)
         if not choice.name and choice.integers and quantized and device.type == "cpu":
-            integers = fastest_integers(self._dtype, backend, self._floats) or ""
-        self.integers = INTEGER_MATMULS.get(integers) if choice.integers else None
-        self.matmul: str = f"{self._floats}+{integers}" if self.integers else self._floats
+            more = list(filter(None, [fastest_integers(self._dtype, backend, self._floats)]))
+        elif not choice.name:
+            more = list(faster_libraries(self._dtype, device, backend))
+        integers = [name for name in more if name in INTEGER_MATMULS and choice.integers]
+        self.integers = INTEGER_MATMULS[integers[0]] if integers else None
+        self.state.libraries = [name for name in more if name in LIBRARIES]
+        self.matmul: str = "+".join([self._floats, *integers, *self.state.libraries])
+        # Without adapters, a method may be changing the weights through their addresses.
+        self._joins = (
+            graphs.can_capture(device) and bool(installation(model)) and not self.state.streamer
+        )
         self.state.narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
         self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
         for parent in model.modules():
@@ -154,6 +164,8 @@ class SwappedModel(Engine):
         kind = matmuls.MATMULS[self._floats if usual else "torch"]
         frozen = FrozenLinear(layers, kind, self._dtype, self.state)
         self._undo.callback(frozen.close)
+        if self._joins:
+            frozen.join()
         return frozen
 
     def _widen_small_weights(self, structure: Structure, layers: Sequence[nn.Module]) -> None:

@@ -6,7 +6,7 @@ Between layers everything is fp32. On lanes, 16-bit arithmetic goes through the 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -46,6 +46,7 @@ class Input:
     op: RowOp = "copy"
     gain: Tensor | None = None  # this and the next are a norm's
     eps: float = 0.0
+    operand: Rows | None = None  # op(rows) as the layer's matmul reads it, if that has been kept
 
 
 _Placed = tuple[LowRankAdapter, int]  # with the first column that it adds to
@@ -62,7 +63,7 @@ class FrozenLinear:
     def __init__(
         self, layers: Sequence[Any], kind: type[Matmul], dtype: torch.dtype, state: PassState
     ) -> None:
-        self.layers, self.state = layers, state
+        self.layers, self.state, self._is_joined = layers, state, False
         self._thin: Matmul | None = None  # for the few rows of decoding
         self.biased = any(layer.bias is not None for layer in layers)
         self._packed: list[PackedWeight] = []
@@ -88,6 +89,13 @@ class FrozenLinear:
                     release_pages(layer.weight)
                 layer.weight.data = layer.weight.new_empty(0)
 
+    def join(self) -> None:
+        """Lay the layers' weights one below the other, so that one launch multiplies by them all."""
+        if len(self.layers) > 1 and type(self.matmul) is Matmul:
+            self._is_joined, self._thin = True, None
+            for layer, weight in zip(self.layers, self.matmul.join(), strict=True):
+                layer.weight.data = weight
+
     def _bias(self) -> Tensor | None:
         """Read on each call, since a method that trains all weights changes it."""
         if not self.biased:
@@ -102,6 +110,8 @@ class FrozenLinear:
         if self.matmul.owns_weights:
             for layer, weight in zip(self.layers, self.matmul.unpack(), strict=True):
                 layer.weight.data = _out_by_in(layer, weight).contiguous()
+        for layer in self.layers if self._is_joined else ():
+            layer.weight.data = layer.weight.data.clone()  # safetensors saves no shared memory
         del self.matmul, self._thin
 
     def _loras(self) -> list[_Placed]:
@@ -131,25 +141,31 @@ class FrozenLinear:
         rows = self._multiplied(count)
         return self.matmul, data if rows == count else data.as_strided((rows, width), (width, 1))
 
-    def _blank(self, name: str, count: int, width: int) -> Rows:
+    def _blank(self, memory: Memory, count: int, width: int) -> Rows:
         """Rows to be written, in the form that the matmul reads."""
         dtype = self.matmul.dtype
-        data = self.state.buffer(name, self._multiplied(count), width, dtype=dtype)
+        data = memory((self._multiplied(count), width), dtype)
         return Rows(
             data[:count],
             data.new_empty(count, dtype=torch.float32) if dtype == torch.float16 else None,
             paired=self.state.lanes is not None and dtype != torch.float32 and count % 2 == 0,
         )
 
-    def _operand(self, x: Input) -> Rows:
+    def with_operand(self, x: Input, memory: Memory | None) -> Input:
+        """Apply the input's op now, into `memory`, if a LoRA's gradient will need it again."""
+        return replace(x, operand=self._operand(x, memory)) if memory and self.has_loras else x
+
+    def _operand(self, x: Input, memory: Memory | None = None) -> Rows:
         rows = x.rows
+        if x.operand is not None:
+            return x.operand
         if (
             x.op == "copy"
             and rows.is_plain
             and rows.data.dtype == self.matmul.dtype == torch.float32
         ):
             return rows
-        operand = self._blank("operand", len(rows.data), self.inputs)
+        operand = self._blank(memory or self.state.memory("operand"), len(rows.data), self.inputs)
         return rowwise(x.op, rows, operand, x.gain, x.eps, self.state.backend)
 
     def __call__(self, x: Input, memory: Memory | None = None) -> Rows:
@@ -164,8 +180,13 @@ class FrozenLinear:
             return y
         if self.state.lanes is not None:
             return self._with_each_lanes_loras(operand, y, loras)
-        lora(operand, [self.state.low_rank(*each) for each in loras], y, self.state.backend)
+        factors = [self.state.low_rank(*each) for each in loras]
+        lora(operand, factors, y, self.state.backend, **self._lora_options)
         return y
+
+    @property
+    def _lora_options(self) -> dict[str, bool]:
+        return {"rough": self.state.rough, "cublas": "cublas" in self.state.libraries}
 
     def _with_each_lanes_loras(self, x: Rows, y: Rows, loras: Sequence[_Placed]) -> Rows:
         """In fp32, where the lanes' small differences survive."""
@@ -183,7 +204,7 @@ class FrozenLinear:
 
     def blank_gradient(self, count: int) -> Rows:
         """Where to write the gradient in the outputs, for `backward`."""
-        return self._blank("gradient", count, self.matmul.outputs)
+        return self._blank(self.state.memory("gradient"), count, self.matmul.outputs)
 
     def backward(self, x: Input, grad: Rows, needs_input_grad: bool = True) -> Rows | None:
         """Add to the LoRAs' gradients. Returns the gradient in op(rows), if that is needed."""
@@ -201,6 +222,7 @@ class FrozenLinear:
                 [state.factor_gradients(adapter) for adapter, _ in loras],
                 back,
                 state.backend,
+                **self._lora_options,
             )
         return back
 

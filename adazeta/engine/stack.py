@@ -81,9 +81,9 @@ class Stack(ABC):
     def backward(self, index: int, hidden: Tensor, grad: Tensor, needs_input_grad: bool) -> Tensor:
         """A `BackwardFn` that computes again what it needs, from the block's input."""
 
-    def saved_bytes(self) -> int | None:
-        """Return the bytes that `forward_saving` takes for a block in this pass. None if nothing
-        can be kept.
+    def saved_bytes(self, room: int) -> int | None:
+        """Decide what `forward_saving` keeps in this pass, given the `room` for each block. Returns
+        the bytes that this takes for a block, or None if nothing can be kept.
         """
         return None
 
@@ -129,7 +129,8 @@ class Sweep:
     def _plan(self, hidden: Tensor) -> tuple[int, _Arena]:
         """Make places for the inputs. Returns how many blocks keep everything, and where."""
         state, count = self.stack.state, len(self.stack.blocks) - self.lowest
-        room, whole = self.room - _WORKING_COPIES * hidden.nbytes, self.stack.saved_bytes() or 0
+        room = self.room - _WORKING_COPIES * hidden.nbytes
+        whole = self.stack.saved_bytes(room // max(count, 1)) or 0
         spare = room - count * hidden.nbytes
         keeping = min(max(spare, 0) // (whole - hidden.nbytes), count) if whole else 0
         # 16-bit matmuls round an input as much.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.engine.batch import Packed
+from adazeta.engine.graphs import Graphs
 from adazeta.kernels.layout import AdapterWeights, Draw, LowRank, Runs, TensorTable
 from adazeta.models.streaming import Streamer
 from adazeta.nn.inject import LowRankAdapter
@@ -167,6 +168,9 @@ class PassState:
         self._room, self.tile = 1.0, 1
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
         self.integers: type[IntegerMatmul] | None = None  # for quantized weights, if any is used
+        self.libraries: Collection[str] = ()  # those that are faster than our kernels on this GPU
+        self.flash = False  # whether this pass may take flash attention
+        self.graphs = Graphs(device)
         self.streamer: Streamer | None = None
         self.attentions = 0  # how often the pass has gone through packed attention
         self.recurrences = 0  # and how often through a recurrent layer
@@ -196,7 +200,8 @@ class PassState:
         self.batch, self.keys, self.trim, self.tile = batch, keys, trim, most_tokens
         room = most_tokens / (len(batch.tokens) * (self.lanes.count if self.lanes else 1))
         # A regrown buffer leaves a hole in the heap, so a nearly full pass provides for a full one.
-        self._room = room if 1 < room <= _NEARLY_FULL else 1.0
+        self._room = room if 1 < room <= _NEARLY_FULL and self.device.type == "cpu" else 1.0
+        self.flash = "flash" in self.libraries and self.rough
         self._views.clear()
         self.attentions, self.recurrences, self.recurrent_tiles, self.trimmed = 0, 0, [], False
         if self.trims_heap:
@@ -243,6 +248,7 @@ class PassState:
 
     def release(self) -> None:
         self.keys = None
+        self.graphs.forget()
         self._buffers.clear()
         self._views.clear()
 
@@ -277,11 +283,19 @@ class PassState:
             size = math.prod(shape) * dtype.itemsize
             if name not in self._buffers or len(self._buffers[name]) < int(size * self._room):
                 self._views.clear()
-                self._buffers.pop(name, None)
+                if self._buffers.pop(name, None) is not None:
+                    self.graphs.forget()
                 capacity = math.ceil(size * max(self._room, _SPARE))
                 self._buffers[name] = torch.empty(capacity, dtype=torch.uint8, device=self.device)
             self._views[key] = self._buffers[name][:size].view(dtype).view(shape)
         return self._views[key]
+
+    def buffers(self) -> list[Tensor]:
+        return list(self._buffers.values())
+
+    def fixed(self, name: str, values: Tensor) -> Tensor:
+        """Copy them to the buffer of that name, where a CUDA graph can find them."""
+        return self.buffer(name, *values.shape, dtype=values.dtype).copy_(values)
 
     def memory(self, name: str) -> Memory:
         return lambda shape, dtype: self.buffer(name, *shape, dtype=dtype)

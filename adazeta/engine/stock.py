@@ -195,6 +195,7 @@ def packed_attention(
         window,
         options.get("softcap") or 0.0,
         adazeta.rough,
+        adazeta.flash,
     )
     heads = q, *adazeta.attended(k, v)
 
@@ -371,7 +372,7 @@ class StockStack(Stack):
             torch.autograd.backward(outputs, grads, inputs=leaves)
         return grad if leaf.grad is None else leaf.grad
 
-    def saved_bytes(self) -> int | None:
+    def saved_bytes(self, room: int) -> int | None:
         tokens = len(self.state.batch.tokens)
         if self._parts is None or len(self.state.tiles(tokens)) > UNTILED:
             return None

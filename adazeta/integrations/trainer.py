@@ -262,7 +262,7 @@ class ZOTrainer(PickleFreeState, transformers.Trainer):
             raise InputError(f'recipe="fast" cannot be used, since {reason}.') from None
         model, engine = self._model, found[0][0]
         if self._gradients is None:
-            budget = Budget.default(model.config, device_of(model))
+            budget = Budget.beside_weights(model.config, device_of(model))
             self._gradients = adapter_gradients(model, engine, budget)
         return optimizer.measure(self._gradients, [e for _, examples in found for e in examples])
 

@@ -83,15 +83,17 @@ class Budget:
 
     @classmethod
     def beside_weights(cls, config: Any, device: torch.device, quantized: bool = False) -> Budget:
-        """For a model that is loaded. On a GPU, a pass and the cache each get up to a quarter of
-        the free memory: a power of two, so that a resumed run will seldom cut its passes otherwise.
+        """For a model that is loaded. On a GPU a pass gets up to a sixth of the free memory, and
+        the cache two thirds. That is rounded down, so that a resumed run will seldom have another
+        budget.
         """
         budget = cls.default(config, device, quantized)
         if device.type != "cuda":
             return budget
-        share = 1 << max(torch.cuda.mem_get_info(device)[0].bit_length() - 3, 0)
-        tokens = min(share // Costs.of(config).in_pass, _MAX_TOKENS["cuda"])
-        return cls(max(budget.tokens, tokens), max(budget.cache_bytes, share))
+        free = torch.cuda.mem_get_info(device)[0]
+        free -= free % (1 << max(free.bit_length() - 3, 0))
+        tokens = min(free // 6 // Costs.of(config).in_pass, _MAX_TOKENS["cuda"])
+        return cls(max(budget.tokens, tokens), max(budget.cache_bytes, free * 2 // 3))
 
     def halve(self) -> bool:
         """False if there is nothing left to give."""

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from adazeta.models.structure import is_experts, linear_layers, structure_of
-from adazeta.runtime.memory import MappedFiles, release_pages, touch_pages
+from adazeta.runtime.memory import MappedFiles, release_pages, touch_pages, usable_memory
 
 _ATTRIBUTE = "adazeta_streamer"
 _ALIGNMENT = 256  # bytes
@@ -109,7 +109,13 @@ class FromMainMemory(Streamer):
         """The streamed weights must still be on the CPU."""
         super().__init__(model, blocks, count)
         self._stream = torch.cuda.Stream(device) if device.type == "cuda" else None
-        self._originals = [[tensor.data for tensor in own] for own in self.weights]
+        # Only from pinned memory does a copy run beside the host. torch rounds each piece up to a
+        # power of two, and a mapped file that large would no longer be free to leave memory.
+        total = sum(tensor.nbytes for own in self.weights for tensor in own)
+        pins = self._stream is not None and 2 * total < usable_memory(torch.device("cpu"))
+        self._originals = [
+            [t.data.pin_memory() if pins else t.data for t in own] for own in self.weights
+        ]
         size = max(sum(t.nbytes + _ALIGNMENT for t in own) for own in self.weights)
         buffers = torch.empty(2, size + -size % _ALIGNMENT, dtype=torch.uint8, device=device)
         self._filled_with = [-1, -1]

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 
 from adazeta.kernels.layout import AttentionRule, Heads
 from adazeta.ops.backend import kernel_for
+from adazeta.ops.flash_attention import flash_attention, flash_attention_backward, serves
 
 _QUERIES_AT_ONCE = 128  # in the reference, so that a long row's scores are never all there
 
@@ -22,7 +23,9 @@ def _checked(heads: Heads) -> Heads:
     wanted = lanes, k.shape[1], max(k.shape[2], tokens), dim
     if k.shape != v.shape or k.shape != wanted or query_heads % k.shape[1]:
         raise ValueError(f"Queries {q.shape} do not match keys {k.shape} and values {v.shape}.")
-    q, k, v = (t.float() if t.stride(-1) == 1 else t.float().contiguous() for t in heads)
+    if q.is_cpu or (k.dtype, v.dtype) != (torch.float16, torch.float16):  # a GPU's KV cache stays
+        k, v = k.float(), v.float()
+    q, k, v = (t if t.stride(-1) == 1 else t.contiguous() for t in (q.float(), k, v))
     return q, k, v
 
 
@@ -40,7 +43,9 @@ def attention(
     q, k, v = _checked(heads)
     lanes, query_heads, tokens, dim = q.shape
     out = q.new_empty(lanes, tokens, query_heads, dim) if out is None else out
-    kernel_for("attention", backend, q.device)((q, k, v), rule, out, log_sums)
+    is_flash = rule.flash and serves(heads, rule)
+    kernel = flash_attention if is_flash else kernel_for("attention", backend, q.device)
+    kernel((q, k, v), rule, out, log_sums)
     return out
 
 
@@ -62,8 +67,11 @@ def attention_backward(
         raise ValueError("Attention goes backward on one lane, with a query for each key.")
     if any(t.dtype != torch.float32 or not t.is_contiguous() for t in (mixed, log_sums, grad)):
         raise ValueError("Attention's result and its gradient must be contiguous fp32.")
-    kernel = kernel_for("attention_backward", backend, q.device)
-    kernel((q, k, v), rule, mixed, log_sums, grad, out)
+    arguments = (q, k, v), rule, mixed, log_sums, grad, out
+    if rule.flash and serves(heads, rule):
+        flash_attention_backward(*arguments)
+    else:
+        kernel_for("attention_backward", backend, q.device)(*arguments)
     return out
 
 
@@ -76,7 +84,7 @@ class _Tile:
     seen: Tensor  # [queries, keys]
 
     def keys(self, heads: Tensor, group: int = 1) -> Tensor:
-        keys = torch.cat([heads[:, :, run] for run in self.runs], dim=2)
+        keys = torch.cat([heads[:, :, run] for run in self.runs], dim=2).float()
         return keys if group == 1 else keys.repeat_interleave(group, dim=1)
 
     def scores(self, q: Tensor, keys: Tensor, rule: AttentionRule) -> Tensor:

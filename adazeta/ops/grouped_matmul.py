@@ -34,7 +34,7 @@ def grouped_matmul(
     depth, columns = (outputs, inputs) if transposed else (inputs, outputs)
     for stack in stacks:
         check_codes(stack)
-        if stack.shape[0] % len(ends) or stack.shape[1] != inputs or stack.order is not None:
+        if stack.shape[0] % len(ends) or stack.shape[1] != inputs:
             raise ValueError(
                 f"{stack.shape} is no stack of {len(ends)} matrices of width {inputs}."
             )

@@ -31,6 +31,8 @@ class Matmul:
 
     owns_weights = False  # if so, it holds them in a form of its own, and the originals can go
 
+    _is_split = True  # whether each layer's columns have a matmul of their own
+
     def __init__(self, weights: Sequence[Tensor]) -> None:
         self.weights = [weight.detach() for weight in weights]
         self.sizes = [len(weight) for weight in weights]
@@ -53,8 +55,13 @@ class Matmul:
             self.multiply(part, self.weights[i].t(), out, accumulate=i > 0)
         return out
 
+    def join(self) -> Sequence[Tensor]:
+        """Copy the weights into one matrix. Returns its parts, which are to replace them."""
+        self.weights, self._is_split = [torch.cat(self.weights)], False
+        return self.weights[0].split_with_sizes(self.sizes)
+
     def _parts(self, y: Tensor) -> Sequence[Tensor]:
-        return y.split_with_sizes(self.sizes, 1) if len(self.sizes) > 1 else [y]
+        return y.split_with_sizes(self.sizes, 1) if self._is_split and len(self.sizes) > 1 else [y]
 
     def multiply(self, x: Tensor, weight: Tensor, out: Tensor, accumulate: bool = False) -> None:
         """Write or add x @ weight.T."""
@@ -195,6 +202,18 @@ def fastest(dtype: torch.dtype, device: torch.device, backend: str, in_place: bo
     return max(
         rates, key=lambda name: rates[name] * (handicap if MATMULS[name].owns_weights else 1)
     )
+
+
+@functools.cache
+def has_fp32_results(dtype: torch.dtype, device: torch.device) -> bool:
+    """Whether a GPU's 16-bit matmul can give its sums unrounded, by `out_dtype`."""
+    if device.type != "cuda":
+        return False
+    ones = torch.ones(16, 2049, dtype=dtype, device=device)  # neither 16-bit type has 2049
+    try:
+        return bool((torch.mm(ones, ones.T, out_dtype=torch.float32) == 2049).all())
+    except RuntimeError:  # some builds for AMD
+        return False
 
 
 def exact(device: torch.device, backend: str) -> str:

@@ -111,7 +111,7 @@ def _attention_arguments(
         out=out.data_ptr(),
         log_sums=_address(log_sums),
         segments=segments.table.data_ptr(),
-        n_segments=len(segments.rows),
+        n_segments=len(segments.table),
         shared_prefix=segments.shared_prefix,
         lanes=lanes,
         tokens=tokens,
@@ -219,7 +219,7 @@ class CpuKernels:
         rest = _address(weight), _ROW_OPS[op], accumulate, eps, torch.get_num_threads()
         self._library.az_rowwise_backward(byref(structs.AzRowwiseBackward(*rows, *rest)))
 
-    def lora(self, x: Rows, loras: Sequence[LowRank], y: Rows) -> None:
+    def lora(self, x: Rows, loras: Sequence[LowRank], y: Rows, rough: bool) -> None:
         call = _lora_arguments(x, loras, y, [(None, None)] * len(loras), None)
         self._library.az_lora(byref(call))
 
@@ -230,6 +230,7 @@ class CpuKernels:
         grad: Rows,
         grads: Sequence[tuple[Tensor, Tensor]],
         out: Rows | None,
+        rough: bool,
     ) -> None:
         self._library.az_lora_backward(byref(_lora_arguments(x, loras, grad, grads, out)))
 

@@ -12,11 +12,14 @@ from torch import Tensor
 
 from adazeta.kernels.layout import Codes
 from adazeta.ops import matmul
+from adazeta.ops.backend import resolve
 from adazeta.ops.dequantize import dequantize
+from adazeta.ops.grouped_matmul import grouped_matmul
 from adazeta.ops.integer_matmul import OUTLIER, integer_bits, integer_matmul
 from adazeta.ops.matmul import Matmul, slabs
 
 _OUTLYING_COLUMNS = 32
+_FEW_ROWS = 16  # a GPU multiplies so many in less time than it takes to write the weights out
 _LIBRARY_SLAB = 1 << 22  # weights
 
 
@@ -105,7 +108,21 @@ class DequantizingMatmul(Matmul):
         self.outputs, self.dtype = sum(self.sizes), kind.operand_dtype(dtype)
         self._inner = kind([torch.empty(0, 0, dtype=self.dtype)])
 
+    def _can_unpack(self, device: torch.device) -> bool:
+        has_kernel = resolve("grouped_matmul", self.backend, device)[0] == "triton"
+        return has_kernel and all(each.codes for each in self.packed)
+
+    def unpacking(self, x: Tensor, out: Tensor) -> Tensor:
+        """Unpack the weights inside the matmul. All of them must have `codes`."""
+        rows, ends = x.float(), x.new_full((1,), len(x), dtype=torch.int32)
+        if (columns := self.packed[0].columns) is not None:
+            rows = torch.empty_like(rows).index_copy_(1, columns, rows)
+        stacks, rough = [each.codes for each in self.packed if each.codes], x.itemsize < 4
+        return out.copy_(grouped_matmul(rows, stacks, ends, rough=rough, backend=self.backend))
+
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
+        if x.is_cuda and len(x) <= _FEW_ROWS and self._can_unpack(x.device):
+            return self.unpacking(x, out)
         for weight, part in zip(self.packed, self._parts(out), strict=True):
             for span in slabs(weight.shape, x.device):
                 self._inner.multiply(x, weight.slab(span, self.dtype, self.backend), part[:, span])

@@ -20,13 +20,15 @@ def rowwise(
 ) -> Rows:
     """Write op(x) into `out`, in its form. For a gate, a row of x is the gate, then the value.
 
-    "add" adds x to an `out` of plain fp32.
+    "add" adds x to an `out` of plain fp32. Given a `weight` of that form, it writes weight + x.
     """
     count, width = out.data.shape
     check_rows(x, count, 2 * width if op.endswith("glu") else width)
     check_rows(out, count, width)
     if op == "add":
-        _require_plain_fp32(out)
+        for rows in out, out if weight is None else Rows(weight):
+            check_rows(rows, count, width)
+            _require_plain_fp32(rows)
     if count:
         kernel_for("rowwise", backend, out.data.device)(op, x, out, weight, eps)
     return out
@@ -107,7 +109,9 @@ def _applied(op: RowOp, values: Tensor, weight: Tensor | None, eps: float) -> Te
 
 def rowwise_reference(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) -> None:
     values = _applied(op, read_rows(x), weight, eps)
-    write_rows(out.data + values if op == "add" else values, out)
+    if op == "add":
+        values = values + (out.data if weight is None else weight)
+    write_rows(values, out)
 
 
 def rms_norm_slopes(x: Tensor, grad: Tensor, weight: Tensor, eps: float) -> Tensor:

@@ -29,7 +29,9 @@ TOLERANCE = {torch.float32: 2e-5, torch.bfloat16: 8e-3, torch.float16: 1e-3}
 
 
 def relative_error(actual: Tensor, expected: Tensor) -> float:
-    actual, expected = actual.cpu().double(), expected.cpu().double()
+    if not (actual.is_cuda and expected.is_cuda):  # Apple's GPU has no fp64
+        actual, expected = actual.cpu(), expected.cpu()
+    actual, expected = actual.double(), expected.double()
     return float((actual - expected).norm() / expected.norm().clamp_min(1e-30))
 
 
@@ -82,9 +84,10 @@ class _Problems:
             x = self.paired(6, 120 if op.endswith("glu") else 60)
             self.kernel(op, x, out, self.random(60) if op == "rms_norm" else None, 1e-5)
             yield from (out.data, out.data if scale is None else scale)
-        out = Rows(self.random(6, 60))
-        self.kernel("add", self.paired(6, 60), out, None, 0.0)
-        yield out.data
+        for base in None, self.random(6, 60):
+            out = Rows(self.random(6, 60))
+            self.kernel("add", self.paired(6, 60), out, base, 0.0)
+            yield out.data
 
     def rotary(self) -> Iterator[Tensor]:
         out, norms = self.blank(2, 8, 5, 24), (self.random(24), self.random(24))
@@ -138,14 +141,14 @@ class _Problems:
     def lora(self) -> Iterator[Tensor]:
         for dtype in KERNEL_DTYPES:
             y = self.scaled(19, 70, dtype)
-            self.kernel(self.scaled(19, 67, dtype), self._loras(), y)
+            self.kernel(self.scaled(19, 67, dtype), self._loras(), y, False)
             yield y.data
 
     def lora_backward(self) -> Iterator[Tensor]:
         for dtype in KERNEL_DTYPES:
             loras, x, out = self._loras(), self.scaled(19, 67, dtype), self.scaled(19, 67, dtype)
             grads = [(each.down.clone(), each.up.clone()) for each in loras]
-            self.kernel(x, loras, self.scaled(19, 70, dtype), grads, out)
+            self.kernel(x, loras, self.scaled(19, 70, dtype), grads, out, False)
             yield from (out.data, *(grad for pair in grads for grad in pair))
 
     def dequantize(self) -> Iterator[Tensor]:

@@ -7,6 +7,7 @@ Triton compiles a kernel anew for other types, widths and options, so small prob
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -38,6 +39,8 @@ _OUTPUTS = {
     "delta_rule_backward": (4, 5),
     "grouped_matmul": (3,),
 }
+# How these round depends on their values, which differ from block to block.
+_SENSITIVE = "attention", "delta_rule"
 _REAL_VALUES = 10  # times the tolerance: a model's activations have outliers, and rows are long
 
 
@@ -124,7 +127,7 @@ def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any
             raise
         return first_line(error)
     is_rough = any(isinstance(each, AttentionRule) and each.rough for each in arguments)
-    is_rough |= op == "grouped_matmul" and arguments[-1]
+    is_rough |= op in ("grouped_matmul", "lora", "lora_backward") and arguments[-1]
     outputs = (_values([side[at] for at in _OUTPUTS[op]]) for side in (ours, theirs))
     for (found, dtype), (expected, _) in zip(*outputs, strict=True):
         difference = relative_error(found, expected)
@@ -132,6 +135,19 @@ def _problem(op: str, kernel: Kernel, reference: Kernel, arguments: Sequence[Any
         if expected.isfinite().all() and not difference <= allowed:
             return f"it differs from the reference by {difference:.1e}"
     return None
+
+
+_checks_every_block = threading.Event()  # autograd has threads of its own
+
+
+@contextlib.contextmanager
+def checking_every_block() -> Iterator[None]:
+    """Within this context, the sensitive ops are checked on each call."""
+    _checks_every_block.set()
+    try:
+        yield
+    finally:
+        _checks_every_block.clear()
 
 
 def checking_variants(
@@ -143,7 +159,9 @@ def checking_variants(
     chosen: dict[object, Kernel] = {}
 
     def checked(*arguments: Any) -> None:
-        if (variant := tuple(map(_variant, arguments))) not in chosen:
+        variant = tuple(map(_variant, arguments))
+        again = _checks_every_block.is_set() and op.startswith(_SENSITIVE)
+        if variant not in chosen or (again and chosen[variant] is kernel):
             if problem := _problem(op, kernel, reference, arguments):
                 warn(f"Not using the {op} kernel on this model's shapes: {problem}.")
             chosen[variant] = reference if problem else kernel

@@ -12,6 +12,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from types import SimpleNamespace
 
 import torch
@@ -99,9 +100,12 @@ def launches():
         Codes("IQ3_XXS", (1, 8192), data, table=data.view(torch.int8)),
     ]:
         yield f"dequantize {codes.format}", dequantize, (codes, 0, torch.empty(1, 8192, dtype=BF16))
-    ends, x = torch.empty(256, dtype=torch.int32), torch.empty(8, 2048)
+    ends = torch.empty(256, dtype=torch.int32)
     for kind, transposed in ("Q4_K", False), ("MXFP4", True):
-        stacks = [Codes(kind, (256 * 2048, 2048), data)]
+        stacks, x = (
+            [Codes(kind, (256 * 2048, 2048), data)],
+            torch.empty(8 + 8192 * transposed, 2048),
+        )
         yield f"grouped_matmul {kind}", grouped_matmul, (x, stacks, ends, x, transposed, transposed)
     runs, x = Runs.of([(0, 32, -1, 0)], torch.device("cpu")), torch.empty(1, 32, 8192)
     for kernel in convolution, convolution_backward:
@@ -118,6 +122,8 @@ def launches():
         name = f"dim {dim}{' rough' * rough}"
         yield f"attention {name}", attention, (heads, rule, q, q)
         yield f"attention_backward {name}", attention_backward, (heads, rule, q, q, q, heads)
+    heads, rule = (q[..., :128], *[k[..., :128].half()] * 2), replace(rule, softcap=0)
+    yield "attention on a KV cache, rough", attention, (heads, rule, q, None)
     wide, narrow, grads = rows(4, 10240, F32), scaled(4, 10240), out[:1].split([64, 8, 8], 1)
     yield (
         "rotary_backward",
@@ -137,8 +143,10 @@ def launches():
     shapes = (8192, 0), (1024, 8192), (1024, 9216)
     loras = [LowRank(torch.empty(16, 8192), torch.empty(n, 16), 1.0, at) for n, at in shapes]
     x, grads = scaled(4, 8192), [(each.down, each.up) for each in loras]
-    yield "lora", lora, (x, loras, narrow)
-    yield "lora_backward", lora_backward, (x, loras, narrow, grads, x)
+    yield "lora", lora, (x, loras, narrow, False)
+    x, y = rows(4, 8192, BF16), rows(4, 10240, BF16)
+    yield "lora in TF32", lora, (x, loras, y, True)
+    yield "lora_backward in TF32", lora_backward, (x, loras, y, grads, x, True)
 
 
 def ptxas_path(target):

@@ -8,7 +8,9 @@ from adazeta.engine.plain import PlainEngine
 from adazeta.errors import InputError
 from adazeta.ops import backend as backends
 from adazeta.ops import native
-from adazeta.ops.selfcheck import disagreement
+from adazeta.ops.selfcheck import disagreement, relative_error
+from tests.engine.test_cuda_paths import chats, gradients
+from tests.engine.test_gradients import with_loras
 from tests.support import random_examples, tiny_model
 
 CPU = torch.device("cpu")
@@ -68,6 +70,25 @@ def test_unknown_names_are_refused(monkeypatch):
     monkeypatch.setenv("ADAZETA_CPU", "sse9")
     with pytest.raises(InputError, match="this host runs portable"):
         FusedTTAdapter(12)(torch.ones(12))
+
+
+def test_attention_is_checked_in_every_block_of_the_first_step(monkeypatch, caplog):
+    right, calls = native.CpuKernels.attention_backward, []
+
+    def wrong_on_large_keys(self, heads, *rest):
+        calls.append(is_large := bool(heads[1].abs().max() > 20))
+        right(self, heads, *rest)
+        rest[-1][2].mul_(2 if is_large else 1)
+
+    model, batch = with_loras(tiny_model().requires_grad_(False)), chats(9, 4)
+    model.model.layers[0].self_attn.k_proj.weight *= 30
+    expected = gradients(model, [batch])
+    monkeypatch.setattr(backends, "_needs_check", lambda device: True)
+    monkeypatch.setattr(native.CpuKernels, "attention_backward", wrong_on_large_keys)
+    backends.resolve.cache_clear()
+    assert relative_error(*gradients(model, [batch]), *expected) < 1e-4
+    assert calls[-2:] == [False, True]
+    assert "Not using the attention_backward kernel" in caplog.text
 
 
 def test_a_kernel_is_checked_on_the_shapes_that_a_run_gives_it(monkeypatch, caplog):

@@ -1,7 +1,11 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
 from adazeta.ops.grouped_matmul import grouped_matmul
+from adazeta.ops.matmul import Matmul
+from adazeta.ops.quantized_matmul import CodedWeight, DequantizingMatmul
 from adazeta.ops.selfcheck import relative_error
 from tests.ops.test_dequantize import quantized
 from tests.ops.test_integer_matmul import each_way, kernels
@@ -37,3 +41,14 @@ def test_in_integers_it_does_not_depend_on_the_threads(transposed, request):
     assert relative_error(found[0], expected) < 0.02
     assert found[0].equal(found[1])
     assert found[0].equal(found[2])
+
+
+def test_few_rows_by_weights_that_are_stored_in_another_order(backend, device):
+    (codes, weight), order, columns = (
+        quantized("Q4_K", (9, 256), device),
+        *map(torch.randperm, (9, 256)),
+    )
+    stored = CodedWeight(replace(codes, order=order.to(device)), columns.to(device))
+    matmul, x = DequantizingMatmul([stored], Matmul, torch.float32, backend), torch.randn(3, 256)
+    found = matmul.unpacking(x.to(device), torch.empty(3, 9, device=device))
+    assert relative_error(found, x @ weight.float()[order][:, columns].T) < 1e-5

@@ -10,7 +10,9 @@ from adazeta.ops.variants import checking_variants
 def call(kernel, trusted):
     warnings, out = [], Rows(torch.ones(3, 8))
     new = [LowRank(torch.randn(2, 8), torch.zeros(8, 2), 1.0)]
-    checking_variants("lora", kernel, trusted, warnings.append)(Rows(torch.randn(3, 8)), new, out)
+    checking_variants("lora", kernel, trusted, warnings.append)(
+        Rows(torch.randn(3, 8)), new, out, False
+    )
     assert torch.equal(out.data, torch.ones(3, 8))
     return warnings
 
