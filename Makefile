@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Nothing is compiled at install, so with this set each test process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: llama-cpp test lint demo bench gpu results
+.PHONY: llama-cpp test lint demo bench gpu results wheels test-windows
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -31,6 +31,16 @@ llama-cpp: build/llama.cpp $(VENV)/.installed
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+
+$(VENV)/.wheels: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet build ninja uv ziglang
+	touch $@
+
+test-windows: llama-cpp $(VENV)/.wheels
+	tools/wine.sh $(BIN)/python
+
+wheels: $(VENV)/.wheels
+	$(BIN)/python tools/wheels.py
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check

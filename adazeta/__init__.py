@@ -5,6 +5,7 @@ use, so that the command line starts without torch, and the layers without trans
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
     from adazeta.optim.zo import ZOOptimizer
     from adazeta.workflows.export import export_adapters
     from adazeta.workflows.finetune import finetune
+
+# adazeta/kernels is a link to ../kernels. A clone on Windows has a text file in its place.
+if not os.path.isdir(os.path.join(__path__[0], "kernels")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 __version__ = "0.4.0"
 __all__ = [

@@ -150,7 +150,7 @@ class ModelSettings(_Settings):
 
     @property
     def allows_integers(self) -> bool:
-        """Whether quantized weights may be multiplied in integers. A type that is named is kept."""
+        """Whether weights may be multiplied in integers. A type that is named is kept."""
         return self.dtype == "auto"
 
 

@@ -22,6 +22,8 @@ from adazeta.settings import TrainSettings
 from adazeta.workflows.preparation import prepare
 from benchmarks.results.record import Outcome
 
+_LONG_ROW = 80  # tokens, which keep a processor's matmul busy
+
 
 class PeftLoRA:
     def __init__(self, model, lr: float, checkpointing: bool = False) -> None:
@@ -35,15 +37,19 @@ class PeftLoRA:
         self.optimizer = torch.optim.AdamW(self.trained, lr, weight_decay=0.0)
 
     @torch.enable_grad()
-    def step(self, examples: Sequence[Example]) -> None:
-        by_length = sorted(examples, key=lambda example: example.tokens)
-        for at in range(0, len(examples), 8):  # this pads less than one large batch
-            part = by_length[at : at + 8]
-            scores = self.engine.scores_in_one_pass(part)
-            (row_losses(scores, part).sum() / len(examples)).backward()
+    def step(self, examples: Sequence[Example]) -> float:
+        """A long row goes alone, with no padding. Short ones go eight of a length at a time."""
+        by_length, total = sorted(examples, key=lambda example: example.tokens), 0.0
+        size = 1 if by_length[0].tokens > _LONG_ROW else 8
+        for at in range(0, len(examples), size):
+            part = by_length[at : at + size]
+            loss = row_losses(self.engine.scores_in_one_pass(part), part).sum() / len(examples)
+            loss.backward()
+            total += float(loss.detach())
         torch.nn.utils.clip_grad_norm_(self.trained, 1.0)
         self.optimizer.step()
         self.optimizer.zero_grad()
+        return total
 
 
 def train(settings: TrainSettings, checkpointing: bool) -> Outcome:

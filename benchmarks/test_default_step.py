@@ -64,7 +64,7 @@ def test_share_of_frozen_matmuls(
     default = workloads.learner(stack, loaded, task, lr=LR)
     tolerance = 1e-4 if dtype == "fp32" else 0.1  # stock bf16 rounds its logits to 0.06
     assert awaited(default.step(rows[:1], 1, 1.0)).loss == pytest.approx(expected, abs=tolerance)
-    step = functools.partial(default.step, rows, 1.0)
+    step = functools.partial(default.step, rows, 1, 1.0)
     replays, _ = workloads.frozen_matmuls(step, DTYPES[dtype], device, monkeypatch)
     times = race(step, replays, rounds, warm=True)
     best = min(replays, key=times.median)
@@ -77,7 +77,7 @@ def test_share_of_frozen_matmuls(
 @pytest.mark.parametrize("size", ["135M", slow("360M"), slow("1.7B")])
 def test_lora_against_peft(size, quantize, stack, race, figure):
     """On the same layers. peft has the host's faster type."""
-    name = f"HuggingFaceTB/SmolLM2-{size}-Instruct"
+    name = assets.timed_model() if size == "135M" else f"HuggingFaceTB/SmolLM2-{size}-Instruct"
     rows = workloads.rows("sst2", workloads.data_file("sst2"))
     loaded = load_model(CommonSettings(model=name, quantize=quantize))
     ours = workloads.learner(stack, loaded, "sst2", method="lora", lr=LR)

@@ -3,10 +3,14 @@
 #pragma once
 #include <cstdint>
 
-#define AZ_ABI 8
+#define AZ_ABI 9
 #define AZ_MOST_LORAS 3
 #define AZ_MOST_MATRICES 3
+#if defined(_WIN32)
+#define AZ_EXPORT extern "C" __declspec(dllexport)
+#else
 #define AZ_EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
 enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4 };
@@ -173,7 +177,7 @@ struct AzDequantize {
 struct AzIntegerMatmul {
   const void* x;  // [rows, inputs], or if `transposed` [rows, all the outputs]
   void* out;      // the other of those two shapes
-  int64_t rows, dtype, transposed, bits, count, threads;
+  int64_t rows, dtype, transposed, decoding, bits, count, threads;
   AzWeights weights[AZ_MOST_MATRICES];
 };
 

@@ -4,7 +4,6 @@
 // read where they lie, and the query heads of a group share each read. Only what belongs to the
 // queries is transposed. Scores are in base 2.
 #include <cmath>
-#include <numeric>
 
 #include "parallel.h"
 
@@ -291,15 +290,17 @@ AZ_EXPORT void az_attention(const AzAttention* args) {
 // its own, and those are added in order. The result does not depend on which thread ran when.
 AZ_EXPORT void az_attention_backward(const AzAttentionBackward* args) {
   const AzAttention& a = args->forward;
-  const int64_t together = std::gcd(a.threads, a.kv_heads), shares = a.threads / together;
+  const int64_t wanted = 4 * a.threads - 3;  // items at a time
+  const int64_t together = std::min(wanted, a.kv_heads), shares = wanted / together;
   const int64_t chunks = ceil_div(a.dim, kQueries), size = a.tokens * chunks;
-  struct Chunk { Pair values; };  // with no padding: Sums indexes them as Pairs
-  std::vector<Chunk> memory(2 * a.threads * size);
+  struct Chunk { Pair values; Chunk() {} };  // with no padding: Sums indexes them as Pairs
+  std::vector<Chunk> memory(2 * together * shares * size);
   const auto sums = [&](int64_t item, int which) {
     return Sums{&memory[(2 * item + which) * size].values, chunks};
   };
   for (int64_t first = 0; first < a.kv_heads; first += together) {
-    parallel_items(a.threads, a.threads, [&](int64_t item) {
+    const int64_t heads = std::min(together, a.kv_heads - first);
+    parallel_items(heads * shares, a.threads, [&](int64_t item) {
       const int64_t kv_head = first + item / shares;
       std::memset(sums(item, 0).data, 0, 2 * size * sizeof(Pair));
       int64_t tiles = 0;
@@ -308,7 +309,7 @@ AZ_EXPORT void az_attention_backward(const AzAttentionBackward* args) {
           if (tiles++ % shares == item % shares)
             attend_backward(*args, Tile(a, segment, kv_head, base), kv_head, sums(item, 0), sums(item, 1));
     });
-    parallel_items(2 * together, a.threads, [&](int64_t item) {
+    parallel_items(2 * heads, a.threads, [&](int64_t item) {
       const int64_t head = item / 2, which = item % 2;
       for (int64_t token = 0; token < a.tokens; ++token) {
         float* to = (which ? args->v_grad : args->k_grad).at(0, first + head, token);

@@ -50,16 +50,22 @@ inline bool runs_whole_dot() {
 #define AZ_HAS_WHOLE_DOT
 #if defined(__linux__)
 #include <sys/auxv.h>
+#elif defined(__APPLE__)
+#include <sys/sysctl.h>
+#elif defined(_WIN32)
+extern "C" __declspec(dllimport) int IsProcessorFeaturePresent(unsigned long);
+#endif
+
+#if defined(__clang__)
+#define AZ_WITH(extension) ".arch_extension " extension "\n "
+#else
+#define AZ_WITH(extension) ".arch armv8.2-a+dotprod+i8mm\n "
 #endif
 
 struct WholeDot {
   static constexpr int kLevels = 127, kOffset = 0;
   static AZ_INLINE vi add(vi sums, vi weights, vi x) {
-#if defined(__ARM_FEATURE_DOTPROD)
-    asm("sdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(weights), "w"(x));
-#else
-    asm(".arch armv8.2-a+dotprod\n sdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(weights), "w"(x));
-#endif
+    asm(AZ_WITH("dotprod") "sdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(weights), "w"(x));
     return sums;
   }
 };
@@ -69,6 +75,30 @@ inline bool runs_whole_dot() {
   return true;
 #elif defined(__linux__)
   return getauxval(AT_HWCAP) >> 20 & 1;
+#elif defined(_WIN32)
+  return IsProcessorFeaturePresent(43);  // PF_ARM_V82_DP_INSTRUCTIONS_AVAILABLE
+#else
+  return false;
+#endif
+}
+
+// Two rows by two columns, of eight terms each. The lanes are those four sums, row by row.
+struct MatrixDot : WholeDot {
+  static AZ_INLINE vi add_square(vi sums, vi rows, vi columns) {
+    asm(AZ_WITH("i8mm") "smmla %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(rows), "w"(columns));
+    return sums;
+  }
+};
+
+inline bool runs_matrix_dot() {
+#if defined(__linux__)
+  return getauxval(AT_HWCAP2) >> 13 & 1;
+#elif defined(__APPLE__)
+  int has = 0;
+  size_t size = sizeof has;
+  return sysctlbyname("hw.optional.arm.FEAT_I8MM", &has, &size, nullptr, 0) == 0 && has;
+#elif defined(_WIN32)
+  return IsProcessorFeaturePresent(66);  // PF_ARM_V82_I8MM_INSTRUCTIONS_AVAILABLE
 #else
   return false;
 #endif

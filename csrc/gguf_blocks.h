@@ -79,17 +79,19 @@ struct Q8_0 {
 template <bool kFiveBits>
 struct EightParts {
   static constexpr int64_t kWeights = 256, kBytes = 144 + 32 * kFiveBits;
-  static AZ_INLINE void read(const uint8_t* block, const int8_t*, float* out) {
+  // The scales and then the minimums, from number `first` on.
+  static AZ_INLINE vf factors(const uint8_t* block, int first) {
     const auto word = [&](int i) { return unaligned<uint32_t>(block + 4 + 4 * i); };
     const uint32_t six = 0x3f3f3f3f, four = 0x0f0f0f0f, top = 0x30303030;
     const uint32_t small[4] = {word(0) & six, (word(2) & four) | (word(0) >> 2 & top),
                                word(1) & six, (word(2) >> 4 & four) | (word(1) >> 2 & top)};
     const float unit = half_at(block), least = -half_at(block + 2);
-    float factors[16];  // the scales, then the minimums
-    AZ_UNROLL for (int i = 0; i < 16; i += kVec) {
-      const vf values = to_float(load_bytes(reinterpret_cast<const uint8_t*>(small) + i));
-      store(factors + i, values * select(iota() + i < 8, splat(unit), splat(least)));
-    }
+    const vf values = to_float(load_bytes(reinterpret_cast<const uint8_t*>(small) + first));
+    return values * select(iota() + first < 8, splat(unit), splat(least));
+  }
+  static AZ_INLINE void read(const uint8_t* block, const int8_t*, float* out) {
+    float factors[16];
+    AZ_UNROLL for (int i = 0; i < 16; i += kVec) store(factors + i, EightParts::factors(block, i));
     asm("" : "+m"(factors));  // a broadcast from memory is free, and one from a register is not
     AZ_UNROLL for (int i = 0; i < 32; i += kVec) {
       const vi fifth = kFiveBits ? load_bytes(block + 16 + i) << 4 : vi{};

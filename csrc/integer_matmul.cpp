@@ -7,6 +7,7 @@
 #include <cmath>
 
 #include "byte_dot.h"
+#include "decoding_matmul.h"
 #include "parallel.h"
 #include "quantized.h"
 
@@ -18,6 +19,7 @@ constexpr int64_t kPanel = kColumns * kVec;
 constexpr int64_t kNarrowStrip = 64;  // columns of x W^T. A strip of x W is as wide as a run.
 constexpr int64_t kChunk = 8 * kRows;
 constexpr int64_t kMostChunks = 22;  // that share a strip; more would take their sums out of L2
+constexpr int64_t kLead = 4;         // runs by which fetching stays ahead of reading
 constexpr int kOutlier = 16;         // times the group's mean size; so fewer than 16 are outliers
 constexpr int64_t kWideStride = kRun + 16;  // spreads a column of fp32 weights over L1's sets
 
@@ -32,7 +34,6 @@ AZ_INLINE vf to_bytes(const float* p, int64_t stride, vf factor, int offset) {
   return as_float(words);
 }
 
-AZ_INLINE vf magnitude(vf v) { return as_float(as_bits(v) & 0x7fffffff); }
 AZ_INLINE vf factor_for(vf most, float levels) { return select(most > 1e-30f, levels / most, vf{}); }
 
 // Of each lane.
@@ -113,19 +114,32 @@ struct Reader {
   float* wide;  // [kGroup, kWideStride]
   Upcoming upcoming;
 
-  // A run, filled up with zeros, into row `to` of `wide`. It notes the same run of the next group.
+  // Which matrix has a row, and its number there. Null if none has.
+  AZ_INLINE const AzWeights* find(int64_t& row) const {
+    for (const AzWeights* w = a.weights; w < a.weights + a.count; row -= w++->outputs)
+      if (row < w->outputs) return w;
+    return nullptr;
+  }
+
+  void note(int64_t row, int64_t first) {
+    if (const AzWeights* w = find(row); w && first < w->inputs) upcoming.add(*w, row, first);
+  }
+
+  // Notes the runs of the group from term `k` on, for `count` columns of the result.
+  void note_group(int64_t column, int64_t count, int64_t k) {
+    upcoming.clear();
+    for (int64_t i = 0; i < (a.transposed ? kGroup : count); ++i)
+      a.transposed ? note(k + i, column) : note(column + i, k);
+  }
+
+  // A run, filled up with zeros, into row `to` of `wide`.
   AZ_INLINE const float* read(int64_t row, int64_t first, int64_t to) {
-    const AzWeights *w = a.weights, *end = w + a.count;
-    while (w < end && row >= w->outputs) row -= w++->outputs;
-    const int64_t count = w < end ? std::min(kRun, w->inputs - first) : 0;
+    upcoming.fetch(1);  // what the arithmetic has left
+    const AzWeights* w = find(row);
+    const int64_t count = w ? std::min(kRun, w->inputs - first) : 0;
     float* out = wide + to * kWideStride;
     if (count) read_run(*w, row, first, count, out);
     if (count < kRun) std::fill(out + count, out + kRun, 0.0f);
-    if (a.transposed) row += kGroup;
-    else if (count && (first += kGroup) >= w->inputs) row += kNarrowStrip, first = 0;
-    while (w < end && row >= w->outputs) row -= w++->outputs;
-    if (w < end) upcoming.add(*w, row, first);
-    if (a.rows < kChunk / 2) upcoming.fetch(1);  // there is little arithmetic to hide it behind
     return out;
   }
 };
@@ -197,6 +211,53 @@ void tile(const Chunk& x, int64_t row, const Panel& w, int64_t words, Sums* out,
       out[row + i][c] += to_float(sums[i][c]) * (w.scale[c] * x.scale[row + i]);
 }
 
+#if defined(__aarch64__)
+template <int Half>
+struct Halves { static constexpr int at(int i) { return i / 2 * kVec + 2 * Half + i % 2; } };
+
+// The same sums, by squares. Fewer rows than a whole tile take `sdot`.
+template <>
+void tile<MatrixDot, kRows>(const Chunk& x, int64_t row, const Panel& w, int64_t words, Sums* out, const char*) {
+  typedef int64_t pairs __attribute__((vector_size(16)));
+  vi squares[kRows / 2][kColumns][2] = {};
+  for (int64_t word = 0; word < words; word += 2) {
+    const auto eight = [&](int i) { return unaligned<int64_t>(reinterpret_cast<const uint8_t*>(x.words[row + i] + word)); };
+    vi rows[kRows / 2];
+    AZ_UNROLL for (int i = 0; i < kRows / 2; ++i) rows[i] = (vi)pairs{eight(2 * i), eight(2 * i + 1)};
+    AZ_UNROLL for (int c = 0; c < kColumns; ++c) {
+      const vf first = w.words[word][c], second = w.words[word + 1][c];
+      const vi columns[] = {(vi)shuffle<Zip<0>>(first, second), (vi)shuffle<Zip<1>>(first, second)};
+      AZ_UNROLL for (int i = 0; i < kRows; ++i)
+        squares[i / 2][c][i % 2] = MatrixDot::add_square(squares[i / 2][c][i % 2], rows[i / 2], columns[i % 2]);
+    }
+  }
+  AZ_UNROLL for (int i = 0; i < kRows; ++i) {
+    AZ_UNROLL for (int c = 0; c < kColumns; ++c) {
+      const vf left = (vf)squares[i / 2][c][0], right = (vf)squares[i / 2][c][1];
+      const vf sums = i % 2 ? shuffle<Halves<1>>(left, right) : shuffle<Halves<0>>(left, right);
+      out[row + i][c] += to_float((vi)sums) * (w.scale[c] * x.scale[row + i]);
+    }
+  }
+}
+
+// Some processors take twice as long for `smmla` as for `sdot`. Their results are the same.
+bool squares_are_faster() {
+  if (!runs_matrix_dot()) return false;
+  static Chunk x;
+  static Panel w;
+  static Sums out[kRows];
+  double best[] = {1, 1};
+  for (int round = 0; round < 40; ++round) {
+    auto* volatile timed = round % 2 ? tile<MatrixDot, kRows> : tile<WholeDot, kRows>;
+    const auto start = std::chrono::steady_clock::now();
+    for (int i = 0; i < 32; ++i) timed(x, 0, w, kWords, out, reinterpret_cast<const char*>(&x));
+    const std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
+    best[round % 2] = std::min(best[round % 2], seconds.count());
+  }
+  return best[1] < best[0];
+}
+#endif
+
 template <class Dot, size_t... I>
 auto tile_for(int64_t rows, std::index_sequence<I...>) {
   static constexpr decltype(&tile<Dot, 1>) tiles[] = {tile<Dot, I + 1>...};
@@ -260,13 +321,17 @@ void multiply(const Problem& p, int64_t column, int64_t begin, int64_t end) {
   Reader reader{a, memory + for_panels + for_sums, {}};
   const int64_t pace = ceil_div(kPanel, ceil_div(rows, kRows));  // runs to fetch for each tile
   std::fill_n(memory + for_panels, for_sums, 0.0f);
+  reader.note_group(column, p.strip, 0);
+  reader.upcoming.fetch(kLead);
   for (int64_t k = 0; k < p.depth; k += kGroup) {
-    reader.upcoming.clear();
     if (a.transposed) round_columns<Dot>(reader, column, k, panels);
+    for (int64_t i = 0; !a.transposed && i < count; ++i) round_rows<Dot>(reader, column + i * kPanel, k, panels[i]);
+    const bool is_last = k + kGroup >= p.depth;  // then this thread may well take the next strip
+    reader.note_group(column + is_last * p.strip, p.strip, is_last ? 0 : k + kGroup);
+    reader.upcoming.fetch(kLead);
     for (int64_t i = 0; i < count; ++i) {
-      if (!a.transposed) round_rows<Dot>(reader, column + i * kPanel, k, panels[0]);
       for (int64_t chunk = begin; chunk < end; ++chunk)
-        add_product<Dot>(p.x[k / kGroup * p.chunks + chunk], p.rows_of(chunk), panels[a.transposed ? i : 0],
+        add_product<Dot>(p.x[k / kGroup * p.chunks + chunk], p.rows_of(chunk), panels[i],
                          std::min(kGroup, p.depth - k), sums + i * rows + (chunk - begin) * kChunk,
                          reader.upcoming, pace);
     }
@@ -314,11 +379,15 @@ AZ_EXPORT int64_t az_integer_bits() {
 }
 
 AZ_EXPORT void az_integer_matmul([[maybe_unused]] const AzIntegerMatmul* args) {
+#if defined(__aarch64__)
+  static const bool by_squares = squares_are_faster();
+  if (by_squares && !decoding::serves(*args)) return run<MatrixDot>(*args);
+#endif
 #if defined(AZ_HAS_WHOLE_DOT)
-  if (args->bits == 8) run<WholeDot>(*args);
+  if (args->bits == 8) decoding::serves(*args) ? decoding::run<WholeDot>(*args) : run<WholeDot>(*args);
 #endif
 #if defined(__AVX2__)
-  if (args->bits == 7) run<PairedDot>(*args);
+  if (args->bits == 7) decoding::serves(*args) ? decoding::run<PairedDot>(*args) : run<PairedDot>(*args);
 #endif
 }
 

@@ -13,6 +13,7 @@ constexpr int64_t kRanks = kManyRegisters ? 4 : 2;  // in registers at once, for
 constexpr int64_t kTokens = 4;
 constexpr int64_t kSummed = 16;  // tokens that go into a factor's gradient between two stores
 constexpr int64_t kPadding = 4;
+constexpr int64_t kPiece = 512;  // columns whose gradient one thread sums
 
 // Columns [first, first + width) of some rows.
 struct Columns {
@@ -68,16 +69,25 @@ void expand(const Columns& y, const Thin& thin, int64_t row) {
   }
   const int64_t width = y.width, rank = thin.rank;
   const float* factor = thin.factor;
-  for_vectors(width, AZ_BODY(c, n) {
-    vf acc[kTokens] = {};
-    for (int64_t r = 0; r < rank; ++r) {
-      const vf f = load(factor + r * width + c, n);
-      AZ_UNROLL for (int t = 0; t < kTokens; ++t) acc[t] += codes[t][r] * f;
+  // Two vectors at once, since four sums would leave the multipliers waiting for each other.
+  const auto add = [&](int64_t c, auto n, auto count) __attribute__((always_inline)) {
+    constexpr int vectors = decltype(count)::value;
+    vf acc[kTokens][vectors] = {};
+    for (int64_t r = 0; r < rank; r += kPadding) {
+      AZ_UNROLL for (int i = 0; i < kPadding * vectors; ++i) {
+        const vf f = load(factor + (r + i / vectors) * width + c + i % vectors * kVec, n);
+        AZ_UNROLL for (int t = 0; t < kTokens; ++t) acc[t][i % vectors] += codes[t][r + i / vectors] * f;
+      }
     }
     // All loads come before the stores, so a row that repeats is added to once.
-    AZ_UNROLL for (int t = 0; t < kTokens; ++t) acc[t] = load(to[t] + c, n) + acc[t] * inverse[t];
-    AZ_UNROLL for (int t = 0; t < kTokens; ++t) store(to[t] + c, acc[t], n);
-  });
+    AZ_UNROLL for (int v = 0; v < vectors; ++v) {
+      AZ_UNROLL for (int t = 0; t < kTokens; ++t) acc[t][v] = load(to[t] + c + v * kVec, n) + acc[t][v] * inverse[t];
+      AZ_UNROLL for (int t = 0; t < kTokens; ++t) store(to[t] + c + v * kVec, acc[t][v], n);
+    }
+  };
+  int64_t c = 0;
+  for (; c + 2 * kVec <= width; c += 2 * kVec) add(c, kVec, std::integral_constant<int, 2>{});
+  for (; c < width; c += kVec) add(c, width - c, std::integral_constant<int, 1>{});
 }
 
 // factor += codes^T x, in columns [begin, end), for kRun ranks from `rank` on.
@@ -111,19 +121,16 @@ void expand(const Columns& y, const Thin& thin, int64_t row) {
   with_type(y.rows.dtype, [&](auto type) { expand<decltype(type)>(y, thin, row); });
 }
 
-// Threads share out the columns, so each sum runs over the tokens in their order.
-void correlate(const Columns& x, const Thin& thin, int64_t threads) {
-  std::fill_n(thin.factor, thin.rank * x.width, 0.0f);
-  parallel_runs(ceil_div(x.width, 64), 1, threads, [&](int64_t first, int64_t last) {
-    const int64_t begin = first * 64, end = std::min(last * 64, x.width);
-    with_type(x.rows.dtype, [&](auto type) {
-      for (int64_t row = 0; row < x.rows.count; row += kSummed) {
-        int64_t rank = 0;
-        for (; rank + 2 * kPadding <= thin.rank; rank += 2 * kPadding)
-          correlate<decltype(type), 2 * kPadding>(x, thin, row, rank, begin, end);
-        if (rank < thin.rank) correlate<decltype(type), kPadding>(x, thin, row, rank, begin, end);
-      }
-    });
+// The same over all tokens, in their order. It replaces those columns of the factor.
+void correlate(const Columns& x, const Thin& thin, int64_t begin, int64_t end) {
+  for (int64_t r = 0; r < thin.rank; ++r) std::fill_n(thin.factor + r * x.width + begin, end - begin, 0.0f);
+  with_type(x.rows.dtype, [&](auto type) {
+    for (int64_t row = 0; row < x.rows.count; row += kSummed) {
+      int64_t rank = 0;
+      for (; rank + 2 * kPadding <= thin.rank; rank += 2 * kPadding)
+        correlate<decltype(type), 2 * kPadding>(x, thin, row, rank, begin, end);
+      if (rank < thin.rank) correlate<decltype(type), kPadding>(x, thin, row, rank, begin, end);
+    }
   });
 }
 
@@ -195,15 +202,27 @@ AZ_EXPORT void az_lora_backward(const AzLora* args) {
     if (a.x_grad.data) expand({a.x_grad, 0, a.x.width}, w.backward(w.down), row);
   });
   // The copies of the factors are no longer needed, and take their gradients.
-  correlate(x, w.backward(w.down), a.threads);
-  for (int64_t i = 0; i < a.n_loras; ++i) {
-    const AzLowRank& lora = a.loras[i];
-    correlate(own_columns(a, i), w.up[i], a.threads);
-    const float* down = w.down.factor + (w.up[i].codes - w.down.codes) * x.width;
-    for (int64_t at = 0; at < lora.rank * x.width; ++at) lora.down_grad[at] += down[at];
-    const float scale = lora.scale;
-    for (int64_t c = 0; c < lora.width; ++c)
-      for (int64_t r = 0; r < lora.rank; ++r)
-        lora.up_grad[c * lora.rank + r] += w.up[i].factor[r * lora.width + c] * scale;
+  struct Piece { int64_t lora, begin, end; };  // of an `up`, or with -1 of all the `down`s
+  std::vector<Piece> pieces;
+  for (int64_t i = -1; i < a.n_loras; ++i) {
+    const int64_t width = i < 0 ? x.width : a.loras[i].width;
+    for (int64_t c = 0; c < width; c += kPiece) pieces.push_back({i, c, std::min(c + kPiece, width)});
   }
+  parallel_items(pieces.size(), a.threads, [&](int64_t item) {
+    const auto [own, begin, end] = pieces[item];
+    if (own < 0) {
+      correlate(x, w.backward(w.down), begin, end);
+      for (int64_t i = 0; i < a.n_loras; ++i) {
+        const float* down = w.down.factor + (w.up[i].codes - w.down.codes) * x.width;
+        for (int64_t at = 0; at < a.loras[i].rank * x.width; at += x.width)
+          for (int64_t c = begin; c < end; ++c) a.loras[i].down_grad[at + c] += down[at + c];
+      }
+      return;
+    }
+    const AzLowRank lora = a.loras[own];
+    correlate(own_columns(a, own), w.up[own], begin, end);
+    for (int64_t r = 0; r < lora.rank; ++r)
+      for (int64_t c = begin; c < end; ++c)
+        lora.up_grad[c * lora.rank + r] += w.up[own].factor[r * lora.width + c] * float(lora.scale);
+  });
 }

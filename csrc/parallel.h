@@ -1,43 +1,23 @@
-// Threads and their scratch memory. With OpenMP the threads are torch's own.
+// Sharing out work, and each thread's scratch memory. No result depends on who takes which part.
 #pragma once
-#include <atomic>
 #include <vector>
 
 #include "simd.h"
-
-#if defined(_OPENMP)
-#include <omp.h>
-#else
 #include "thread_pool.h"
-#endif
 
-// Calls body(thread, threads) on each of at most so many threads.
+// Calls body(item) for each item.
 template <class Body>
-void on_threads(int64_t threads, Body body) {
-  if (threads <= 1) return body(0, 1);
-#if defined(_OPENMP)
-#pragma omp parallel num_threads(threads)
-  body(omp_get_thread_num(), omp_get_num_threads());
-#else
-  ThreadPool::run(threads, [&](int64_t thread) { body(thread, threads); });
-#endif
+void parallel_items(int64_t items, int64_t threads, Body body) {
+  if (items > 1 && threads > 1) return ThreadPool::run(items, threads, std::ref(body));
+  for (int64_t item = 0; item < items; ++item) body(item);
 }
 
-// Splits [0, items) into one run per thread, of at least `grain` items, for body(begin, end).
+// Cuts [0, items) into several runs for each thread, of at least `grain` items, for body(begin, end).
 template <class Body>
 void parallel_runs(int64_t items, int64_t grain, int64_t threads, Body body) {
   if (items <= 0) return;
-  on_threads(std::min(threads, items / std::max<int64_t>(grain, 1)),
-             [&](int64_t t, int64_t n) { body(items * t / n, items * (t + 1) / n); });
-}
-
-// Hands out items of unequal cost one at a time, to body(item).
-template <class Body>
-void parallel_items(int64_t items, int64_t threads, Body body) {
-  std::atomic<int64_t> next{0};
-  on_threads(items > 1 ? threads : 1, [&](int64_t, int64_t) {
-    for (int64_t item; (item = next++) < items;) body(item);
-  });
+  const int64_t runs = std::clamp<int64_t>(items / std::max<int64_t>(grain, 1), 1, threads > 1 ? 8 * threads : 1);
+  parallel_items(runs, threads, [&](int64_t run) { body(items * run / runs, items * (run + 1) / runs); });
 }
 
 // Waking a thread costs about as much as a pass over this many elements.

@@ -50,6 +50,7 @@ AZ_INLINE vf signed_to_float(vu x) { return __builtin_convertvector((vi)x, vf); 
 AZ_INLINE vf select(vi mask, vf a, vf b) { return mask ? a : b; }
 AZ_INLINE vf vmax(vf a, vf b) { return select(a > b, a, b); }  // b if either is NaN
 AZ_INLINE vf vmin(vf a, vf b) { return select(a < b, a, b); }  // b if either is NaN
+AZ_INLINE vf magnitude(vf v) { return as_float(as_bits(v) & 0x7fffffff); }
 
 // ---- Shuffles and reductions
 

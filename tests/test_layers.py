@@ -2,6 +2,9 @@
 
 import ast
 import graphlib
+import shutil
+import subprocess
+import sys
 import tomllib
 
 from tests.support import ROOT
@@ -48,3 +51,13 @@ def test_every_package_is_installed():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     packages = {module.rpartition(".")[0] for module in MODULES}
     assert packages <= set(project["tool"]["setuptools"]["packages"])
+
+
+def test_a_clone_with_no_symbolic_links_finds_its_kernels(tmp_path):
+    shutil.copytree(ROOT / "kernels", tmp_path / "kernels")
+    (package := tmp_path / "adazeta").mkdir()
+    shutil.copy(ROOT / "adazeta/__init__.py", package)
+    (package / "kernels").write_text("../kernels")
+    code = "import importlib.util as u; print(u.find_spec('adazeta.kernels.layout').origin)"
+    found = subprocess.check_output([sys.executable, "-S", "-c", code], cwd=tmp_path, text=True)
+    assert found.strip() == str(tmp_path / "kernels/layout.py")

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
+import re
 import sys
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -20,6 +22,7 @@ from adazeta.settings import (
     EvalSettings,
     ExportSettings,
     PredictSettings,
+    sources_in,
 )
 
 Options = dict[str, Any]  # the flags that were given
@@ -34,12 +37,38 @@ class _AboveProgressBars(logging.Handler):
 
 
 def show_messages() -> None:
+    if sys.platform == "win32":  # there a pipe or a file gets a code page, which lacks most letters
+        for stream in sys.stdin, sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper) and not stream.isatty():
+                stream.reconfigure(encoding="utf-8", errors=stream.errors)
     if not sys.stderr.isatty():
         os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
     logger = logging.getLogger("adazeta")
     if not logger.handlers:
         logger.addHandler(_AboveProgressBars())
         logger.setLevel(logging.ERROR if launched()[0] else logging.INFO)
+
+
+def shorten_spinning() -> None:
+    """Have OpenMP's idle threads sleep soon, as ours do. It reads this when torch is imported."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", "3000")  # GCC's, on Linux: about 100 microseconds
+        os.environ.setdefault("KMP_BLOCKTIME", "0")  # Intel's and LLVM's, which count milliseconds
+
+
+def check_paths(options: Options) -> None:
+    """Tell of a mistyped path at once. Importing torch and transformers takes seconds."""
+    from adazeta.data.readers.source import hub_name
+
+    for name in "train", "validation", "test", "data":
+        for source in sources_in(options.get(name)):
+            if source:
+                hub_name(source)
+    for name in "model", "adapter":
+        path, _, tag = str(given := options.get(name) or "").rpartition(":")
+        is_local = re.match(r"[./~]|[A-Za-z]:[/\\]|.*\\|[^:]*\.gguf$", given, re.IGNORECASE)
+        if is_local and not any(Path(each).expanduser().exists() for each in (given, path or tag)):
+            raise InputError(f"The {name} {given} does not exist.")
 
 
 def _prepare_torch() -> None:

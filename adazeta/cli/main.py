@@ -142,7 +142,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = vars(build_parser().parse_args(argv))
     command = options.pop("command")
     show_messages()
+    commands.shorten_spinning()
     try:
+        commands.check_paths(options)
         getattr(commands, f"run_{command}")(options)
     except InputError as error:
         return _fail(error, 2)

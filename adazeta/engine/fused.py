@@ -122,11 +122,11 @@ class FusedBlock:
 
     def saved_bytes(self, tokens: int, keeps_all: bool = False) -> int:
         """Return an upper bound on the memory that `forward_saving` takes."""
-        products = (self.qkv.matmul, self.gate_up.matmul)
+        products = self.qkv, self.gate_up
         floats = self.qkv.inputs * (4 if self.gemma else 2) + self.heads * (self.dim + 1)
-        each: int = 4 * floats + sum(matmul.outputs * matmul.dtype.itemsize for matmul in products)
+        each: int = 4 * floats + sum(p.matmul.outputs * p.dtype.itemsize for p in products)
         if keeps_all:
-            each += (2 * self.qkv.inputs + self.down.inputs) * self.qkv.matmul.dtype.itemsize
+            each += (2 * self.qkv.inputs + self.down.inputs) * self.qkv.dtype.itemsize
             each += 4 * self.qkv.matmul.outputs
         return each * planned_rows(tokens)
 
@@ -422,7 +422,7 @@ class FusedStack(Stack):
         return hidden
 
     def fix_rotations(self) -> None:
-        """Move this pass's angles to where a CUDA graph can find them."""
+        """Move this pass's angles to where a graph can find them."""
         for kind, angles in self._rotations.items():
             cos, sin = self.state.fixed(f"angles {kind}", torch.stack(angles))
             self._rotations[kind] = cos, sin

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import sys
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -34,8 +35,9 @@ from adazeta.models.loading import position_limit
 from adazeta.models.stop_tokens import stop_tokens
 from adazeta.models.structure import device_of
 
-# Tokens that a sequence gets room for at a time. Each round on a GPU has graphs of its own.
-_ROUND, _GPU_ROUND = 24, 128
+# Tokens that a sequence gets room for at a time. Graphs are captured anew for each round.
+_ROUND, _REPLAYED_ROUND = 24, 128
+_FEW_SEQUENCES = 4  # for so many, a CPU spends much of its time in Python
 _GPU_BURST = 16  # tokens that a GPU writes before the host waits to read them
 _MAX_SEQUENCES = {"cpu": 64}  # by device; a GPU takes any number
 
@@ -184,7 +186,8 @@ class Decoder:
     def __init__(self, engine: LaneEngine, limits: Limits) -> None:
         self.engine, self.limits, state = engine, limits, engine.state
         is_gpu = state.device.type != "cpu"
-        self._round_tokens, self._burst = (_GPU_ROUND, _GPU_BURST) if is_gpu else (_ROUND, 1)
+        self._round_tokens, self._burst = _ROUND, _GPU_BURST if is_gpu else 1
+        self._most_replayed = can_replay(engine.stack) * (sys.maxsize if is_gpu else _FEW_SEQUENCES)
         # A GPU's attention rounds a 16-bit model's keys and values to fp16 in any case.
         dtype = torch.float16 if is_gpu and state.narrow else torch.float32
         self.cache = KVCache(state.device, dtype)
@@ -201,6 +204,8 @@ class Decoder:
     def run(self, requests: Sequence[Request]) -> None:
         """Fill in their answers."""
         waiting, active, hidden = deque(requests), list[Request](), list[Tensor]()
+        if self._burst > 1 or len(requests) <= self._most_replayed:
+            self._round_tokens = _REPLAYED_ROUND
         self.engine.release()  # a step's buffers are larger than decoding needs
         with self.engine.swapped():
             while waiting or active:
@@ -304,8 +309,8 @@ class Decoder:
                 unread, going = [], [at for at, request in enumerate(batch) if request not in done]
                 if not going:
                     return [], []
-                # A batch of another size needs another graph, so finished ones stay for a while.
-                if len(going) <= (len(batch) // 2 if can_replay(engine.stack) else len(batch) - 1):
+                # On a GPU finished ones stay for a while: that costs less than another graph.
+                if len(going) <= (len(batch) // 2 if self._burst > 1 else len(batch) - 1):
                     tokens = tokens[upload(torch.tensor(going), tokens.device)]
                     batch = [batch[at] for at in going]
             hidden = self._extend(batch, tokens, len(unread))
@@ -325,7 +330,7 @@ class Decoder:
         batch = Packed(tokens, positions, segments, own, none, none, none, none, False)
         states = {at: request.state_slot for at, request in enumerate(active)}
         keys = Extending(self.cache, states, {}, engine.state.fixed("ends", slots + positions))
-        if not can_replay(engine.stack):
+        if len(active) > self._most_replayed:
             return engine.hidden(batch, keys, trim=False)[0]
         engine.state.begin(batch, engine.budget.tokens, keys, trim=False)
         hidden = engine.stack.enter(engine.inputs())

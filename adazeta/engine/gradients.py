@@ -20,6 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from adazeta.data.example import Example
+from adazeta.engine import graphs
 from adazeta.engine.batch import Packed, split_by_cost
 from adazeta.engine.engine import Engine
 from adazeta.engine.fused import FusedStack
@@ -94,13 +95,15 @@ class SweepGradients(Gradients):
         self._head = [tensor for tensor in self.trained if tensor not in own]
         encoder = engine.trunk.structure.encoder
         self._trains_encoder = encoder is not None and has_adapters(encoder)
-        self._replayed_tokens, self._is_new = 0, True
+        self._replayed_tokens, self._longest_pass, self._is_new = 0, 0, True
+        self._costs = Costs.of(engine.model.config)
         if (
-            can_replay(engine.stack)
+            graphs.is_cuda(engine.state.device)
+            and can_replay(engine.stack)
             and not self._head
             and all(isinstance(each, LoRA) for each in adapters)
         ):
-            self._replayed_tokens = _LAUNCH_BOUND // Costs.of(engine.model.config).weights
+            self._replayed_tokens = _LAUNCH_BOUND // self._costs.weights
         self.release()
 
     def release(self) -> None:
@@ -143,13 +146,25 @@ class SweepGradients(Gradients):
         """What a trained encoder has written, every block of the decoder reads."""
         return 0 if self._trains_encoder and stack is self.engine.stack else stack.lowest_adapted
 
+    def _unused_bytes(self) -> int:
+        """Find what the passes so far have left of their budget. Short rows leave most of it, and
+        keeping more there saves computing it again. A quantized model's user has none to spare.
+        """
+        state, tokens = self.engine.state, len(self.engine.state.batch.tokens)
+        if state.trims_heap or self.engine.level != "fused":
+            return 0
+        if tokens > self._longest_pass:
+            self._longest_pass = tokens * 5 // 4
+            state.release()  # what was lent may be needed now
+        return max(self._tile - self._longest_pass, 0) * 2 * self._costs.in_pass
+
     def _forward_sweep(self, stack: Stack, inputs: Inputs, name: str) -> tuple[Sweep, Tensor]:
         """Run a sweep's forward half. The last block's output is returned as a leaf for
         autograd.
         """
         hidden, lowest = stack.enter(inputs), self._lowest_of(stack)
         room = self.engine.budget.step_bytes // (2 if self._trains_encoder else 1)
-        sweep = Sweep(stack, lowest, room, name)
+        sweep = Sweep(stack, lowest, room, name, self._unused_bytes())
         return sweep, sweep.up(stack.run_blocks(hidden, 0, lowest)).detach().requires_grad_()
 
     def _add_pass(self, batch: Packed, loss: PassLoss, places: Sequence[int]) -> Tensor:

@@ -1,4 +1,5 @@
-"""CUDA graphs, for passes whose kernels take less time than launching them does.
+"""Graphs, for passes whose kernels take less time than launching them does: CUDA's, and on a CPU a
+list of calls.
 
 A graph repeats its launches with the same addresses and sizes. So a pass is known by its *shape*,
 and reads its inputs from fixed buffers. The first pass of a shape runs as usual, and is then
@@ -14,8 +15,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from adazeta.errors import first_line
+from adazeta.ops.native import deferring_to
 
 logger = logging.getLogger(__name__)
 
@@ -24,8 +28,35 @@ Launches = Callable[[], object]
 _MOST_SHAPES = 64  # each takes a few MB on the host and on the device
 
 
-def can_capture(device: torch.device) -> bool:
+def is_cuda(device: torch.device) -> bool:
+    """Whether launches are costly enough to shape a training step around them."""
     return device.type == "cuda"
+
+
+class HostGraph(TorchDispatchMode):
+    """Keeps each call of a native kernel or of torch, with its arguments."""
+
+    def __init__(self, work: Launches) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self._calls, self._tensors = list[Launches](), list[object]()
+        with self, deferring_to(self._calls):
+            work()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        call = functools.partial(func, *args, **(kwargs := kwargs or {}))
+        if func._schema.is_mutable:
+            self._calls.append(call)
+            return kwargs.get("out", args[0])
+        self._tensors.append(result := call())  # a kernel knows it by its address
+        if not isinstance(result, Tensor) and not func.is_view:
+            raise RuntimeError(f"{func} gives no tensor")
+        if not (func.is_view or "empty" in func.__name__):
+            self._calls.append(lambda: result.copy_(call()))
+        return result
+
+    def replay(self) -> None:
+        for call in self._calls:
+            call()
 
 
 @functools.cache
@@ -36,6 +67,8 @@ def _side_stream(device: torch.device) -> torch.cuda.Stream:
 
 def capture(work: Launches, device: torch.device, beside: Any) -> Any:
     """Record what `work` launches, and run none of it. It shares the memory of a graph `beside`."""
+    if device.type == "cpu":
+        return HostGraph(work)
     graph, pool = torch.cuda.CUDAGraph(), beside and beside.pool()
     usual = torch.cuda.stream(torch.cuda.current_stream(device))  # a failed capture leaves its own
     with usual, torch.cuda.graph(graph, pool, _side_stream(device), "thread_local"):
@@ -52,7 +85,7 @@ class Recording:
 
 class Graphs:
     def __init__(self, device: torch.device) -> None:
-        self.device, self.work = device, can_capture(device)
+        self.device, self.work = device, True
         self.by_shape: dict[Hashable, Recording] = {}
 
     def forget(self) -> None:
@@ -60,7 +93,7 @@ class Graphs:
         self.by_shape.clear()
 
     def give_up(self, reason: str) -> None:
-        logger.warning("Not using CUDA graphs: %s.", reason)
+        logger.warning("Not replaying passes as graphs: %s.", reason)
         self.work = False
         self.forget()
 

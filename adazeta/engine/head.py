@@ -15,7 +15,10 @@ from adazeta.engine.batch import Packed
 from adazeta.engine.engine import against_teacher
 from adazeta.engine.linear import planned_rows
 from adazeta.engine.state import PassState
+from adazeta.kernels.layout import Codes
 from adazeta.models.quantized import GGUFLinear, rows_at
+from adazeta.ops.dequantize import float_codes, gguf_codes
+from adazeta.ops.integer_matmul import integer_matmul
 from adazeta.ops.matmul import MATMULS, exact, has_fp32_results
 
 Link = Callable[[Tensor], Tensor]  # a norm, a linear layer, or a function of each number alone
@@ -25,6 +28,7 @@ Pooling = Literal["each", "first", "last", "mean"]
 # On a processor they stay in its cache. On a GPU, larger parts take fewer launches.
 _LOGITS_AT_ONCE = {"cpu": 1 << 18, "cuda": 1 << 25}
 _MIN_CHUNK = 512
+_LEAST_LOG = -40.0  # of a probability: a processor is many times slower on denormal numbers
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,13 @@ class _Embedding:
     def __len__(self) -> int:
         return len(self.layer.weight)
 
+    def codes(self, words: slice) -> Codes:
+        """Describe some rows for the integer matmul."""
+        weight = self.layer.weight[words]
+        if not self.is_quantized:
+            return float_codes(weight)
+        return gguf_codes(self.layer.kind, weight.detach(), self.layer.in_features)
+
     def read(self, words: slice | Tensor, narrow: bool = False) -> Tensor:
         """`narrow` ones have `dtype`. Others are as exact as they can be, in any type.
 
@@ -101,13 +112,13 @@ class Vocabulary:
         """Return the derivative of the soft cap, from the capped logits."""
         return 1 - (logits / self.softcap).square()
 
-    def _parts(self, rows: int) -> Iterator[slice]:
+    def _parts(self, rows: int, in_integers: bool = False) -> Iterator[slice]:
         """Cut the vocabulary into chunks. Their size is a power of two, so that few matmuls are
         planned.
         """
         at_once = _LOGITS_AT_ONCE.get(self.state.device.type, _LOGITS_AT_ONCE["cpu"])
         step = max(at_once >> (rows - 1).bit_length(), _MIN_CHUNK)
-        if self.words.is_quantized:  # their weights count too, as a slab's do
+        if self.words.is_quantized and not in_integers:  # their weights count too, as a slab's do
             step = min(step, max(4 * at_once >> (self.layer.in_features - 1).bit_length(), 64))
         return (slice(at, at + step) for at in range(0, len(self.words), step))
 
@@ -124,6 +135,15 @@ class Vocabulary:
 
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
+        if not (self.state.integers and self.words.is_quantized):
+            return self.exact_logits(rows)
+        self.state.fetch(self.layer)
+        every, out = slice(None), rows.new_empty(len(rows), len(self.words))
+        integer_matmul(rows.contiguous(), [self.words.codes(every)], out, False, decoding=True)
+        return self._finish(out, every)
+
+    def exact_logits(self, rows: Tensor) -> Tensor:
+        """The same, with no integers."""
         self.state.fetch(self.layer)
         out, rows = rows.new_empty(len(rows), len(self.words)), rows.contiguous()
         if not (self.words.is_quantized or self._is_rough):
@@ -160,17 +180,74 @@ class Vocabulary:
             return values
         rounded = self._is_rough and batch.normalized
         logits = self._finish(self._target_products(hidden, batch, rounded), batch.target)
-        if batch.normalized:
+        if batch.normalized and self.state.integers:
+            logits -= self._softmax_in_integers(hidden[0], batch, logits[0])[batch.target_read]
+        elif batch.normalized:
             tiles = self.state.tiles(hidden.shape[1])
             denominators = torch.cat([self._log_denominator(hidden[:, t]) for t in tiles], 1)
             logits -= denominators[:, batch.target_read]
         return logits
 
+    def _softmax_in_integers(
+        self, rows: Tensor, batch: Packed, logits: Tensor, expected: Tensor | None = None
+    ) -> Tensor:
+        """Return the log of each read's denominator, and add its gradient to `expected`.
+
+        The targets, whose exact `logits` are given, take no part in the integer products. So the
+        loss and the gradient of a learned answer fall to zero, and not to the rounding error.
+        """
+        size = len(self.words)
+        pairs, first = torch.unique(batch.target_read * size + batch.target, return_inverse=True)
+        reads, targets = pairs // size, pairs % size
+        logits = logits.new_empty(len(pairs)).scatter_(0, first, logits)
+        top = logits.new_empty(len(rows)).scatter_reduce_(
+            0, reads, logits, "amax", include_self=False
+        )
+        total = torch.zeros_like(top)
+        for tile in self.state.tiles(len(rows)):
+            own = (tile.start <= reads) & (reads < tile.stop)
+            sums = top[tile, None], total[tile, None], None if expected is None else expected[tile]
+            self._add_others(rows[tile].contiguous(), reads[own] - tile.start, targets[own], *sums)
+        odds = (logits - top[reads]).exp_()
+        add_rows(total, reads, odds)
+        if expected is not None:
+            odds *= self._cap_slope(logits) if self.softcap else 1.0
+            for tile in self.state.tiles(len(pairs)):
+                add_rows(expected, reads[tile], self.words.read(targets[tile]) * odds[tile, None])
+            expected /= total[:, None]
+        return total.log_().add_(top)
+
+    def _add_others(
+        self,
+        rows: Tensor,
+        reads: Tensor,
+        targets: Tensor,
+        top: Tensor,
+        total: Tensor,
+        expected: Tensor | None,
+    ) -> None:
+        """Add all words but the targets to a running softmax, whose sums are relative to `top`."""
+        for words in self._parts(len(rows), in_integers=True):
+            codes = self.words.codes(words)
+            logits = self.state.buffer("product", len(rows), codes.shape[0])
+            self._finish(integer_matmul(rows, [codes], logits, transposed=False), words)
+            cap_slope = self._cap_slope(logits) if self.softcap else None
+            own = (words.start <= targets) & (targets < words.stop)
+            logits[reads[own], targets[own] - words.start] = -torch.inf
+            higher = torch.maximum(top, logits.amax(-1, keepdim=True))
+            shrink = (top - higher).exp_()
+            odds = logits.sub_(top.copy_(higher)).clamp_min_(_LEAST_LOG).exp_()
+            total.mul_(shrink).add_(odds.sum(-1, keepdim=True))
+            if expected is not None:
+                odds = odds if cap_slope is None else odds.mul_(cap_slope)
+                weighted = self.state.buffer("operand", *rows.shape)
+                expected.mul_(shrink).add_(integer_matmul(odds, [codes], weighted, transposed=True))
+
     # For a gradient. Where the blocks multiply in 16 bits, so does this.
 
     @property
     def _is_narrow(self) -> bool:
-        return self.state.narrow and self.words.dtype.itemsize < 4
+        return self.state.narrow and self.words.dtype.itemsize < 4 and not self.state.integers
 
     def _narrow_products(self, rows: Tensor, weights: Tensor, shift: Tensor) -> Tensor:
         """16 bits would round a logit of 20 by 0.06. So each row's are found less its `shift`."""
@@ -195,8 +272,8 @@ class Vocabulary:
                 logits = self._finish(self._products(rows, weights), words)
             log_odds = logits.log_softmax(-1)  # within this chunk
             own = logits[:, :1] - log_odds[:, :1]
-            if log_odds.is_cpu:  # a processor is many times slower on denormal numbers
-                log_odds.clamp_min_(-40.0)
+            if log_odds.is_cpu:
+                log_odds.clamp_min_(_LEAST_LOG)
             odds = torch.exp(log_odds, out=torch.empty_like(log_odds, dtype=rows.dtype))
             if self.softcap:
                 odds *= self._cap_slope(logits)
@@ -205,7 +282,7 @@ class Vocabulary:
             else:
                 weighted = self.kind([weights]).transposed(odds, torch.empty_like(rows))
             log_sum = torch.logaddexp(log_sum, own)
-            expected.lerp_(weighted, own.sub_(log_sum).clamp_min_(-40.0).exp_())
+            expected.lerp_(weighted, own.sub_(log_sum).clamp_min_(_LEAST_LOG).exp_())
         return log_sum[:count, 0], expected[:count]
 
 
@@ -220,6 +297,9 @@ class _Values(Function):
         ctx.cap_slope = head._cap_slope(logits) if head.softcap else 1.0
         if not batch.normalized:
             return logits[None]
+        if head.state.integers:
+            denominators = head._softmax_in_integers(hidden[0], batch, logits, ctx.expected)
+            return (logits - denominators[batch.target_read])[None]
         near = products.new_zeros(hidden.shape[1])
         near.scatter_reduce_(0, batch.target_read, products, "amax", include_self=False)
         denominators = torch.empty_like(near)

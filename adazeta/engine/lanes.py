@@ -64,6 +64,7 @@ from adazeta.ops.libraries import LIBRARIES, faster_libraries
 from adazeta.ops.noise import LaneClosure, Probes
 from adazeta.ops.quantized_matmul import INTEGER_MATMULS, fastest_integers
 from adazeta.runtime.ranks import even_part
+from adazeta.runtime.threads import kernels_alone
 
 # From the fastest: our own block; the model's on packed rows; the model's on padded rows.
 Level = Literal["fused", "packed", "padded"]
@@ -94,7 +95,27 @@ def _can_share_a_gate(layers: Sequence[Any]) -> bool:
 class MatmulChoice:
     name: str | None = None  # such as "torch+integer" or "torch+flash"; None for the fastest
     in_place: bool = False  # whether the weights must stay usable where they are
-    integers: bool = False  # whether quantized weights may be multiplied in integers
+    integers: bool = False  # whether the weights may be multiplied in integers
+
+
+def _chosen(
+    choice: MatmulChoice,
+    dtype: torch.dtype,
+    device: torch.device,
+    backend: str,
+    in_place: bool,
+    quantized: bool,
+) -> tuple[str, Sequence[str]]:
+    """Name the matmul in floats, and the integer matmul or the GPU's libraries that go with it."""
+    if choice.name:
+        floats, *more = choice.name.split("+")
+        return floats, [name for name in more if choice.integers or name in LIBRARIES]
+    if choice.integers and device.type == "cpu":
+        floats = matmuls.fastest(dtype, device, backend, in_place=True)
+        if integers := fastest_integers(dtype, backend, floats, quantized):
+            return floats, [integers]
+    floats = matmuls.fastest(dtype, device, backend, in_place)
+    return floats, faster_libraries(dtype, device, backend)
 
 
 class SwappedModel(Engine):
@@ -122,21 +143,14 @@ class SwappedModel(Engine):
         # On padded rows, which any code may run on, a block may read a layer's weight itself.
         in_place = choice.in_place or quantized or level == "padded" or bool(self.state.streamer)
         device = self.state.device
-        floats, *more = (choice.name or "").split("+")
-        self._floats = floats or matmuls.fastest(self._dtype, device, backend, in_place)
-        if not choice.name and choice.integers and quantized and device.type == "cpu":
-            more = list(filter(None, [fastest_integers(self._dtype, backend, self._floats)]))
-        elif not choice.name:
-            more = list(faster_libraries(self._dtype, device, backend))
-        integers = [name for name in more if name in INTEGER_MATMULS and choice.integers]
-        self.integers = INTEGER_MATMULS[integers[0]] if integers else None
+        self._floats, more = _chosen(choice, self._dtype, device, backend, in_place, quantized)
+        self.integers = next((name for name in more if name in INTEGER_MATMULS), None)
         self.state.libraries = [name for name in more if name in LIBRARIES]
-        self.matmul: str = "+".join([self._floats, *integers, *self.state.libraries])
+        self._frozen: list[FrozenLinear] = []
         # Without adapters, a method may be changing the weights through their addresses.
         self._joins = (
-            graphs.can_capture(device) and bool(installation(model)) and not self.state.streamer
+            graphs.is_cuda(device) and bool(installation(model)) and not self.state.streamer
         )
-        self.state.narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
         self._places: dict[nn.Module, list[tuple[nn.Module, str]]] = {}
         for parent in model.modules():
             for name, child in parent.named_children():
@@ -145,14 +159,20 @@ class SwappedModel(Engine):
             self._widen_small_weights(structure, layers)
             self.stack, self.encoder = self._stacks(structure, layers, stock.returns)
             self._undo = self._undo.pop_all()
-        self.description = f"lanes, {DESCRIPTIONS[level]}, {self.matmul} matmul"
+        self.use_integers(None)
 
-    def allow_integers(self) -> None:
-        """From now on, multiply quantized weights in integers if that was chosen."""
-        self.state.integers = self.integers
+    def use_integers(self, name: str | None) -> None:
+        """From now on, multiply by this integer matmul, or with None in floats."""
+        is_narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
+        self.state.integers, self.state.narrow = name is not None, is_narrow or name is not None
+        for frozen in self._frozen:
+            frozen.use_integers(INTEGER_MATMULS[name] if name else None)
+        self.matmul = "+".join(filter(None, [self._floats, name, *self.state.libraries]))
+        self.description = f"lanes, {DESCRIPTIONS[self.level]}, {self.matmul} matmul"
 
     def close(self) -> None:
         self._swaps.clear()
+        self._frozen.clear()
         self._undo.close()
 
     def _swap(self, module: nn.Module, stand_in: nn.Module) -> None:
@@ -164,6 +184,7 @@ class SwappedModel(Engine):
         kind = matmuls.MATMULS[self._floats if usual else "torch"]
         frozen = FrozenLinear(layers, kind, self._dtype, self.state)
         self._undo.callback(frozen.close)
+        self._frozen.append(frozen)
         if self._joins:
             frozen.join()
         return frozen
@@ -251,7 +272,9 @@ class SwappedModel(Engine):
             attention = (
                 using_packed_attention(self.trunk.config) if packed else contextlib.nullcontext()
             )
-            with attention, torch.no_grad(), full_precision:
+            is_native = self.level == "fused" and self.state.integers and self.integers == "integer"
+            threads = kernels_alone() if is_native else contextlib.nullcontext()
+            with attention, torch.no_grad(), full_precision, threads:
                 yield
         finally:
             self.state.trains.forget()
@@ -451,7 +474,7 @@ class LaneEngine(SwappedModel):
             for places in self.passes(examples, lambda e: e.tokens, self.budget.tokens):
                 some = [examples[place] for place in places]
                 features = self.head_layout.features(self.hidden(self.pack(some))[0])
-                logits = map(self.vocabulary.logits, features.split(_FULL_LOGITS))
+                logits = map(self.vocabulary.exact_logits, features.split(_FULL_LOGITS))
                 found |= zip(places, teachers_from(logits, some, k), strict=True)
         return [found[place] for place in range(len(examples))]
 

@@ -22,7 +22,12 @@ from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.lora import lora, lora_backward
 from adazeta.ops.matmul import Matmul, NativeMatmul, exact
 from adazeta.ops.native import THIN_ROWS
-from adazeta.ops.quantized_matmul import DequantizingMatmul, FloatWeight, PackedWeight
+from adazeta.ops.quantized_matmul import (
+    DequantizingMatmul,
+    FloatWeight,
+    IntegerMatmul,
+    PackedWeight,
+)
 from adazeta.ops.rowwise import read_rows, rowwise
 from adazeta.runtime.memory import release_pages
 
@@ -66,28 +71,39 @@ class FrozenLinear:
         self.layers, self.state, self._is_joined = layers, state, False
         self._thin: Matmul | None = None  # for the few rows of decoding
         self.biased = any(layer.bias is not None for layer in layers)
-        self._packed: list[PackedWeight] = []
-        if any(map(packed_weight, layers)):  # a GGUF file may have left some of them in floats
-            self._packed = [
-                packed_weight(layer) or FloatWeight(_out_by_in(layer, layer.weight.detach()))
-                for layer in layers
-            ]
-            self.inputs = self._packed[0].shape[1]
-            self.matmul: Matmul = DequantizingMatmul(self._packed, kind, dtype, state.backend)
+        self._integers: IntegerMatmul | None = None
+        if any(map(packed_weight, layers)):
+            packed = self._packed_weights()
+            self.inputs = packed[0].shape[1]
+            self.matmul: Matmul = DequantizingMatmul(packed, kind, dtype, state.backend)
             state.trims_heap = state.device.type == "cpu"
             return
         weights = [_out_by_in(layer, layer.weight.detach()) for layer in layers]
         self.inputs = weights[0].shape[1]
         self.matmul = kind(weights)
         lie_by_output = all(weight.is_contiguous() for weight in weights)
-        in_fp32 = not kind.owns_weights and self.matmul.dtype == torch.float32
-        if in_fp32 and lie_by_output and exact(state.device, state.backend) == "native":
+        if (
+            not kind.owns_weights
+            and lie_by_output
+            and exact(state.device, state.backend) == "native"
+        ):
             self._thin = NativeMatmul(weights)
         if kind.owns_weights:
             for layer in layers:
                 if getattr(layer.weight, "adazeta_unshared", False):
                     release_pages(layer.weight)
                 layer.weight.data = layer.weight.new_empty(0)
+
+    def _packed_weights(self) -> list[PackedWeight]:
+        return [
+            packed_weight(layer) or FloatWeight(_out_by_in(layer, layer.weight.detach()))
+            for layer in self.layers
+        ]
+
+    def use_integers(self, kind: type[IntegerMatmul] | None) -> None:
+        weights = self._packed_weights() if kind else []
+        has_kernel = kind and all(weight.codes for weight in weights)
+        self._integers = kind(weights) if kind and has_kernel else None
 
     def join(self) -> None:
         """Lay the layers' weights one below the other, so that one launch multiplies by them all."""
@@ -112,7 +128,7 @@ class FrozenLinear:
                 layer.weight.data = _out_by_in(layer, weight).contiguous()
         for layer in self.layers if self._is_joined else ():
             layer.weight.data = layer.weight.data.clone()  # safetensors saves no shared memory
-        del self.matmul, self._thin
+        del self.matmul, self._thin, self._integers
 
     def _loras(self) -> list[_Placed]:
         """Return the layers' LoRAs that are enabled."""
@@ -128,22 +144,37 @@ class FrozenLinear:
     def has_loras(self) -> bool:
         return bool(self._loras())
 
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type of the matmul's operands and results."""
+        if self.state.decodes and self._integers:
+            return torch.float32
+        return (self._integers or self.matmul).dtype
+
     def _multiplied(self, count: int) -> int:
         """How many rows the matmul is given for so many."""
-        is_planned = self.matmul.dtype != torch.float32 and self.state.device.type == "cpu"
-        return planned_rows(count) if is_planned and count > _ROW_MULTIPLE else count
+        is_narrow = self.dtype != torch.float32 and not self._integers
+        is_planned = is_narrow and self.state.device.type == "cpu" and count > _ROW_MULTIPLE
+        return planned_rows(count) if is_planned else count
 
-    def _matmul_and_rows(self, data: Tensor) -> tuple[Matmul, Tensor]:
-        """For rows that `_blank` has made: the matmul, and them with any spare ones."""
-        if self._packed and (integers := self.state.integer_matmul(self._packed, data.dtype)):
-            return integers, data.contiguous()
+    def _with_spare_rows(self, data: Tensor) -> Tensor:
+        """`_blank` has made room for them."""
         count, width = data.shape
         rows = self._multiplied(count)
-        return self.matmul, data if rows == count else data.as_strided((rows, width), (width, 1))
+        return data if rows == count else data.as_strided((rows, width), (width, 1))
+
+    def _product(self, x: Tensor, memory: Memory) -> Tensor:
+        given = self._with_spare_rows(x)
+        out = memory((len(given), self.matmul.outputs), self.dtype)
+        if self._thin and self.dtype == torch.float32 and len(x) <= THIN_ROWS:
+            return self._thin(given, out)
+        if self._integers and self.state.decodes:
+            return self._integers.decoding(given, out)
+        return (self._integers or self.matmul)(given, out)[: len(x)]
 
     def _blank(self, memory: Memory, count: int, width: int) -> Rows:
         """Rows to be written, in the form that the matmul reads."""
-        dtype = self.matmul.dtype
+        dtype = self.dtype
         data = memory((self._multiplied(count), width), dtype)
         return Rows(
             data[:count],
@@ -159,11 +190,7 @@ class FrozenLinear:
         rows = x.rows
         if x.operand is not None:
             return x.operand
-        if (
-            x.op == "copy"
-            and rows.is_plain
-            and rows.data.dtype == self.matmul.dtype == torch.float32
-        ):
+        if x.op == "copy" and rows.is_plain and rows.data.dtype == self.dtype == torch.float32:
             return rows
         operand = self._blank(memory or self.state.memory("operand"), len(rows.data), self.inputs)
         return rowwise(x.op, rows, operand, x.gain, x.eps, self.state.backend)
@@ -171,11 +198,7 @@ class FrozenLinear:
     def __call__(self, x: Input, memory: Memory | None = None) -> Rows:
         """The layers' outputs, with their LoRAs'. They last until the next call, or in `memory`."""
         operand, memory = self._operand(x), memory or self.state.memory("product")
-        count = len(operand.data)
-        matmul, given = self._matmul_and_rows(operand.data)
-        matmul = self._thin if self._thin and count <= THIN_ROWS else matmul
-        product = matmul(given, memory((len(given), matmul.outputs), self.matmul.dtype))
-        y = Rows(product[:count], operand.scale, self._bias(), operand.paired)
+        y = Rows(self._product(operand.data, memory), operand.scale, self._bias(), operand.paired)
         if not (loras := self._loras()):
             return y
         if self.state.lanes is not None:
@@ -210,8 +233,8 @@ class FrozenLinear:
         """Add to the LoRAs' gradients. Returns the gradient in op(rows), if that is needed."""
         state, back = self.state, None
         if needs_input_grad:
-            matmul, given = self._matmul_and_rows(grad.data)
-            out = state.buffer("product", len(given), self.inputs, dtype=self.matmul.dtype)
+            matmul, given = self._integers or self.matmul, self._with_spare_rows(grad.data)
+            out = state.buffer("product", len(given), self.inputs, dtype=self.dtype)
             back = Rows(matmul.transposed(given, out)[: len(grad.data)], grad.scale)
         if loras := self._loras():
             inputs = x.rows if x.op == "copy" else self._operand(x)

@@ -95,19 +95,33 @@ def _levels(structure: Structure, head_layout: HeadLayout) -> list[Level]:
     return ["fused", "packed", "padded"] if fuses else ["packed", "padded"]
 
 
-def _compare(engine: LaneEngine, stock: Trace) -> None:
-    batch = engine.pack(stock.examples)
-    is_rounded = engine.level == "packed" and engine.model.dtype.itemsize < 4
+def _error(engine: LaneEngine, stock: Trace) -> float:
+    """Measure how far the engine's features are from the stock pass's, or 0 if those overflow."""
+    is_rounded = engine.model.dtype.itemsize < 4 or engine.state.integers
     routing = routed_as(stock, engine.blocks)
-    with engine.swapped(), routing if is_rounded else contextlib.nullcontext():
-        features = engine.head_layout.features(engine.hidden(batch))[0, -len(stock.features) :]
-    mixers = engine.state.attentions + engine.state.recurrences
+    with (
+        engine.swapped(),
+        routing if is_rounded and engine.level == "packed" else contextlib.nullcontext(),
+    ):
+        hidden = engine.hidden(engine.pack(stock.examples))
+        features = engine.head_layout.features(hidden)[0, -len(stock.features) :]
+    return difference(features, stock.features) if stock.features.isfinite().all() else 0.0
+
+
+def _compare(engine: LaneEngine, stock: Trace) -> None:
+    error, mixers = _error(engine, stock), engine.state.attentions + engine.state.recurrences
     if engine.level != "padded" and mixers < len(engine.blocks):
         raise Unsupported("not all of its blocks go through transformers' attention interface")
-    error = difference(features, stock.features)
-    tolerance = _TOLERANCE[min(max(engine.model.dtype.itemsize, 2), 4)]
-    if stock.features.isfinite().all() and error > tolerance:
+    if error > _TOLERANCE[min(max(engine.model.dtype.itemsize, 2), 4)]:
         raise _Differs(f"the result is {error:.1%} off the model's own forward pass")
+
+
+def _try_integers(engine: LaneEngine, stock: Trace, is_named: bool) -> None:
+    """They are tried last, since their rounding would hide a fault."""
+    engine.use_integers(engine.integers)
+    if engine.integers and not is_named and (error := _error(engine, stock)) > _TOLERANCE[2]:
+        logger.info("Multiplying in floats: in integers this model is %.0f%% off.", 100 * error)
+        engine.use_integers(None)
 
 
 class _Differs(Unsupported):
@@ -143,10 +157,10 @@ def _lane_engine(model: Any, backend: str, choice: MatmulChoice, budget: Budget)
                 engine = LaneEngine(*parts, backend, choice, budget)
                 trial.callback(engine.close)
                 _compare(engine, stock)
+                _try_integers(engine, stock, is_named=choice.name is not None)
                 trial.pop_all()
                 engine.release()
                 trim_heap()  # of what the stock pass has left
-                engine.allow_integers()  # their rounding would have hidden a fault
                 return engine
         except Unsupported as reason:
             if not levels:

@@ -1,4 +1,4 @@
-"""The fused blocks' part of a pass, in the form that a CUDA graph can repeat (graphs.py)."""
+"""The fused blocks' part of a pass, in the form that a graph can repeat (graphs.py)."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from functools import partial
 from torch import Tensor
 from torch.nn import functional as F
 
-from adazeta.engine import graphs
 from adazeta.engine.batch import Packed
 from adazeta.engine.fused import FusedStack
 from adazeta.engine.graphs import Recording
 from adazeta.engine.stack import Stack
 from adazeta.kernels.layout import Segments
+from adazeta.ops.backend import resolve
 
 _TILE = 128  # of attention's queries: a shorter segment takes no fewer programs
 
@@ -24,7 +24,8 @@ Stage = Callable[[Tensor], object]  # it works in place
 def can_replay(stack: Stack) -> bool:
     """The answer does not depend on whether graphs turn out to work, so neither does a result."""
     state = stack.state
-    return isinstance(stack, FusedStack) and graphs.can_capture(state.device) and not state.streamer
+    has_kernels = resolve("attention", state.backend, state.device)[0] != "reference"
+    return isinstance(stack, FusedStack) and has_kernels and not state.streamer
 
 
 def _power_of_two(count: int) -> int:

@@ -119,9 +119,11 @@ class _Arena:
 
 
 class Sweep:
-    def __init__(self, stack: Stack, lowest: int, room: int, name: str) -> None:
-        """The sweep covers the blocks from `lowest` on. `name` is that of its buffer."""
-        self.stack, self.lowest, self.room, self.name = stack, lowest, room, name
+    def __init__(self, stack: Stack, lowest: int, room: int, name: str, lent: int = 0) -> None:
+        """The sweep covers the blocks from `lowest` on. `name` is that of its buffer. Beyond its
+        `room` it may use `lent` bytes, on which no result depends.
+        """
+        self.stack, self.lowest, self.room, self.name, self.lent = stack, lowest, room, name, lent
         self._backward_fns: list[BackwardFn] = []
         self._inputs: list[tuple[int, Tensor]] = []  # with their blocks' numbers, lowest first
         self._free: list[Tensor] = []  # places for more inputs
@@ -130,8 +132,9 @@ class Sweep:
         """Make places for the inputs. Returns how many blocks keep everything, and where."""
         state, count = self.stack.state, len(self.stack.blocks) - self.lowest
         room = self.room - _WORKING_COPIES * hidden.nbytes
-        whole = self.stack.saved_bytes(room // max(count, 1)) or 0
         spare = room - count * hidden.nbytes
+        spare += self.lent if spare >= 0 else 0
+        whole = self.stack.saved_bytes(spare // max(count, 1) + hidden.nbytes) or 0
         keeping = min(max(spare, 0) // (whole - hidden.nbytes), count) if whole else 0
         # 16-bit matmuls round an input as much.
         dtype = torch.bfloat16 if spare < 0 and state.narrow else hidden.dtype

@@ -21,7 +21,6 @@ from adazeta.nn.inject import LowRankAdapter
 from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.noise import Probes, noise
-from adazeta.ops.quantized_matmul import IntegerMatmul, PackedWeight
 from adazeta.runtime.memory import HeapWatch, trim_heap
 
 Pair = tuple[Tensor, Tensor]  # down and up
@@ -167,7 +166,7 @@ class PassState:
         self.anchor = torch.zeros((), device=device, requires_grad=True)
         self._room, self.tile = 1.0, 1
         self.narrow = False  # whether the frozen matmuls round their inputs to 16 bits
-        self.integers: type[IntegerMatmul] | None = None  # for quantized weights, if any is used
+        self.integers = False  # whether they are multiplied in 8-bit integers
         self.libraries: Collection[str] = ()  # those that are faster than our kernels on this GPU
         self.flash = False  # whether this pass may take flash attention
         self.graphs = Graphs(device)
@@ -186,13 +185,6 @@ class PassState:
         if self.streamer:
             self.streamer.enter(module)
 
-    def integer_matmul(
-        self, weights: Sequence[PackedWeight], dtype: torch.dtype
-    ) -> IntegerMatmul | None:
-        """None if these weights are multiplied in floats."""
-        has_kernel = all(weight.codes for weight in weights)
-        return self.integers(weights, dtype) if self.integers and has_kernel else None
-
     def begin(
         self, batch: Packed, most_tokens: int, keys: KeyStore | None = None, trim: bool = True
     ) -> None:
@@ -204,10 +196,17 @@ class PassState:
         self.flash = "flash" in self.libraries and self.rough
         self._views.clear()
         self.attentions, self.recurrences, self.recurrent_tiles, self.trimmed = 0, 0, [], False
+        if self.decodes:  # it allocates next to nothing
+            return
         if self.trims_heap:
             trim_heap()
         elif self.device.type == "cpu":
             self._heap.before_pass()
+
+    @property
+    def decodes(self) -> bool:
+        """Whether the pass has one new token of each sequence."""
+        return self.keys is not None and bool(self.keys.state_sources)
 
     @property
     def rough(self) -> bool:
@@ -294,7 +293,7 @@ class PassState:
         return list(self._buffers.values())
 
     def fixed(self, name: str, values: Tensor) -> Tensor:
-        """Copy them to the buffer of that name, where a CUDA graph can find them."""
+        """Copy them to the buffer of that name, where a graph can find them."""
         return self.buffer(name, *values.shape, dtype=values.dtype).copy_(values)
 
     def memory(self, name: str) -> Memory:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-import shlex
 from pathlib import Path
 
 from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
 from adazeta.errors import InputError
 from adazeta.export.tuned import Tuned
-from adazeta.runtime.files import is_vacant, starts_with
+from adazeta.runtime.files import for_the_shell, is_vacant, starts_with
 
 
 def _first_lines(model: Path) -> str:
@@ -31,8 +30,9 @@ def place_beside(model: Path) -> Path:
 def commands(model: Path, modelfile: Path) -> list[str]:
     name = re.sub(r"[^a-z0-9]+", "-", model.stem.lower()).strip("-") or "tuned"
     return [
-        f"Ollama:     ollama create {name} -f {shlex.quote(str(modelfile))} && ollama run {name}",
-        f"LM Studio:  lms import --copy {shlex.quote(str(model))}",
+        f"Ollama:     ollama create {name} -f {for_the_shell(modelfile)}",
+        f"            ollama run {name}",
+        f"LM Studio:  lms import --copy {for_the_shell(model)}",
     ]
 
 

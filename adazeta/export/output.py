@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import json
 import os
 import re
@@ -116,6 +117,8 @@ def placed(path: Path) -> Iterator[Path]:
             raise InputError(f"--output {path} cannot be written: {error.strerror}.") from None
         try:
             yield written
+            if os.name == "nt":  # the check has loaded it, and Windows moves no file that is mapped
+                gc.collect()
             _settle(written)
         except OSError as error:  # the scratch folder's name would mean nothing to the user
             raise OSError(error.errno, error.strerror or str(error), str(path)) from error

@@ -64,7 +64,7 @@ class QuantizedCache:
         """Mapped from its file."""
         if self._is_read:
             with contextlib.suppress(InputError):  # missing or cut short: it is made again
-                stored = read_tensors(self.folder / f"{name}.safetensors")[0]
+                stored = read_tensors(self.folder / f"{name}.safetensors", mapped=True)[0]
                 return stored["data"], stored["scales"]
         return None
 

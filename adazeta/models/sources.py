@@ -8,7 +8,6 @@ import contextlib
 import copy
 import errno
 import re
-import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,6 +28,7 @@ from adazeta.models.gguf.tokenizer import Vocabulary
 from adazeta.models.names import gated, gguf_path, is_on_the_hub
 from adazeta.models.ollama import PREFIX, OllamaModel
 from adazeta.models.structure import Head
+from adazeta.runtime.files import for_the_shell
 from adazeta.runtime.tensor_files import read_tensors
 from adazeta.settings import ModelSettings
 
@@ -40,7 +40,7 @@ def _conversion_command(name: str) -> str:
         "kind.from_pretrained(m).save_pretrained(out); "
         "t.AutoTokenizer.from_pretrained(m).save_pretrained(out)"
     )
-    return f'python -c "{code}" {shlex.quote(name)} {shlex.quote(Path(name).name)}-safetensors'
+    return f'python -c "{code}" {for_the_shell(name)} {for_the_shell(Path(name).name)}-safetensors'
 
 
 def _is_missing(name: str, error: Exception) -> bool:
@@ -170,7 +170,7 @@ def checked_name(name: str) -> str:
         raise InputError(f"The model {path} is a file, and not a GGUF file. Give its folder.")
     if (path / "adazeta.json").exists():
         raise InputError(f"{path} holds adapters. Give it as --adapter, and its base as --model.")
-    return str(path)
+    return str(path) if path.exists() else name  # on Windows, a hub name is no path
 
 
 def build_skeleton(config: Any, trust_remote_code: bool) -> Any:
@@ -265,7 +265,9 @@ class Folder(Source):
         skeleton = build_skeleton(config, self.options["trust_remote_code"])
         if wanted.head == "classifier" or not takes_separate_experts(skeleton):
             return None
-        tensors = {k: v for file in self.files() for k, v in read_tensors(file)[0].items()}
+        tensors = {
+            k: v for file in self.files() for k, v in read_tensors(file, mapped=True)[0].items()
+        }
         tensors, stacks = split_off_experts(tensors)
         if not stacks:
             return None

@@ -159,7 +159,7 @@ class AdapterRecord:
     max_length: int | None = None
     quantize: str | None = None
     revision: str | None = None  # of a base model on the hub, if one was named
-    integers: bool | None = None  # true if quantized weights were multiplied in those
+    integers: bool | None = None  # true if the weights were multiplied in those
     step: int | None = None  # at which the run had these weights
     beta: float | None = None  # of a run on preferences, if it was given
     has_head: bool | None = None  # for peft's, which have no task to say that

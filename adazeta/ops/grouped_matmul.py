@@ -21,6 +21,7 @@ def grouped_matmul(
     transposed: bool = False,
     *,
     integers: bool = False,
+    decoding: bool = False,
     rough: bool = False,
     backend: str = "auto",
 ) -> Tensor:
@@ -42,7 +43,7 @@ def grouped_matmul(
         raise ValueError(f"Expected fp32 rows of {depth}, not {x.dtype} of shape {x.shape}.")
     x, out = x.contiguous(), x.new_empty(len(x), columns)
     if integers:
-        native.cpu_kernels().grouped_integer_matmul(x, stacks, ends, out, transposed)
+        native.cpu_kernels().grouped_integer_matmul(x, stacks, ends, out, transposed, decoding)
     else:
         kernel_for("grouped_matmul", backend, x.device)(x, stacks, ends, out, transposed, rough)
     return out

@@ -2,6 +2,8 @@
 
 The sum goes in groups of 256 terms. In each, x is rounded with a scale for each row, and the
 weights with one for each column of the result. The outliers of x are not rounded.
+
+In `decoding` no weight is rounded. For the commonest GGUF types, x is rounded in parts of 16.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from adazeta.ops.backend import resolve
 from adazeta.ops.dequantize import check_codes, dequantize
 
 GROUP = 256
+DECODED_IN_BYTES = "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0", "Q4_K", "Q5_K", "Q6_K"
 OUTLIER = 16  # times the mean size of a group's terms
 
 
@@ -26,7 +29,9 @@ def integer_bits(device: torch.device, backend: str) -> int:
     return native.cpu_kernels().integer_bits if is_native else 0
 
 
-def integer_matmul(x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool) -> Tensor:
+def integer_matmul(
+    x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, decoding: bool = False
+) -> Tensor:
     """Write x @ cat(matrices).T to `out`, or if `transposed`, x @ cat(matrices)."""
     kernels, inputs = native.cpu_kernels(), matrices[0].shape[1]
     if not kernels.integer_bits or len(matrices) > MOST_MATRICES:
@@ -43,7 +48,7 @@ def integer_matmul(x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed
     if x.dtype != out.dtype or x.dtype not in KERNEL_DTYPES:
         raise ValueError(f"Expected one floating-point type, not {x.dtype} and {out.dtype}.")
     if len(x):
-        kernels.integer_matmul(x, matrices, out, transposed, kernels.integer_bits)
+        kernels.integer_matmul(x, matrices, out, transposed, kernels.integer_bits, decoding)
     return out
 
 
@@ -65,3 +70,11 @@ def integer_matmul_reference(
         kept = _rounded(terms - outliers, 127) + outliers
         total += kept @ _rounded(own, 2 ** (bits - 1) - 1).T
     out.copy_(total)
+
+
+def decoding_reference(x: Tensor, matrices: Sequence[Codes], out: Tensor, bits: int) -> None:
+    for codes, part in zip(matrices, out.split([m.shape[0] for m in matrices], 1), strict=True):
+        terms = x.float()
+        if codes.format in DECODED_IN_BYTES:
+            terms = _rounded(terms.view(-1, 16), 2 ** (bits - 1) - 1).view_as(x)
+        part.copy_(terms @ dequantize(codes, 0, torch.empty(codes.shape), "reference").T)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from ctypes import byref
 from itertools import pairwise
 from pathlib import Path
@@ -32,8 +34,9 @@ from adazeta.kernels.layout import (
     key_heads_of,
 )
 from adazeta.ops import structs
+from adazeta.runtime.threads import thread_count
 
-ABI = 8
+ABI = 9
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
 _ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
@@ -65,6 +68,30 @@ def runnable_builds() -> list[str]:
     return [build for build in CPU_BUILDS[: level + 1] if (_FOLDER / f"{build}.so").exists()]
 
 
+class _Deferred(threading.local):
+    calls: list[Callable[[], object]] | None = None
+
+
+_deferred = _Deferred()
+
+
+@contextlib.contextmanager
+def deferring_to(calls: list[Callable[[], object]]) -> Iterator[None]:
+    """Within this context, this thread's kernels are added to `calls`, and do not run."""
+    _deferred.calls = calls
+    try:
+        yield
+    finally:
+        _deferred.calls = None
+
+
+def _launch(kernel: Callable[..., object], arguments: ctypes.Structure) -> None:
+    if _deferred.calls is None:
+        kernel(byref(arguments))
+    else:
+        _deferred.calls.append(functools.partial(kernel, byref(arguments)))
+
+
 def _address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()
 
@@ -94,7 +121,7 @@ def _lora_arguments(
     grads: Sequence[tuple[Tensor | None, Tensor | None]],
     x_grad: Rows | None,
 ) -> structs.AzLora:
-    call = structs.AzLora(_rows(x), _rows(y), _rows(x_grad), len(loras), torch.get_num_threads())
+    call = structs.AzLora(_rows(x), _rows(y), _rows(x_grad), len(loras), thread_count())
     for at, (lora, own) in enumerate(zip(loras, grads, strict=True)):
         addresses = map(_address, (lora.down, lora.up, *own))
         sizes = len(lora.down), lora.column, len(lora.up)
@@ -122,7 +149,7 @@ def _attention_arguments(
         window=rule.window,
         scale=rule.scale,
         softcap=rule.softcap,
-        threads=torch.get_num_threads(),
+        threads=thread_count(),
     )
 
 
@@ -131,7 +158,7 @@ def _convolution_arguments(
 ) -> structs.AzConvolution:
     addresses = map(_address, (x, weight, states, out, runs.table))
     sizes = len(runs.rows), *x.shape, len(weight)
-    return structs.AzConvolution(*addresses, *sizes, torch.get_num_threads())
+    return structs.AzConvolution(*addresses, *sizes, thread_count())
 
 
 def _delta_rule_arguments(
@@ -139,13 +166,20 @@ def _delta_rule_arguments(
 ) -> structs.AzDeltaRule:
     addresses = map(_address, (*inputs, states, out, runs.table))
     sizes = len(states), *out.shape[:2], key_heads_of(inputs[0], states), *states.shape[2:]
-    return structs.AzDeltaRule(*addresses, len(runs.rows), *sizes, torch.get_num_threads())
+    return structs.AzDeltaRule(*addresses, len(runs.rows), *sizes, thread_count())
 
 
 def _integer_arguments(
-    x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
+    x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int, decoding: bool
 ) -> structs.AzIntegerMatmul:
-    rest = KERNEL_DTYPES[x.dtype], transposed, bits, len(matrices), torch.get_num_threads()
+    rest = (
+        KERNEL_DTYPES[x.dtype],
+        transposed,
+        decoding,
+        bits,
+        len(matrices),
+        thread_count(),
+    )
     weights = tuple(map(_weights, matrices))
     return structs.AzIntegerMatmul(x.data_ptr(), out.data_ptr(), len(x), *rest, weights)
 
@@ -170,7 +204,7 @@ def noise_arguments(
         query=draw.query,
         stochastic=draw.stochastic,
         decay=draw.decay,
-        threads=torch.get_num_threads(),
+        threads=thread_count(),
     )
 
 
@@ -190,7 +224,7 @@ class CpuKernels:
         source: Tensor | None,
         out: Tensor | None,
     ) -> None:
-        self._library.az_noise(byref(noise_arguments(table, coefficients, draw, source, out)))
+        _launch(self._library.az_noise, noise_arguments(table, coefficients, draw, source, out))
 
     def adapter(self, x: Rows, weights: AdapterWeights, out: Tensor, accumulate: bool) -> None:
         if weights.packed is None:
@@ -198,12 +232,12 @@ class CpuKernels:
             weights.packed = structs.AzAdapter((*weights.addresses,), (*weights.modes,), *sizes)
         call = structs.AzAdapter.from_buffer_copy(weights.packed)
         call.x, call.out, call.out_dtype = _rows(x), out.data_ptr(), KERNEL_DTYPES[out.dtype]
-        call.accumulate, call.threads = accumulate, torch.get_num_threads()
-        self._library.az_adapter(byref(call))
+        call.accumulate, call.threads = accumulate, thread_count()
+        _launch(self._library.az_adapter, call)
 
     def rowwise(self, op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) -> None:
-        rest = _address(weight), _ROW_OPS[op], eps, torch.get_num_threads()
-        self._library.az_rowwise(byref(structs.AzRowwise(_rows(x), _rows(out), *rest)))
+        rest = _address(weight), _ROW_OPS[op], eps, thread_count()
+        _launch(self._library.az_rowwise, structs.AzRowwise(_rows(x), _rows(out), *rest))
 
     def rowwise_backward(
         self,
@@ -216,12 +250,12 @@ class CpuKernels:
         accumulate: bool,
     ) -> None:
         rows = _rows(x), _rows(grad), _rows(out)
-        rest = _address(weight), _ROW_OPS[op], accumulate, eps, torch.get_num_threads()
-        self._library.az_rowwise_backward(byref(structs.AzRowwiseBackward(*rows, *rest)))
+        rest = _address(weight), _ROW_OPS[op], accumulate, eps, thread_count()
+        _launch(self._library.az_rowwise_backward, structs.AzRowwiseBackward(*rows, *rest))
 
     def lora(self, x: Rows, loras: Sequence[LowRank], y: Rows, rough: bool) -> None:
         call = _lora_arguments(x, loras, y, [(None, None)] * len(loras), None)
-        self._library.az_lora(byref(call))
+        _launch(self._library.az_lora, call)
 
     def lora_backward(
         self,
@@ -232,7 +266,7 @@ class CpuKernels:
         out: Rows | None,
         rough: bool,
     ) -> None:
-        self._library.az_lora_backward(byref(_lora_arguments(x, loras, grad, grads, out)))
+        _launch(self._library.az_lora_backward, _lora_arguments(x, loras, grad, grads, out))
 
     def rotary(
         self,
@@ -246,8 +280,10 @@ class CpuKernels:
     ) -> None:
         _, all_heads, tokens, dim = out.shape
         addresses = map(_address, (cos, sin, *(norms or (None, None))))
-        rest = tokens, all_heads - 2 * kv_heads, kv_heads, dim, eps, torch.get_num_threads()
-        self._library.az_rotary(byref(structs.AzRotary(_rows(x), *_heads(out), *addresses, *rest)))
+        rest = tokens, all_heads - 2 * kv_heads, kv_heads, dim, eps, thread_count()
+        _launch(
+            self._library.az_rotary, structs.AzRotary(_rows(x), *_heads(out), *addresses, *rest)
+        )
 
     def rotary_backward(
         self,
@@ -262,14 +298,14 @@ class CpuKernels:
         call = structs.AzRotaryBackward(
             *(_rows(x), _rows(out), *_heads(*grads)),
             *map(_address, (cos, sin, *(norms or (None, None)))),
-            *(grads[0].shape[1], grads[1].shape[1], cos.shape[1], eps, torch.get_num_threads()),
+            *(grads[0].shape[1], grads[1].shape[1], cos.shape[1], eps, thread_count()),
         )
-        self._library.az_rotary_backward(byref(call))
+        _launch(self._library.az_rotary_backward, call)
 
     def attention(
         self, heads: Heads, rule: AttentionRule, out: Tensor, log_sums: Tensor | None
     ) -> None:
-        self._library.az_attention(byref(_attention_arguments(heads, rule, out, log_sums)))
+        _launch(self._library.az_attention, _attention_arguments(heads, rule, out, log_sums))
 
     def attention_backward(
         self,
@@ -282,21 +318,21 @@ class CpuKernels:
     ) -> None:
         forward = _attention_arguments(heads, rule, mixed, log_sums)
         call = structs.AzAttentionBackward(forward, grad.data_ptr(), *_heads(*out))
-        self._library.az_attention_backward(byref(call))
+        _launch(self._library.az_attention_backward, call)
 
     def convolution(
         self, x: Tensor, weight: Tensor, runs: Runs, states: Tensor, out: Tensor
     ) -> None:
-        self._library.az_convolution(byref(_convolution_arguments(x, weight, runs, states, out)))
+        _launch(self._library.az_convolution, _convolution_arguments(x, weight, runs, states, out))
 
     def convolution_backward(
         self, grad: Tensor, weight: Tensor, runs: Runs, states_grad: Tensor, out: Tensor
     ) -> None:
         call = _convolution_arguments(grad, weight, runs, states_grad, out)
-        self._library.az_convolution_backward(byref(call))
+        _launch(self._library.az_convolution_backward, call)
 
     def delta_rule(self, inputs: DeltaInputs, runs: Runs, states: Tensor, out: Tensor) -> None:
-        self._library.az_delta_rule(byref(_delta_rule_arguments(inputs, runs, states, out)))
+        _launch(self._library.az_delta_rule, _delta_rule_arguments(inputs, runs, states, out))
 
     def delta_rule_backward(
         self,
@@ -309,26 +345,38 @@ class CpuKernels:
     ) -> None:
         forward = _delta_rule_arguments(inputs, runs, states, grad)
         call = structs.AzDeltaRuleBackward(forward, *map(_address, (states_grad, *out)))
-        self._library.az_delta_rule_backward(byref(call))
+        _launch(self._library.az_delta_rule_backward, call)
 
     def dequantize(self, codes: Codes, first: int, out: Tensor) -> None:
-        rest = out.data_ptr(), first, len(out), KERNEL_DTYPES[out.dtype], torch.get_num_threads()
-        self._library.az_dequantize(byref(structs.AzDequantize(_weights(codes), *rest)))
+        rest = out.data_ptr(), first, len(out), KERNEL_DTYPES[out.dtype], thread_count()
+        _launch(self._library.az_dequantize, structs.AzDequantize(_weights(codes), *rest))
 
     def integer_matmul(
-        self, x: Tensor, matrices: Sequence[Codes], out: Tensor, transposed: bool, bits: int
+        self,
+        x: Tensor,
+        matrices: Sequence[Codes],
+        out: Tensor,
+        transposed: bool,
+        bits: int,
+        decoding: bool = False,
     ) -> None:
-        call = _integer_arguments(x, matrices, out, transposed, bits)
-        self._library.az_integer_matmul(byref(call))
+        call = _integer_arguments(x, matrices, out, transposed, bits, decoding)
+        _launch(self._library.az_integer_matmul, call)
 
     def grouped_integer_matmul(
-        self, x: Tensor, stacks: Sequence[Codes], ends: Tensor, out: Tensor, transposed: bool
+        self,
+        x: Tensor,
+        stacks: Sequence[Codes],
+        ends: Tensor,
+        out: Tensor,
+        transposed: bool,
+        decoding: bool,
     ) -> None:
-        each = _integer_arguments(x, stacks, out, transposed, self.integer_bits)
+        each = _integer_arguments(x, stacks, out, transposed, self.integer_bits, decoding)
         for weights in each.weights:
             weights.outputs //= len(ends)
         call = structs.AzGroupedMatmul(each, ends.data_ptr(), len(ends))
-        self._library.az_grouped_integer_matmul(byref(call))
+        _launch(self._library.az_grouped_integer_matmul, call)
 
     def grouped_matmul(
         self,
@@ -368,11 +416,11 @@ class CpuKernels:
             dtype=KERNEL_DTYPES[weight.dtype],
             transposed=not weight.is_contiguous(),
             accumulate=accumulate,
-            threads=torch.get_num_threads(),
+            threads=thread_count(),
         )
         is_plain = weight.is_contiguous() and x.is_contiguous() and not accumulate
         is_thin = is_plain and len(x) <= THIN_ROWS
-        (self._library.az_thin_matmul if is_thin else self._library.az_matmul)(byref(call))
+        _launch(self._library.az_thin_matmul if is_thin else self._library.az_matmul, call)
 
 
 class CudaKernels:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from adazeta.kernels.layout import Codes
+from adazeta.kernels.layout import KERNEL_DTYPES, Codes
 from adazeta.ops import matmul
 from adazeta.ops.backend import resolve
-from adazeta.ops.dequantize import dequantize
+from adazeta.ops.dequantize import dequantize, float_codes
 from adazeta.ops.grouped_matmul import grouped_matmul
 from adazeta.ops.integer_matmul import OUTLIER, integer_bits, integer_matmul
 from adazeta.ops.matmul import Matmul, slabs
@@ -85,11 +85,13 @@ class CodedWeight(PackedWeight):
 
 
 class FloatWeight(PackedWeight):
-    """One that is not quantized, and shares a matmul with one that is."""
+    """One that is not quantized."""
 
     def __init__(self, weight: Tensor) -> None:
         super().__init__(weight.shape[0], weight.shape[1])
         self.weight = weight
+        if type(weight) is Tensor and weight.is_contiguous() and weight.dtype in KERNEL_DTYPES:
+            self.codes = float_codes(weight)
 
     def rows(
         self, span: slice, dtype: torch.dtype = torch.float32, backend: str = "auto"
@@ -144,16 +146,22 @@ class DequantizingMatmul(Matmul):
 class IntegerMatmul(Matmul):
     """8-bit integers, by csrc/integer_matmul.cpp. Every weight must have `codes`."""
 
-    def __init__(self, weights: Sequence[PackedWeight], dtype: torch.dtype) -> None:
+    def __init__(self, weights: Sequence[PackedWeight]) -> None:
         self.packed, self.sizes = weights, [weight.shape[0] for weight in weights]
-        self.outputs, self.dtype = sum(self.sizes), dtype
+        self.outputs = sum(self.sizes)
+        self.dtype = torch.bfloat16  # it rounds less than bytes do, and halves what a sweep keeps
         self._codes = [weight.codes for weight in weights if weight.codes]
         self._columns = weights[0].columns  # such a matrix shares its matmul with no other
+        self._inputs = None if self._columns is None else self._columns.argsort()
 
     def __call__(self, x: Tensor, out: Tensor) -> Tensor:
-        if self._columns is not None:
-            x = x.index_select(1, self._columns.argsort())
-        return integer_matmul(x, self._codes, out, transposed=False)
+        return integer_matmul(self._as_stored(x), self._codes, out, transposed=False)
+
+    def decoding(self, x: Tensor, out: Tensor) -> Tensor:
+        return integer_matmul(self._as_stored(x), self._codes, out, False, decoding=True)
+
+    def _as_stored(self, x: Tensor) -> Tensor:
+        return x.contiguous() if self._inputs is None else x.index_select(1, self._inputs)
 
     def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
         integer_matmul(grad, self._codes, out, transposed=True)
@@ -210,25 +218,31 @@ class OneDnnIntegerMatmul(IntegerMatmul):
 INTEGER_MATMULS = {"integer": IntegerMatmul, "onednn-integer": OneDnnIntegerMatmul}
 
 
-def _rates(dtype: torch.dtype, backend: str, floats: str, names: Sequence[str]) -> dict[str, float]:
-    outputs, inputs = matmul.MEASURED_SHAPE
-    data, scales = torch.ones(outputs * inputs, dtype=torch.uint8), torch.ones(outputs)
-    weights = [CodedWeight(Codes("int8", (outputs, inputs), data, scales, inputs))]
-    rival = DequantizingMatmul(weights, matmul.MATMULS[floats], dtype, backend)
-    own = {name: INTEGER_MATMULS[name](weights, rival.dtype) for name in names}
+def _rates(
+    dtype: torch.dtype, backend: str, floats: str, quantized: bool, names: Sequence[str]
+) -> dict[str, float]:
+    shape, kind = matmul.MEASURED_SHAPE, matmul.MATMULS[floats]
+    weight: PackedWeight = FloatWeight(values := torch.full(shape, 0.01, dtype=dtype))
+    rival = kind([values])
+    if quantized:
+        data, scales = torch.ones(values.numel(), dtype=torch.uint8), torch.ones(shape[0])
+        weight = CodedWeight(Codes("int8", shape, data, scales, shape[1]))
+        rival = DequantizingMatmul([weight], kind, dtype, backend)
+    own = {name: INTEGER_MATMULS[name]([weight]) for name in names}
     return matmul.rates_of({floats: rival, **own})
 
 
 @functools.cache
-def fastest_integers(dtype: torch.dtype, backend: str, floats: str) -> str | None:
-    """Name the fastest integer matmul on this processor. None if dequantizing for the matmul
-    `floats` is faster.
+def fastest_integers(dtype: torch.dtype, backend: str, floats: str, quantized: bool) -> str | None:
+    """Name the fastest integer matmul on this processor. None if the matmul `floats` is faster, on
+    weights of that type, or on quantized ones that are first turned into it.
     """
     if not integer_bits(torch.device("cpu"), backend):
         return None
     # Without AMX, oneDNN's has the same instructions as ours, and more passes over the weights.
     names = list(INTEGER_MATMULS) if torch.cpu._is_amx_tile_supported() else ["integer"]
-    measure = functools.partial(_rates, dtype, backend, floats, names)
-    rates = matmul.remembered_rates(f"{dtype}|quantized|{floats}", [floats, *names], measure)
+    measure = functools.partial(_rates, dtype, backend, floats, quantized, names)
+    what = f"{dtype}|{'quantized' if quantized else 'floats'}|{floats}"
+    rates = matmul.remembered_rates(what, [floats, *names], measure)
     best = max(rates, key=rates.__getitem__)
     return None if best == floats else best

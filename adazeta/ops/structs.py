@@ -130,7 +130,7 @@ class AzDequantize(Structure):
 class AzIntegerMatmul(Structure):
     _fields_ = (
         *_of(c_void_p, "x out"),
-        *_of(c_int64, "rows dtype transposed bits count threads"),
+        *_of(c_int64, "rows dtype transposed decoding bits count threads"),
         ("weights", AzWeights * MOST_MATRICES),
     )
 

@@ -4,7 +4,9 @@ import contextlib
 import json
 import os
 import re
+import shlex
 import shutil
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -48,6 +50,11 @@ def starts_with(path: Path, pattern: bytes) -> bool:
         return re.match(pattern, file.read(4096), re.DOTALL) is not None
 
 
+def for_the_shell(word: object) -> str:
+    """Quote a word of a command that the user is to type."""
+    return subprocess.list2cmdline([str(word)]) if os.name == "nt" else shlex.quote(str(word))
+
+
 def is_vacant(path: Path) -> bool:
     """Whether writing there can lose nothing."""
     return not path.exists() or (path.is_file() and not path.stat().st_size)
@@ -56,7 +63,9 @@ def is_vacant(path: Path) -> bool:
 def clear_scratch_folders(parent: Path) -> None:
     """Remove the scratch folders that killed processes have left."""
     for lock_file in list(parent.glob(f".*{_SCRATCH}/{_LOCK}")):
-        with contextlib.suppress(OSError), filelock.FileLock(lock_file, blocking=False):
+        with contextlib.suppress(OSError):
+            with filelock.FileLock(lock_file, blocking=False):
+                pass  # its owner is gone. Windows removes no file that is locked.
             shutil.rmtree(lock_file.parent, ignore_errors=True)
 
 

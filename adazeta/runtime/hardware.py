@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import platform
+import sys
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -17,9 +18,9 @@ from adazeta.runtime.launcher import launched
 
 
 def pick_device(name: str) -> torch.device:
+    """Apple's GPU is taken only by name. workflows/devices.py gives that name where it pays."""
     if name == "auto":
-        has_mps = torch.backends.mps.is_available() and launched()[1] == 1  # it has no collectives
-        name = "cuda" if torch.cuda.is_available() else "mps" if has_mps else "cpu"
+        name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda" and launched()[1] > 1:
         name = f"cuda:{launched()[2]}"
     try:
@@ -44,7 +45,8 @@ def versions() -> dict[str, str]:
     found["torch"] = str(torch.__version__)  # unlike its metadata, this always names the build
     for package in ("triton", "transformers", "datasets", "safetensors"):
         try:
-            found[package] = metadata.version(package)
+            is_a_port = package == "triton" and sys.platform == "win32"
+            found[package] = metadata.version("triton-windows" if is_a_port else package)
         except metadata.PackageNotFoundError:
             found[package] = "not installed"
     return found

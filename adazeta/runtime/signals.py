@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from types import FrameType
+
+_STOPPING = [signal.SIGINT, signal.SIGTERM]
+if sys.platform == "win32":  # Ctrl-Break, which is also how one process there asks another to stop
+    _STOPPING.append(signal.SIGBREAK)
 
 
 class Interrupts:
@@ -22,7 +27,7 @@ class Interrupts:
     def held(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
+                for number in _STOPPING:
                     previous = signal.signal(number, self._note)
                     stack.callback(signal.signal, number, previous or signal.SIG_DFL)
             yield

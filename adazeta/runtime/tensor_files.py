@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import errno
 import os
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,8 @@ from adazeta.runtime.files import replacing
 def as_os_error(error: safetensors.SafetensorError) -> OSError:
     """Convert a safetensors error, which tells of a full disk only by a number in its text."""
     number = int(found[1]) if (found := re.search(r"os error (\d+)", str(error))) else errno.EIO
+    if found and sys.platform == "win32":  # which numbers its errors otherwise
+        return ctypes.WinError(number)
     return OSError(number, os.strerror(number) if found else first_line(error))
 
 
@@ -33,13 +37,17 @@ def write_tensors(
             raise as_os_error(error) from error
 
 
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
-    """A safetensors file's tensors and metadata."""
+def read_tensors(path: Path, mapped: bool = False) -> tuple[dict[str, Tensor], dict[str, str]]:
+    """A safetensors file's tensors and metadata. Windows cannot replace a file that is mapped, so
+    there the tensors are copies, unless they are to be `mapped`.
+    """
+    copies = os.name == "nt" and not mapped
     if not path.is_file():
         raise InputError(f"{path} is missing.")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            return {name: file.get_tensor(name) for name in file.keys()}, file.metadata() or {}  # noqa: SIM118
+            tensors = {name: file.get_tensor(name).to("cpu", copy=copies) for name in file.keys()}  # noqa: SIM118
+            return tensors, file.metadata() or {}
     except (safetensors.SafetensorError, OSError) as error:
         raise InputError(
             f"{path} is cut short, or is not a safetensors file ({first_line(error)}). "

@@ -222,7 +222,7 @@ def read_run(folder: Path) -> RunRecord:
     if not path.is_file():
         raise InputError(f"{folder} is not the folder of a run: it has no {LOG_FILE}.")
     try:
-        whole, _, _ = path.read_text().rpartition("\n")  # a killed run may leave half a line
+        whole, _, _ = path.read_text("utf-8").rpartition("\n")  # a killed run may leave half a line
         lines = [_read_line(line) for line in whole.splitlines()]
         path = folder / RESULT_FILE
         result = _read_result(path) if path.exists() else None

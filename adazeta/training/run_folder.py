@@ -126,7 +126,7 @@ class RunFolder:
         self._writing = self.path
 
     def log(self, line: StepLine | ValidationLine) -> None:
-        with (self._writing / LOG_FILE).open("a") as file:
+        with (self._writing / LOG_FILE).open("a", encoding="utf-8", newline="") as file:
             file.write(json.dumps(as_json(line)) + "\n")
 
     def read(self) -> RunRecord:

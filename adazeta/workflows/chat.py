@@ -20,6 +20,7 @@ from adazeta.evaluation.evaluator import Evaluator
 from adazeta.models.loading import Preview
 from adazeta.nn.inject import disable_adapters, installation
 from adazeta.settings import ChatSettings
+from adazeta.workflows.devices import with_device
 from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
 _MAX_TOKENS = 1024
@@ -108,7 +109,7 @@ def open_chat(settings: ChatSettings) -> Iterator[Chat]:
     adapters = Adapters.at(settings.adapter) if settings.adapter else None
     if adapters and adapters.record.kind == "probe":
         raise InputError("A linear probe cannot chat. Use it with adazeta predict.")
-    saved, own = adapters.task if adapters else None, as_trained(settings, adapters)
+    saved, own = adapters.task if adapters else None, with_device(as_trained(settings, adapters))
     # A conversation grows longer than any row was.
     loaded = load_tuned(
         replace(own, max_length=settings.max_length), adapters, saved.outputs if saved else 0

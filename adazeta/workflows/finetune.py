@@ -53,6 +53,7 @@ from adazeta.training.run_files import (
     is_own,
 )
 from adazeta.training.run_folder import OtherRanksFolder, RunFolder
+from adazeta.workflows.devices import with_device
 from adazeta.workflows.preparation import Prepared, dry_run, prepare
 from adazeta.workflows.stored_adapters import start_of, with_base_model
 
@@ -87,8 +88,8 @@ def finetune(
 @leaving_no_model()
 def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None = None) -> Result:
     """The stages of a run. What is cheap to check comes before the model loads."""
-    settings, device = with_base_model(settings), device_for(settings)
-    method = method or METHODS[settings.method_name]
+    settings = with_device(with_base_model(settings))
+    method, device = method or METHODS[settings.method_name], device_for(settings)
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(device))
         folder = _folder(settings, ranks)

@@ -53,6 +53,7 @@ from adazeta.runtime.ranks import Ranks, joined
 from adazeta.runtime.tensor_files import read_tensors
 from adazeta.settings import CommonSettings, EvalSettings, InferenceSettings, PredictSettings
 from adazeta.training.run_files import belongs_to_a_run
+from adazeta.workflows.devices import with_device
 from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
 logger = logging.getLogger(__name__)
@@ -145,7 +146,7 @@ def _answer(
 ) -> Answered:
     given = with_base_model(settings)
     adapters = Adapters.at(given.adapter) if given.adapter else None
-    settings = as_trained(given, adapters)
+    settings = with_device(as_trained(given, adapters))
     named, saved = named_task(settings), saved_task(settings, adapters)
     table = read_source(settings, saved or named, source, "data")
     task = saved if saved and still_fits(saved, table, labelled) else named

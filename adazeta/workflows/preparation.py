@@ -67,6 +67,7 @@ from adazeta.runtime.ranks import Ranks
 from adazeta.settings import TrainSettings, size_in_bytes
 from adazeta.training.checkpoint import Checkpoint
 from adazeta.training.run_files import CHECKPOINT_FILE
+from adazeta.workflows.devices import with_device
 from adazeta.workflows.stored_adapters import Adapters, start_of, with_base_model
 
 _MATMUL_SHARE = 0.75  # of a step's time
@@ -296,7 +297,7 @@ def _forecast(
 
 
 def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:
-    settings = with_base_model(settings)
+    settings = with_device(with_base_model(settings))
     method, start = METHODS[settings.method_name], start_of(settings)
     data = TrainingData(settings, earlier=start.task if start else None)
     method.check(settings, data.task)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import os
 import subprocess
 import sys
 import tempfile
@@ -123,7 +124,8 @@ def untrained(data_dir: Path | None, model: str, task: str) -> Outcome:
 
 def rival_dtype() -> str:
     """The type in which torch multiplies faster on this host."""
-    return "bfloat16" if torch.cpu._is_avx512_bf16_supported() else "float32"
+    is_held_back = os.environ.get("ONEDNN_MAX_CPU_ISA", "").startswith("AVX2")
+    return "bfloat16" if torch.cpu._is_avx512_bf16_supported() and not is_held_back else "float32"
 
 
 def lora(

@@ -122,3 +122,13 @@ def test_predict_and_report_refuse_bad_paths(cli, llama, data, tmp_path):
     assert "is the input file" in cli("predict", model=llama, data=data, output=data, code=2).err
     assert "must end in" in cli("predict", model=llama, data=data, output="a.xls", code=2).err
     assert "not the folder of a run" in cli("report", tmp_path, code=2).err
+
+
+@pytest.mark.parametrize(
+    ("flag", "path"), [("train", "chats.jsonl"), ("model", "model.gguf"), ("adapter", "./runs/x")]
+)
+def test_a_mistyped_path_is_told_before_torch_is_imported(flag, path, tmp_path):
+    code = "import sys; from adazeta.cli.main import main; print(main(), 'torch' in sys.modules)"
+    command = [sys.executable, "-c", code, "train", f"--{flag}", path]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.stdout, f"{path} does not exist" in done.stderr) == ("2 False\n", True)

@@ -1,5 +1,5 @@
-"""What only a CUDA build of torch has, written for the CPU: graphs, flash attention, and 16-bit
-products with fp32 results. The last two go through torch's own schemas.
+"""What only a CUDA build of torch has, written for the CPU: flash attention, and 16-bit products
+with fp32 results. Both go through torch's own schemas.
 """
 
 import contextlib
@@ -8,68 +8,20 @@ from unittest import mock
 
 import torch
 from torch.nn.attention.bias import causal_lower_right
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
-from adazeta.ops import backend, native
-
-
-class Graph(TorchDispatchMode):
-    """As a CUDA graph does, it keeps each call's arguments, and changes nothing while it records."""
-
-    recording, replays = None, 0
-
-    def __init__(self, work, device, beside):
-        super().__init__()
-        self.calls, Graph.recording = [], self
-        try:
-            with self:
-                work()
-        finally:
-            Graph.recording = None
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if func is torch.ops.aten._local_scalar_dense.default:
-            raise RuntimeError("operation not permitted when stream is capturing")
-        if func._schema.is_mutable:
-            self.calls.append(lambda: func(*args, **kwargs))
-            return kwargs.get("out", args[0])
-        result = func(*args, **kwargs)
-
-        def again():
-            for old, new in zip(*map(tree_leaves, (result, func(*args, **kwargs))), strict=True):
-                old.copy_(new)
-
-        if not (func.is_view or "empty" in func.__name__):
-            self.calls.append(again)
-        return result
-
-    def replay(self):
-        Graph.replays += 1
-        for call in self.calls:
-            call()
+from adazeta.engine.graphs import HostGraph
 
 
 @contextlib.contextmanager
 def graphs():
-    def recorded(kernel):
-        def launch(*args):
-            if Graph.recording is None:
-                return kernel(*args)
-            return Graph.recording.calls.append(lambda: kernel(*args))
-
-        return launch
-
-    kernels = {op: recorded(getattr(native.CpuKernels, op)) for op in (*backend.OPS, "matmul")}
+    """Steps are replayed as they are on CUDA. Yields the mock that counts the replays."""
     with (
-        mock.patch.multiple(native.CpuKernels, **kernels),
-        mock.patch.multiple("adazeta.engine.graphs", can_capture=lambda _: True, capture=Graph),
+        mock.patch("adazeta.engine.graphs.is_cuda", lambda _: True),
+        mock.patch.object(
+            HostGraph, "replay", autospec=True, side_effect=HostGraph.replay
+        ) as replay,
     ):
-        backend.resolve.cache_clear()
-        Graph.replays = 0
-        yield Graph
-    backend.resolve.cache_clear()
+        yield replay
 
 
 def _scores(q, k, starts_q, starts_k, longest, scale, window):

@@ -9,10 +9,12 @@ from adazeta.data.example import Example
 from adazeta.engine import generate
 from adazeta.engine.engine import row_losses
 from adazeta.engine.gradients import SweepGradients
+from adazeta.engine.graphs import HostGraph
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
 from adazeta.models.budget import Budget
 from adazeta.ops import libraries
+from adazeta.ops.backend import reference
 from adazeta.ops.selfcheck import relative_error
 from tests.engine import cuda_stand_ins
 from tests.engine.test_decoding import ROOMY, TIGHT, generator, prompts
@@ -88,9 +90,9 @@ def test_replayed_steps_give_each_batchs_own_gradient(family, kept, caplog):
     batches.insert(3, chats(30, 31, shared=0))  # this one outgrows the buffers
     batches += batches[:3]
     expected, weights = gradients(model, batches, budget=budget), copy.deepcopy(model.state_dict())
-    with cuda_stand_ins.graphs() as graph:
+    with cuda_stand_ins.graphs() as replay:
         found = gradients(model, batches, budget=budget, matmul="torch")
-    assert (graph.replays, caplog.text) == (10, "")
+    assert (replay.call_count, caplog.text) == (10, "")
     assert all(relative_error(*pair) < 1e-5 for pair in zip(found, expected, strict=True))
     assert all(found[at].equal(found[at + 5]) for at in range(3))
     assert all(tensor.equal(weights[name]) for name, tensor in model.state_dict().items())
@@ -102,15 +104,16 @@ def test_replayed_steps_give_each_batchs_own_gradient(family, kept, caplog):
 @pytest.mark.parametrize("fault", ["capture", "replay", "reference"])
 def test_a_graph_that_fails_changes_no_result(fault, monkeypatch, caplog):
     model, batches = with_loras(built("llama")), [chats(9, 2, 14 - at) for at in range(3)]
-    options = {"matmul": "torch", "backend": "reference" if fault == "reference" else "auto"}
-    expected = gradients(model, batches, **options)
-    with cuda_stand_ins.graphs() as graph:
+    expected = gradients(model, batches)
+    with cuda_stand_ins.graphs() as replay:
         if fault == "capture":
-            monkeypatch.setattr(graph, "__enter__", lambda _: 1 / 0)
+            monkeypatch.setattr(HostGraph, "__enter__", lambda _: 1 / 0)
         elif fault == "replay":
-            monkeypatch.setattr(graph, "replay", lambda self: [call() for call in self.calls[:-3]])
-        found = gradients(model, batches, **options)
-    assert caplog.text.count("Not using CUDA graphs") == 1
+            replay.side_effect = lambda graph: [call() for call in graph._calls[:-3]]
+        else:  # it reads the segments on the host
+            monkeypatch.setattr("adazeta.ops.attention.kernel_for", lambda op, *_: reference(op))
+        found = gradients(model, batches)
+    assert caplog.text.count("Not replaying") == 1
     assert all(relative_error(*pair) < 1e-5 for pair in zip(found, expected, strict=True))
 
 
@@ -119,20 +122,22 @@ def answers(model, requests, budget=ROOMY, **options):
         return generator(model, Budget(*budget))(engine, copy.deepcopy(requests))
 
 
-def test_replayed_decoding_writes_the_same(caplog):
-    model, requests = with_loras(built("llama")), list(map(generate.Request, prompts()))
-    expected = answers(model, requests)
-    with cuda_stand_ins.graphs() as graph:
-        assert answers(model, requests, matmul="torch") == expected
-    assert graph.replays > 4
-    assert caplog.text == ""
+@pytest.mark.parametrize(("family", "dtype"), [("qwen2", "bfloat16"), ("gemma3_text", "float32")])
+def test_replayed_decoding_writes_the_same(family, dtype, monkeypatch, caplog):
+    model = with_loras(built(family).to(getattr(torch, dtype)))
+    requests = list(map(generate.Request, prompts()[:4]))
+    with cuda_stand_ins.graphs() as replay:
+        found = answers(model, requests)
+        assert (replay.call_count > 4, caplog.text) == (True, "")
+        monkeypatch.setattr(generate, "_FEW_SEQUENCES", 0)
+        assert found == answers(model, requests)
 
 
 @pytest.mark.parametrize(
     ("family", "budget"), [("llama", TIGHT), ("gpt2", ROOMY), ("qwen3_5_text", ROOMY)]
 )
 def test_decoding_in_bursts_writes_the_same(family, budget, monkeypatch):
-    monkeypatch.setattr(generate, "_GPU_ROUND", 10)
+    monkeypatch.setattr(generate, "_REPLAYED_ROUND", 10)
     monkeypatch.setattr(generate, "_GPU_BURST", 5)
     model = built(family, **{"n_positions": 20} if family == "gpt2" else {})
     requests = [generate.Request(each, torch.rand(12).tolist()) for each in prompts()]

@@ -7,10 +7,16 @@ import torch
 
 from adazeta import finetune
 from adazeta.engine import lanes
+from adazeta.engine.engine import row_losses
+from adazeta.engine.open import open_engine
+from adazeta.models.budget import Budget
 from adazeta.ops.integer_matmul import integer_bits
+from adazeta.ops.selfcheck import relative_error
 from benchmarks.gguf_files import Kind
+from tests.engine.test_cuda_paths import gradients
+from tests.engine.test_gradients import built, with_loras
 from tests.models.test_gguf import model_of, write_gguf
-from tests.support import read_log
+from tests.support import random_examples, read_log, stock_loss
 
 pytestmark = pytest.mark.skipif(
     not integer_bits(torch.device("cpu"), "auto"), reason="this processor has no integer kernel"
@@ -64,3 +70,32 @@ def test_eval_rounds_as_the_run_did(options, run, cli, data, tmp_path):
     flags = {"model": tmp_path / "llama.gguf", "adapter": tmp_path / "a", "data": data}
     loss = json.loads(cli("eval", json=True, **flags).out)["metrics"]["loss"]
     assert loss == pytest.approx(result["metrics"]["loss"], abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma2", "phi", "roberta"])
+def test_floats_in_integers_give_nearly_the_gradient_of_floats(family, monkeypatch):
+    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    monkeypatch.setattr("adazeta.engine.head._LOGITS_AT_ONCE", {"cpu": 0})
+    monkeypatch.setattr("adazeta.engine.head._MIN_CHUNK", 100)
+    model = with_loras(built(family).requires_grad_(False))
+    masked = family == "roberta"
+    examples = random_examples([(1, 1)] * 3 if masked else [(3, 5), (4,), (2, 2)], masked=masked)
+    examples[0].answers[1][0] = examples[0].answers[0][0]  # two targets that are one logit
+    options = {"budget": Budget(16, 1 << 20)}
+    exact, found = (
+        gradients(model, [examples], integers=each, **options) for each in (False, True)
+    )
+    assert 0 < relative_error(*found, *exact) < 0.05
+    with open_engine(model, integers=True, **options) as engine:
+        assert engine.matmul.endswith("+integer")
+        loss = row_losses(engine.scores(examples), examples).mean()
+    assert float(loss) == pytest.approx(float(stock_loss(model, examples)), rel=0.01)
+
+
+def test_a_model_that_integers_would_spoil_keeps_floats(monkeypatch):
+    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    model = built("llama").requires_grad_(False)
+    for block in model.model.layers:  # a weight that meets only zeros drowns the rest of its row
+        block.post_attention_layernorm.weight[0], block.mlp.up_proj.weight[:, 0] = 0, 1e3
+    with open_engine(model, integers=True) as engine:
+        assert (engine.level, "integer" in engine.matmul) == ("fused", False)

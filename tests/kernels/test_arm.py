@@ -1,4 +1,4 @@
-"""The integer matmul on Arm's dot product, and with no OpenMP, as on a Mac. It runs in qemu."""
+"""The integer matmuls on Arm's instructions. They run in qemu."""
 
 import shutil
 import struct
@@ -9,12 +9,19 @@ import pytest
 import torch
 
 from adazeta.kernels.layout import RUN_BYTES
-from adazeta.ops.integer_matmul import integer_matmul_reference
+from adazeta.ops.integer_matmul import (
+    DECODED_IN_BYTES,
+    decoding_reference,
+    integer_matmul_reference,
+)
 from tests.ops.test_dequantize import width_for
 from tests.ops.test_integer_matmul import error, problem
+from tests.support import IN_CI
 
 TOOLS = "aarch64-linux-gnu-g++", "qemu-aarch64"
-pytestmark = pytest.mark.skipif(not all(map(shutil.which, TOOLS)), reason=f"needs {TOOLS}")
+pytestmark = pytest.mark.skipif(
+    not (IN_CI or all(map(shutil.which, TOOLS))), reason=f"needs {TOOLS}"
+)
 
 
 @pytest.fixture(scope="module")
@@ -26,9 +33,9 @@ def program(tmp_path_factory):
     return path
 
 
-def result(program, processor, codes, x, transposed):
+def result(program, processor, codes, x, transposed, way=0):
     sizes = list(RUN_BYTES).index(codes.format), RUN_BYTES[codes.format], *codes.shape, len(x)
-    given = struct.pack("6q", *sizes, transposed) + codes.data.numpy().tobytes()
+    given = struct.pack("7q", *sizes, transposed, way) + codes.data.numpy().tobytes()
     command = [TOOLS[1], "-cpu", processor, program]
     done = subprocess.run(
         command, input=given + x.numpy().tobytes(), capture_output=True, check=True
@@ -45,6 +52,22 @@ def test_it_is_the_reference(kind, transposed, program):
     x[::3, 5] = 300.0
     found = result(program, "cortex-a76", codes, x, transposed)
     integer_matmul_reference(x, [codes], expected := torch.empty_like(found), transposed, 8)
+    assert error(found, expected) < 1e-5
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_matrix_instruction_gives_the_same_bits(transposed, program):
+    (codes,), _, x = problem(["Q4_0"], 288, 55, transposed)
+    by_squares = result(program, "max", codes, x, transposed, way=2)
+    assert by_squares.equal(result(program, "cortex-a76", codes, x, transposed))
+    assert by_squares.equal(result(program, "max", codes, x, transposed))
+
+
+@pytest.mark.parametrize("kind", [*DECODED_IN_BYTES, "Q3_K"])
+def test_decoding_is_its_reference(kind, program):
+    (codes,), _, x = problem([kind], width_for(kind), 3, False)
+    found = result(program, "cortex-a76", codes, x, False, way=1)
+    decoding_reference(x, [codes], expected := torch.empty_like(found), 8)
     assert error(found, expected) < 1e-5
 
 

@@ -5,7 +5,7 @@ import torch
 
 from adazeta.kernels.layout import RUN_BYTES
 from adazeta.ops import native
-from adazeta.ops.integer_matmul import integer_matmul, integer_matmul_reference
+from adazeta.ops.integer_matmul import decoding_reference, integer_matmul, integer_matmul_reference
 from adazeta.ops.quantized_matmul import CodedWeight, OneDnnIntegerMatmul
 from tests.ops.test_dequantize import quantized, width_for
 
@@ -58,6 +58,22 @@ def test_it_is_the_reference_and_near_the_exact_product(kind, transposed, build,
 
 
 @each_kernel
+@pytest.mark.parametrize("kind", RUN_BYTES)
+def test_decoding_is_the_reference_whatever_the_other_rows(kind, build, bits):
+    matrices, weights, x = problem([kind] * 2, width_for(kind) * 3, 5, False)
+    matrices[0] = replace(matrices[0], order=torch.arange(70).flip(0))
+    x[0, 5], x[3, 7] = 300.0, torch.nan
+    found, expected, alone = torch.empty(3, 5, weights.shape[1])
+    build.integer_matmul(x, matrices, found, False, bits, True)
+    build.integer_matmul(x[4:], matrices, alone[4:], False, bits, True)
+    decoding_reference(x, matrices, expected, bits)
+    assert error(found[:3], expected[:3]) < 1e-5
+    assert error(found[1:3, 70:], x[1:3] @ weights[:, 70:]) < 0.012
+    assert found[3].isnan().all()
+    assert found[4].equal(alone[4])
+
+
+@each_kernel
 @each_way
 def test_a_row_depends_on_no_other_nor_on_the_threads(transposed, build, bits):
     matrices, weights, x = problem(["Q4_K", "Q8_0", "Q6_K"], 512, 1100, transposed)
@@ -85,7 +101,7 @@ def test_an_outlier_does_not_drown_the_other_channels(build, bits):
 @each_way
 def test_the_librarys_is_near_the_exact_product(transposed):
     matrices, weights, x = problem(["Q4_K", "Q6_K"], 512, 40, transposed)
-    matmul = OneDnnIntegerMatmul([CodedWeight(codes) for codes in matrices], torch.float32)
+    matmul = OneDnnIntegerMatmul([CodedWeight(codes) for codes in matrices])
     multiply = matmul.transposed if transposed else matmul
     plain = multiply(x, torch.empty(40, weights.shape[1]))
     assert error(plain, x @ weights) < 0.02

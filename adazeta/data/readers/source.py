@@ -186,12 +186,20 @@ def _hides_labels(table: Table) -> bool:
     return any(all(record.get(c) in hidden for record in table.records) for c in columns)
 
 
-def _read_hub(source: str, splits: Sequence[str]) -> Table:
+def hub_name(source: str) -> re.Match[str] | None:
+    """None for a path that exists. Raises if it is neither that, nor could be on the hub."""
+    if Path(source).expanduser().exists():
+        return None
     match = _HUB_NAME.fullmatch(source)
     if match is None or _FILE_NAME.fullmatch(source):
         raise InputError(f"{source} does not exist.")
+    return match
+
+
+def _read_hub(match: re.Match[str], splits: Sequence[str]) -> Table:
     import datasets
 
+    source = match[0]
     splits = [match[3]] if match[3] else splits
     failures, unlabelled = list[str](), list[Table]()
     for split in splits:
@@ -229,10 +237,11 @@ def read_table(
     first of `splits` that it has, with labels, is read.
     """
     if isinstance(source, str):
-        path = Path(source).expanduser()
-        if path.is_dir():
+        if named := hub_name(source):
+            return _read_hub(named, splits)
+        if (path := Path(source).expanduser()).is_dir():
             return read_folder(path, hints, encoding, splits)
-        return read_file(path, hints, encoding) if path.exists() else _read_hub(source, splits)
+        return read_file(path, hints, encoding)
     if isinstance(source, dict):
         raise InputError(f"Give one split of the dataset, not all of {listed(source)}.")
     if not hasattr(source, "__iter__") and not hasattr(source, "__getitem__"):
