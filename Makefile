@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 # Nothing is compiled at install, so with this set each test process would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: llama-cpp test lint demo bench gpu results wheels test-windows
+.PHONY: llama-cpp test lint demo bench gpu results wheels test-windows table-1
 
 $(VENV)/.installed: pyproject.toml setup.py $(wildcard csrc/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -56,6 +56,9 @@ bench: $(VENV)/.installed
 # It installs nothing, so that it also runs on a borrowed machine with no network.
 gpu:
 	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) -m benchmarks.gpu --output $(or $(OUTPUT),runs/gpu.json) $(ARGS)
+
+table-1: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.table_1 $(ARGS)
 
 # The docs' comparisons. It takes many hours, and goes on where it was stopped.
 results: build/llama.cpp $(VENV)/.installed

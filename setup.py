@@ -63,9 +63,10 @@ def ninja_file(build: str, sources: list[str]) -> str:
         command = f"{quoted([str(NVCC)])} {NVCC_FLAGS} $in -o $out -MD -MF $out.d"
         rule = f"rule nvcc\n command = {command}\n depfile = $out.d\n"
         return f"{rule}build library.so: nvcc {paths[0]}\n"
-    compiler = f"{own_compiler() or zig()} {CXX_FLAGS} {CPU_BUILDS[build]}"
+    compiler = f"{own_compiler() or zig()} {CXX_FLAGS}"
+    flags = f"{CPU_BUILDS[build]} -ffp-contract=$fuse -MD -MF $out.d"
     lines = [
-        f"rule cxx\n command = {compiler} -ffp-contract=$fuse -MD -MF $out.d -c $in -o $out",
+        f"rule cxx\n command = {compiler} {flags} -c $in -o $out",
         " depfile = $out.d",
         f"rule link\n command = {compiler} -shared $in -o $out",
         "build library.so: link " + " ".join(f"{i}.o" for i in range(len(paths))),

@@ -60,12 +60,14 @@ def train(settings: TrainSettings, checkpointing: bool) -> Outcome:
     run = prepare(settings, in_floats, TrainingData(settings), Ranks())
     torch.manual_seed(settings.seed)
     lora = PeftLoRA(run.loaded.model, settings.lr, checkpointing)
-    started, step = time.monotonic(), 0
+    started, step, tokens = time.monotonic(), 0, 0
     while (spent := (time.monotonic() - started) / settings.max_seconds) < 1:
         lora.optimizer.param_groups[0]["lr"] = settings.lr * min(1.0, 2 * (1 - spent))
         rows = batch_at(run.splits.train.rows, run.plan.batch_size, settings.seed, step)
-        lora.step([example for row in rows for example in run.evaluator.encoder.passes(row)])
-        step += 1
+        lora.step(examples := [each for row in rows for each in run.evaluator.encoder.passes(row)])
+        step, tokens = step + 1, tokens + sum(example.tokens for example in examples)
     seconds, peak = round(time.monotonic() - started, 1), peak_memory(run.loaded.model.device)
     lora.tuned.save_pretrained(settings.output, save_embedding_layers=False)
-    return Outcome(step, seconds, peak, sum(tensor.numel() for tensor in lora.trained))
+    return Outcome(
+        step, seconds, peak, sum(tensor.numel() for tensor in lora.trained), tokens=tokens
+    )

@@ -16,6 +16,7 @@ Row = dict[str, object]
 _HUB = {
     "gsm8k": ("openai/gsm8k", "main"),
     "copa": ("aps/super_glue", "copa"),
+    "squad": ("rajpurkar/squad",),
     "sst2": ("nyu-mll/glue", "sst2"),
 }
 _MAX_ROWS = 1500
@@ -55,6 +56,7 @@ class Task:
 TASKS = {
     "chats": Task("copa", 16, 40, rival_batch=2, as_rows=_causes_and_effects),
     "gsm8k": Task("gsm8k", 6, 24, rival_batch=2),
+    "squad": Task("squad", 24, 80, rival_batch=1, is_built_in=True),
     "sst2": Task("sst2", 64, 400, rival_batch=16, is_built_in=True),
     "reviews": Task("sst2", 20, 100, rival_batch=4, as_rows=_praise_over_blame),
 }

@@ -63,13 +63,17 @@ def test_against_the_usual_step(dtype, compiles, smollm2, race, figure):
         slow("SmolLM2", "sst2", 8, 2),
         slow("SmolLM2", "multirc", 1, 3),
         slow("4 blocks of 7B", "sst2", 1, 2),
+        slow("roberta-large", "sst2", 1, 5),
     ],
 )
 def test_share_of_frozen_matmuls(
     shape, task, queries, rounds, dtype, smollm2, device, race, figure, monkeypatch
 ):
-    model, tokenizer = smollm2(DTYPES[dtype])
-    if shape != "SmolLM2":
+    if shape == "roberta-large":
+        model, tokenizer = workloads.smollm2(f"FacebookAI/{shape}", DTYPES[dtype])
+    else:
+        model, tokenizer = smollm2(DTYPES[dtype])
+    if shape == "4 blocks of 7B":
         model = workloads.llama_7b_blocks(DTYPES[dtype], device)
     examples = workloads.batch(task, tokenizer)
     expected = loss_of(PlainEngine(model), examples[:2])
@@ -86,4 +90,4 @@ def test_share_of_frozen_matmuls(
     best = min(replays, key=times.median)
     detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
     label = f"paper: frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
-    figure(label, times.ratio(best, "ours"), "%", detail, least=0.8)
+    figure(label, times.ratio(best, "ours"), "%", detail, least=0.88 if "roberta" in shape else 0.8)

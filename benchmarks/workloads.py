@@ -13,7 +13,7 @@ import transformers
 
 from adazeta import ZOOptimizer, add_adapters
 from adazeta.data.readers.source import read_table
-from adazeta.data.rows import builtin_task, rows_of
+from adazeta.data.rows import builtin_task, for_head, rows_of
 from adazeta.data.sampling import sample
 from adazeta.data.splits import Split, Splits
 from adazeta.data.task import Row
@@ -71,12 +71,15 @@ def data_file(name):
     return folder / "train.jsonl"
 
 
-def rows(name, path, seed=0):
-    return sample(rows_of(builtin_task(name), read_table(str(path)))[0], 16, seed)
+def rows(name, path, seed=0, head="causal"):
+    task = for_head(builtin_task(name), head, own_prompt=False)
+    return sample(rows_of(task, read_table(str(path)))[0], 16, seed)
 
 
 def examples(name, path, tokenizer, seed=0):
-    return list(map(Encoder(tokenizer, builtin_task(name), 2048), rows(name, path, seed)))
+    head = "masked" if tokenizer.mask_token else "causal"
+    encoder = Encoder(tokenizer, for_head(builtin_task(name), head, own_prompt=False), 2048)
+    return list(map(encoder, rows(name, path, seed, head)))
 
 
 def batch(name, tokenizer, seed=0):

@@ -13,7 +13,7 @@
 #endif
 
 enum : int64_t { AZ_F32 = 0, AZ_BF16 = 1, AZ_F16 = 2 };
-enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4 };
+enum : int64_t { AZ_COPY = 0, AZ_RMS_NORM = 1, AZ_SWIGLU = 2, AZ_GEGLU = 3, AZ_ADD = 4, AZ_GELU = 5 };
 // In the order of RUN_BYTES in kernels/layout.py. A format of plain floats is AZ_FLOATS + its type.
 enum : int64_t {
   AZ_INT8, AZ_TABLE4, AZ_Q4_0, AZ_Q4_1, AZ_Q5_0, AZ_Q5_1, AZ_Q8_0, AZ_Q2_K, AZ_Q3_K, AZ_Q4_K, AZ_Q5_K, AZ_Q6_K,

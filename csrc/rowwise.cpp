@@ -1,4 +1,4 @@
-// What stands between two matmuls, in one pass: unpair, RMS norm, a gate or a sum, pair.
+// What stands between two matmuls, in one pass: unpair, RMS norm, GELU, a gate or a sum, pair.
 #include "parallel.h"
 #include "rows.h"
 
@@ -15,6 +15,15 @@ struct Gate {
   }
 };
 
+// x times the normal distribution's share below x. Abramowitz and Stegun's 7.1.26 gives that to 1e-7.
+AZ_INLINE vf gelu(vf x) {
+  const vf t = 1.0f / (1.0f + 0.3275911f * 0.70710678f * magnitude(x));
+  vf series = splat(1.061405429f);
+  for (float c : {-1.453152027f, 1.421413741f, -0.284496736f, 0.254829592f}) series = series * t + c;
+  const vf tail = 0.5f * series * t * power_of_two(x * x * (-0.5f * kLog2E));
+  return x * select(x < 0.0f, tail, 1.0f - tail);
+}
+
 // Applies the op to one row. Returns where the result is: `result`, or for a copy maybe elsewhere.
 const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result) {
   if (a.op == AZ_COPY) return read_row(a.x, row, result);
@@ -23,6 +32,8 @@ const float* apply(const AzRowwise& a, int64_t row, float* buffer, float* result
   if (a.op == AZ_ADD) {  // `result` is the output's own row
     const float* base = a.weight ? a.weight + row * width : result;
     for_vectors(width, AZ_BODY(c, n) { store(result + c, load(base + c, n) + load(x + c, n), n); });
+  } else if (a.op == AZ_GELU) {
+    for_vectors(width, AZ_BODY(c, n) { store(result + c, gelu(load(x + c, n)), n); });
   } else if (a.op == AZ_RMS_NORM) {
     const float factor = inverse_rms(x, width, a.eps);
     const float* weight = a.weight;

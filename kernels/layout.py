@@ -13,7 +13,7 @@ from torch import Tensor
 
 KERNEL_DTYPES = {torch.float32: 0, torch.bfloat16: 1, torch.float16: 2}
 
-RowOp = Literal["copy", "rms_norm", "swiglu", "geglu", "add"]
+RowOp = Literal["copy", "rms_norm", "swiglu", "geglu", "add", "gelu"]
 GATE_TERMS = {"swiglu": (1.0, 0.0), "geglu": (1.5957691216, 1.5957691216 * 0.044715)}
 Heads = tuple[Tensor, Tensor, Tensor]  # queries, keys and values: [lanes, its heads, tokens, dim]
 FP16_MAX = 65504.0

@@ -34,6 +34,8 @@ def _values(
         values = read_rows(x, scale, bias, row, c, c < WIDTH, half, WIDTH, PAIRED)
         if OP == "rms_norm":
             values = values * factor * tl.load(weight + c, c < WIDTH, other=0.0)
+        if OP == "gelu":
+            values *= 0.5 + 0.5 * tl.erf(values * 0.7071067812)
     return values
 
 

@@ -47,7 +47,7 @@ if __name__ == "__main__":
         rows = "".join(json.dumps(row) + "\n" for row in payments(120))
         Path("chats é.jsonl").write_text(rows, encoding="utf-8")
         try:
-            job(MODEL, "hub", {"peft": "peft", "merged": "merged", "adazeta": "shared"})
+            job(MODEL, "hub", {"peft": "lora", "merged": "merged", "adazeta": "shared"})
             for file in files:
                 job(file, "file", {"gguf": "lora.gguf", "merged-gguf": "tuned.gguf"})
         finally:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from adazeta.data import originals
 from adazeta.data.readers.table import Record
+from adazeta.data.task import Task
+
+_PAIR = re.compile(r"\{(\w+)\}\? <mask>, \{(\w+)\}")
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,18 @@ class Builtin:
     # From one record of any distribution, to records with the prompt's columns.
     prepare: Callable[[Record], Iterator[Record]] = originals.renamed
     reports_f1: bool = False
+
+    def records(self, source: Record, task: Task) -> Iterator[Record]:
+        """Around a mask, the paper makes one sentence of a pair: the first text loses its last
+        character, and the second its capital.
+        """
+        is_own_prompt = task.prompt == self.masked_prompt and task.rules.joins_pairs
+        pair = _PAIR.fullmatch(task.prompt) if is_own_prompt else None
+        for record in self.prepare(source):
+            if pair:
+                first, second = (originals.text_in(record, column) for column in pair.groups())
+                record = record | {pair[1]: first[:-1], pair[2]: second[:1].lower() + second[1:]}
+            yield record
 
 
 _SENTIMENT = Builtin(

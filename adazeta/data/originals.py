@@ -24,21 +24,21 @@ def renamed(record: Record) -> Iterator[Record]:
     } | record
 
 
-def _text(record: Record, column: str) -> str:
+def text_in(record: Record, column: str) -> str:
     if column not in record:
         raise KeyError(column)
     return cell_text(record, column).strip()
 
 
 def boolq(record: Record) -> Iterator[Record]:
-    question = _text(record, "question").removesuffix("?")
+    question = text_in(record, "question").removesuffix("?")
     label = record.get("label", record.get("answer"))
     yield record | {"question": question[:1].upper() + question[1:], "label": label}
 
 
 def wsc(record: Record) -> Iterator[Record]:
     record = record | record.get("target", {})
-    yield record | {"span2_text": _text(record, "span2_text").lower()}
+    yield record | {"span2_text": text_in(record, "span2_text").lower()}
 
 
 def multirc(record: Record) -> Iterator[Record]:
@@ -63,8 +63,8 @@ def copa(record: Record) -> Iterator[Record]:
     link = {"cause": "because", "effect": "so"}.get(fold(record["question"]))
     if link is None:
         raise RowError("question must be cause or effect.")
-    choices = [continued(_text(record, column)) for column in ("choice1", "choice2")]
-    premise = _text(record, "premise").removesuffix(".")
+    choices = [continued(text_in(record, column)) for column in ("choice1", "choice2")]
+    premise = text_in(record, "premise").removesuffix(".")
     yield record | {"premise": premise, "link": link, "choices": choices}
 
 

@@ -180,7 +180,7 @@ def rows_of(
     for number, source in table:
         row_format.warnings.clear()
         try:
-            for record in BUILTINS[task.name].prepare(source) if task.name else [source]:
+            for record in BUILTINS[task.name].records(source, task) if task.name else [source]:
                 value = record.get(task.label_column)
                 if labelled and hides_labels and label_key(value) in ("-1", "-"):
                     left_out += 1

@@ -39,6 +39,7 @@ class Rules:
     as_served: bool = True  # a chat's prompts, thoughts and endings are those of a served model
     dedupes: bool = True  # equal rows stay on one side of a split, and a small file is not split
     cuts_middle: bool = True  # of a text that is too long, and not its start
+    joins_pairs: bool = True  # a built-in task's two texts run into the mask between them
 
 
 @dataclass(frozen=True, kw_only=True)

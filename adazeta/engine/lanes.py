@@ -30,6 +30,7 @@ from adazeta.engine.batch import (
     reading_means,
     split_by_cost,
 )
+from adazeta.engine.encoder import BertStack, is_like_bert
 from adazeta.engine.engine import Engine, Loss, row_losses, teachers_from
 from adazeta.engine.fused import GATES, FusedStack
 from adazeta.engine.head import Link, TrainedLinear, Vocabulary, answer_scores
@@ -250,7 +251,9 @@ class SwappedModel(Engine):
         for module in self.blocks.modules():
             if type(module) is NewGELUActivation:  # it spells out the formula in eight calls
                 self._swap(module, nn.GELU("tanh"))
-        stack = StockStack(structure.trunk, structure.blocks, returns, self.state, parts)
+        is_plain = self.level == "packed" and all(map(is_swappable, layers))
+        kind = BertStack if is_plain and is_like_bert(structure.config, self.blocks) else StockStack
+        stack = kind(structure.trunk, structure.blocks, returns, self.state, parts)
         if structure.encoder_blocks is None:
             return stack, None
         return stack, StockStack(structure.encoder, structure.encoder_blocks, returns, self.state)

@@ -184,9 +184,10 @@ class FrozenLinear:
 
     def with_operand(self, x: Input, memory: Memory | None) -> Input:
         """Apply the input's op now, into `memory`, if a LoRA's gradient will need it again."""
-        return replace(x, operand=self._operand(x, memory)) if memory and self.has_loras else x
+        return replace(x, operand=self.operand(x, memory)) if memory and self.has_loras else x
 
-    def _operand(self, x: Input, memory: Memory | None = None) -> Rows:
+    def operand(self, x: Input, memory: Memory | None = None) -> Rows:
+        """Apply the input's op, into the form that the matmul reads."""
         rows = x.rows
         if x.operand is not None:
             return x.operand
@@ -197,7 +198,7 @@ class FrozenLinear:
 
     def __call__(self, x: Input, memory: Memory | None = None) -> Rows:
         """The layers' outputs, with their LoRAs'. They last until the next call, or in `memory`."""
-        operand, memory = self._operand(x), memory or self.state.memory("product")
+        operand, memory = self.operand(x), memory or self.state.memory("product")
         y = Rows(self._product(operand.data, memory), operand.scale, self._bias(), operand.paired)
         if not (loras := self._loras()):
             return y
@@ -237,7 +238,7 @@ class FrozenLinear:
             out = state.buffer("product", len(given), self.inputs, dtype=self.dtype)
             back = Rows(matmul.transposed(given, out)[: len(grad.data)], grad.scale)
         if loras := self._loras():
-            inputs = x.rows if x.op == "copy" else self._operand(x)
+            inputs = x.rows if x.op == "copy" else self.operand(x)
             lora_backward(
                 inputs,
                 [state.low_rank(*each) for each in loras],

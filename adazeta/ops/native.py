@@ -39,7 +39,7 @@ from adazeta.runtime.threads import thread_count
 ABI = 9
 CPU_BUILDS = ("portable", "avx2", "avx512")
 _FOLDER = Path(__file__).parent.parent / "_lib"
-_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4}
+_ROW_OPS = {"copy": 0, "rms_norm": 1, "swiglu": 2, "geglu": 3, "add": 4, "gelu": 5}
 _FORMATS = {name: number for number, name in enumerate(RUN_BYTES)}
 THIN_ROWS = 24  # up to so many, csrc/thin_matmul.cpp beats the other fp32 matmuls
 

@@ -1,4 +1,4 @@
-"""What stands between two matmuls: unpairing, an RMS norm, a gate or a sum, and pairing."""
+"""What stands between two matmuls: unpairing, an RMS norm, GELU, a gate or a sum, and pairing."""
 
 from __future__ import annotations
 
@@ -104,7 +104,7 @@ def _applied(op: RowOp, values: Tensor, weight: Tensor | None, eps: float) -> Te
     if op.endswith("glu"):
         gate, value = values.chunk(2, dim=-1)
         return (F.silu(gate) if op == "swiglu" else F.gelu(gate, approximate="tanh")) * value
-    return values
+    return F.gelu(values) if op == "gelu" else values
 
 
 def rowwise_reference(op: RowOp, x: Rows, out: Rows, weight: Tensor | None, eps: float) -> None:

@@ -78,7 +78,7 @@ class _Problems:
         yield out
 
     def rowwise(self) -> Iterator[Tensor]:
-        for op, dtype in zip(("copy", "rms_norm", "swiglu", "geglu"), cycle(KERNEL_DTYPES)):
+        for op, dtype in zip(("copy", "rms_norm", "swiglu", "gelu", "geglu"), cycle(KERNEL_DTYPES)):
             scale = self.blank(6) if dtype == torch.float16 else None
             out = Rows(self.blank(6, 60, dtype=dtype), scale, paired=op != "copy")
             x = self.paired(6, 120 if op.endswith("glu") else 60)

@@ -241,7 +241,8 @@ class Validator:
             )
             progress.best_samples = list(map(self.evaluator.generator.text_of, written))
             self.evaluator.ranks.total(torch.empty(0))  # for the clock
-            progress.sample_seconds = _LAST_SAMPLING * (self.now() - started)
+            times = _LAST_SAMPLING if progress.sample_rows > 1 else 1
+            progress.sample_seconds = times * (self.now() - started)
         if progress.step == 0:
             progress.first_samples = progress.best_samples
             self._plan_drift(rows, progress)
@@ -269,13 +270,14 @@ class Validator:
         task, worst_rows = evaluator.task, [rows[place] for place in progress.worst_rows]
         after, worst, unended = progress.best_samples, progress.worst_samples, None
         if task.writes and not task.rewarded:
-            worst_rows = worst_rows[: progress.sample_rows]
+            has_time = progress.sample_rows > 1  # or each prompt's pass is much of a time limit
+            worst_rows = worst_rows[: progress.sample_rows * has_time]
             asked = [*rows[: progress.sample_rows], *worst_rows]
             written = write_samples(evaluator, engine, asked, self.sampling_seconds)
             texts = list(map(evaluator.generator.text_of, written))
             count = len(asked) - len(worst_rows)
             after, worst = texts[:count], texts[count:]
-            if task.generates:
+            if task.generates and has_time:
                 unended = unended_share(evaluator, engine, asked[:count], written[:count])
         return Findings(
             list(task.labels),

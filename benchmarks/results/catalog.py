@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from benchmarks.results import claims, defaults, headline, preferences, rewards, smaller
+from benchmarks import table_1
+from benchmarks.results import claims, defaults, headline, integers, preferences, rewards, smaller
 from benchmarks.results.display import DOCS, Chart, table
 from benchmarks.results.gpu_records import gpu_table
 from benchmarks.results.record import Record
@@ -14,6 +15,7 @@ RECORD = DOCS / "results.json"
 
 COMPARISONS: dict[str, Callable[[Record], str]] = {
     "headline": headline.losses,
+    "integers": integers.against_floats,
     "tensor-train": smaller.tensor_trains,
     "forward": claims.forward_against_baselines,
     "schedule": claims.schedule,
@@ -39,6 +41,7 @@ def _hosts(record: Record) -> str:
 
 
 TABLES = COMPARISONS | {"summary": headline.summary, "hosts": _hosts, "gpu": lambda _: gpu_table()}
+TABLES["table-1"] = lambda _: table_1.table_of(table_1.RECORD)
 # Measured only if they are asked for by name.
 EXTRAS: dict[str, Callable[[Record], str]] = {
     "against-lora": smaller.against_lora,

@@ -36,6 +36,8 @@ class Outcome:
     curve: list[list[float]] = field(default_factory=list)  # seconds, step and validation loss
     diverged: bool = False
     losses: list[list[float]] = field(default_factory=list)  # step and smoothed training loss
+    tokens: int = 0  # that it has trained on
+    row_losses: list[float] = field(default_factory=list)  # of each test row
     commit: str = ""
     host: str = ""
 

@@ -1,5 +1,6 @@
 import json
 from collections import Counter
+from dataclasses import replace
 
 import datasets
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import f1_score
 from torchmetrics.functional.text import squad
 
+from adazeta.compat.readings import READINGS
 from adazeta.data.builtin import BUILTINS
 from adazeta.data.formats.base import ColumnFlags
 from adazeta.data.readers.source import read_table
@@ -102,7 +104,18 @@ def test_prompts_and_answers(name):
 def test_masked_prompts():
     sentiment, pair = (rows_from(n, [CASES[n][0]], "masked")[0][0] for n in ("sst2", "snli"))
     assert (sentiment.prompt, sentiment.after_mask) == ("fine It was ", ".")
-    assert (pair.prompt, pair.after_mask) == ("P? ", ", H")
+    assert pair.after_mask == ", h"
+
+
+@pytest.mark.parametrize(
+    ("reading", "texts"),
+    [(3, ("It rains.? ", ", Roads are wet.")), (4, ("It rains? ", ", roads are wet."))],
+)
+def test_a_pair_is_one_sentence_unless_its_run_was_trained_otherwise(reading, texts):
+    task = replace(for_head(builtin_task("snli"), "masked", False), rules=READINGS[reading])
+    pair = {"premise": "It rains.", "hypothesis": "Roads are wet.", "label": 0}
+    ((row,), _) = rows_of(task, read_table([pair]))
+    assert (row.prompt, row.after_mask) == texts
 
 
 @needs_data
