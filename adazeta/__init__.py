@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from adazeta.optim.zo import ZOOptimizer
     from adazeta.workflows.export import export_adapters
     from adazeta.workflows.finetune import finetune
+    from adazeta.workflows.loaded_model import load
 
 # adazeta/kernels is a link to ../kernels. A clone on Windows has a text file in its place.
 if not os.path.isdir(os.path.join(__path__[0], "kernels")):
@@ -40,6 +41,7 @@ __all__ = [
     "disable_adapters",
     "export_adapters",
     "finetune",
+    "load",
     "load_adapters",
     "remove_adapters",
     "save_adapters",
@@ -54,6 +56,7 @@ _HOMES = {
     "optim.zo": ["ZOOptimizer"],
     "workflows.export": ["export_adapters"],
     "workflows.finetune": ["finetune"],
+    "workflows.loaded_model": ["load"],
     "integrations.trainer": ["ZOTrainer"],
 }
 

@@ -62,3 +62,22 @@ def is_out_of_memory(error: BaseException) -> bool:
     """torch reports it as a RuntimeError, in words that depend on the device."""
     words = ("out of memory", "allocate memory", "not enough memory", "bad_alloc")
     return isinstance(error, MemoryError) or any(word in str(error).lower() for word in words)
+
+
+@contextlib.contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Collect the package's warnings meanwhile. They are shown as they would have been."""
+    found, package = list[str](), logging.getLogger("adazeta")
+    last_resort = None if package.hasHandlers() else logging.lastResort
+
+    class Keeping(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            found.append(record.getMessage())
+            if last_resort:
+                last_resort.handle(record)
+
+    package.addHandler(handler := Keeping(logging.WARNING))
+    try:
+        yield found
+    finally:
+        package.removeHandler(handler)

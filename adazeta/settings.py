@@ -84,6 +84,11 @@ def sources_in(value: Any) -> list[Any]:
     return [os.fspath(source) if isinstance(source, os.PathLike) else source for source in each]
 
 
+def _metric() -> Any:
+    text = "a function that scores answers, as a reward does, to report; may be repeated"
+    return setting(None, object, text, metavar="FILE.py:NAME", repeats=True)
+
+
 def _reward(text: str) -> Any:
     return setting(None, object, f"{text}; several add up", metavar="FILE.py:NAME", repeats=True)
 
@@ -200,6 +205,7 @@ class DataSettings(ReadSettings):
     test_rows: int | None = setting(None, int, "sample this many test rows")
     per_class: int | None = setting(None, int, "train, and validate, on this many rows per class")
     reward: Any = _reward("a function that scores written answers, to train on")
+    metric: Any = _metric()
 
     @property
     def mix_weights(self) -> list[float]:
@@ -220,6 +226,9 @@ class DataSettings(ReadSettings):
 class CommonSettings(ModelSettings, ReadSettings):
     max_new_tokens: int | None = setting(
         None, int, "most tokens of a generated answer (default: enough for the rows' own)"
+    )
+    chat_template: str | None = setting(
+        None, str, "a Jinja template, in place of the model's own", metavar="FILE"
     )
 
 
@@ -343,6 +352,8 @@ class EvalSettings(InferenceSettings):
     data: Any = _data(None, "rows to score (default: the task's hub dataset)")
     limit: int | None = setting(None, int, "score only the first so many rows")
     reward: Any = _reward("a function that scores written answers")
+    metric: Any = _metric()
+    no_base: bool = setting(False, bool, "do not also score the model without its adapters")
     json: bool = setting(False, bool, "print one JSON object")
 
 

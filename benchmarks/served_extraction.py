@@ -17,6 +17,7 @@ import time
 import urllib.request
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -24,7 +25,7 @@ from adazeta import export_adapters
 from adazeta.data.writing import write_records
 from benchmarks import gguf_files, merged_gguf
 
-_TOKENS = 40
+_TOKENS = 64
 _OPENER = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -71,10 +72,11 @@ def in_ollama(model: Path) -> Iterator[str]:
         yield address
 
 
-def served_answer(address: str, messages: list[dict[str, str]]) -> str:
+def served_message(address: str, messages: list[dict[str, str]], **more: object) -> dict[str, Any]:
     request = {"model": "tuned", "messages": messages, "temperature": 0, "max_tokens": _TOKENS}
-    with _OPENER.open(f"{address}/v1/chat/completions", json.dumps(request).encode()) as reply:
-        return json.load(reply)["choices"][0]["message"]["content"].strip()
+    body = json.dumps(request | more).encode()
+    with _OPENER.open(f"{address}/v1/chat/completions", body) as reply:
+        return json.load(reply)["choices"][0]["message"]
 
 
 def main() -> None:
@@ -96,7 +98,7 @@ def main() -> None:
             for server, serving in ("llama-server", in_llama_server), ("Ollama", in_ollama):
                 with serving(merged) as address:
                     answers[server + flag] = [
-                        served_answer(address, r["messages"][:-1]) for r in rows
+                        served_message(address, r["messages"][:-1])["content"].strip() for r in rows
                     ]
     wanted = [row["messages"][-1]["content"] for row in rows]
     counts = {name: sum(map(str.__eq__, own, wanted)) for name, own in answers.items()}

@@ -4,6 +4,11 @@ import json
 import subprocess
 import sys
 
+import pytest
+
+from benchmarks.test_long_rows import peak
+from tests.support import tiny_model, tiny_tokenizer
+
 READ = """
 import json, sys, time, torch
 from adazeta.settings import TrainSettings
@@ -37,3 +42,20 @@ def test_a_million_rows(tmp_path, figure):
     figure(
         "reading ten times the rows, memory", large / small, "x", f"{large / 1e9:.2f} GB", most=13
     )
+
+
+@pytest.mark.slow
+def test_a_million_predictions(tmp_path, figure):
+    tiny_model(num_hidden_layers=1).save_pretrained(tmp_path / "model")
+    tiny_tokenizer().save_pretrained(tmp_path / "model")
+    data, output, peaks = tmp_path / "rows.csv", tmp_path / "out.csv", []
+    flags = ["--model", tmp_path / "model", "--data", data, "--output", output]
+    for count in (100_000, 1_000_000):
+        with data.open("w") as file:  # a child's peak starts at this process's
+            file.write("id,text,note\n")
+            file.writelines(f"{at},{at % 97},some note\n" for at in range(count))
+        peaks.append(peak("predict", *flags, "--prompt", "{text}", "--labels", "good,bad"))
+        with output.open() as file:
+            assert sum(1 for _ in file) == count + 1
+    label, detail = "predict: memory for ten times the rows", f"{peaks[1]:.2f} GB"
+    figure(label, peaks[1] / peaks[0], "x", detail, most=1.1)

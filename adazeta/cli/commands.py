@@ -104,13 +104,14 @@ def run_train(options: Options) -> None:
 
 def run_eval(options: Options) -> None:
     settings = EvalSettings(**options)
-    from adazeta.workflows.inference import evaluate
+    from adazeta.workflows.evaluate import evaluate
 
     _prepare_torch()
     result = evaluate(settings)
     if launched()[0]:
         return
-    lines = [f"{name}: {value:.4f}" for name, value in result.metrics.items()]
+    base = {n: f" (the base model has {v:.4f})" for n, v in (result.base_metrics or {}).items()}
+    lines = [f"{name}: {value:.4f}{base.get(name, '')}" for name, value in result.metrics.items()]
     if result.majority_share is not None:
         lines.insert(1, f"majority class: {result.majority_share:.4f}")
     print(
@@ -122,7 +123,7 @@ def run_eval(options: Options) -> None:
 
 def run_predict(options: Options) -> None:
     settings = PredictSettings(**options)
-    from adazeta.workflows.inference import predict
+    from adazeta.workflows.predict import predict
 
     _prepare_torch()
     count = predict(settings)

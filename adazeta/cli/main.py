@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import errno
+import functools
 import sys
 from collections.abc import Collection, Sequence
 from dataclasses import MISSING, fields
@@ -12,6 +13,7 @@ from typing import Any
 import adazeta
 from adazeta.cli import commands
 from adazeta.cli.commands import show_messages
+from adazeta.cli.help import EXAMPLES, place_of
 from adazeta.config_files import shipped_configs
 from adazeta.errors import InputError, RunError, first_line, is_out_of_memory
 from adazeta.settings import (
@@ -50,13 +52,18 @@ class _Once(argparse.Action):
 
 
 def _add(
-    parser: argparse.ArgumentParser, settings: Any, skip: Collection[str] = (), require: bool = True
+    parser: argparse.ArgumentParser,
+    settings: Any,
+    skip: Collection[str] = (),
+    require: bool = True,
+    more: Any = None,
 ) -> None:
     """Flags that are not given stay absent, so that each default lives in its class alone."""
-    for item in sorted(fields(settings), key=lambda item: item.default is not MISSING):
+    items = [item for item in fields(settings) if item.name not in skip]
+    items += fields(more) if more else ()
+    group = functools.cache(parser.add_argument_group)
+    for item in sorted(items, key=lambda item: place_of(item.name)):
         rules = item.metadata
-        if item.name in skip:
-            continue
         options: dict[str, Any] = {"help": rules["help"], "default": argparse.SUPPRESS}
         if rules["kind"] is bool:
             is_optional = item.default is None
@@ -75,7 +82,7 @@ def _add(
                 options["help"] += f": {', '.join(rules['choices'])}"
             if item.default not in (None, MISSING):
                 options["help"] += f" (default: {item.default})"
-        parser.add_argument(flag(item.name), **options)
+        group(place_of(item.name)[2]).add_argument(flag(item.name), **options)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -87,7 +94,17 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a flag is added.
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        return commands.add_parser(
+            name,
+            help=text,
+            usage=f"adazeta {name} {'DIR [DIR ...] ' * (name == 'report')}[flags]",
+            description=text,
+            epilog=f"example:\n  adazeta {name} {EXAMPLES[name]}",
+            formatter_class=functools.partial(
+                argparse.RawDescriptionHelpFormatter, max_help_position=28
+            ),
+            allow_abbrev=False,
+        )
 
     train = command("train", "fine-tune a model")
     _add(train, TrainSettings, require=False)
@@ -102,7 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
         "skip_empty",
         "encoding",
     )
-    text = "talk to a model, and compare its answers with and without the adapters"
+    text = "talk to a model, with and without the adapters"
     _add(command("chat", text), ChatSettings, (*about_rows, "prompt", "shots", "train", "seed"))
     unused = {item.name for item in fields(CommonSettings)} - {
         "model",
@@ -116,10 +133,8 @@ def build_parser() -> argparse.ArgumentParser:
         unused,
     )
     compare = command("compare", "run methods x tasks x seeds, and tabulate them")
-    _add(compare, CompareSettings)
-    _add(
-        compare, TrainSettings, ("method", "seed", "resume", "overwrite", "dry_run"), require=False
-    )
+    of_one_run = "method", "seed", "resume", "overwrite", "dry_run"
+    _add(compare, TrainSettings, of_one_run, require=False, more=CompareSettings)
     for each in (train, compare):
         text = f"a TOML file of settings, or one of: {', '.join(shipped_configs())}"
         each.add_argument("--config", metavar="FILE", help=text)

@@ -10,7 +10,7 @@ from adazeta.data.formats.detect import KINDS
 from adazeta.data.task import Rules, Task
 from adazeta.errors import InputError
 
-_THIRD = Rules(dedupes=False, cuts_middle=False, joins_pairs=False)
+_THIRD = Rules(dedupes=False, cuts_middle=False, joins_pairs=False, knows_dialects=False)
 _SECOND = replace(_THIRD, as_served=False)
 _FIRST = replace(_SECOND, keeps_whitespace=False, whole_chats=False, stratifies=False)
 READINGS = {1: _FIRST, 2: _SECOND, 3: _THIRD, 4: Rules()}

@@ -16,6 +16,7 @@ from adazeta.data.formats.columns import find_answer_column
 from adazeta.data.formats.detect import KINDS, format_of, infer_task, rewarded_task
 from adazeta.data.labels import label_indices, label_key, parse_labels
 from adazeta.data.originals import OTHER_NAMES
+from adazeta.data.readers.layouts import flattened
 from adazeta.data.readers.source import read_table
 from adazeta.data.readers.table import EmptyCell, RowError, Table, fold, listed
 from adazeta.data.task import MASK, SEPARATOR, Conversation, Row, Task, template
@@ -139,6 +140,19 @@ def row_of_text(task: Task, text: str) -> Row:
     return Row(0, before.fill(record), task.words, after_mask=after.fill(record))
 
 
+def as_usual(task: Task, row: Row, instructs: bool = True) -> Row:
+    """Give a conversation what it lacks of those that the task was trained on."""
+    if not isinstance(chat := row.prompt, Conversation):
+        return row
+    messages, start = list(chat.messages), task.usual_instruction
+    if instructs and not messages[-1]["content"].startswith(start):
+        messages[-1] = messages[-1] | {"content": start + messages[-1]["content"]}
+    if task.usual_system and messages[0]["role"] not in ("system", "developer"):
+        messages.insert(0, {"role": "system", "content": task.usual_system})
+    options = {**(task.usual_options or {}), **(chat.options or {})}
+    return replace(row, prompt=replace(chat, messages=messages, options=options or None))
+
+
 def whole_conversations(rows: Sequence[Row]) -> list[Row]:
     """Join the rows of each conversation's learned turns into one row."""
     turns: dict[int, list[Row]] = defaultdict(list)
@@ -161,16 +175,24 @@ def _settle_empty_rows(table: Table, empty: Sequence[tuple[int, EmptyCell]], ski
     if not skip:
         raise table.fail(
             number,
-            f"{cause}. In all, {rows} an empty cell. Fill them in, or leave those rows out with "
-            "--skip-empty.",
+            f"{cause}. {'At least' if table.is_part else 'In all,'} {rows} an empty cell. Fill "
+            "them in, or leave those rows out with --skip-empty.",
         )
     logger.warning("%s: %s an empty cell, and will be left out.", table.name, rows)
 
 
 def rows_of(
-    task: Task, table: Table, labelled: bool = True, skip_empty: bool = False, quietly: bool = False
+    task: Task,
+    table: Table,
+    labelled: bool = True,
+    skip_empty: bool = False,
+    quietly: bool = False,
+    with_columns: bool = False,
 ) -> tuple[list[Row], int]:
-    """The rows, and how many were left out because their data set marks them as unlabelled."""
+    """The rows, and how many were left out because their data set marks them as unlabelled.
+
+    `with_columns` has each keep its record, for a user's function.
+    """
     labelled &= not task.rewarded
     row_format = format_of(task)(task, table, labelled)
     hides_labels = (task.name and not task.generates) or task.label_column in table.label_names
@@ -184,7 +206,7 @@ def rows_of(
                 value = record.get(task.label_column)
                 if labelled and hides_labels and label_key(value) in ("-1", "-"):
                     left_out += 1
-                elif task.rewarded:
+                elif task.rewarded or with_columns:
                     columns = {name: record.get(c) for c, name in table.spellings.items()}
                     rows += [
                         replace(row, columns=columns) for row in row_format.rows(number, record)
@@ -208,7 +230,7 @@ def rows_of(
             ) from None
     if empty and not (quietly and skip_empty):
         _settle_empty_rows(table, empty, skip_empty)
-    if not rows:
+    if not rows and not table.is_part:
         causes = [f" In row {numbers[0]}, {warning}." for warning, numbers in odd.items()]
         raise InputError(f"{table.name} has no labelled rows.{''.join(causes)}")
     for warning, numbers in sorted(odd.items())[: 0 if quietly else _MAX_WARNINGS]:
@@ -245,7 +267,9 @@ def read_source(settings: ReadSettings, task: Task | None, source: Any, role: st
         spec = BUILTINS[task.name]
         source, splits = spec.hub, splits if role == "train" else (spec.test_split,)
     hints = column_hints(task, column_flags(settings))
-    return read_table(source, hints, settings.encoding, splits)
+    is_new = task is None or task.rules.knows_dialects
+    table = read_table(source, hints, settings.encoding, splits, documents=is_new)
+    return flattened(table) if is_new else table
 
 
 def task_from_columns(settings: ReadSettings, table: Table, labelled: bool = True) -> Task:

@@ -119,7 +119,7 @@ def _content(row: Row) -> tuple[object, ...]:
     """Return the parts of a row that a digest covers. Checkpoints store digests, so a row's must
     never change.
     """
-    if row.columns is not None:
+    if row.columns is not None and not row.answers:
         return (row.columns,)
     if row.rejected or row.is_good is not None:
         return row.is_good, *((side.prompt, side.answers) for side in row.sides)
@@ -246,9 +246,8 @@ class TrainingData:
         self._unlabelled = 0
         for files in self._files.values():
             for at, file in enumerate(files):
-                rows, left_out = rows_of(
-                    file.task, file.table, True, self.settings.skip_empty, quietly
-                )
+                flags = self.settings.skip_empty, quietly, self.settings.metric is not None
+                rows, left_out = rows_of(file.task, file.table, True, *flags)
                 file.rows = mixing.as_mixed(file.task, rows, at, self.task.is_mixed)
                 self._unlabelled += left_out
 
@@ -273,6 +272,9 @@ class TrainingData:
         self.columns = columns_of(files[0].task, files[0].table)
         self._read_rows(quietly=True)
         self._splits = None
+
+    def rows(self) -> Iterator[Row]:
+        return (row for file in self._all_files() for row in file.rows)
 
     def texts(self) -> Iterator[str]:
         """Yield each row's text. A conversation gives only its last turn's, which holds

@@ -40,6 +40,7 @@ class Rules:
     dedupes: bool = True  # equal rows stay on one side of a split, and a small file is not split
     cuts_middle: bool = True  # of a text that is too long, and not its start
     joins_pairs: bool = True  # a built-in task's two texts run into the mask between them
+    knows_dialects: bool = True  # of messages, and reads a folder's text files as documents
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +69,13 @@ class Task:
     text_ending: Sequence[int] = ()
     turn_ending: Sequence[int] = ()
     longest_answer: int = 0  # in tokens, of those that it was trained on
+    chat_template: str | None = None  # in place of the model's own
+    markers: Sequence[str] = ()  # special tokens that its rows spell out, with no chat template
+    # What all its conversations had: a system prompt, such options as tools, and a first message
+    # that begins with this instruction. A bare text is asked with them.
+    usual_system: str = ""
+    usual_options: Mapping[str, Any] | None = None
+    usual_instruction: str = ""
     rules: Rules = Rules()
 
     @property
@@ -117,6 +125,14 @@ class Task:
     def is_chat(self) -> bool:
         """Whether those are the rows' own messages."""
         return self.kind.asks == "messages"
+
+    @property
+    def is_verbatim(self) -> bool:
+        """Whether its answers go on from their prompts as they are, with no space put between."""
+        is_completion = self.prompt in ("{prompt}", "") and (
+            self.label_column == "completion" or self.compares
+        )
+        return self.rules.keeps_whitespace and is_completion and not self.converses
 
     @property
     def outputs(self) -> int:
@@ -255,10 +271,5 @@ def template(text: str) -> Template:
 
 def separator(task: Task, prompt: str, answer: str) -> str:
     """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
-    keeps = task.rules.keeps_whitespace
-    is_completion = task.prompt in ("{prompt}", "") and (
-        task.label_column == "completion" or task.compares
-    )
-    verbatim = keeps and is_completion and not task.converses
-    spaced = prompt[-1:].isspace() or (keeps and answer[:1].isspace())
-    return "" if verbatim or spaced else " "
+    spaced = prompt[-1:].isspace() or (task.rules.keeps_whitespace and answer[:1].isspace())
+    return "" if task.is_verbatim or spaced else " "

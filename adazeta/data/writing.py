@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import csv
 import json
+import os
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,11 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+([.,]\d+)*\.?|\.\d+)([eE][+-]?\d+)?%?\s*")
 def check_writable(path: Path, source: object = None) -> None:
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"--output {path} must end in one of {', '.join(_SUFFIXES)}.")
-    if path.is_dir():
+    if os.path.isdir(path):
         raise InputError(f"--output {path} is a folder. Name a file.")
     if (
         isinstance(source, str)
-        and path.exists()
+        and os.path.exists(path)
         and Path(source).exists()
         and path.samefile(source)
     ):
@@ -65,8 +66,10 @@ def _cell(value: Any) -> str:
     return f"'{text}" if formula else text
 
 
-def write_records(path: Path, records: Sequence[Record], last: Collection[str] = ()) -> None:
-    """In a table, the `last` columns follow those that only later records have."""
+def write_records(path: Path, records: Iterable[Record], last: Collection[str] = ()) -> None:
+    """In a table, the `last` columns follow those that only later records have. The records are
+    gone through twice.
+    """
     suffix = path.suffix.lower()
     with (
         replacing(path) as partial,
@@ -84,6 +87,8 @@ def write_records(path: Path, records: Sequence[Record], last: Collection[str] =
             for r in records
         )
         if suffix == ".json":
-            file.write("[\n" + ",\n".join(lines) + "\n]\n")
+            file.write("[\n")
+            file.writelines(",\n" * bool(at) + line for at, line in enumerate(lines))
+            file.write("\n]\n")
         else:
             file.writelines(f"{line}\n" for line in lines)

@@ -414,6 +414,10 @@ class Generator:
         tokens = [tokenizer.eos_token_id, *own, *task.text_ending, *task.turn_ending]
         self._endings = {token for token in tokens if token is not None}
         self._closing = Tags.of(str(tokenizer.chat_template)).closing
+        # Decoded after a word, an answer keeps the first space, which some tokenizers would drop.
+        continues = task.head == "causal" and (task.is_verbatim or task.is_plain_text)
+        anchor = tokenizer.encode("a", add_special_tokens=False) if continues else []
+        self._anchor = anchor if anchor and tokenizer.decode(anchor) == "a" else []
 
     @functools.cached_property
     def _newlines(self) -> set[int]:
@@ -462,9 +466,14 @@ class Generator:
         """
         end = next((i for i, token in enumerate(tokens) if token in self._endings), None)
         silent = self.tokenizer.bos_token_id, self.tokenizer.pad_token_id
-        return str(self.tokenizer.decode([token for token in tokens[:end] if token not in silent]))
+        kept = [*self._anchor, *(token for token in tokens[:end] if token not in silent)]
+        return str(self.tokenizer.decode(kept)).removeprefix("a" * bool(self._anchor))
 
     def text_of(self, tokens: Sequence[int]) -> str:
-        """An answer as a user gets it: without the thoughts before it, and trimmed."""
-        text = self.without_thoughts(self.as_written(tokens))
+        """An answer as a user gets it: without the thoughts before it, and trimmed unless it goes
+        on from its prompt.
+        """
+        text = self.without_thoughts(written := self.as_written(tokens))
+        if self._anchor and text == written:
+            return text
         return (text.partition("\n")[0] if self.one_line else text).strip()

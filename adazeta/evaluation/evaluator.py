@@ -16,11 +16,11 @@ from adazeta.data.tokenize.encoder import Encoder
 from adazeta.engine.engine import Engine, estimates, row_losses
 from adazeta.engine.generate import Generator, Request
 from adazeta.engine.reference import PreferenceLoss, Reference, kl_divergences, with_teachers
-from adazeta.evaluation.metrics import Answer
-from adazeta.evaluation.rewards import Rewards
+from adazeta.evaluation.metrics import Answer, Metrics
+from adazeta.evaluation.rewards import OwnMetrics, Rewards
 from adazeta.models.budget import retrying
 from adazeta.models.loading import Loaded
-from adazeta.nn.inject import installation
+from adazeta.nn.inject import disable_adapters, installation
 from adazeta.runtime.ranks import Ranks, even_part
 from adazeta.settings import BETA
 
@@ -40,10 +40,12 @@ class Evaluator:
         beta: float | None = None,
         sft_weight: float = 0.0,
         reference: Reference | None = None,
+        own_metrics: OwnMetrics | None = None,
     ) -> None:
         """`beta` and `sft_weight` are for preferences. The reference is by default the base."""
         self.model, self.encoder, self.rewards = loaded.model, encoder, rewards
         self.task = task = encoder.task
+        self.own_metrics = own_metrics
         self.reference = reference or Reference(loaded.model)
         self.beta, self.sft_weight = beta or BETA, sft_weight
         self.budget, self.ranks = loaded.budget, ranks or Ranks()
@@ -179,6 +181,36 @@ class Evaluator:
 
     def all_answers(self, engine: Engine, rows: Sequence[Row]) -> list[Answer]:
         return [answer for part in self.answers(engine, rows) for answer in part]
+
+    def base_answers(self, engine: Engine, rows: Sequence[Row]) -> list[Answer] | None:
+        """Answer without the adapters. None where there is no such model to compare with."""
+        task = self.task
+        if installation(self.model) is None or task.head == "classifier" or task.compares:
+            return None
+        with disable_adapters(self.model):
+            return self.all_answers(engine.uncached, rows)
+
+    def with_own_metrics(
+        self, metrics: Metrics, rows: Sequence[Row], answers: Sequence[Answer]
+    ) -> Metrics:
+        """A function's name never hides a built-in metric's."""
+        pairs = [(r, a) for r, a in zip(rows, answers, strict=True) if not r.is_document]
+        if self.own_metrics is None or not pairs:
+            return metrics
+        task, texts, references = self.task, list[str](), list[str | None]()
+        for row, answer in pairs:
+            names = task.labels or row.answer_names or row.answers
+            if answer.text is not None:
+                text, right = answer.text, next(iter(answer.references), None)
+            elif task.is_regression:
+                text, right = str(answer.value), str(row.value)
+            else:
+                text, right = names[answer.choice], names[row.label]
+            texts.append(text)
+            references.append(right)
+        tokens, asked = list(map(self.encoder.pieces.ids, texts)), [row for row, _ in pairs]
+        own = self.own_metrics.means(task, asked, texts, tokens, references)
+        return metrics | {"own_" * (name in metrics) + name: value for name, value in own.items()}
 
 
 def general_drift(evaluator: Evaluator, engine: Engine, chats: int) -> float | None:

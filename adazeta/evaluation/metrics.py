@@ -15,11 +15,24 @@ from statistics import fmean
 import numpy as np
 
 from adazeta.data.builtin import BUILTINS
-from adazeta.data.task import Row, Task
+from adazeta.data.task import Conversation, Row, Task
+from adazeta.evaluation.structured import (
+    call_verdict,
+    fields_of,
+    is_same_json,
+    json_in,
+    json_scores,
+)
 
 Words = Callable[[str], list[str]]
 
 _PUNCTUATION = str.maketrans("", "", string.punctuation)
+# Scripts with no spaces between words: Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han.
+_UNSPACED = re.compile(
+    "[\u0e00-\u109f\u1780-\u17ff\u3001-\u30ff\u3400-\u9fff\uf900-\ufaff\uff01-\uff9f"
+    "\U00020000-\U0003ffff]"
+)
+_INDENTED = re.compile(r"\S\s*\n[ \t]+\S")
 
 Metrics = dict[str, float]
 _BY_FILE = "loss", "accuracy", "f1", "mae", "reward"
@@ -65,25 +78,39 @@ def squad_words(text: str) -> list[str]:
 
 def own_words(text: str) -> list[str]:
     """Split a user's answer into words. Case, spacing and a final period do not count, and all else
-    does.
+    does. In a script with no spaces, each character is a word.
     """
-    words = re.sub(r"(?<=[^.\s])\.\s*\Z", "", text.casefold())
+    words = _UNSPACED.sub(r" \g<0> ", re.sub(r"(?<=[^.\s])[.\u3002]\s*\Z", "", text.casefold()))
     return re.findall(r"[^\s,;]+(?:,\d[^\s,;]*)*|[,;]", words)
 
 
 def exact_match(text: str, references: Sequence[str], words: Words = own_words) -> float:
-    return float(words(text) in map(words, references))
+    """JSON is compared by its value, and indented text, such as code, line by line as it is."""
+
+    def lines(whole: str) -> list[str]:
+        return [line.rstrip() for line in whole.strip().splitlines() if line.strip()]
+
+    def matches(reference: str) -> bool:
+        if words is own_words and (value := json_in(reference)) is not None:
+            return is_same_json(text, value)
+        if words is own_words and _INDENTED.search(reference):
+            return lines(text) == lines(reference)
+        return words(text) == words(reference)
+
+    return float(any(map(matches, references)))
 
 
 def text_f1(text: str, references: Sequence[str], words: Words = own_words) -> float:
-    """The best overlap of words with any reference."""
-    ours = Counter(words(text))
+    """The best overlap with any reference: of their words or, in JSON, of their fields."""
 
-    def overlap(theirs: Counter[str]) -> float:
+    def overlap(reference: str) -> float:
+        ours, theirs = Counter[object](words(text)), Counter[object](words(reference))
+        if words is own_words and (value := json_in(reference)) is not None:
+            ours, theirs = Counter(fields_of(json_in(text))), Counter(fields_of(value))
         size = ours.total() + theirs.total()
         return 2 * (ours & theirs).total() / size if size else 1.0
 
-    return max(overlap(Counter(words(reference))) for reference in references)
+    return max(map(overlap, references))
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,6 +151,33 @@ def _of_texts(task: Task, texts: Sequence[tuple[str, Sequence[str]]]) -> Metrics
     }
 
 
+def _called(row: Row) -> list[str]:
+    reply = row.prompt.reply if isinstance(row.prompt, Conversation) else None
+    return [call["function"]["name"] for call in (reply or {}).get("tool_calls", ())]
+
+
+def _of_structures(rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
+    objects, calls = [], []
+    for row, answer in zip(rows, answers, strict=True):
+        if answer.text is not None and (names := _called(row)):
+            calls.append(call_verdict(answer.text, answer.references[0], names))
+        elif answer.text is not None and (value := json_in(answer.references[0])) is not None:
+            objects.append((answer.text, value))
+    found = json_scores(objects) if objects else {}
+    if calls:
+        found["tool_name"], found["tool_arguments"] = map(fmean, zip(*calls, strict=True))
+    return found
+
+
+def is_wrong(task: Task, row: Row, answer: Answer) -> bool:
+    """A score or a preference is never simply wrong."""
+    if answer.text is None or not answer.references:
+        return task.chooses and answer.choice != row.label
+    if names := _called(row):
+        return not call_verdict(answer.text, answer.references[0], names)[1]
+    return not exact_match(answer.text, answer.references, squad_words if task.name else own_words)
+
+
 def _of_numbers(rows: Sequence[Row], answers: Sequence[Answer]) -> Metrics:
     estimates, values = [a.value for a in answers], [row.value or 0.0 for row in rows]
     errors = [estimate - value for estimate, value in zip(estimates, values, strict=True)]
@@ -156,7 +210,7 @@ def summarize(
     elif task.is_regression:
         found = _of_numbers(rows, answers)
     elif texts := [(a.text, a.references) for a in answers if a.text is not None]:
-        found = _of_texts(task, texts)
+        found = _of_texts(task, texts) | ({} if task.name else _of_structures(rows, answers))
     return found | {"loss": fmean(a.loss for a in answers)}
 
 

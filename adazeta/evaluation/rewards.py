@@ -1,4 +1,4 @@
-"""Users' reward functions, which have TRL's signature: finding, calling and checking them."""
+"""Users' rewards and metrics, which have TRL's signature: finding, calling and checking them."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from statistics import fmean
 from types import ModuleType
 from typing import Any
 
@@ -71,26 +72,27 @@ def _module(name: str) -> ModuleType:
         sys.path.remove(folder)
 
 
-def _function(given: object) -> Callable[..., Any]:
+def _function(given: object, flag: str) -> Callable[..., Any]:
     found: Any = given
     if isinstance(given, str):
         source, _, name = given.rpartition(":")
         if not source:
-            raise InputError(f"--reward {given} must be FILE.py:NAME, or MODULE:NAME.")
+            raise InputError(f"{flag} {given} must be FILE.py:NAME, or MODULE:NAME.")
         try:
             found = getattr(_module(source), name)
         except (Exception, SystemExit) as error:  # the user's file may raise anything
             cause = f"{type(error).__name__}: {first_line(error)}"
-            raise InputError(f"--reward {given} cannot be loaded. {cause}") from error
+            raise InputError(f"{flag} {given} cannot be loaded. {cause}") from error
     if not callable(found):
-        raise InputError(f"--reward {given} is not a function.")
+        raise InputError(f"{flag} {given} is not a function.")
     function: Callable[..., Any] = found
     return function
 
 
 class _Reward:
-    def __init__(self, given: object, state: TrainerState) -> None:
-        self.function = function = _function(given)
+    def __init__(self, given: object, state: TrainerState, role: str) -> None:
+        self.function = function = _function(given, f"--{role}")
+        self._role = role
         self._trainers_own = {"trainer_state": state, "log_extra": _ignore, "log_metric": _ignore}
         named = getattr(function, "func", function)  # of a partial
         self.name = getattr(named, "__name__", type(named).__name__)
@@ -126,8 +128,8 @@ class _Reward:
 
     def _failure(self, row: Row, cause: str) -> RunError:
         return RunError(
-            f"The reward {self.name}, on row {row.number}: {cause}. A run's best weights so far "
-            "are kept, and --resume goes on once the function is fixed."
+            f"The {self._role} {self.name}, on row {row.number}: {cause}. A run's best weights so "
+            "far are kept, and --resume goes on once the function is fixed."
         )
 
     def _number(self, row: Row, value: Any) -> float | None:
@@ -159,7 +161,7 @@ class _Reward:
         return values
 
     def _warn_if_constant(self, row: Row, values: Sequence[float | None]) -> None:
-        if self._answers < _ENOUGH_TO_VARY:
+        if self._answers < _ENOUGH_TO_VARY and self._role == "reward":
             self._seen.update(values)
             self._answers += len(values)
             if self._answers >= _ENOUGH_TO_VARY and len(self._seen) == 1:
@@ -171,13 +173,15 @@ class _Reward:
 
 
 class Rewards:
+    _role = "reward"
+
     def __init__(self, given: object) -> None:
         """`given` is a function, its name, or a list of those."""
         self._state = TrainerState(max_steps=1, epoch=0.0)
         functions = given if isinstance(given, list | tuple) else [given]
-        self._rewards = [_Reward(function, self._state) for function in functions]
+        self._rewards = [_Reward(function, self._state, self._role) for function in functions]
         if not self._rewards:
-            raise InputError("--reward is an empty list.")
+            raise InputError(f"--{self._role} is an empty list.")
 
     def move_to(self, step: int, total_steps: int, steps_per_epoch: int) -> None:
         """Set the `trainer_state` that the reward functions are given."""
@@ -189,21 +193,56 @@ class Rewards:
         self, task: Task, rows: Sequence[Row], texts: Sequence[str], tokens: Sequence[Sequence[int]]
     ) -> list[float | None]:
         """The sum for each answer, or None where every function has left it out."""
+        by_answer = zip(*self._values(task, rows, texts, tokens, {}), strict=True)
+        given = [[value for value in values if value is not None] for values in by_answer]
+        return [sum(values) if values else None for values in given]
+
+    def _values(
+        self,
+        task: Task,
+        rows: Sequence[Row],
+        texts: Sequence[str],
+        tokens: Sequence[Sequence[int]],
+        more: dict[str, list[Any]],
+    ) -> list[list[float | None]]:
         names = dict.fromkeys(name for row in rows for name in row.columns or ())
         arguments: dict[str, list[Any]] = {
             name: [(row.columns or {}).get(name) for row in rows]
             for name in names
             if fold(name) not in ("prompt", "completion")
         }
+        arguments |= more
         arguments |= {"prompts": [_prompt(task, row) for row in rows], "completions": list(texts)}
         if task.is_chat:
             arguments["completions"] = [[{"role": "assistant", "content": text}] for text in texts]
         arguments["completion_ids"] = [list(answer) for answer in tokens]
         started = {reward: reward.start(arguments) for reward in self._rewards}
-        found = [reward.values(future, rows, arguments) for reward, future in started.items()]
-        by_answer = zip(*found, strict=True)
-        given = [[value for value in values if value is not None] for values in by_answer]
-        return [sum(values) if values else None for values in given]
+        return [reward.values(future, rows, arguments) for reward, future in started.items()]
+
+
+class OwnMetrics(Rewards):
+    """Functions that are called as rewards are, and also get the right answers as `references`."""
+
+    _role = "metric"
+
+    @classmethod
+    def of(cls, given: object, task: Task) -> OwnMetrics | None:
+        if given is not None and (task.compares or task.is_plain_text):
+            raise InputError(f"--metric scores answers, and a {task.public_kind} task gives none.")
+        return None if given is None else cls(given)
+
+    def means(
+        self,
+        task: Task,
+        rows: Sequence[Row],
+        texts: Sequence[str],
+        tokens: Sequence[Sequence[int]],
+        references: Sequence[str | None],
+    ) -> dict[str, float]:
+        found = self._values(task, rows, texts, tokens, {"references": list(references)})
+        given = ([value for value in values if value is not None] for values in found)
+        pairs = zip(self._rewards, given, strict=True)
+        return {function.name: fmean(values) for function, values in pairs if values}
 
 
 def _prompt(task: Task, row: Row) -> object:

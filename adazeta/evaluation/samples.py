@@ -13,9 +13,10 @@ from adazeta.data.task import Conversation, Row
 from adazeta.engine.engine import Engine
 from adazeta.engine.generate import Request
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.metrics import Answer
+from adazeta.evaluation.metrics import Answer, is_wrong
 
 SCORED_SAMPLES, WRITTEN_SAMPLES, _WORST_SAMPLES = 8, 3, 3
+_WRONG_SAMPLES = 20
 _SAMPLE_TOKENS = 48
 _GRACE = 8  # tokens, within which a model is to stop once all has been said
 _PROMPT_TOKENS = 16  # of a plain text, which the model goes on from
@@ -37,6 +38,7 @@ class Findings:
     confusion: Sequence[Sequence[int]] = ()
     samples: Sequence[Sample] = field(default_factory=list)  # the first rows
     worst: Sequence[Sample] = field(default_factory=list)  # by their loss, or their reward
+    wrong: Sequence[Sample] = field(default_factory=list)  # the first such test rows
     running_on: float | None = None  # the share of the written samples that do not stop
 
 
@@ -132,3 +134,13 @@ def samples_of(
             Sample(_input(asked).strip(), expected[:_SHOWN_CHARACTERS] + more, earlier, later)
         )
     return found
+
+
+def wrong_samples(
+    evaluator: Evaluator, rows: Sequence[Row], answers: Sequence[Answer]
+) -> list[Sample]:
+    pairs = zip(rows, answers, strict=True)
+    wrong = [pair for pair in pairs if is_wrong(evaluator.task, *pair)][:_WRONG_SAMPLES]
+    said = [row.answers[a.choice] if a.text is None else a.text for row, a in wrong]
+    after = [text[:_SHOWN_CHARACTERS] for text in said]
+    return samples_of(evaluator, [row for row, _ in wrong], [""] * len(wrong), after)

@@ -79,6 +79,10 @@ def _loading_code(base: str, format: str, class_name: str, task: Task | None, nf
         f"from transformers import AutoTokenizer, {'BitsAndBytesConfig, ' * nf4}{class_name}\n",
         *(['nf4 = BitsAndBytesConfig(load_in_4bit=True, bnb_4bit_quant_type="nf4")'] * nf4),
         f"tokenizer = AutoTokenizer.from_pretrained({', '.join(source)})",
+        *(
+            ['tokenizer.chat_template = open("chat_template.jinja", encoding="utf-8").read()']
+            * bool(is_peft and task and task.chat_template)
+        ),
         f"model = {class_name}.from_pretrained({', '.join(source)}{options})",
         *(['model = PeftModel.from_pretrained(model, ".")'] if is_peft else []),
     ]

@@ -120,8 +120,9 @@ def write(tuned: Tuned, file: GGUFFile, path: Path, keep_size: bool, digest: str
     on_their_grid = {t.name: loras[t.name] for t in adapted if kinds[t.name] == t.kind}
     inputs = _input_statistics(tuned, on_their_grid) if on_their_grid else {}
     added = {MERGED_KEY: digest}
-    if (template := tuned.tokenizer.chat_template) and not file.keys.get(_TEMPLATE):
-        added[_TEMPLATE] = template  # Ollama had it beside the file
+    is_new = tuned.task.chat_template or not file.keys.get(_TEMPLATE)  # Ollama's lies beside it
+    if is_new and tuned.tokenizer.chat_template:
+        added[_TEMPLATE] = tuned.tokenizer.chat_template
     with path.open("wb") as out:
         out.write(_header(file, kinds, added))
         for tensor in tqdm(tensors, "Merging", unit="tensor", disable=None, leave=False):

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
+from adazeta.data.tokenize.template_choice import BUILT_IN, CALL, RESULT, TOOLS
 from adazeta.errors import InputError
 from adazeta.export.tuned import Tuned
 from adazeta.runtime.files import for_the_shell, is_vacant, starts_with
@@ -36,7 +37,7 @@ def commands(model: Path, modelfile: Path) -> list[str]:
     ]
 
 
-def _template(frame: Frame, bos: str) -> str:
+def _template(frame: Frame, bos: str, has_tools: bool) -> str:
     """Write the chat template in Go's template language. Older versions of Ollama cannot run a
     Jinja template, and only guess at a similar one.
     """
@@ -45,6 +46,28 @@ def _template(frame: Frame, bos: str) -> str:
         return f"{{{{ {json.dumps(text, ensure_ascii=False)} }}}}" if text else ""
 
     before_system, after_system = frame.around_system or (frame.header, "\n\n")
+    if has_tools:
+        tool = '{"name": "{{ .Name }}", "description": {{ json .Description }}, "parameters": '
+        call = '{"name": "{{ .Function.Name }}", "arguments": {{ .Function.Arguments }}}'
+        return "".join(
+            [
+                f"{{{{ if or .System .Tools }}}}{says(before_system.removeprefix(bos))}",
+                '{{ .System }}{{ if .Tools }}{{ if .System }}{{ "\\n\\n" }}{{ end }}',
+                says(TOOLS[0]) + '{{ range .Tools }}{{ "\\n" }}{{ with .Function }}',
+                tool + "{{ json .Parameters }}}{{ end }}{{ end }}" + says(TOOLS[1]),
+                "{{ end }}" + says(after_system) + "{{ else }}",
+                says(frame.header.removeprefix(bos)) + "{{ end }}",
+                '{{ $last := "" }}{{ range .Messages }}{{ if ne .Role "system" }}',
+                '{{ if eq $last "assistant" }}' + says(frame.after_reply),
+                '{{ else if eq .Role "assistant" }}' + says(frame.before_reply),
+                '{{ else if $last }}{{ "\\n" }}{{ end }}{{ if eq .Role "tool" }}',
+                says(RESULT[0]) + "{{ .Content }}" + says(RESULT[1]),
+                "{{ else }}{{ .Content }}{{ end }}{{ if .ToolCalls }}{{ range .ToolCalls }}",
+                CALL[0] + call + CALL[1],  # as plain text, in which Ollama looks for the tag
+                "{{ end }}{{ end }}{{ $last = .Role }}{{ end }}{{ end }}",
+                '{{ if ne $last "assistant" }}' + says(frame.asking) + "{{ end }}",
+            ]
+        )
     return "".join(
         [
             '{{ $last := "" }}{{ range .Messages }}',
@@ -73,10 +96,16 @@ def modelfile(tuned: Tuned, model: Path) -> str:
         adds_bos = tokenizer.encode("")[:1] == [tokenizer.bos_token_id]  # then Ollama does, too
         frame = ChatTemplate(tokenizer, task).frame
         if frame != Frame():
-            template = _template(frame, tokenizer.bos_token if adds_bos else "")
+            template = _template(
+                frame,
+                tokenizer.bos_token if adds_bos else "",
+                (task.chat_template or "").startswith(BUILT_IN),
+            )
     stops = tokenizer.convert_ids_to_tokens(list(tuned.ending))
+    system = task.usual_system
     lines = [
         f'TEMPLATE """{template}"""',
+        *[f'SYSTEM """{system}"""'] * bool(system and '"""' not in f'{system}""'),
         *(f'PARAMETER stop "{stop}"' for stop in stops),
     ]
     return _first_lines(model) + "\n".join(lines) + "\n"

@@ -42,7 +42,7 @@ def _figures(runs: Sequence[RunRecord]) -> list[Plot]:
         return [Line(index, points) for index, points in enumerate(curves)]
 
     losses = [smoothed([(line.step, line.loss) for line in run.steps]) for run in runs]
-    figures = [Plot("Training loss", lines(losses), "step", "loss, smoothed")]
+    figures = [Plot("Training loss", lines(losses), "step", "loss, smoothed", log=True)]
     rewards = [
         smoothed([(s.step, s.reward) for s in run.steps if s.reward is not None]) for run in runs
     ]
@@ -53,12 +53,12 @@ def _figures(runs: Sequence[RunRecord]) -> list[Plot]:
     found -= {"rmse", "spearman"}  # their curves repeat those of the loss and of pearson
     found -= {"loss"} if "reward" in found else set()  # which is only its negative
     for name in sorted(found, key=lambda name: (name not in ("loss", "reward"), name)):
-        for axis in ("step", "seconds"):
+        for axis in ("step", "seconds") if runs[1:] else ("step",):  # time is for comparing
             curves = [
                 [(getattr(e, axis), e.metrics.get(name)) for e in run.validations] for run in runs
             ]
             title = f"Validation {name}, by {'time' if axis == 'seconds' else axis}"
-            figures.append(Plot(title, lines(curves), axis, name))
+            figures.append(Plot(title, lines(curves), axis, name, log=name.startswith("loss")))
     queries = [
         [(line.step, len(line.projected_grads)) for line in run.steps if line.projected_grads]
         for run in runs
@@ -109,6 +109,8 @@ class _Answers:
     per_class: Table
     samples: Table
     worst: Table
+    wrong: Table
+    warnings: Sequence[str]
 
 
 def _answers(name: str, result: Result) -> _Answers:
@@ -126,6 +128,8 @@ def _answers(name: str, result: Result) -> _Answers:
         per_class=_per_class(found) if counts else [],
         samples=_sample_table(found.samples),
         worst=_sample_table(found.worst),
+        wrong=_sample_table(found.wrong),
+        warnings=result.warnings,
     )
 
 

@@ -39,19 +39,20 @@ class Plot:
     x_label: str
     y_label: str
     counts: bool = False  # whether the y values are whole numbers
+    log: bool = False  # whether their axis is logarithmic, if all are positive
 
     @property
     def has_points(self) -> bool:
         return any(line.points for line in self.lines)
 
     def data_url(self) -> str:
-        image = _svg(self.lines, self.x_label, self.y_label, self.counts)
+        image = _svg(self.lines, self.x_label, self.y_label, self.counts, self.log)
         return f"data:image/svg+xml;base64,{base64.b64encode(image).decode()}"
 
 
-def _svg(lines: Sequence[Line], x_label: str, y_label: str, counts: bool) -> bytes:
+def _svg(lines: Sequence[Line], x_label: str, y_label: str, counts: bool, log: bool) -> bytes:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
     figure = Figure(figsize=(5.2, 3.1), layout="constrained")
     axes = figure.subplots()
@@ -70,6 +71,13 @@ def _svg(lines: Sequence[Line], x_label: str, y_label: str, counts: bool) -> byt
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=x_label == "step"))
+    values = [y for line in lines for _, y in line.points if y is not None]
+    if log and values and 0 < 3 * min(values) < max(values):  # in less, the two look alike
+        axes.set_yscale("log")
+        is_narrow = max(values) < 1000 * min(values)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if is_narrow else (1,)))
+        axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
     if counts:
         axes.set_ylim(0, axes.get_ylim()[1] + 0.5)
         axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -39,6 +39,7 @@ _MAY_CHANGE = (
     *("model", "output", "train", "validation", "test", "test_rows", "encoding"),
     *("steps", "epochs", "max_seconds", "save_every", "resume", "overwrite"),
     *("device", "device_map", "max_memory", "trust_remote_code", "dry_run", "report_to", "adapter"),
+    "metric",
 )
 # Where these are not given, a resumed run keeps what its plan has chosen.
 PLANNED = "batch_size", "lr", "eval_every", "max_length", "keep_general", "sft_weight"

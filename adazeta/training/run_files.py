@@ -138,6 +138,8 @@ class Result:
     metrics: Metrics = field(default_factory=dict)
     initial_metrics: Metrics = field(default_factory=dict)
     test_metrics: Metrics | None = None
+    base_test_metrics: Metrics | None = None  # without the adapters
+    warnings: Sequence[str] = ()
     majority_share: Mapping[str, float] = field(default_factory=dict)  # of the rows, by split
     general_drift: float | None = None  # on ordinary prompts, in nats for each token
     findings: Findings = field(default_factory=Findings)
@@ -212,7 +214,9 @@ def _read_result(path: Path) -> Result:
     if content.get("hardware"):
         content["hardware"] = Hardware(**content["hardware"])
     if found := content.get("findings"):
-        shown = {key: [Sample(**s) for s in found.get(key, ())] for key in ("samples", "worst")}
+        shown = {
+            key: [Sample(**s) for s in found.get(key, ())] for key in ("samples", "worst", "wrong")
+        }
         content["findings"] = Findings(**found | shown)
     return _from_json(Result, content)
 
@@ -253,7 +257,9 @@ def summary(result: Result | None) -> dict[str, str]:
         start = "" if before is None else f" (from {before:.4f})"
         rows[f"{scored} {name}"] = number(value, ".4f") + start + majority("validation", name)
     for name, value in (result.test_metrics or {}).items():
-        rows[f"test {name}"] = number(value, ".4f") + majority("test", name)
+        base = (result.base_test_metrics or {}).get(name)
+        start = "" if base is None else f" (the base model has {base:.4f})"
+        rows[f"test {name}"] = number(value, ".4f") + start + majority("test", name)
     if result.general_drift is not None:
         rows["drift on ordinary prompts"] = number(result.general_drift, ".2f", " nats a token")
     rows["time"] = number(result.train_seconds, ",.1f", " s")

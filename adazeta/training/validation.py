@@ -215,10 +215,18 @@ class Validator:
         names, wants_f1 = [part.name for part in split.files], self.plan.objective == "f1"
         return summarize_by_file(self.evaluator.task, rows, answers, names, wants_f1)
 
-    def in_full(self, split: Split) -> Metrics:
-        """With written answers too, where the task has those."""
+    def _in_full(self, split: Split, answers: Sequence[Answer]) -> Metrics:
+        metrics = self._summary(split, split.rows, answers)
+        return self.evaluator.with_own_metrics(metrics, split.rows, answers)
+
+    def in_full(self, split: Split) -> Validated:
+        """With written answers too, where the task has those, and the user's own metrics."""
         answers = self.evaluator.all_answers(self.learner.engine, split.rows)
-        return self._summary(split, split.rows, answers)
+        return Validated(split.rows, answers, self._in_full(split, answers))
+
+    def of_the_base(self, split: Split) -> Metrics | None:
+        answers = self.evaluator.base_answers(self.learner.engine, split.rows)
+        return self._in_full(split, answers) if answers else None
 
     def note_best(self, found: Validated, progress: Progress) -> None:
         """Keep what the report shows of the best weights so far."""
@@ -284,5 +292,5 @@ class Validator:
             progress.best_confusion,
             samples_of(evaluator, rows, progress.first_samples, after),
             samples_of(evaluator, worst_rows, [""] * len(worst), worst),
-            unended,
+            running_on=unended,
         )

@@ -8,22 +8,47 @@ from dataclasses import replace
 
 from adazeta.data.formats.chat import CHAT
 from adazeta.data.formats.written import COMPLETION
-from adazeta.data.rows import row_of_text
+from adazeta.data.rows import as_usual, row_of_text
 from adazeta.data.task import Conversation, Message, Row, Task
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.data.tokenize.endings import with_endings
+from adazeta.data.tokenize.template_choice import with_template
 from adazeta.engine.engine import Engine
 from adazeta.engine.generate import Request
 from adazeta.engine.open import open_engine
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.models.loading import Preview
+from adazeta.models.loading import Loaded, Preview
 from adazeta.nn.inject import disable_adapters, installation
 from adazeta.settings import ChatSettings
 from adazeta.workflows.devices import with_device
 from adazeta.workflows.stored_adapters import Adapters, as_trained, load_tuned, with_base_model
 
 _MAX_TOKENS = 1024
+
+
+def write_aloud(
+    evaluator: Evaluator,
+    engine: Engine,
+    row: Row,
+    show: Callable[[str], None],
+    tokens: list[int],
+    most: int | None = None,
+) -> None:
+    """Write a row's answer into `tokens`, and show each piece of its text as it comes."""
+    generator, shown = evaluator.generator, ""
+
+    def on_token(token: int) -> None:
+        nonlocal shown
+        tokens.append(token)
+        text = generator.as_written(tokens).rstrip("\ufffd")  # a token may hold half a character
+        text = text if evaluator.task.is_verbatim else text.lstrip()
+        if text.startswith(shown):
+            show(text[len(shown) :])
+            shown = text
+
+    request = Request(evaluator.prompt(row), on_token=on_token)
+    generator.beyond_the_limit(engine, [request], most or generator.max_new_tokens)
 
 
 class Chat:
@@ -46,23 +71,14 @@ class Chat:
         if not self.evaluator.task.converses:
             return row_of_text(self.evaluator.task, text)
         asked = {"role": "user", "content": text}
-        return Row(0, Conversation([*self._opening, *self._messages, asked]), ())
+        row = Row(0, Conversation([*self._opening, *self._messages, asked]), ())
+        return as_usual(self.evaluator.task, row, instructs=False)
 
     def _write(self, row: Row, show: Callable[[str], None]) -> str:
-        generator, tokens, shown = self.evaluator.generator, list[int](), ""
-
-        def on_token(token: int) -> None:
-            nonlocal shown
-            tokens.append(token)
-            # A token may hold only the start of a character.
-            text = generator.as_written(tokens).lstrip().rstrip("\ufffd")
-            if text.startswith(shown):
-                show(text[len(shown) :])
-                shown = text
-
+        tokens = list[int]()
         with contextlib.suppress(KeyboardInterrupt):  # it ends this answer, and not the chat
-            generator(self.engine, [Request(self.evaluator.prompt(row), on_token=on_token)])
-        return generator.text_of(tokens)
+            write_aloud(self.evaluator, self.engine, row, show, tokens)
+        return self.evaluator.generator.text_of(tokens)
 
     def _choose(self, row: Row, show: Callable[[str], None]) -> str:
         task = self.evaluator.task
@@ -86,21 +102,28 @@ class Chat:
         ]
 
 
-def _task(saved: Task | None, model: Preview) -> Task:
+def chat_task(saved: Task | None, model: Preview, template: str | None) -> Task:
     """The adapters' own, where one line of text can fill its prompt."""
     if saved and (
         saved.has_fixed_answers or (saved.generates and (saved.converses or saved.prompt))
     ):
-        return replace(saved, is_mixed=False)
+        return with_template(replace(saved, is_mixed=False), model.tokenizer, template, ())
     if model.head not in ("causal", "seq2seq"):
         raise InputError(
             "This model writes no text. Give it an --adapter that was trained on classes."
         )
+    if template:
+        with_template(Task(kind=CHAT), model.tokenizer, template, ())
     kind = CHAT if model.tokenizer.chat_template else COMPLETION
     start = getattr(model.config, "decoder_start_token_id", None) or 0
     return with_endings(
         Task(kind=kind, prompt="{text}", head=model.head, decoder_start=start), model
     )
+
+
+def chat_evaluator(loaded: Loaded, task: Task, max_new_tokens: int | None) -> Evaluator:
+    most = max_new_tokens or max(_MAX_TOKENS, 2 * task.longest_answer)
+    return Evaluator(loaded, Encoder.of(loaded, task), most)
 
 
 @contextlib.contextmanager
@@ -114,11 +137,10 @@ def open_chat(settings: ChatSettings) -> Iterator[Chat]:
     loaded = load_tuned(
         replace(own, max_length=settings.max_length), adapters, saved.outputs if saved else 0
     )
-    task = _task(saved, Preview.of(loaded))
+    task = chat_task(saved, Preview.of(loaded), settings.chat_template)
     if settings.system and not task.converses:
         raise InputError("--system needs a model that is asked through its chat template.")
-    most = settings.max_new_tokens or max(_MAX_TOKENS, 2 * task.longest_answer)
-    evaluator = Evaluator(loaded, Encoder.of(loaded, task), most)
+    evaluator = chat_evaluator(loaded, task, settings.max_new_tokens)
     with (
         loaded.files.watching(),
         open_engine(

@@ -24,6 +24,7 @@ from adazeta.data.splits import TrainingData
 from adazeta.data.task import Task
 from adazeta.data.tokenize.checks import check_rows
 from adazeta.data.tokenize.encoder import Encoder
+from adazeta.engine.open import open_engine
 from adazeta.errors import InputError, RunError
 from adazeta.evaluation.evaluator import Evaluator
 from adazeta.evaluation.metrics import summarize
@@ -44,8 +45,8 @@ from adazeta.settings import METHODS, CompareSettings, TrainSettings, recorded_s
 from adazeta.training.checkpoint import require_same
 from adazeta.training.run_files import LOG_FILE, RESULT_FILE, Result, as_json, is_finished, read_run
 from adazeta.training.run_folder import RunFolder
+from adazeta.workflows.evaluate import answer_rows
 from adazeta.workflows.finetune import train
-from adazeta.workflows.inference import answer_rows
 from adazeta.workflows.preparation import prepare
 
 logger = logging.getLogger(__name__)
@@ -78,7 +79,9 @@ def score_without_training(settings: TrainSettings, shots: int) -> None:
             evaluator.task, rows, sampling.sample(splits.train.rows, shots, settings.seed)
         )
         check_rows(evaluator.encoder, split.name, rows)
-    metrics = summarize(evaluator.task, rows, answer_rows(settings, model, evaluator, rows))
+    options = evaluator.task.writes, evaluator.budget, settings.allows_integers
+    with open_engine(model, settings.backend, None, *options) as engine:
+        metrics = summarize(evaluator.task, rows, answer_rows(evaluator, engine, rows))
     result = Result(
         status="finished",
         metrics={} if splits.test else metrics,

@@ -20,6 +20,7 @@ from adazeta.data.example import Example
 from adazeta.data.formats.chat import CHAT
 from adazeta.data.formats.written import COMPLETION
 from adazeta.data.task import Task
+from adazeta.data.tokenize.template_choice import use_template
 from adazeta.errors import InputError, RunError, libraries_quiet
 from adazeta.export import gguf_lora, merged, merged_gguf, modelfile, peft_folder
 from adazeta.export.card import export_card
@@ -41,7 +42,7 @@ from adazeta.models.streaming import stream_all
 from adazeta.nn import peft_format, storage
 from adazeta.nn.inject import disable_adapters, installation, trains_to_loras
 from adazeta.nn.record import AdapterRecord, public_name, read_record, write_record
-from adazeta.runtime.files import write_atomically
+from adazeta.runtime.files import for_the_shell, is_vacant, write_atomically
 from adazeta.runtime.tensor_files import read_tensors, require_stored, write_tensors
 from adazeta.settings import ExportSettings
 from adazeta.training.run_files import CARD_FILE, LOG_FILE, Result, read_run
@@ -172,7 +173,9 @@ def _load_base(
         stored = stored_dtype(name)  # the run has rounded those, and not their 16-bit copies
         dtype = dtype_name(stored) if stored else dtype
     # peft and a merged folder both need linear layers of floats.
-    return load_model(own, outputs, dtype=dtype, head=head, dense=settings.format not in _FILES)
+    loaded = load_model(own, outputs, dtype=dtype, head=head, dense=settings.format not in _FILES)
+    use_template(task, loaded.tokenizer)
+    return loaded
 
 
 @dataclass(frozen=True)
@@ -253,6 +256,9 @@ def _write(
         add_stop_tokens(path, tuned)
     else:
         merged.write(tuned, path)
+    if template := tuned.task.chat_template:  # this file counts before a tokenizer's config
+        (path / "chat_template.json").unlink(missing_ok=True)
+        write_atomically(path / "chat_template.jinja", template)
     write_atomically(path / (_SECOND_CARD if (path / CARD_FILE).exists() else CARD_FILE), card)
 
 
@@ -400,7 +406,16 @@ def export(settings: ExportSettings) -> Exported:
         return _export_as_they_are(settings, adapters, output)
     if format == "merged-gguf" and file:
         return _export_one_file(settings, adapters, file, output)
+    template = adapters.task.chat_template if adapters.task and format == "gguf" else None
+    beside = output.with_suffix(".jinja")  # llama.cpp takes no template from a LoRA
+    is_free = not template or is_vacant(beside) or beside.read_bytes() == template.encode()
+    if not is_free:
+        raise InputError(f"{beside} is in the way of the run's chat template. Move it.")
     exported = _export_for_other_tools(settings, adapters, file, output)
+    if template:
+        write_atomically(beside, template)
+        flags = f"--lora {for_the_shell(output)} --chat-template-file {for_the_shell(beside)}"
+        exported = replace(exported, commands=[f"llama-server -m BASE.gguf --jinja {flags}"])
     if record.window:
         logger.warning(
             "This is an activated LoRA, which acts from a prompt's last token on. peft and "

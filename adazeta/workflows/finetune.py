@@ -19,9 +19,9 @@ from adazeta.config_files import train_settings
 from adazeta.data.overview import in_words
 from adazeta.data.readers.table import listed
 from adazeta.data.splits import TrainingData
-from adazeta.errors import RunError
+from adazeta.errors import RunError, kept_warnings
 from adazeta.evaluation.metrics import Metrics, majority_share
-from adazeta.evaluation.samples import Findings
+from adazeta.evaluation.samples import Findings, wrong_samples
 from adazeta.export import peft_folder
 from adazeta.integrations.peft_model import as_our_adapters, is_peft_model
 from adazeta.methods.method import Learner, Method, Setup
@@ -53,6 +53,7 @@ from adazeta.training.run_files import (
     is_own,
 )
 from adazeta.training.run_folder import OtherRanksFolder, RunFolder
+from adazeta.training.validation import Validated
 from adazeta.workflows.devices import with_device
 from adazeta.workflows.preparation import Prepared, dry_run, prepare
 from adazeta.workflows.stored_adapters import start_of, with_base_model
@@ -91,7 +92,7 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
     settings = with_device(with_base_model(settings))
     method, device = method or METHODS[settings.method_name], device_for(settings)
     with ExitStack() as stack:
-        ranks = stack.enter_context(joined(device))
+        warnings, ranks = stack.enter_context(kept_warnings()), stack.enter_context(joined(device))
         folder = _folder(settings, ranks)
         monitor = stack.enter_context(_monitor(settings, device, ranks).opened())
         recorded = ranks.from_first(folder.recorded_task())
@@ -115,6 +116,8 @@ def train(settings: TrainSettings, tokenizer: Any = None, method: Method | None 
         ending = loop.run()
 
         result = _result(loop, ending, run, resolved | {"recipe": method.recipe})
+        faults = [] if ending in ("stopped", "diverged") else _faults(result, loop)
+        result = replace(result, warnings=list(dict.fromkeys([*warnings, *faults])))
         loop.learner.engine.release()
         trim_heap()  # the report's libraries are still to be imported
         run.loaded.files.check()
@@ -210,13 +213,17 @@ def _rows_seen(learner: Learner, steps: int) -> int:
     return sum({id(row): row.count for batch in batches for row in batch}.values())
 
 
-def _final_scores(loop: Loop, run: Prepared) -> tuple[Metrics, Metrics | None]:
-    """On the scored rows, with written answers too, and on the test rows."""
-    metrics, splits = loop.progress.best_metrics, run.splits
-    has_only_losses = all(name.startswith("loss") for name in metrics)
-    if run.evaluator.task.generates and has_only_losses and run.plan.seconds is None:
-        metrics = loop.validator.in_full(splits.scored)
-    return metrics, loop.validator.in_full(splits.test) if splits.test else None
+def _final_scores(loop: Loop, run: Prepared) -> tuple[Metrics, Validated | None, Metrics | None]:
+    """Score the scored rows with written answers too, and the test rows, also by the base model."""
+    metrics, splits, validator = loop.progress.best_metrics, run.splits, loop.validator
+    has_time = run.plan.seconds is None
+    lacks_answers = run.evaluator.task.generates and all(n.startswith("loss") for n in metrics)
+    if run.evaluator.own_metrics or (lacks_answers and has_time):
+        metrics = validator.in_full(splits.scored).metrics
+    if splits.test is None:
+        return metrics, None, None
+    tested = validator.in_full(splits.test)
+    return metrics, tested, validator.of_the_base(splits.test) if has_time else None
 
 
 def _result(loop: Loop, ending: Ending, run: Prepared, settings: dict[str, object]) -> Result:
@@ -227,7 +234,10 @@ def _result(loop: Loop, ending: Ending, run: Prepared, settings: dict[str, objec
     if has_begun:
         loop.load_best()
     is_whole = ending not in ("stopped", "diverged")
-    metrics, test_metrics = _final_scores(loop, run) if is_whole else (progress.best_metrics, None)
+    metrics, tested, base = (
+        _final_scores(loop, run) if is_whole else (progress.best_metrics, None, None)
+    )
+    wrong = wrong_samples(run.evaluator, tested.rows, tested.answers) if tested else []
     scored = {
         "validation": loop.validator.rows(progress),
         "test": run.splits.test and run.splits.test.rows,
@@ -250,10 +260,13 @@ def _result(loop: Loop, ending: Ending, run: Prepared, settings: dict[str, objec
         best_step=max(progress.best_step, 0),
         metrics=metrics,
         initial_metrics=progress.initial_metrics,
-        test_metrics=test_metrics,
+        test_metrics=tested.metrics if tested else None,
+        base_test_metrics=base,
         majority_share={name: share for name, share in shares.items() if share is not None},
         general_drift=loop.validator.general_drift(progress) if is_whole else None,
-        findings=loop.validator.last_findings(progress) if has_begun else Findings(),
+        findings=replace(loop.validator.last_findings(progress), wrong=wrong)
+        if has_begun
+        else Findings(),
         train_seconds=seconds,
         setup_seconds=loop.setup_seconds,
         seconds_per_step=statistics.median(step_seconds) if step_seconds else None,

@@ -32,10 +32,12 @@ from adazeta.data.tokenize.checks import (
 )
 from adazeta.data.tokenize.encoder import Encoder, with_stand_in_words
 from adazeta.data.tokenize.endings import with_endings
+from adazeta.data.tokenize.template_choice import use_template, with_template
+from adazeta.data.usual import with_markers, with_usual_frame
 from adazeta.engine.reference import Reference
 from adazeta.errors import InputError
 from adazeta.evaluation.evaluator import Evaluator
-from adazeta.evaluation.rewards import Rewards
+from adazeta.evaluation.rewards import OwnMetrics, Rewards
 from adazeta.methods.method import Method
 from adazeta.methods.plan import Plan, resolve_plan, sizing_examples
 from adazeta.methods.registry import METHODS
@@ -137,9 +139,20 @@ def fit_data(
     def encoder_of(task: Task) -> Encoder:
         return Encoder(model.tokenizer, task, max_length, model.vocabulary)
 
+    if data.is_resumed:
+        use_template(task, model.tokenizer)
+    elif task.writes:
+        if data.earlier:
+            task = replace(task, chat_template=data.earlier.chat_template)
+        task = with_template(task, model.tokenizer, settings.chat_template, data.rows())
+    elif settings.chat_template:
+        raise InputError(f"--chat-template is for chats, and this is a {task.public_kind} task.")
     if task.writes:
         data.read_as_served(bool(model.tokenizer.chat_template))
-        task = data.task
+        task = replace(data.task, chat_template=task.chat_template)
+    if not data.is_resumed:
+        task = replace(task, markers=data.earlier.markers if data.earlier else ())
+        task = with_markers(task, list(data.rows()), model.tokenizer)
     task = for_head(task, model.head, settings.prompt is not None, model.config)
     task = ranks.from_first(with_date(task, model.tokenizer))
     encoder = encoder_of(task)
@@ -165,6 +178,7 @@ def fit_data(
             require_writable(encoder, part.name, part.rows, model.can_learn)
         longest = longest_answer(encoder, [*splits.train.rows, *splits.scored.rows])
         earlier = data.earlier.longest_answer if data.earlier else 0
+        task = with_usual_frame(task, splits.train.rows)
         encoder = encoder_of(replace(task, longest_answer=max(longest, earlier)))
     return Fitted(encoder, splits, overview(encoder, data.columns, splits, truncated))
 
@@ -209,6 +223,7 @@ def prepare(
     """
     task, head = wanted_head(settings, data, start)
     rewards = None if settings.reward is None else Rewards(settings.reward)
+    own_metrics = OwnMetrics.of(settings.metric, task)
     then = checkpoint.identity.fixed if checkpoint else {}
     loaded = load_model(
         replace(settings, max_length=settings.max_length or then.get("--max-length")),
@@ -250,6 +265,7 @@ def prepare(
         beta=plan.beta,
         sft_weight=plan.sft_weight,
         reference=Reference(model, reference),
+        own_metrics=own_metrics,
     )
     return Prepared(loaded, splits, fitted.overview, plan, evaluator, started)
 
@@ -303,6 +319,7 @@ def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:
     method.check(settings, data.task)
     if settings.reward is not None:
         Rewards(settings.reward)  # raises if it cannot be loaded
+    OwnMetrics.of(settings.metric, data.task)
     task, head = wanted_head(settings, data, start)
     model = preview(settings, tokenizer)
     model, config = replace(model, head=head or model.head), model.config

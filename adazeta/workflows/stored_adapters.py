@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from adazeta.compat.readings import recorded_task
 from adazeta.data.task import Task
+from adazeta.data.tokenize.template_choice import use_template
 from adazeta.errors import InputError
 from adazeta.models.loading import Loaded, load_model
 from adazeta.models.names import is_on_the_hub
@@ -126,6 +127,7 @@ def load_tuned(
     loaded = load_model(
         settings, outputs, dtype=record.dtype, head=head, texts=texts, ranks=ranks, dense=dense
     )
+    use_template(adapters.task, loaded.tokenizer)
     if record.kind == "probe":
         storage.check_base_model(loaded.model, record.base_model, adapters.folder)
     else:

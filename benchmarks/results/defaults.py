@@ -15,7 +15,7 @@ from adazeta import finetune
 from adazeta.demo import chat
 from adazeta.settings import PredictSettings
 from adazeta.training.run_files import read_run
-from adazeta.workflows.inference import predict
+from adazeta.workflows.predict import predict
 from benchmarks import invented
 from benchmarks.results.display import table
 from benchmarks.results.jobs import by_loss_alone, model_path, ours, outcome_of

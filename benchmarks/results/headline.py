@@ -43,7 +43,9 @@ _HOSTS = {
 def _losses(model: str, path: str, adapter: str | None) -> list[float]:
     """Score each row, in the same way for every method."""
     gc.collect()
-    settings = EvalSettings(model=model, adapter=adapter, data=path, **reading_flags(_TASK))
+    settings = EvalSettings(
+        no_base=True, model=model, adapter=adapter, data=path, **reading_flags(_TASK)
+    )
     found = inference._answer(settings, Ranks(), path, labelled=True)
     return [round(answer.loss, 4) for answer in found.answers]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from adazeta import finetune
 from adazeta.settings import EvalSettings
-from adazeta.workflows.inference import evaluate
+from adazeta.workflows.evaluate import evaluate
 from benchmarks.results import jobs
 from benchmarks.results.display import table
 from benchmarks.results.record import Outcome, Record
@@ -34,7 +34,9 @@ def rounded(data_dir: Path | None, model: str, task: str, steps: int, integers: 
             flags |= {"train": files["train"], "validation": one, "eval_every": steps}
             result = finetune(output=run, steps=steps, keep_general=False, **flags)
             assert ("integer" in result["engine"], result["best_step"]) == (integers, steps)
-        loss = evaluate(EvalSettings(data=files["test"], adapter=run, **floats)).metrics["loss"]
+        loss = evaluate(
+            EvalSettings(no_base=True, data=files["test"], adapter=run, **floats)
+        ).metrics["loss"]
     return Outcome(steps, test={"loss": round(loss, 5)})
 
 

@@ -23,7 +23,7 @@ from adazeta.reports.plots import smoothed
 from adazeta.runtime.memory import peak_memory
 from adazeta.settings import EvalSettings, TrainSettings
 from adazeta.training.run_files import RESULT_FILE, read_run
-from adazeta.workflows.inference import evaluate
+from adazeta.workflows.evaluate import evaluate
 from benchmarks import peft_lora
 from benchmarks.results.record import Outcome
 from benchmarks.tasks import TASKS, reading_flags, write_task
@@ -109,7 +109,7 @@ def scored(
     gc.collect()
     given = {"model": model_path(model), "adapter": adapter, **reading_flags(task)}
     metrics = {
-        split: _rounded(evaluate(EvalSettings(data=files[split], **given)).metrics)
+        split: _rounded(evaluate(EvalSettings(no_base=True, data=files[split], **given)).metrics)
         for split in ("validation", "test")
     }
     return replace(trained, **metrics)

@@ -14,7 +14,7 @@ from statistics import fmean
 
 from adazeta import finetune
 from adazeta.settings import EvalSettings
-from adazeta.workflows.inference import evaluate
+from adazeta.workflows.evaluate import evaluate
 from benchmarks.assets import movie_reviews
 from benchmarks.results.display import gigabytes, table
 from benchmarks.results.jobs import MODELS, outcome_of
@@ -64,7 +64,7 @@ _SECONDS, _GRPO_RATE = 240, 3e-3
 def _scored(task: str, adapter: str | None, trained: Outcome) -> Outcome:
     (reward, tokens), rows = TASKS[task], rows_for(task)[:TEST_ROWS]
     given = {"adapter": adapter, "data": rows, "reward": reward, "max_new_tokens": tokens}
-    found = evaluate(EvalSettings(model=MODELS["135M"], **given)).metrics["reward"]
+    found = evaluate(EvalSettings(no_base=True, model=MODELS["135M"], **given)).metrics["reward"]
     return replace(trained, validation={}, test={"reward": round(found, 4)})
 
 

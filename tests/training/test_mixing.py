@@ -10,7 +10,7 @@ from adazeta import finetune
 from adazeta.data.sampling import Mix
 from adazeta.data.task import Row
 from adazeta.settings import EvalSettings
-from adazeta.workflows.inference import evaluate
+from adazeta.workflows.evaluate import evaluate
 from tests.data.samples import ASK, FACT, REPLY, fill, labelled, says, write_csv
 from tests.data.test_shapes import read
 from tests.support import read_log, write_jsonl

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from adazeta.data.readers.table import EmptyCell, Record, RowError, Table, is_blank
+from adazeta.data.readers.table import EmptyCell, Record, RowError, Table, cell_text, is_blank
 from adazeta.data.task import MASK, SEPARATOR, Kind, Row, Task, template
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
@@ -36,6 +36,13 @@ def parsed(value: object) -> Any:
         except (ValueError, SyntaxError, TypeError, RecursionError):
             continue
     return value
+
+
+def text_or_json(value: object, column: str = "content") -> str:
+    """An answer that is an object or a list is learned as its JSON."""
+    if isinstance(value, list | dict):
+        value = json.dumps(value, ensure_ascii=False, default=str)
+    return cell_text({column: value}, column)
 
 
 def list_in(record: Record, column: str) -> list[Any]:

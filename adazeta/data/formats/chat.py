@@ -4,13 +4,29 @@ one is such a list.
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from adazeta.data.formats import names
-from adazeta.data.formats.base import ColumnFlags, Format, list_in, number_in, parsed, without_nulls
+from adazeta.data.formats.base import (
+    ColumnFlags,
+    Format,
+    list_in,
+    parsed,
+    text_or_json,
+    without_nulls,
+)
 from adazeta.data.formats.columns import NAME_THE_ANSWER, answer_kind, find_answer_column
+from adazeta.data.formats.dialects import (
+    CALL_KEYS,
+    CONTENT_KEYS,
+    ROLE_KEYS,
+    ROLES,
+    are_parts,
+    messages_of,
+    text_of,
+    tools_of,
+)
 from adazeta.data.readers.table import (
     EmptyCell,
     Record,
@@ -20,97 +36,57 @@ from adazeta.data.readers.table import (
     fold,
     is_blank,
     listed,
-    quoted,
 )
 from adazeta.data.task import Conversation, Kind, Message, Row, Task
 from adazeta.errors import InputError
 
-_ROLES = {
-    **dict.fromkeys(("human", "user", "prompter"), "user"),
-    **dict.fromkeys(("gpt", "assistant", "chatgpt", "model", "bot", "ai"), "assistant"),
-    **dict.fromkeys(("tool", "observation", "function", "function_response", "ipython"), "tool"),
-    "system": "system",
-    "developer": "developer",
-    "function_call": "assistant",  # ShareGPT's call, whose text is the call in JSON
-}
-_ROLE_KEYS, _CONTENT_KEYS = ("role", "from", "speaker"), ("content", "value", "text")
-KNOWN_ROLES = frozenset(_ROLES.values())
-REASONING = ("reasoning_content", "reasoning", "thinking")
-
 CHAT = Kind("chat", "written", asks="messages")
 
 
+def _items(cell: object) -> list[Any]:
+    value = parsed(cell)
+    return [parsed(item) for item in value] if isinstance(value, list) else [value]
+
+
 def holds_messages(table: Table, column: str) -> bool:
-    value = parsed(next((cell for cell in table.sample(column) if not is_blank(cell)), None))
-    first = value[0] if isinstance(value, list) and value else value
-    keys = set(map(fold, first)) if isinstance(first, dict) else set()
-    is_lone = first is value  # then it might be any object
-    return not keys.isdisjoint(_ROLE_KEYS) and not (is_lone and keys.isdisjoint(_CONTENT_KEYS))
+    """JSON of any other kind may have a key such as role, from or speaker too."""
+    cell = next((cell for cell in table.sample(column) if not is_blank(cell)), None)
+    items = [{fold(k): v for k, v in each.items()} for each in _items(cell) if type(each) is dict]
+    if not items or items[0].keys().isdisjoint(ROLE_KEYS) or column in names.SYSTEM:
+        return False
+    if column in names.MESSAGES:
+        return True
+    roles = [ROLES.get(fold(item[key])) for item in items for key in ROLE_KEYS if key in item]
+    keys = items[0].keys()
+    if column not in names.COMPLETION:
+        return any(roles) and not keys.isdisjoint((*CONTENT_KEYS, *CALL_KEYS))
+    is_usual = {"from", "value"} <= keys or (
+        "role" in keys and not keys.isdisjoint(("content", "parts", *CALL_KEYS))
+    )
+    return is_usual and (roles[0] == "assistant" or (any(roles) and not isinstance(cell, str)))
 
 
-def _text(value: object) -> str:
-    return cell_text({"content": value}, "content")
+def _is_padded(table: Table) -> bool:
+    """JSON that `datasets` has written keeps Arrow's nulls, and shows them in a user's message."""
+    cells = (cell for cell in table.records[0].values() if isinstance(cell, list))
+    asked = (m for cell in cells for m in cell if isinstance(m, dict) and m.get("role") == "user")
+    return table.padded or any(m.get("tool_calls", ()) is None for m in asked)
 
 
-def _content(value: object) -> str:
-    """Typed parts become one text."""
-    if not isinstance(value, list):
-        return _text(value)
-    texts = []
-    for part in value:
-        if isinstance(part, dict):
-            fields = {fold(key): item for key, item in part.items()}
-            if (kind := fields.get("type") or "text") not in ("text", "input_text", "output_text"):
-                raise RowError(f"a message has a part of type {quoted(kind)}. Only text is read.")
-            part = fields.get("text")
-        texts.append(_text(part))
-    return "\n".join(texts)
-
-
-def _tool_call(call: object) -> dict[str, Any]:
-    """Templates take the arguments as an object, and OpenAI's files have them as JSON text."""
-    function = call.get("function") or call if isinstance(call, dict) else None
-    if not isinstance(call, dict) or not isinstance(function, dict) or not function.get("name"):
-        raise RowError('each of the tool_calls needs a function with a "name".')
-    arguments = parsed(function.get("arguments") or {})
-    if not isinstance(arguments, dict):
-        raise RowError(f"the arguments of {function['name']} in tool_calls are not a JSON object.")
-    named = {"id": call["id"]} if call.get("id") else {}
-    described = {"name": function["name"], "arguments": arguments}
-    return named | {"type": "function", "function": described}
-
-
-def _message(item: object) -> Message:
-    fields = {fold(key): value for key, value in item.items()} if isinstance(item, dict) else {}
-    role = next((fold(fields[key]) for key in _ROLE_KEYS if not is_blank(fields.get(key))), None)
-    contents = [fields[key] for key in _CONTENT_KEYS if key in fields]
-    calls = parsed(fields.get("tool_calls") or fields.get("function_call"))
-    if role == "function_call" and contents:
-        calls, contents = parsed(contents[0]), [None]
-    if role is None or not (contents or calls):
-        raise RowError('each message needs a "role" and a "content".')
-    content = next((value for value in contents if value is not None), None)
-    if _ROLES.get(role) == "tool" and isinstance(content, dict):
-        content = json.dumps(content, ensure_ascii=False)
-    message: Message = {"role": _ROLES.get(role, role), "content": _content(content)}
-    if calls:
-        message["tool_calls"] = list(map(_tool_call, calls if isinstance(calls, list) else [calls]))
-    for key in REASONING:
-        if not is_blank(fields.get(key)):
-            message[key] = _text(fields[key])
-    message |= {key: fields[key] for key in ("name", "tool_call_id") if fields.get(key)}
-    if (weight := fields.get("weight")) is not None:
-        if (number := weight if isinstance(weight, bool) else number_in(weight)) not in (0, 1):
-            raise RowError(f"a message has the weight {quoted(weight)}, which must be 0 or 1.")
-        message["weight"] = number
-    return message
-
-
-def messages_in(record: Record, column: str, padded: bool) -> list[Message]:
+def messages_in(
+    record: Record, column: str, padded: bool = False, strict: bool = True
+) -> list[Message]:
+    """Nulls that Arrow has added go. Those in a call's JSON text, or in an answer, are meant."""
     lone = parsed(record.get(column))
     items = [lone] if isinstance(lone, dict) else list_in(record, column)
-    messages = list(map(_message, items))
-    return [without_nulls(message) for message in messages] if padded else messages
+    if padded:
+        items = [
+            without_nulls(item) | {key: item[key] for key in CONTENT_KEYS if key in item}
+            if isinstance(item, dict) and not are_parts(item.get("content", item.get("parts")))
+            else without_nulls(item)
+            for item in items
+        ]
+    return messages_of(items, strict)
 
 
 def starts_with_the_user(table: Table, column: str) -> bool:
@@ -119,7 +95,7 @@ def starts_with_the_user(table: Table, column: str) -> bool:
         return True
     number, record = next(pair for pair in table if not is_blank(pair[1].get(column)))
     try:
-        return bool(messages_in(record, column, False)[0]["role"] != "assistant")
+        return bool(messages_in(record, column, strict=False)[0]["role"] != "assistant")
     except RowError as error:
         raise table.fail(number, error) from None
 
@@ -127,15 +103,18 @@ def starts_with_the_user(table: Table, column: str) -> bool:
 class ContextColumns:
     """The columns that a conversation may have beside it: its system prompt, history and tools."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, strict: bool = True) -> None:
         usual = names.SYSTEM, names.HISTORY, names.TOOLS, names.TEMPLATE_OPTIONS
         found = [next((name for name in each if name in table.columns), "") for each in usual]
         self.system, self.history, self.tools, self.template_options = found
-        self.columns, self.padded = list(filter(None, found)), table.padded
+        self.columns, self.padded = list(filter(None, found)), _is_padded(table)
+        self.strict = strict
 
     def preamble(self, record: Record, messages: Sequence[Message]) -> list[Message]:
         """Return the system prompt and the history that go before `messages`."""
-        system, history = cell_text(record, self.system), self._history(record)
+        cell = record.get(self.system)
+        system = text_of(parts if are_parts(parts := parsed(cell)) else cell)
+        history = self._history(record)
         own = next((m for m in [*history, *messages][:1] if m["role"] == "system"), None)
         if system and own and own["content"].strip() != system.strip():
             raise RowError(f"it has one system prompt in {self.system}, and another as a message.")
@@ -147,11 +126,11 @@ class ContextColumns:
             return []
         turns = list_in(record, self.history)
         if all(isinstance(turn, dict) for turn in turns):
-            return messages_in(record, self.history, self.padded)
+            return messages_in(record, self.history, self.padded, self.strict)
         if not all(isinstance(turn, list | tuple) and len(turn) == 2 for turn in turns):
             raise RowError(f"{self.history} must hold messages, or [question, answer] pairs.")
         return [
-            {"role": role, "content": _text(text)}
+            {"role": role, "content": text_of(text)}
             for turn in turns
             for role, text in zip(("user", "assistant"), turn, strict=True)
         ]
@@ -162,14 +141,11 @@ class ContextColumns:
         options = {} if is_blank(options) else options
         if not isinstance(options, dict):
             raise RowError(f"{self.template_options} must be a JSON object.")
-        if not is_blank(record.get(self.tools)) and (tools := list_in(record, self.tools)):
-            if not all(isinstance(tool, dict) for tool in map(parsed, tools)):
-                raise RowError(f"each of the {self.tools} must be a JSON object.")
-            wrapped = [
-                tool if "function" in tool else {"type": "function", "function": tool}
-                for tool in map(parsed, tools)
-            ]
-            options = options | {"tools": wrapped}
+        if not is_blank(cell := parsed(record.get(self.tools))):
+            is_config = isinstance(cell, dict) and "tools" in cell  # Bedrock's
+            given = cell["tools"] if is_config else list_in(record, self.tools)
+            if tools := list(tools_of(without_nulls(given) if self.padded else given, self.strict)):
+                options = options | {"tools": tools}
         return (without_nulls(options) if self.padded else options) or None
 
 
@@ -189,7 +165,7 @@ class Chat(Format):
         table.require(task.inputs, "Rename a column.")
         if labelled or not task.inputs:
             self.require_answers(table)
-        self.context, self.padded = ContextColumns(table), table.padded
+        self.context = ContextColumns(table, task.rules.knows_dialects)
         self.columns = [*self.context.columns, *(task.inputs or [task.label_column])]
         both = [*task.inputs, task.label_column]
         self.lists = [c for c in both if not task.inputs or holds_messages(table, c)]
@@ -228,8 +204,9 @@ class Chat(Format):
         if is_blank(record.get(column)):
             raise EmptyCell(column)
         if column in self.lists:
-            return messages_in(record, column, self.padded)
-        return [{"role": role, "content": cell_text(record, column)}]
+            return messages_in(record, column, self.context.padded, self.context.strict)
+        text = cell_text(record, column) if role == "user" else text_or_json(record[column], column)
+        return [{"role": role, "content": text}]
 
     def rows(self, number: int, record: Record) -> Iterator[Row]:
         """A row for each turn of the assistant or, with no labels wanted, for its next turn."""
@@ -244,7 +221,7 @@ class Chat(Format):
             options = self.context.options(record)
         messages = [*prompt, *rest]
         for message in messages:
-            if (role := message["role"]) not in KNOWN_ROLES:
+            if (role := message["role"]) not in ROLES:
                 self.warnings.add(
                     f'the role "{role}" is none of the usual ones, and is not learned'
                 )

@@ -94,6 +94,8 @@ def answer_kind(table: Table, column: str, given: ColumnFlags) -> str:
     if column in names.COMPLETION:
         return "generation"
     cells = [cell for cell in table.sample(column) if not is_blank(cell)]
+    if cells and isinstance(cells[0], dict):
+        return "generation"
     keys = {label_key(cell) for cell in cells}
     refuse_several_labels(table, column, keys)
     numbers = [number for number in map(number_in, cells) if number is not None]
@@ -177,7 +179,13 @@ def input_columns(
     others = [c for c in free if c not in found and not names.BOOKKEEPING.fullmatch(c)]
     prose = [column for column in others if _is_prose(table, column)]
     if not found:
-        for candidates in (free, others, prose):
+        named = [column for column in free if not names.ID.fullmatch(column)]
+        if free and not named:
+            raise InputError(
+                f"{table.name} has no text to read: {listed(free)} only numbers its rows. Add the "
+                "text's column, or name that one with --input-columns."
+            )
+        for candidates in (named, others, prose):
             if len(candidates) == 1:
                 return list(candidates)
         table.require(["prompt" if written else "text"], _NAME_THE_INPUT)

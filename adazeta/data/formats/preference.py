@@ -52,6 +52,8 @@ def pair_columns(table: Table) -> tuple[str, str] | None:
             found, key=lambda c: (bool(re.search("score|rating|model", c)), len(c)), default=None
         )
 
+    if {"preferred_output", "non_preferred_output"} <= set(table.columns):  # OpenAI's
+        return "preferred_output", "non_preferred_output"
     chosen, rejected = named("chosen"), named("rejected")
     return (chosen, rejected) if chosen and rejected else None
 

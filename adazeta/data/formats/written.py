@@ -8,7 +8,7 @@ import logging
 from collections.abc import Iterator
 
 from adazeta.data.formats import names
-from adazeta.data.formats.base import ColumnFlags, Format, PromptedFormat
+from adazeta.data.formats.base import ColumnFlags, Format, PromptedFormat, text_or_json
 from adazeta.data.formats.chat import ContextColumns, reply_row
 from adazeta.data.formats.columns import (
     NAME_THE_ANSWER,
@@ -97,8 +97,7 @@ class Completion(PromptedFormat):
         if not self.labelled:
             yield Row(number, prompt, [], UNLABELLED, references)
             return
-        self.answer_of(record)
-        text = cell_text(record, task.label_column)
+        text = text_or_json(self.answer_of(record), task.label_column)
         if not verbatim:
             text = text.rstrip() if prompt.endswith("\n") else text.strip()
         yield Row(number, prompt, [text], 0, references or [text])
@@ -111,7 +110,7 @@ class Instruction(Format):
         super().__init__(task, table, labelled)
         if labelled:
             self.require_answers(table)
-        self.context = ContextColumns(table)
+        self.context = ContextColumns(table, task.rules.knows_dialects)
         present = [column for column in task.inputs if column in table.columns]
         # A context may be empty in any row, and so JSON may have it in none.
         optional = set(names.CONTEXT) if present else set()
@@ -138,7 +137,7 @@ class Instruction(Format):
         asked: list[Message] = [{"role": "user", "content": "\n\n".join(parts)}]
         reply = None
         if self.labelled:
-            self.answer_of(record)
-            reply = {"role": "assistant", "content": cell_text(record, self.task.label_column)}
+            text = text_or_json(self.answer_of(record), self.task.label_column)
+            reply = {"role": "assistant", "content": text}
         messages = [*self.context.preamble(record, asked), *asked]
         yield reply_row(number, Conversation(messages, reply, self.context.options(record)))

@@ -18,9 +18,27 @@ from adazeta.data.readers.table import (
 )
 
 
-def _from_batches(name: str, batches: Iterable[Any], schema: Any) -> Table:
-    table = from_records(name, enumerate((row for b in batches for row in b.to_pylist()), 1))
-    table.padded = True
+def _has_json(kind: Any) -> bool:
+    return "arrow.json" in str(kind)
+
+
+def _decoded(value: Any, kind: Any) -> Any:
+    """Arrow gives a value of its JSON type as text."""
+    if value is None or not _has_json(kind):
+        return value
+    if isinstance(value, str):
+        return json.loads(value)
+    if isinstance(value, dict):
+        return {key: _decoded(item, kind.field(key).type) for key, item in value.items()}
+    return [_decoded(item, kind.value_type) for item in value]
+
+
+def from_batches(name: str, batches: Iterable[Any], schema: Any, first: int = 1) -> Table:
+    records = (row for batch in batches for row in batch.to_pylist())
+    kinds = {column.name: column.type for column in schema if _has_json(column.type)}
+    decoded = (row | {c: _decoded(row[c], kind) for c, kind in kinds.items()} for row in records)
+    table = from_records(name, enumerate(decoded if kinds else records, first))
+    table.padded = not kinds  # objects with different keys have that type, where it is in use
     described = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
     for column, feature in (described.get("info", {}).get("features") or {}).items():
         if isinstance(feature, dict) and feature.get("_type") == "ClassLabel":
@@ -67,7 +85,7 @@ def read_parquet(name: str, data: bytes) -> Table:
         texts = [column.path for column in file.schema if column.physical_type == "BYTE_ARRAY"]
         packed = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts)
         size = _check_unpacked(name, packed.iter_batches())
-        return replace(_from_batches(name, file.iter_batches(), file.schema_arrow), size=size)
+        return replace(from_batches(name, file.iter_batches(), file.schema_arrow), size=size)
 
 
 def is_arrow(data: bytes) -> bool:
@@ -87,7 +105,7 @@ def read_arrow(name: str, data: bytes) -> Table:
     with explaining_damage(name, "an Arrow file"):
         schema = (ipc.open_file if data.startswith(b"ARROW1") else ipc.open_stream)(data).schema
         size = _check_unpacked(name, batches())
-        return replace(_from_batches(name, batches(), schema), size=size)
+        return replace(from_batches(name, batches(), schema), size=size)
 
 
 def from_dataset(name: str, dataset: Any) -> Table:
@@ -96,7 +114,7 @@ def from_dataset(name: str, dataset: Any) -> Table:
     if hasattr(dataset, "with_format"):
         dataset = dataset.with_format(None)
     table = from_records(name, enumerate(dataset, 1))
-    table.padded = hasattr(dataset, "features")
+    table.padded = hasattr(dataset, "features") and "Json(" not in str(dataset.features)
     for column, feature in (getattr(dataset, "features", None) or {}).items():
         if names := getattr(feature, "names", None):  # a ClassLabel: the words beat the numbers
             table.label_names[fold(column)] = list(names)

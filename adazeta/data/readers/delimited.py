@@ -6,7 +6,7 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 
 from adazeta.data.readers.table import Table, check_row_count, from_grid, header_index, is_blank
@@ -17,7 +17,7 @@ _SAMPLE = 1 << 18  # characters that the separator is chosen from
 
 
 @contextlib.contextmanager
-def _cells_of_any_size() -> Iterator[None]:
+def cells_of_any_size() -> Iterator[None]:
     previous = csv.field_size_limit(2**31 - 1)  # the module has no limit per reader
     try:
         yield
@@ -25,8 +25,10 @@ def _cells_of_any_size() -> Iterator[None]:
         csv.field_size_limit(previous)
 
 
-def _rows(name: str, text: str, separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    lines = io.StringIO(text, newline="")
+def delimited_rows(
+    name: str, text: str | Iterable[str], separator: str, strict: bool
+) -> Iterator[tuple[int, list[str]]]:
+    lines = io.StringIO(text, newline="") if isinstance(text, str) else text
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     line = 1
     try:
@@ -41,11 +43,11 @@ def _rows(name: str, text: str, separator: str, strict: bool) -> Iterator[tuple[
 
 
 def _first_rows(text: str, separator: str) -> list[list[str]]:
-    rows = (row for _, row in _rows("", text[:_SAMPLE], separator, strict=False))
+    rows = (row for _, row in delimited_rows("", text[:_SAMPLE], separator, strict=False))
     return list(islice((row for row in rows if not all(map(is_blank, row))), 50)) or [[]]
 
 
-@_cells_of_any_size()
+@cells_of_any_size()
 def is_table(text: str, hints: Collection[str]) -> bool:
     """Whether a .txt file has columns, and is not lines of prose."""
     for separator in _SEPARATORS:
@@ -63,7 +65,7 @@ def is_table(text: str, hints: Collection[str]) -> bool:
     return False
 
 
-def _choose_separator(text: str, hints: Collection[str]) -> tuple[str, int]:
+def choose_separator(text: str, hints: Collection[str]) -> tuple[str, int]:
     """The one that finds most known names in a header, then most columns; and that width."""
     merits = {}
     for separator in _SEPARATORS:
@@ -80,21 +82,21 @@ def _unquoted_rows(text: str, separator: str | None) -> list[tuple[int, list[str
     return [(i, line.split(separator) if separator else [line]) for i, line in enumerate(lines, 1)]
 
 
-@_cells_of_any_size()
+@cells_of_any_size()
 def read_delimited(name: str, text: str, hints: Collection[str]) -> Table:
     if (fence := re.match(r"\s*```\w*", text)) and text.rstrip().endswith("\n```"):  # from a chat
         text = "\n" * fence[0].count("\n") + text.rstrip()[fence.end() : -3]
-    separator, width = _choose_separator(text, hints)
+    separator, width = choose_separator(text, hints)
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # Excel's own first line
         separator, text = declared[1], text[declared.end() :]
     if not any(mark in text for mark in ('"', "\n\n", "\n\r")):  # a line is a row: refuse at once
         check_row_count(name, text.count("\n") - 1)
     if separator != "\t" and width > 1:
-        return from_grid(name, _rows(name, text, separator, strict=True), hints)
+        return from_grid(name, delimited_rows(name, text, separator, strict=True), hints)
     # Tab-separated files and plain lists often have no quoting: a quote there is part of the text.
     unquoted = _unquoted_rows(text, separator if width > 1 else None)
     try:
-        table = from_grid(name, _rows(name, text, separator, strict=True), hints)
+        table = from_grid(name, delimited_rows(name, text, separator, strict=True), hints)
     except InputError:
         return from_grid(name, unquoted, hints)
     lines = [row for number, row in unquoted if number >= table.numbers[0] and "".join(row).strip()]

@@ -40,10 +40,11 @@ _DATA_FILE = re.compile(r".*\.(csv|tsv|txt|jsonl?|ndjson|parquet|arrow|xlsx)(\.g
 _NOT_DATA = re.compile(
     r"(state|dataset_(infos?|dict))\.json|cache-.*\.arrow|(readme|licen[sc]e)\.txt", re.IGNORECASE
 )
+_MARKDOWN = {".md", ".markdown", ".mdx", ".rst"}
 _SPLIT = re.compile(r"(?<![a-z])(train(?:ing)?|validation|valid|val|dev|eval|test)(?![a-z])")
 
 _FILE_NAME = re.compile(
-    r".*\.(csv|tsv|txt|jsonl?|ndjson|parquet|arrow|xlsx?|gz)|[./~].*", re.IGNORECASE
+    r".*\.(csv|tsv|txt|md|jsonl?|ndjson|parquet|arrow|xlsx?|gz)|[./~].*", re.IGNORECASE
 )
 _HUB_NAME = re.compile(r"([\w.-]+(?:/[\w.-]+)?)(?::([\w.-]+))?(?:@(\w+))?")
 
@@ -101,6 +102,8 @@ def read_file(path: Path, hints: Collection[str], encoding: str | None) -> Table
     text = decode(name, data, encoding)
     del data
     suffixes = set(map(str.lower, path.suffixes[-2:]))
+    if suffixes & _MARKDOWN:
+        return from_records(name, [(1, {"text": text})])
     if suffixes & {".json", ".jsonl", ".ndjson"} or re.match(
         r'\s*(```\w*\s*)?(\[\s*)?\{\s*"', text
     ):
@@ -117,15 +120,46 @@ def _split_of(path: Path) -> str | None:
     return {"tr": "train", "te": "test"}.get(names[0][:2], "validation")
 
 
+def _visible_files(folder: Path) -> list[Path]:
+    files = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
+    return [path for path in files if not any(p.startswith((".", "~$")) for p in path.parts)]
+
+
+def _data_files(folder: Path) -> list[Path]:
+    files = _visible_files(folder)
+    return [p for p in files if _DATA_FILE.fullmatch(p.name) and not _NOT_DATA.fullmatch(p.name)]
+
+
+def read_documents(folder: Path, hints: Collection[str], encoding: str | None) -> Table | None:
+    """Make a row of each Markdown or text file. None if the folder holds tables, or splits."""
+    data = _data_files(folder)
+    texts = [path for path in data if path.suffix.lower() == ".txt"]
+    pages = [path for path in _visible_files(folder) if path.suffix.lower() in _MARKDOWN]
+    if all(path.stem.upper() in ("README", "LICENSE") for path in pages) and data:
+        if texts != data or all(_SPLIT.match(path.name.lower()) for path in texts):
+            return None
+    elif len(data) - len(texts) >= len(pages):
+        return None
+    if not (files := sorted([*pages, *texts])):
+        return None
+    check_size(str(folder), sum((folder / path).stat().st_size for path in files))
+    read = {p: decode(str(folder / p), (folder / p).read_bytes(), encoding) for p in files}
+    if texts and all(is_table(read[path], hints) for path in texts):
+        return None
+    if others := [str(path) for path in data if path not in texts]:
+        logger.warning("%s: reading its documents, and not %s.", folder, listed(others))
+    filled = [path for path in files if read[path].strip()]
+    records = ({"file": path.as_posix(), "text": read[path]} for path in filled)
+    table = from_records(str(folder), enumerate(records, 1))
+    table.shards = [(str(folder / path), before) for before, path in enumerate(filled)]
+    return table
+
+
 def _shards(folder: Path, splits: Sequence[str]) -> list[Path]:
-    files = [
-        path.relative_to(folder)
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and _DATA_FILE.fullmatch(path.name) and not _NOT_DATA.fullmatch(path.name)
-    ]
-    files = [path for path in files if not any(p.startswith((".", "~$")) for p in path.parts)]
-    if not files:
-        raise InputError(f"{folder} holds no CSV, TSV, text, JSON, Parquet, Arrow or xlsx files.")
+    if not (files := _data_files(folder)):
+        raise InputError(
+            f"{folder} holds no CSV, TSV, text, Markdown, JSON, Parquet, Arrow or xlsx files."
+        )
     found = {split or "unnamed" for split in map(_split_of, files)}
     if len(found) > 1:
         wanted = next((split for split in splits if split in found), None)
@@ -230,17 +264,20 @@ def read_table(
     hints: Collection[str] = (),
     encoding: str | None = None,
     splits: Sequence[str] = ("train",),
+    documents: bool = True,
 ) -> Table:
     """Read a path, a hub name as `id[:config][@split]`, a `datasets.Dataset` or a list of dicts.
 
     `hints` are column names that tell a header from a title above it. Of a hub dataset, the
-    first of `splits` that it has, with labels, is read.
+    first of `splits` that it has, with labels, is read. Without `documents`, a folder's text
+    files have a row for each line.
     """
     if isinstance(source, str):
         if named := hub_name(source):
             return _read_hub(named, splits)
         if (path := Path(source).expanduser()).is_dir():
-            return read_folder(path, hints, encoding, splits)
+            found = read_documents(path, hints, encoding) if documents else None
+            return found or read_folder(path, hints, encoding, splits)
         return read_file(path, hints, encoding)
     if isinstance(source, dict):
         raise InputError(f"Give one split of the dataset, not all of {listed(source)}.")

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
 
@@ -87,6 +87,7 @@ class Table:
     shards: list[tuple[str, int]] = field(default_factory=list)
     spellings: dict[str, str] = field(default_factory=dict)  # the columns' names in the file
     padded: bool = False  # whether nested objects have a null for each key that any other has
+    is_part: bool = False  # whether its file has more rows, which are read later
     size: int = 0  # what its file unpacks to, in bytes
 
     def __iter__(self) -> Iterator[tuple[int, Record]]:
@@ -170,6 +171,14 @@ def from_grid(
     name: str, numbered: Iterable[tuple[int, Sequence[Any]]], hints: Collection[str]
 ) -> Table:
     """A table from the rows of a sheet or a delimited file."""
+    spellings, records = grid_records(name, numbered, hints)
+    return replace(from_records(name, records), spellings=spellings)
+
+
+def grid_records(
+    name: str, numbered: Iterable[tuple[int, Sequence[Any]]], hints: Collection[str]
+) -> tuple[dict[str, str], Iterator[tuple[int, Record]]]:
+    """Find the header. Returns each column's name as it has it, and the records below it."""
     filled = ((number, row) for number, row in numbered if not all(map(is_blank, row)))
     top = list(islice(filled, _HEADER_SEARCH))
     if not top:
@@ -192,6 +201,5 @@ def from_grid(
                 cells = chain(row, [None] * (len(columns) - len(row)))
                 yield number, {c: value for c, value in zip(columns, cells, strict=False) if c}
 
-    table = from_records(name, records())
-    table.spellings = {c: str(cell).strip() for c, cell in zip(columns, header, strict=True) if c}
-    return table
+    pairs = zip(columns, header, strict=True)
+    return {column: str(cell).strip() for column, cell in pairs if column}, records()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import json
 import logging
 import re
 import sys
@@ -14,7 +15,7 @@ from itertools import pairwise
 from types import FrameType
 from typing import Any
 
-from adazeta.data.formats.chat import REASONING
+from adazeta.data.formats.dialects import REASONING
 from adazeta.data.readers.table import RowError
 from adazeta.data.task import Conversation, Message, Task, separator
 from adazeta.errors import InputError, first_line
@@ -35,6 +36,13 @@ _CLOCK = (
 _SYSTEM: Message = {"role": "system", "content": "5be02d"}
 _ASKING: Message = {"role": "user", "content": "91d4c3"}
 _STAND_IN: Message = {"role": "assistant", "content": "7cf1a9"}
+_CALL = {"name": "e3b0c4", "arguments": {"key": "8f14e4"}}
+_CALLING = _STAND_IN | {"tool_calls": [{"id": "a1b2c3d4e", "type": "function", "function": _CALL}]}
+_TOOL = {
+    "name": "e3b0c4",
+    "description": "c9f0f8",
+    "parameters": {"type": "object", "properties": {}},
+}
 _MAX_LINES = 3_000_000  # that a template may run for one conversation: about a second
 
 
@@ -165,19 +173,71 @@ def _lines_limited(messages: Sequence[Message]) -> Iterator[None]:
         sys.settrace(earlier)
 
 
+def _tools() -> list[dict[str, Any]]:
+    return [{"type": "function", "function": _TOOL}]
+
+
+def _with_text_arguments(message: Message) -> Message:
+    def as_text(call: Message) -> Message:
+        text = json.dumps(call["function"]["arguments"], ensure_ascii=False)
+        return call | {"function": call["function"] | {"arguments": text}}
+
+    calls = message.get("tool_calls")
+    return message | {"tool_calls": list(map(as_text, calls))} if calls else message
+
+
 class ChatTemplate:
     def __init__(self, tokenizer: Any, task: Task) -> None:
         if not tokenizer.chat_template:
             raise InputError(
-                "This model has no chat template, which `messages` need. Use an instruction-tuned "
-                "model, or prompt and completion columns."
+                "This model has no chat template, which `messages` need. Give one with "
+                "--chat-template."
             )
         self.tokenizer, self.task = tokenizer, task
         self.tags = Tags.of(str(tokenizer.chat_template))
+        knows = re.search("[\"']developer[\"']", str(tokenizer.chat_template))
+        self._knows_developer = bool(knows) or not task.rules.knows_dialects
         self._warned: set[str] = set()
         self._forms: set[object] = set()  # of the conversations that it has written
 
     def _render(
+        self, messages: Sequence[Message], options: Mapping[str, Any] | None, asking: bool = False
+    ) -> str:
+        """Hand the messages over as llama.cpp and vLLM do, in the form that the template knows."""
+        if not self._knows_developer:
+            messages = [m | {"role": "system"} if m["role"] == "developer" else m for m in messages]
+        if any("tool_calls" in message for message in messages) and self._joins_arguments:
+            messages = list(map(_with_text_arguments, messages))
+        return self._apply(messages, options, asking)
+
+    @functools.cached_property
+    def _joins_arguments(self) -> bool:
+        """Whether it takes a call's arguments only as JSON text."""
+
+        def writes(reply: Message) -> bool:
+            with contextlib.suppress(RowError):
+                text = self._apply([_ASKING, reply], {"tools": _tools()})
+                return "8f14e4" in text and "{'key'" not in text
+            return False
+
+        is_new = self.task.rules.knows_dialects
+        return is_new and not writes(_CALLING) and writes(_with_text_arguments(_CALLING))
+
+    @functools.cached_property
+    def shows_calls(self) -> bool:
+        """A template that refuses the stand-ins may still know of calls."""
+        try:
+            text = self._render([_ASKING, _CALLING | {"content": ""}], {"tools": _tools()})
+        except RowError:
+            return "tool_calls" in str(self.tokenizer.chat_template)
+        return "8f14e4" in text
+
+    @functools.cached_property
+    def after_asking(self) -> str:
+        """What closes a user's message, where no reply is asked for."""
+        return (self._between([_ASKING], asking=False) or [""])[-1]
+
+    def _apply(
         self, messages: Sequence[Message], options: Mapping[str, Any] | None, asking: bool = False
     ) -> str:
         settings = {**(options or {}), "add_generation_prompt": asking, "tokenize": False}
@@ -364,9 +424,13 @@ class ChatTemplate:
                 and self._render([*messages[:start], *bare], options) == whole
             )
 
-        way_out = "Use a model whose template does, or take that out of the rows."
+        way_out = "Give a --chat-template that does, or take that out of the rows."
         if is_dropped("tool_calls", 0):
             raise RowError(f"the model's chat template does not show tool_calls. {way_out}")
+        if self.task.rules.knows_dialects and (
+            part := self._dropped_part(messages, options, whole)
+        ):
+            raise RowError(f"the model's chat template does not show {part}. {way_out}")
         key = reasoning_field(messages[-1])  # that of earlier turns is dropped on purpose
         if key and not self._reasoning_field and is_dropped(key, -1):
             fate = f"learned in {self.tags.opening}" if self.task.rules.as_served else "unused"
@@ -383,6 +447,20 @@ class ChatTemplate:
                 raise RowError(
                     f"the model's chat template does not show {role} messages. {way_out}"
                 )
+
+    def _dropped_part(
+        self, messages: Sequence[Message], options: Mapping[str, Any], whole: str
+    ) -> str | None:
+        """Name a part of the last reply that changes nothing in the text, if it has calls."""
+        *before, reply = messages
+        calls = reply.get("tool_calls", [])
+        for at, call in enumerate(calls):
+            other = [*calls[:at], call | {"function": _CALL}, *calls[at + 1 :]]
+            if self._render([*before, reply | {"tool_calls": other}], options) == whole:
+                return f"call {at + 1} of a reply's {len(calls)}, to {call['function']['name']}"
+        if calls and not shows(whole, self.tags.split(reply)[1]):
+            return "the text of a reply that also has calls"
+        return None
 
     def _warn(self, text: str) -> None:
         if text not in self._warned:

@@ -10,7 +10,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from adazeta.data.formats.chat import REASONING
+from adazeta.data.formats.dialects import REASONING
 from adazeta.data.readers.table import RowError, listed
 from adazeta.data.rows import whole_conversations
 from adazeta.data.task import Conversation, Passage, Row
@@ -170,7 +170,8 @@ def _form(row: Row) -> object:
     if not isinstance(chat := row.prompt, Conversation):
         return None
     messages = [*chat.messages, chat.reply or {"role": None}]
-    return *((m["role"], *m, len(m.get("tool_calls", ()))) for m in messages), *(chat.options or ())
+    forms = ((m["role"], *m, len(m.get("tool_calls", ())), not m.get("content")) for m in messages)
+    return *forms, *(chat.options or ())
 
 
 def _size(row: Row, longest_word: str) -> int:

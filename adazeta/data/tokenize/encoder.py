@@ -43,10 +43,14 @@ _SHORTEST_CUT_PROMPT = 128  # tokens; fewer would not hold an instruction and a 
 
 
 class TextTokenizer:
-    """Unless it is `markup`, text that looks like a special token stays text."""
+    """Unless it is `markup`, text that looks like a special token stays text. A text whose special
+    tokens are all among the `markers` is markup.
+    """
 
-    def __init__(self, tokenizer: Any) -> None:
-        self.tokenizer = tokenizer
+    def __init__(self, tokenizer: Any, markers: Sequence[str] = ()) -> None:
+        self.tokenizer, self._markers = tokenizer, markers
+        added = tokenizer.added_tokens_decoder.values() if markers else ()
+        self._others = [t.content for t in added if t.special and t.content not in markers]
         self._following = functools.lru_cache(4096)(self._after_word)
         a, b, framed = self.ids("a"), self.ids("b"), tokenizer.encode("a")
         start = next((i for i in range(len(framed)) if framed[i : i + len(a)] == a), 0)
@@ -61,6 +65,8 @@ class TextTokenizer:
     def ids(self, text: str, markup: bool = False) -> list[int]:
         if len(text) > 2 * _LONGEST_PIECE:
             return self._in_pieces(text, markup)
+        if self._markers and not markup:
+            markup = not any(token in text for token in self._others)
         options = {"add_special_tokens": False, "split_special_tokens": not markup}
         return list(self.tokenizer.encode(text, verbose=False, **options))
 
@@ -228,7 +234,7 @@ class Encoder:
         """The model has embeddings for `vocabulary` tokens."""
         self.tokenizer, self.task, self.max_length = tokenizer, task, max_length
         self.vocabulary = vocabulary or len(tokenizer)
-        self.pieces = TextTokenizer(tokenizer)
+        self.pieces = TextTokenizer(tokenizer, task.markers)
         templated = task.is_chat or (task.converses and tokenizer.chat_template)
         self.template = ChatTemplate(tokenizer, task) if templated else None
         self.format = self.template  # in which rows of any written kind may come already
@@ -296,8 +302,12 @@ class Encoder:
         prompt = bos * is_missing + prompt
         return Turn(prompt, "") if answer is None else self.format.ended(prompt, answer)
 
+    def _bos_for(self, text: str) -> list[int]:
+        bos = self.tokenizer.bos_token
+        return [] if bos in self.task.markers and text.startswith(bos) else self.pieces.bos_tokens
+
     def _parts(self, row: Row) -> _Parts:
-        prompt, answers, bos_tokens = row.prompt, row.answers, self.pieces.bos_tokens
+        prompt, answers = row.prompt, row.answers
         if isinstance(prompt, Conversation):
             if not answers:
                 prompt = replace(prompt, reply=None)
@@ -311,6 +321,7 @@ class Encoder:
         assert isinstance(prompt, str)
         if self.is_formatted(prompt):
             return self._turn_parts(self._formatted(prompt, answers[0] if answers else None))
+        bos_tokens = self._bos_for(prompt)
         if self.fixed_answers is not None:
             return _Parts(bos_tokens, prompt.rstrip(" "), self.fixed_answers, at_once=True)
         is_instruction = isinstance(row.prompt, Conversation)
@@ -386,7 +397,7 @@ class Encoder:
 
     def _document(self, row: Row) -> list[int]:
         if not self.is_formatted(text := row.answers[0]):
-            return [*self.pieces.bos_tokens, *self._ended("", text)]
+            return [*self._bos_for(text), *self._ended("", text)]
         turn = self._formatted("", text)
         return [*self.pieces.ids(turn.prompt + turn.reply, markup=True), *turn.ending]
 
