@@ -35,7 +35,10 @@ class Builtin:
         for record in self.prepare(source):
             if pair:
                 first, second = (originals.text_in(record, column) for column in pair.groups())
-                record = record | {pair[1]: first[:-1], pair[2]: second[:1].lower() + second[1:]}
+                record = record | {
+                    pair[1]: first[:-1] or first,
+                    pair[2]: second[:1].lower() + second[1:],
+                }
             yield record
 
 

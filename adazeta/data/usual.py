@@ -46,6 +46,8 @@ def with_markers(task: Task, rows: Sequence[Row], tokenizer: Any) -> Task:
     if not task.writes or task.name or len(texts) < _ENOUGH:
         return task
     special = [token.content for token in tokenizer.added_tokens_decoder.values() if token.special]
-    known = [token for token in special if token != tokenizer.unk_token]
-    found = [token for token in known if sum(token in t for t in texts) >= 0.9 * len(texts)]
+    found = {token for token in special if sum(token in t for t in texts) >= 0.9 * len(texts)}
+    bos, eos = tokenizer.bos_token or "\0", tokenizer.eos_token or "\0"
+    is_framed = all(text.strip().startswith(bos) or text.strip().endswith(eos) for text in texts)
+    found -= {tokenizer.unk_token, *(() if is_framed else (bos, eos))}  # <s> is also HTML
     return replace(task, markers=sorted({*task.markers, *found}))

@@ -37,7 +37,19 @@ class Evaluation:
     base_metrics: Metrics | None = None
 
 
-def evaluate(settings: EvalSettings) -> Evaluation:
+@dataclass(frozen=True)
+class Answered:
+    evaluator: Evaluator
+    rows: Sequence[Row]
+    answers: Sequence[Answer]
+    base_answers: Sequence[Answer] | None
+
+    def scores(self, answers: Sequence[Answer]) -> Metrics:
+        metrics = summarize(self.evaluator.task, self.rows, answers)
+        return self.evaluator.with_own_metrics(metrics, self.rows, answers)
+
+
+def answered(settings: EvalSettings) -> Answered:
     with joined(pick_device(settings.device)) as ranks:
         asker = Asker(settings, ranks)
         reading = asker.reading(table := asker.read(settings.data), labelled=True)
@@ -58,9 +70,11 @@ def evaluate(settings: EvalSettings) -> Evaluation:
             answers = answer_rows(evaluator, engine, rows)
             base = None if settings.no_base else evaluator.base_answers(engine, rows)
     warn_of_cut_answers(sum(answer.is_cut for answer in answers), len(answers), evaluator)
+    return Answered(evaluator, rows, answers, base)
 
-    def scores(found: Sequence[Answer]) -> Metrics:
-        return evaluator.with_own_metrics(summarize(task, rows, found), rows, found)
 
-    base_metrics = scores(base) if base else None
-    return Evaluation(len(rows), scores(answers), majority_share(task, rows), base_metrics)
+def evaluate(settings: EvalSettings) -> Evaluation:
+    found = answered(settings)
+    base = found.scores(found.base_answers) if found.base_answers else None
+    share = majority_share(found.evaluator.task, found.rows)
+    return Evaluation(len(found.rows), found.scores(found.answers), share, base)

@@ -21,9 +21,8 @@ from adazeta import finetune
 from adazeta.engine.gradients import SweepGradients
 from adazeta.models.sources import source_of
 from adazeta.runtime.memory import peak_memory
-from adazeta.runtime.ranks import Ranks
 from adazeta.settings import EvalSettings, ModelSettings, TrainSettings
-from adazeta.workflows import inference
+from adazeta.workflows.evaluate import answered
 from benchmarks import peft_lora
 from benchmarks.results import jobs
 from benchmarks.results.display import Chart, Panel, gigabytes, table
@@ -46,8 +45,7 @@ def _losses(model: str, path: str, adapter: str | None) -> list[float]:
     settings = EvalSettings(
         no_base=True, model=model, adapter=adapter, data=path, **reading_flags(_TASK)
     )
-    found = inference._answer(settings, Ranks(), path, labelled=True)
-    return [round(answer.loss, 4) for answer in found.answers]
+    return [round(answer.loss, 4) for answer in answered(settings).answers]
 
 
 def _train(method: str, flags: dict[str, Any]) -> Outcome:

@@ -176,7 +176,7 @@ TOOLS = [{"type": "function", "function": {"name": "find", "description": "Finds
 
 
 @pytest.mark.parametrize("content", [{}, {"content": None}])
-def test_tool_calls_are_learned_or_refused(content, contained):
+def test_tool_calls_are_learned_or_refused(content, contained, tmp_path):
     call = {"role": "assistant", "tool_calls": [CALL], **content}
     messages = [EXCHANGE[0], call, says("tool", "PLACE"), EXCHANGE[1]]
     rows = contained(fill({"messages": messages, "tools": TOOLS}))
@@ -184,8 +184,9 @@ def test_tool_calls_are_learned_or_refused(content, contained):
     written = '<call>{"name": "find", "arguments": {"item": "oar"}}</call></s>'
     assert all(part in text for part in ("Finds gear.", written, "<s>tool\nbow"))
     assert target == f"{written}{FIRST_REPLY}</s>"
+    (tmp_path / "plain.jinja").write_text(TOKENIZER.chat_template)
     with pytest.raises(InputError, match=r"row [12]: .* does not show tool_calls"):
-        read(rows)
+        read(rows, tiny_tokenizer(), chat_template=tmp_path / "plain.jinja")
 
 
 def test_reasoning_is_learned_also_where_the_template_does_not_show_it(caplog):
