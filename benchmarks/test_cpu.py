@@ -73,7 +73,8 @@ def test_useful_work_from_a_gguf_file(default_step, race, figure):
     useful += 4 * ANSWER * config.vocab_size * config.hidden_size
     x, weights = torch.ones(512, 2048, dtype=torch.int8), torch.ones(8192, 2048, dtype=torch.int8)
     calls = round(useful / (2 * len(x) * weights.numel()))
-    times = race(step, {"int8": lambda: [torch._int_mm(x, weights.T) for _ in range(calls)]}, 3)
+    multiply = partial(torch._int_mm, x, weights.T, out=torch.zeros(512, 8192, dtype=torch.int32))
+    times = race(step, {"int8": lambda: [multiply() for _ in range(calls)]}, 3)
     detail = f"{(PROMPT + ANSWER) / times.median('ours'):.0f} tokens/s"
     reason = "in this memory most blocks run twice, and each run rounds the weights anew"
     label = "default: useful work from Q4_K_M, of the int8 matmul's rate"

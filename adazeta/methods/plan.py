@@ -146,7 +146,9 @@ def _batch_size(
         costs = Costs.of(config)
         affordable = _WORK_A_SECOND * seconds / (costs.weights * costs.blocks)
         tokens = min(tokens, max(affordable, _MIN_TOKENS))
-    fitting = round(tokens / fmean(example.tokens for example in examples))
+    each, prefix = fmean(example.tokens for example in examples), shared_prefix(examples)
+    # A step computes a long system prompt once, and is not to spend most of its time on that.
+    fitting = round(max(tokens / each, min(prefix, tokens) / (each - prefix)))
     # A class or a pair is one target, and a written answer has one for each token.
     is_written = task.writes and not task.compares
     targets = fmean(len(example.answers[0]) for example in examples) if is_written else 1

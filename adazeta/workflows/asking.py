@@ -138,9 +138,9 @@ def _for_bare_texts(
 ) -> Task | None:
     """Fit the adapters' task to a table with one text column, if it lacks their own columns."""
     has_messages = any(holds_messages(table, column) for column in table.columns)
-    is_special = saved.name or saved.is_multiple_choice or settings.prompt or has_messages
+    is_special = saved.name or saved.is_multiple_choice or saved.is_mixed or settings.prompt
     given = column_flags(settings)
-    if is_special or (labelled and not saved.converses) or (labelled and saved.compares):
+    if is_special or has_messages or (labelled and (saved.compares or not saved.converses)):
         return None
     if _can_read(saved, table, labelled) and not (saved.is_chat and given.input_columns):
         return None
@@ -151,7 +151,7 @@ def _for_bare_texts(
         return None
     if saved.converses and (answer or not labelled):
         own = answer or "response"
-        return replace(saved, kind=INSTRUCTION, inputs=columns, label_column=own, is_mixed=False)
+        return replace(saved, kind=INSTRUCTION, inputs=columns, label_column=own)
     if len(columns) == 1 and saved.is_plain_text:
         return replace(saved, label_column=columns[0])
     is_single = len(columns) == len(template(saved.prompt).columns) == 1

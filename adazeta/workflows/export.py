@@ -280,6 +280,9 @@ def _export_as_they_are(settings: ExportSettings, adapters: Adapters, output: Pa
         ]
         files = {name: read_tensors(folder / name)[0] for name in names}
     known_as = public_name(record.base_model.name)
+    if record.task:  # those fields are the rows' own text
+        task = {name: value for name, value in record.task.items() if not name.startswith("usual_")}
+        record = replace(record, task=task)
     with placed(output.resolve()) as path:
         path.mkdir()
         for name, tensors in files.items():

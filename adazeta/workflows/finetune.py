@@ -223,7 +223,11 @@ def _final_scores(loop: Loop, run: Prepared) -> tuple[Metrics, Validated | None,
     if splits.test is None:
         return metrics, None, None
     tested = validator.in_full(splits.test)
-    return metrics, tested, validator.of_the_base(splits.test) if has_time else None
+    return (
+        metrics,
+        tested,
+        validator.of_the_base(splits.test) if has_time and loop.progress.best_step > 0 else None,
+    )
 
 
 def _result(loop: Loop, ending: Ending, run: Prepared, settings: dict[str, object]) -> Result:

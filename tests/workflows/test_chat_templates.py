@@ -12,7 +12,7 @@ from adazeta.data.tokenize.template_choice import built_in_template
 from adazeta.errors import InputError
 from tests.data.samples import ASK, REPLY, fill, says
 from tests.data.test_dialects import OPENAI
-from tests.data.test_shapes import first, with_template
+from tests.data.test_shapes import first, read, with_template
 from tests.support import tiny_tokenizer
 
 CHATS = fill({"messages": [says("user", ASK), says("assistant", REPLY)]})
@@ -68,3 +68,19 @@ def test_a_file_that_is_no_template_is_named(text, cause, tmp_path):
     (path := tmp_path / "own.jinja").write_text(text)
     with pytest.raises(InputError, match=f"own.jinja {cause}"):
         first(CHATS, tiny_tokenizer(), chat_template=path)
+
+
+def test_rows_that_share_a_long_prompt_share_a_step():
+    def batch_size(system):
+        rows = fill(
+            {
+                "messages": [
+                    says("system", system),
+                    says("user", "THING"),
+                    says("assistant", "PLACE"),
+                ]
+            }
+        )
+        return read(rows)["plan"]["batch_size"]
+
+    assert batch_size("THING " + "x" * 300) == 1 and batch_size("x" * 300 + " THING") > 3

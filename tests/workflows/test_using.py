@@ -52,6 +52,12 @@ def test_a_bare_text_is_asked_as_the_training_rows_were(tuned, cli, tmp_path):
     assert bare == whole and len(set(bare)) > 1
 
 
+def test_shared_adapters_do_not_hold_the_rows_system_prompt(tuned, tmp_path):
+    adazeta.export_adapters(tuned["model"], tuned["adapter"], "adazeta", tmp_path / "shared")
+    assert SYSTEM["content"] in (tuned["adapter"] / "adazeta.json").read_text()
+    assert SYSTEM["content"] not in (tmp_path / "shared/adazeta.json").read_text()
+
+
 @pytest.fixture
 def many(llama, tmp_path):
     rows = [{"id": at, "text": f"{row['text']} {at}"} for at, row in enumerate(reviews(300))]
@@ -237,7 +243,7 @@ def test_a_report_has_the_wrong_test_rows_and_the_warnings(llama, data, tmp_path
 
     test = [{"text": "<b>New", "label": label} for label in {row["label"] for row in reviews()}]
     flags = {"train": data, "test": [*test, reviews()[0]], "metric": hits}
-    result = adazeta.finetune(llama, tmp_path / "run", steps=2, **flags)
+    result = adazeta.finetune(llama, tmp_path / "run", steps=4, **flags)
     assert result["test_metrics"]["hits"] == result["test_metrics"]["accuracy"] == 0.5
     assert result["base_test_metrics"]["hits"] == 0.5
     assert result["metrics"]["hits"] == result["metrics"]["accuracy"]
