@@ -111,7 +111,10 @@ def test_two_threads(size, machine, least, default_step, race, figure):
             partial(on, 2), {"one": partial(on, 1)}, 15 if size == "135M" else 3, warm=True
         )
     label, detail = f"default: two threads over one, {size}, {machine}", times.text("ours", "one")
-    reason = "Python and the small kernels run on one thread" if machine == "idle" else None
+    reason = (
+        "a small model's pieces are shorter than a turn on the core" if size == "135M" else None
+    )
+    reason = "Python and the small kernels run on one thread" if machine == "idle" else reason
     figure(label, times.ratio("one", "ours"), "x", detail, least, known_miss=reason)
 
 

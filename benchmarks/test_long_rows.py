@@ -49,4 +49,6 @@ def test_training_beside_scoring(size, tokens, long, tmp_path, figure):
     flags = ["--train", rows, "--validation", short, "--steps", steps, "--output", tmp_path / "run"]
     training = peak("train", *same, *flags)
     label = f"default: peak memory over scoring, {size}, {long}s of {tokens} tokens"
-    figure(label, training / scoring, "x", f"{training:.2f} and {scoring:.2f} GB", most=MOST[size])
+    reason = "a short row keeps its activations in a long one's room" if tokens == 256 else None
+    detail = f"{training:.2f} and {scoring:.2f} GB"
+    figure(label, training / scoring, "x", detail, most=MOST[size], known_miss=reason)

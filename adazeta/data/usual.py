@@ -1,4 +1,4 @@
-"""What all of a run's rows have in common. The task records it, so that later input is read alike."""
+"""What all of a run's rows have in common. The task records it, to read later input alike."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def with_usual_frame(task: Task, rows: Sequence[Row]) -> Task:
 
 
 def with_markers(task: Task, rows: Sequence[Row], tokenizer: Any) -> Task:
-    """A special token that nine in ten of the rows spell out is their format, and not their text."""
+    """A special token that nine in ten rows spell out is their format, and not their text."""
     texts = {row.text() for row in _sample(rows) if isinstance(row.prompt, str)}
     if not task.writes or task.name or len(texts) < _ENOUGH:
         return task

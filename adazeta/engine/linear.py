@@ -106,7 +106,7 @@ class FrozenLinear:
         self._integers = kind(weights) if kind and has_kernel else None
 
     def join(self) -> None:
-        """Lay the layers' weights one below the other, so that one launch multiplies by them all."""
+        """Lay the layers' weights one below the other, so that one launch takes them all."""
         if len(self.layers) > 1 and type(self.matmul) is Matmul:
             self._is_joined, self._thin = True, None
             for layer, weight in zip(self.layers, self.matmul.join(), strict=True):

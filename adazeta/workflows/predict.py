@@ -1,4 +1,4 @@
-"""`predict`: an answer for each row of a file of any size. A stopped command goes on if repeated."""
+"""`predict`: an answer for each row of a file of any size. If stopped, it can go on."""
 
 from __future__ import annotations
 

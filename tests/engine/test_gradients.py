@@ -11,7 +11,7 @@ from adazeta.engine.engine import row_losses
 from adazeta.engine.gradients import SweepGradients
 from adazeta.engine.open import open_engine
 from adazeta.methods.lora import adapter_gradients
-from adazeta.models.budget import Budget
+from adazeta.models.budget import Budget, Costs
 from adazeta.models.loading import load_model
 from adazeta.models.quantized import packed_weight
 from adazeta.models.structure import FUSIONS
@@ -198,18 +198,20 @@ def test_autograd_holds_nothing_of_the_fused_blocks():
     assert saved(1) == saved(6)
 
 
-def test_what_is_kept_fits_the_budget():
+@pytest.mark.parametrize("lends", [False, True])
+def test_what_is_kept_fits_the_budget(lends):
+    """Unless memory is tight, that includes what a short pass leaves of its own share."""
     model, budget = with_loras(deep()), Budget(2048, 1 << 18)
     examples = random_examples([(20,)], (60,))
+    unused = (budget.tokens - examples[0].tokens) * Costs.of(model.config).in_pass
     with open_engine(model, budget=budget) as engine:
+        engine.state.trims_heap = not lends
         gradients = SweepGradients(engine)
         gradients.start()
         gradients.add(examples, lambda scores, _: -scores.sum())
-        assert (
-            budget.step_bytes / 2
-            < engine.state._buffers["kept"].nbytes * 8 / 9
-            <= budget.step_bytes
-        )
+        kept = engine.state._buffers["kept"].nbytes * 8 / 9
+    least, most = (1, budget.step_bytes + unused) if lends else (0.5, budget.step_bytes)
+    assert least * budget.step_bytes < kept <= most
 
 
 @pytest.mark.parametrize("kind", ["int8", "int4"])

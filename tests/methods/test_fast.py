@@ -86,7 +86,7 @@ def test_the_16_bit_route_learns_what_fp32_learns(family, method, model_folder, 
 
 
 def test_long_rows_get_a_smaller_default_batch(llama, tmp_path):
-    rows = [{"prompt": "x" * 200, "completion": "good"}] * 8
+    rows = [{"prompt": letter * 200, "completion": "good"} for letter in "abcdefgh"]
     found = [
         finetune(llama, tmp_path / str(i), train=rows, steps=0, max_new_tokens=1, **flags)[
             "settings"

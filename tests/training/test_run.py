@@ -75,7 +75,7 @@ def test_a_run_writes_its_files(cli, llama, data, tmp_path):
     assert 1e8 < result["peak_memory_bytes"] <= psutil.virtual_memory().total
     assert result["rows"] == {"train": 40, "validation": 0}
     assert not (out / "README.md").exists()
-    assert (out / "report.html").read_text().count("data:image/svg+xml") == 9
+    assert (out / "report.html").read_text().count("data:image/svg+xml") == 6
 
 
 @pytest.mark.parametrize("kind", ["llama", "roberta", "headless"])
@@ -237,10 +237,7 @@ def test_batched_generation_is_one_row_at_a_time(cli, llama, tmp_path):
         alone = model.generate(ids, max_new_tokens=5, do_sample=False, use_cache=False)[
             0, ids.shape[1] :
         ]
-        assert (
-            json.loads(line)["prediction"]
-            == tokenizer.decode(alone, skip_special_tokens=True).strip()
-        )
+        assert json.loads(line)["prediction"] == tokenizer.decode(alone, skip_special_tokens=True)
 
 
 @pytest.mark.plots

@@ -95,10 +95,9 @@ def test_the_modelfile_and_the_commands(cli, folder, tmp_path):
         given = {"model": folder / "Q4_0.gguf", "adapter": folder / "run", "format": "merged-gguf"}
         return cli("export", **given, output=tmp_path / name, **flags)
 
-    assert (
-        f"ollama create my-model -f {tmp_path / 'Modelfile'} && ollama run my-model"
-        in export("My Model.gguf").out
-    )
+    printed = export("My Model.gguf").out
+    assert f"ollama create my-model -f {tmp_path / 'Modelfile'}\n" in printed
+    assert "ollama run my-model\n" in printed
     text = (tmp_path / "Modelfile").read_text()
     assert 'FROM "./My Model.gguf"\nTEMPLATE """' in text
     assert text.endswith('PARAMETER stop "</s>"\n')
