@@ -269,6 +269,11 @@ def template(text: str) -> Template:
     return Template(literals, columns)
 
 
+def names_of_answers(task: Task, row: Row) -> Sequence[str]:
+    """Name a row's possible answers as the user's file has them."""
+    return task.labels or row.answer_names or row.answers
+
+
 def separator(task: Task, prompt: str, answer: str) -> str:
     """A prompt and a completion are joined as they are, as TRL joins them. Others get a space."""
     spaced = prompt[-1:].isspace() or (task.rules.keeps_whitespace and answer[:1].isspace())

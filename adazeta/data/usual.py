@@ -42,8 +42,10 @@ def with_usual_frame(task: Task, rows: Sequence[Row]) -> Task:
 
 def with_markers(task: Task, rows: Sequence[Row], tokenizer: Any) -> Task:
     """A special token that nine in ten rows spell out is their format, and not their text."""
+    if not task.writes or task.name:
+        return task
     texts = {row.text() for row in _sample(rows) if isinstance(row.prompt, str)}
-    if not task.writes or task.name or len(texts) < _ENOUGH:
+    if len(texts) < _ENOUGH:
         return task
     special = [token.content for token in tokenizer.added_tokens_decoder.values() if token.special]
     found = {token for token in special if sum(token in t for t in texts) >= 0.9 * len(texts)}

@@ -11,7 +11,7 @@ import torch
 
 from adazeta.data import general
 from adazeta.data.example import Example
-from adazeta.data.task import Row
+from adazeta.data.task import Row, names_of_answers
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.engine.engine import Engine, estimates, row_losses
 from adazeta.engine.generate import Generator, Request
@@ -199,7 +199,7 @@ class Evaluator:
             return metrics
         task, texts, references = self.task, list[str](), list[str | None]()
         for row, answer in pairs:
-            names = task.labels or row.answer_names or row.answers
+            names = names_of_answers(task, row)
             if answer.text is not None:
                 text, right = answer.text, next(iter(answer.references), None)
             elif task.is_regression:

@@ -104,9 +104,13 @@ def text_f1(text: str, references: Sequence[str], words: Words = own_words) -> f
     """The best overlap with any reference: of their words or, in JSON, of their fields."""
 
     def overlap(reference: str) -> float:
-        ours, theirs = Counter[object](words(text)), Counter[object](words(reference))
         if words is own_words and (value := json_in(reference)) is not None:
-            ours, theirs = Counter(fields_of(json_in(text))), Counter(fields_of(value))
+            ours, theirs = (
+                Counter[object](fields_of(json_in(text))),
+                Counter[object](fields_of(value)),
+            )
+        else:
+            ours, theirs = Counter(words(text)), Counter(words(reference))
         size = ours.total() + theirs.total()
         return 2 * (ours & theirs).total() / size if size else 1.0
 

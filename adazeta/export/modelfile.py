@@ -6,7 +6,7 @@ import json
 import re
 from pathlib import Path
 
-from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
+from adazeta.data.tokenize.chat_template import ChatTemplate, Frame, added_bos
 from adazeta.data.tokenize.template_choice import BUILT_IN, CALL, RESULT, TOOLS
 from adazeta.errors import InputError
 from adazeta.export.tuned import Tuned
@@ -45,7 +45,7 @@ def _template(frame: Frame, bos: str, has_tools: bool) -> str:
     def says(text: str) -> str:
         return f"{{{{ {json.dumps(text, ensure_ascii=False)} }}}}" if text else ""
 
-    before_system, after_system = frame.around_system or (frame.header, "\n\n")
+    before_system, after_system = frame.system_texts
     if has_tools:
         tool = '{"name": "{{ .Name }}", "description": {{ json .Description }}, "parameters": '
         call = '{"name": "{{ .Function.Name }}", "arguments": {{ .Function.Arguments }}}'
@@ -93,14 +93,10 @@ def modelfile(tuned: Tuned, model: Path) -> str:
     """It has Ollama ask as the run did."""
     tokenizer, task, template = tuned.tokenizer, tuned.task, "{{ .Prompt }}"
     if tokenizer.chat_template and (task.converses or task.is_plain_text):
-        adds_bos = tokenizer.encode("")[:1] == [tokenizer.bos_token_id]  # then Ollama does, too
         frame = ChatTemplate(tokenizer, task).frame
         if frame != Frame():
-            template = _template(
-                frame,
-                tokenizer.bos_token if adds_bos else "",
-                (task.chat_template or "").startswith(BUILT_IN),
-            )
+            has_tools = (task.chat_template or "").startswith(BUILT_IN)
+            template = _template(frame, added_bos(tokenizer), has_tools)  # Ollama adds it too
     stops = tokenizer.convert_ids_to_tokens(list(tuned.ending))
     system = task.usual_system
     lines = [

@@ -15,14 +15,14 @@ from typing import IO, Any
 
 from adazeta.data.journal import Journal
 from adazeta.data.readers.source import unpacked_size
-from adazeta.data.readers.spool import LARGE_FILE, Spool, file_parts
+from adazeta.data.readers.spool import LARGE_FILE, Spool, digest_of, file_parts
 from adazeta.data.readers.table import Record, Table, check_size
 from adazeta.data.rows import (
     column_flags,
     column_hints,
     rows_of,
 )
-from adazeta.data.task import Row, Task
+from adazeta.data.task import Row, Task, names_of_answers
 from adazeta.data.tokenize.checks import check_rows
 from adazeta.data.writing import check_writable, holds_predictions, write_records
 from adazeta.engine.engine import Engine
@@ -53,7 +53,7 @@ def _prediction(task: Task, row: Row, answer: Answer) -> dict[str, object]:
         return {"prediction": float(f"{answer.value:.6g}")}
     if answer.text is not None:
         return {"prediction": answer.text}
-    names = task.labels or row.answer_names or row.answers
+    names = names_of_answers(task, row)
     return {"prediction": names[answer.choice], "probability": round(answer.probability, 6)}
 
 
@@ -96,11 +96,8 @@ def _parts(asker: Asker, source: Any, scratch: IO[bytes]) -> tuple[Iterable[Tabl
         hints = column_hints(asker.saved or asker.named, column_flags(settings))
         with contextlib.suppress(ValueError, LookupError, OSError, RecursionError):
             spool = Spool(file_parts(path, hints, settings.encoding), scratch)
-            return spool, spool.digest
-    table, digest = asker.read(source), hashlib.sha256()
-    for record in table.records:
-        digest.update(ascii(record).encode())
-    return [table], digest.hexdigest()
+            return spool, digest_of(spool)
+    return (whole := [asker.read(source)]), digest_of(whole)
 
 
 @contextlib.contextmanager

@@ -125,16 +125,15 @@ def _visible_files(folder: Path) -> list[Path]:
     return [path for path in files if not any(p.startswith((".", "~$")) for p in path.parts)]
 
 
-def _data_files(folder: Path) -> list[Path]:
-    files = _visible_files(folder)
+def _data_files(files: Sequence[Path]) -> list[Path]:
     return [p for p in files if _DATA_FILE.fullmatch(p.name) and not _NOT_DATA.fullmatch(p.name)]
 
 
 def read_documents(folder: Path, hints: Collection[str], encoding: str | None) -> Table | None:
     """Make a row of each Markdown or text file. None if the folder holds tables, or splits."""
-    data = _data_files(folder)
+    data = _data_files(visible := _visible_files(folder))
     texts = [path for path in data if path.suffix.lower() == ".txt"]
-    pages = [path for path in _visible_files(folder) if path.suffix.lower() in _MARKDOWN]
+    pages = [path for path in visible if path.suffix.lower() in _MARKDOWN]
     if all(path.stem.upper() in ("README", "LICENSE") for path in pages) and data:
         if texts != data or all(_SPLIT.match(path.name.lower()) for path in texts):
             return None
@@ -156,7 +155,7 @@ def read_documents(folder: Path, hints: Collection[str], encoding: str | None) -
 
 
 def _shards(folder: Path, splits: Sequence[str]) -> list[Path]:
-    if not (files := _data_files(folder)):
+    if not (files := _data_files(_visible_files(folder))):
         raise InputError(
             f"{folder} holds no CSV, TSV, text, Markdown, JSON, Parquet, Arrow or xlsx files."
         )

@@ -72,23 +72,28 @@ def file_parts(path: Path, hints: Collection[str], encoding: str | None) -> Iter
             raise ValueError("this format is read whole")
 
 
+def digest_of(parts: Iterable[Table]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        for record in part.records:
+            digest.update(ascii(record).encode())
+    return digest.hexdigest()
+
+
 class Spool:
     """A table's parts, which can be gone through again and again. Each has all the columns."""
 
     def __init__(self, parts: Iterable[Table], file: IO[bytes]) -> None:
         """`file` is private and empty."""
         self._file, self._places, self._spellings = file, list[int](), dict[str, str]()
-        digest, count = hashlib.sha256(), 0
+        count = 0
         for part in map(flattened, parts):
             check_row_count(part.name, count := count + len(part.records))
             self._places.append(file.tell())
             self._spellings |= {column: part.spellings[column] for column in part.columns}
             pickle.dump(part, file)
-            for record in part.records:
-                digest.update(ascii(record).encode())
         if not count:
             raise ValueError("it has no rows")
-        self.digest = digest.hexdigest()
 
     def __iter__(self) -> Iterator[Table]:
         whole = {"columns": list(self._spellings), "spellings": self._spellings}

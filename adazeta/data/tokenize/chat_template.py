@@ -43,7 +43,13 @@ _TOOL = {
     "description": "c9f0f8",
     "parameters": {"type": "object", "properties": {}},
 }
+_WITH_A_TOOL = {"tools": [{"type": "function", "function": _TOOL}]}
 _MAX_LINES = 3_000_000  # that a template may run for one conversation: about a second
+
+
+def added_bos(tokenizer: Any) -> str:
+    """Return the BOS token's text if the tokenizer puts it before any text, and else nothing."""
+    return tokenizer.bos_token if tokenizer.encode("")[:1] == [tokenizer.bos_token_id] else ""
 
 
 def trailing_space(text: str) -> str:
@@ -140,6 +146,11 @@ class Frame:
     ending: str = ""  # after the last reply
     around_system: tuple[str, str] | None = None  # before one, and from it to the user's message
 
+    @property
+    def system_texts(self) -> tuple[str, str]:
+        """Where a template has no place for a system prompt, that opens the user's message."""
+        return self.around_system or (self.header, "\n\n")
+
     def __str__(self) -> str:
         own = self.header, self.asking, self.before_reply, self.after_reply, self.ending
         return " ".join([*own, *(self.around_system or ())])
@@ -171,10 +182,6 @@ def _lines_limited(messages: Sequence[Message]) -> Iterator[None]:
         yield
     finally:
         sys.settrace(earlier)
-
-
-def _tools() -> list[dict[str, Any]]:
-    return [{"type": "function", "function": _TOOL}]
 
 
 def _with_text_arguments(message: Message) -> Message:
@@ -216,7 +223,7 @@ class ChatTemplate:
 
         def writes(reply: Message) -> bool:
             with contextlib.suppress(RowError):
-                text = self._apply([_ASKING, reply], {"tools": _tools()})
+                text = self._apply([_ASKING, reply], _WITH_A_TOOL)
                 return "8f14e4" in text and "{'key'" not in text
             return False
 
@@ -227,7 +234,7 @@ class ChatTemplate:
     def shows_calls(self) -> bool:
         """A template that refuses the stand-ins may still know of calls."""
         try:
-            text = self._render([_ASKING, _CALLING | {"content": ""}], {"tools": _tools()})
+            text = self._render([_ASKING, _CALLING | {"content": ""}], _WITH_A_TOOL)
         except RowError:
             return "tool_calls" in str(self.tokenizer.chat_template)
         return "8f14e4" in text

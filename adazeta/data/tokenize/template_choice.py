@@ -15,7 +15,7 @@ from typing import Any
 
 from adazeta.data.readers.table import RowError
 from adazeta.data.task import Conversation, Row, Task
-from adazeta.data.tokenize.chat_template import ChatTemplate, Frame
+from adazeta.data.tokenize.chat_template import ChatTemplate, Frame, added_bos
 from adazeta.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -77,11 +77,11 @@ def built_in_template(tokenizer: Any, task: Task) -> str:
     if own and own.frame != Frame():
         frame, after_asking = own.frame, own.after_asking
     else:  # it has no markers of its own
-        bos = tokenizer.bos_token if tokenizer.encode("")[:1] == [tokenizer.bos_token_id] else ""
+        bos = added_bos(tokenizer)
         user, reply, end = "<|user|>\n", "\n<|assistant|>\n", f"{tokenizer.eos_token or ''}\n"
         around = f"{bos}<|system|>\n", f"\n{user}"
         frame, after_asking = Frame(bos + user, reply, reply, end + user, end, around), "\n"
-    system = frame.around_system or (frame.header, "\n\n")
+    system = frame.system_texts
     texts = {"before_system": system[0], "after_system": system[1], "after_asking": after_asking}
     texts |= {name: text for name, text in vars(frame).items() if isinstance(text, str)}
     for name, (start, end) in {"tools": TOOLS, "call": CALL, "result": RESULT}.items():
