@@ -65,12 +65,13 @@ class Cell:
 
 def _cell(folder: Path) -> Cell:
     run = read_run(folder)
-    result, queries = run.result, (max(len(line.projected_grads), 1) for line in run.steps)
+    result, slopes = run.result, [len(line.projected_grads) for line in run.steps]
+    passes = sum(slopes) if result.recipe == "forward" else 2 * sum(max(n, 1) for n in slopes)
     return Cell(
         round(result.test_metrics["accuracy"], 4),
         result.rows["test"],
         result.steps,
-        2 * sum(queries) * result.plan["batch_size"],
+        passes * result.plan["batch_size"],
         f"{result.hardware.name}, {result.hardware.threads} threads",
         [(line.step, round(line.metrics["loss"], 4)) for line in run.validations],
     )
@@ -81,7 +82,7 @@ def measure(method: str, task: str, output: Path, data_dir: Path | None) -> Cell
     if "config" in flags and not torch.cuda.is_available():
         if task != "sst2":
             return None
-        flags["steps"] = _CPU_STEPS
+        flags |= {"steps": _CPU_STEPS, "save_every": 100}
     if data_dir:
         flags |= {
             "train": data_dir / task / "train.jsonl",
@@ -134,8 +135,10 @@ def main() -> None:
     path = options.output / RECORD.name
     for method in options.methods:
         for task in options.tasks:
+            record = json.loads(path.read_text()) if path.exists() else {}
+            if task in record.get(method, {}):
+                continue
             if cell := measure(method, task, options.output, options.data_dir):
-                record = json.loads(path.read_text()) if path.exists() else {}
                 record.setdefault(method, {})[task] = asdict(cell)
                 write_json(path, record)
     print(table_of(path) if path.exists() else "With no GPU, those methods run on sst2 alone.")

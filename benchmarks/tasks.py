@@ -18,6 +18,7 @@ _HUB = {
     "copa": ("aps/super_glue", "copa"),
     "squad": ("rajpurkar/squad",),
     "sst2": ("nyu-mll/glue", "sst2"),
+    "sst5": ("SetFit/sst5",),
 }
 _MAX_ROWS = 1500
 
@@ -62,7 +63,7 @@ TASKS = {
 }
 
 
-def _records(source: str, data_dir: Path | None) -> list[list[Row]]:
+def records(source: str, data_dir: Path | None) -> list[list[Row]]:
     """The training rows, and the held-out ones."""
     if data_dir:
         files = (data_dir / source / f"{split}.jsonl" for split in ("train", "validation"))
@@ -77,7 +78,7 @@ def _records(source: str, data_dir: Path | None) -> list[list[Row]]:
 def write_task(name: str, folder: Path, data_dir: Path | None) -> dict[str, str]:
     """The files' paths, by split."""
     task = TASKS[name]
-    known, held_out = map(task.as_rows, _records(task.source, data_dir))
+    known, held_out = map(task.as_rows, records(task.source, data_dir))
     for rows in known, held_out:
         random.Random(0).shuffle(rows)
     splits = {"train": known[task.validation_rows :], "validation": known[: task.validation_rows]}

@@ -5,14 +5,13 @@ import contextlib
 import pytest
 import torch
 
-from adazeta.engine.caching import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.ops import matmul
+from adazeta.ops.integer_matmul import integer_bits
 from adazeta.ops.selfcheck import relative_error
 from benchmarks import assets, workloads
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16}
-BATCHES = 4  # the size of the gradient differs greatly between them
 
 
 @pytest.fixture(autouse=True)
@@ -57,25 +56,14 @@ def test_the_papers_projected_gradients(dtype, download, device, figure):
     )
 
 
-@pytest.mark.parametrize(("stage", "steps"), [("tail", 0), ("tail", 20), ("all", 0), ("all", 40)])
-def test_the_forward_recipes_projected_gradients(stage, steps, download, device, figure):
-    """At the weights and the size of probe that it has after so many steps."""
-    loaded = workloads.loaded_smollm2(download(assets.smollm2), torch.bfloat16)
-    exact, path = matmul.exact(device, "auto"), workloads.data_file("sst2")
-    with contextlib.ExitStack() as stack:
-        queries = 16 if stage == "tail" else 1
-        learner = workloads.learner(stack, loaded, "sst2", exact, recipe="forward", queries=queries)
-        if stage == "all":
-            learner._train_all_adapters()
-        for step in range(steps):
-            learner.step(workloads.rows("sst2", path, BATCHES + step)[:4], 1, 1.0)
-    eps = learner.optimizer.eps
+def test_the_papers_projected_gradients_in_integers(download, device, figure):
+    if not integer_bits(device, "auto"):
+        pytest.skip("There is no integer matmul here.")
+    model, tokenizer = workloads.smollm2(download(assets.smollm2), torch.bfloat16)
 
     def projected(matmul_name):
-        with open_engine(loaded.model, matmul=matmul_name) as engine:
-            probed = tail_of(engine) if stage == "tail" else engine
-            return workloads.projected_grads(probed, probed.trained, loaded.tokenizer, eps)
+        with open_engine(model, matmul=matmul_name, integers=True) as engine:
+            return workloads.projected_grads(engine, engine.trained, tokenizer)
 
-    error = relative_error(projected("torch"), projected(exact))
-    label = f"forward, {stage}: RMS error of 12 projected gradients at step {steps}, paired bf16"
-    figure(label, error, "%", f"eps {eps:.2g}", most=0.03)
+    error = relative_error(projected("torch+integer"), projected(matmul.exact(device, "auto")))
+    figure("paper: RMS error of 12 projected gradients, paired integers", error, "%", most=0.2)

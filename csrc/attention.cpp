@@ -278,9 +278,17 @@ void attend_backward(const AzAttentionBackward& b, const Tile& tile, int64_t kv_
 
 AZ_EXPORT void az_attention(const AzAttention* args) {
   const AzAttention& a = *args;
+  // Short segments wait for memory more than they compute. So each goes through all its heads in
+  // turn, and asks for the next one's rows early.
+  const bool are_short = a.heads == a.kv_heads && a.tokens <= 2 * kKeys * a.n_segments;
   parallel_items(a.lanes * a.kv_heads * a.n_segments, a.threads, [&](int64_t item) {
-    const int32_t* segment = a.segments + 4 * (item % a.n_segments);
-    const int64_t lane = item / a.n_segments / a.kv_heads, kv_head = item / a.n_segments % a.kv_heads;
+    const int64_t lane = item / a.n_segments / a.kv_heads;
+    const int64_t kv_head = (are_short ? item : item / a.n_segments) % a.kv_heads;
+    const int32_t* segment = a.segments + 4 * ((are_short ? item / a.kv_heads : item) % a.n_segments);
+    if (are_short && kv_head + 1 < a.kv_heads && segment[1] > 1)
+      for (int64_t token = segment[0]; token < segment[0] + segment[1]; ++token)
+        for (const AzHeads& x : {a.q, a.k, a.v, by_token(a, a.out)})
+          for (int64_t d = 0; d < a.dim; d += 16) __builtin_prefetch(x.at(lane, kv_head + 1, token) + d, 0, 2);
     for (int64_t base = 0; base < queries_of(a, segment); base += kQueries)
       attend(a, Tile(a, segment, kv_head, base), lane, kv_head);
   });

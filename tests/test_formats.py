@@ -12,6 +12,7 @@ from torch import nn
 from adazeta import FusedTTAdapter, ZOTrainer, finetune, load_adapters
 from adazeta.nn.record import read_record
 from adazeta.nn.storage import adapter_state
+from adazeta.training.checkpoint import read_checkpoint
 from tests.support import ROOT, read_log
 
 FIXTURES = ROOT / "tests/fixtures/format-1"
@@ -110,12 +111,26 @@ def test_a_format_3_run_gives_its_loss_and_goes_on_as_it_would_have(cli, tmp_pat
     assert losses == pytest.approx(expected["losses"], abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "data"),
-    [("forward", DATA), ("forward-tail", DATA), ("second-round", FORMAT_3 / "pairs.jsonl")],
-)
-def test_other_format_3_runs_go_on_as_they_would_have(name, data, tmp_path):
-    """The last began from an adapter, which is the reference of its preferences."""
+@pytest.mark.parametrize("name", ["forward", "forward-tail"])
+def test_a_format_3_forward_run_goes_on_from_its_weights(name, tmp_path, caplog):
+    flags = json.loads((FORMAT_3 / name / "expected.json").read_text())["flags"]
+    out, rows = (
+        shutil.copytree(FORMAT_3 / name, tmp_path / "out"),
+        {"train": DATA, "validation": DATA},
+    )
+    stored = read_checkpoint(out / "checkpoint.safetensors")
+    earlier = [line for line in read_log(out) if "loss" in line]
+    finetune(BASE, out, steps=stored.progress.step + 5, resume=True, **rows, **flags)
+    assert "stepped by another rule" in caplog.text
+    log, now = read_log(out), read_checkpoint(out / "checkpoint.safetensors").weights
+    assert [line for line in log if "loss" in line][:-5] == earlier
+    assert all(now[key].equal(t) != key.endswith(".3") for key, t in stored.weights.items())
+    assert log[-1]["metrics"]["loss"] < stored.progress.best_metrics["loss"]
+
+
+def test_a_format_3_second_round_goes_on_as_it_would_have(tmp_path):
+    """It began from an adapter, which is the reference of its preferences."""
+    name, data = "second-round", FORMAT_3 / "pairs.jsonl"
     expected = json.loads((FORMAT_3 / name / "expected.json").read_text())
     out = shutil.copytree(FORMAT_3 / name, tmp_path / "out")
     finetune(BASE, out, train=data, validation=data, steps=6, resume=True, **expected["flags"])

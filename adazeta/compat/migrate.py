@@ -39,11 +39,10 @@ def _optimizer(stored: Json, tensors: Mapping[str, Tensor], source: Path) -> Jso
         steps = max((int(own["step"]) for own in state.values()), default=0)
         return {"lr": first["lr"], "steps": steps, "by_tensor": state}
     if "adazeta" in stored and first.keys().isdisjoint(("aimed", "squares", "gain")):
-        plain = [{key: value for key, value in g.items() if key != "tail"} for g in groups]
-        return stored | {"state": state, "param_groups": plain}
+        return stored | {"state": state}
     logger.warning(
-        "%s is from an earlier release's default recipe. The run goes on from its weights, under "
-        "this release's rule.",
+        "%s is from an earlier release, whose recipe stepped by another rule. The run goes on from "
+        "its weights, under this release's.",
         source,
     )
     return None
@@ -95,12 +94,13 @@ def checkpoint(
         stored = {"param_groups": [{}]}
     elif method == "fast" and "adazeta" in stored:  # the default had found no gradient
         method = "forward"
+    if method == "forward" and flags["--lr"] is None:
+        stored = {"param_groups": [{}]}
     optimizer = _optimizer(stored, moments, path)
     learner, own = split_tensors(
         {
             "optimizer": optimizer,
             "fallback": moments.get("0/best") if optimizer else None,
-            "stage": "tail" if stored["param_groups"][0].get("tail") else None,
         },
         "learner",
     )

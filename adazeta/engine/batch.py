@@ -159,19 +159,6 @@ def reading_means(batch: Packed) -> Packed:
     return replace(batch, row_means=members / members.sum(1, keepdim=True))
 
 
-def reads_alone(batch: Packed) -> Packed:
-    """Reduce a batch to the tokens that the head reads, for a pass that computes no attention."""
-    read, types = batch.read, batch.token_types
-    return replace(
-        batch,
-        tokens=batch.tokens[read],
-        positions=batch.positions[read],
-        segments=Segments.of([(0, len(read), 0, 0)], read.device),
-        read=torch.arange(len(read), device=read.device),
-        token_types=None if types is None else types[read],
-    )
-
-
 def padded_length(example: Example) -> int:
     return len(example.prompt) + max(len(example.read_back(answer)) for answer in example.answers)
 

@@ -17,6 +17,7 @@ from adazeta.kernels.layout import AttentionRule, Rows
 from adazeta.nn.inject import CHILD
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.attention import attention
+from adazeta.ops.matmul import slabs
 
 _FAMILIES = "bert", "roberta", "xlm-roberta", "camembert"
 
@@ -32,6 +33,13 @@ def is_like_bert(config: Any, blocks: nn.ModuleList) -> bool:
 
 def _rows(x: Tensor) -> Input:
     return Input(Rows(x.view(-1, x.shape[-1])))
+
+
+def _normalize(norm: nn.Module, hidden: Tensor) -> None:
+    """In place, and in parts that stay in the cache. A whole new tensor would take page faults."""
+    rows = hidden.view(-1, hidden.shape[-1])
+    for part in slabs(rows.shape, rows.device, 1 << 16):
+        rows[part] = norm(rows[part])
 
 
 class BertStack(StockStack):
@@ -52,10 +60,17 @@ class BertStack(StockStack):
             [each.frozen for each in (inner.query, inner.key, inner.value)],
             hidden.contiguous(),
         )
-        mixed = self.state.attention(lambda: self._attend(layers, hidden))
+        mixed = self._attend(layers, hidden)
+        state, batch = self.state, self.state.batch
+        # After the last attention only the read tokens matter, if no backward pass follows.
+        if index == len(self.blocks) - 1 and state.lanes and batch.row_means is None:
+            hidden, mixed, state.trimmed = batch.gather(hidden), mixed[:, batch.read], True
         first.dense.frozen.finish(first.dense.frozen(_rows(mixed.flatten(2))), hidden, True)
-        hidden = first.LayerNorm(hidden)
+        _normalize(first.LayerNorm, hidden)
         wide = block.intermediate.dense.frozen(_rows(hidden), self.state.memory("wide product"))
         second.dense.frozen.finish(second.dense.frozen(Input(wide, "gelu")), hidden, True)
-        out: Tensor = second.LayerNorm(hidden)
-        return out
+        _normalize(second.LayerNorm, hidden)
+        return hidden
+
+    def leave(self, hidden: Tensor) -> Tensor:
+        return hidden

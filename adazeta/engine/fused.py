@@ -145,7 +145,7 @@ class FusedBlock:
 
     def forward(self, hidden: Tensor, rotation: Rotation) -> Tensor:
         """hidden: [lanes, tokens, width], fp32; updated in place."""
-        mixed = self.state.attention(lambda: self._attend(hidden, rotation).mixed)
+        mixed = self._attend(hidden, rotation).mixed
         hidden = self._rows_for_mlp(hidden)
         for tile in self.state.tiles(hidden.shape[1]):
             self._mlp(hidden[:, tile], mixed[:, self._mlp_tokens(tile)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
@@ -135,7 +135,7 @@ class Vocabulary:
 
     def logits(self, rows: Tensor) -> Tensor:
         """All of them, [rows, vocabulary], for the few rows that are being decoded."""
-        if not (self.state.integers and self.words.is_quantized):
+        if not (self.state.all_in_integers and self.words.is_quantized):
             return self.exact_logits(rows)
         self.state.fetch(self.layer)
         every, out = slice(None), rows.new_empty(len(rows), len(self.words))
@@ -180,8 +180,12 @@ class Vocabulary:
             return values
         rounded = self._is_rough and batch.normalized
         logits = self._finish(self._target_products(hidden, batch, rounded), batch.target)
-        if batch.normalized and self.state.integers:
-            logits -= self._softmax_in_integers(hidden[0], batch, logits[0])[batch.target_read]
+        if batch.normalized and self.state.all_in_integers:
+            starts = hidden.shape[1] * torch.arange(len(hidden))[:, None]
+            reads = starts + batch.target_read  # the lanes are read as one long batch
+            targets = batch.target.repeat(len(hidden))
+            long = replace(batch, target=targets, target_read=reads.flatten())
+            logits -= self._softmax_in_integers(hidden.flatten(0, 1), long, logits.flatten())[reads]
         elif batch.normalized:
             tiles = self.state.tiles(hidden.shape[1])
             denominators = torch.cat([self._log_denominator(hidden[:, t]) for t in tiles], 1)

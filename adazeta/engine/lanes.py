@@ -46,7 +46,7 @@ from adazeta.engine.stock import (
     using_packed_attention,
 )
 from adazeta.engine.tracing import Returns, Trace
-from adazeta.kernels.layout import upload
+from adazeta.kernels.layout import TensorTable, upload
 from adazeta.models.budget import Budget
 from adazeta.models.families import family_of
 from adazeta.models.families.base import Parts
@@ -294,25 +294,24 @@ class LaneStep(LaneClosure):
     engine: LaneEngine
     examples: Sequence[Example]
     loss: Loss
-    tokens: int  # of one lane, the most that must go through a pass together
-    probed: Callable[[Probes], Tensor]  # the scores, [2, queries, examples, answers]
-    unprobed: Callable[[], Tensor]  # and those at the weights themselves
+
+    def _losses(self, probes: Probes) -> Tensor:
+        return self.loss(self.engine.probe_scores(self.examples, probes), self.examples)
 
     def losses(self, probes: Probes) -> Tensor:
-        # Lanes go in groups, if their tokens would overrun a pass, or their weights would.
-        tokens, weights = self.tokens, sum(table.numel for table in probes.tables)
-        most = max(min(self.engine.budget.tokens // tokens, _LANE_WEIGHTS // weights) // 2, 1)
-        groups, parts = -(-probes.queries // most), []
+        longest = max(example.tokens for example in self.examples)
+        groups, parts = -(-probes.queries // self.engine.most_pairs(longest, probes.tables)), []
         for group in range(groups):
             own = even_part(probes.queries, group, groups)
-            some = replace(probes, first=probes.first + own.start, queries=len(own))
-            parts.append(self.loss(self.probed(some), self.examples))
+            parts.append(
+                self._losses(replace(probes, first=probes.first + own.start, queries=len(own)))
+            )
         return torch.cat(parts, 1).mean(-1)
 
     def at_center(self, probes: Probes) -> Tensor:
         if self.engine.state.narrow:  # a single lane would round in other places
             return super().at_center(probes)
-        return self.loss(self.unprobed(), self.examples).mean()
+        return self.loss(self.engine.scores(self.examples), self.examples).mean()
 
 
 class LaneEngine(SwappedModel):
@@ -481,31 +480,30 @@ class LaneEngine(SwappedModel):
                 found |= zip(places, teachers_from(logits, some, k), strict=True)
         return [found[place] for place in range(len(examples))]
 
-    def lanes_of(self, probes: Probes, trained: Sequence[Tensor]) -> Lanes:
-        """Fill the lanes with the probes' weights, which last until the next call."""
+    def most_pairs(self, tokens: int, tables: Sequence[TensorTable]) -> int:
+        """Count the pairs of lanes whose tokens, and whose weights, fit a pass."""
+        weights = sum(table.numel for table in tables)
+        return max(min(self.budget.tokens // tokens, _LANE_WEIGHTS // weights) // 2, 1)
+
+    def lanes_of(self, tables: Sequence[TensorTable], count: int) -> Lanes:
+        """They last until the next call."""
         lanes = self._lanes
-        if lanes is None or lanes.count != 2 * probes.queries or lanes.tables != probes.tables:
-            held = {tensor.data_ptr() for table in probes.tables for tensor in table.tensors}
-            if held != {tensor.data_ptr() for tensor in trained}:
-                raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
-            lanes = self._lanes = Lanes(probes.tables, 2 * probes.queries)
-        lanes.fill(probes, self.state.backend)
+        if lanes is None or lanes.count != count or lanes.tables != tables:
+            lanes = self._lanes = Lanes(tables, count)
         return lanes
 
-    def probe_scores(
-        self, examples: Sequence[Example], probes: Probes, recall: Recall | None = None
-    ) -> Tensor:
+    def probe_scores(self, examples: Sequence[Example], probes: Probes) -> Tensor:
         """[2, queries, examples, answers]"""
-        scores = self._scores(examples, self.lanes_of(probes, self.trained), recall)
+        if self._lanes is None or self._lanes.tables != probes.tables:
+            held = {tensor.data_ptr() for table in probes.tables for tensor in table.tensors}
+            if held != {tensor.data_ptr() for tensor in self.trained}:
+                raise ValueError("The optimizer must train exactly the model's adapter_parameters.")
+        lanes = self.lanes_of(probes.tables, 2 * probes.queries)
+        lanes.fill(probes, self.state.backend)
+        scores = self._scores(examples, lanes, None)
         return scores.view(2, -1, *scores.shape[1:])
 
     def closure(
-        self, examples: Sequence[Example], loss: Loss = row_losses, recall: Recall | None = None
+        self, examples: Sequence[Example], loss: Loss = row_losses
     ) -> Callable[[], Tensor] | LaneClosure:
-        if not self.has_lanes:
-            return super().closure(examples, loss)
-        longest = max(example.tokens for example in examples)
-        probed = partial(self.probe_scores, examples, recall=recall)
-        return LaneStep(
-            self, examples, loss, longest, probed, partial(self.scores, examples, recall)
-        )
+        return LaneStep(self, examples, loss) if self.has_lanes else super().closure(examples, loss)

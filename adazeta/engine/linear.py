@@ -17,6 +17,7 @@ from adazeta.engine.state import Memory, PassState
 from adazeta.kernels.layout import RowOp, Rows
 from adazeta.models.quantized import packed_weight
 from adazeta.nn.inject import CHILD, LowRankAdapter
+from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.tt import FusedTTAdapter
 from adazeta.ops.adapter import adapt_lanes
 from adazeta.ops.lora import lora, lora_backward
@@ -204,6 +205,9 @@ class FrozenLinear:
             return y
         if self.state.lanes is not None:
             return self._with_each_lanes_loras(operand, y, loras)
+        for adapter, _ in loras:
+            if isinstance(adapter, LinearTT) and adapter.awaits_inputs:
+                adapter.fit_inputs(read_rows(operand))
         factors = [self.state.low_rank(*each) for each in loras]
         lora(operand, factors, y, self.state.backend, **self._lora_options)
         return y
@@ -223,7 +227,7 @@ class FrozenLinear:
             down, up, scale = state.lane_factors(adapter)
             out = y.data.view(len(up), -1, self.matmul.outputs).narrow(2, column, up.shape[1])
             codes = inputs.view(len(down), -1, self.inputs) @ down.mT
-            out.baddbmm_(codes, up.mT, alpha=scale)
+            out.baddbmm_(codes.view(*out.shape[:2], -1), up.mT, alpha=scale)
         return y
 
     def blank_gradient(self, count: int) -> Rows:

@@ -181,7 +181,7 @@ def open_engine(
     """The fastest engine for a model, which is in evaluation mode and the engine's meanwhile.
 
     `in_place` is for callers that use or change the model's weights while the engine is open.
-    `integers` is for those that probe no weights: a probe is smaller than their rounding.
+    `integers` is for those that probe no weights, or only in lanes.
     """
     modes = {module: module.training for module in model.modules()}
     model.eval()

@@ -184,7 +184,7 @@ class GroupedExperts(_Network):
         takes_turns = is_coded and stack.is_interleaved
         if takes_turns and backward:
             x = torch.cat([x[:, ::2], x[:, 1::2]], 1)
-        options = {"integers": state.integers, "rough": state.rough}
+        options = {"integers": state.all_in_integers, "rough": state.rough}
         options["decoding"] = state.decodes
         y = grouped_matmul(
             x, stacks, ends, backward != lies_transposed, **options, backend=state.backend

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Protocol
@@ -20,7 +19,7 @@ from adazeta.models.streaming import Streamer
 from adazeta.nn.inject import LowRankAdapter
 from adazeta.nn.linear_tt import LinearTT
 from adazeta.nn.tt import FusedTTAdapter
-from adazeta.ops.noise import Probes, noise
+from adazeta.ops.noise import Directions, Probes, noise
 from adazeta.runtime.memory import HeapWatch, trim_heap
 
 Pair = tuple[Tensor, Tensor]  # down and up
@@ -29,8 +28,6 @@ _SPARE, _NEARLY_FULL = 9 / 8, 3 / 2
 
 # Gives a tensor of a shape and a type, with whatever its memory held.
 Memory = Callable[[Sequence[int], torch.dtype], Tensor]
-# Gives what an attention makes of a pass, [lanes, tokens, ...], or has that computed.
-Attend = Callable[[Callable[[], Tensor]], Tensor]
 
 
 class TrainFactors:
@@ -85,10 +82,11 @@ class TrainFactors:
 
 
 class Lanes:
-    """A copy of the trained weights for each probe: all the plus signs, then all the minus."""
+    """A copy of the probed weights for each probe. Of two signs, all the plus come first."""
 
     def __init__(self, tables: Sequence[TensorTable], count: int) -> None:
         self.tables, self.count = list(tables), count
+        self.are_mirrored = True  # and differ by less than a rounding; one-sided probes are large
         # One buffer for all tables, so that every tensor has the same stride between lanes.
         device, sizes = tables[0].device, [table.numel for table in tables]
         self._flat = torch.empty(count, sum(sizes), dtype=torch.float32, device=device)
@@ -101,6 +99,7 @@ class Lanes:
         self._adapters: dict[nn.Module, AdapterWeights] = {}
 
     def fill(self, probes: Probes, backend: str) -> None:
+        self.are_mirrored = True
         steps = torch.tensor([probes.eps, -probes.eps]).repeat_interleave(self.count // 2)[:, None]
         for table, part in zip(self.tables, self._parts, strict=True):
             noise(
@@ -111,9 +110,14 @@ class Lanes:
                 backend=backend,
             )
 
+    def fill_one_sided(self, directions: Directions, backend: str) -> None:
+        self.are_mirrored = False
+        for lane, query in enumerate(directions.queries):
+            directions.write(query, [part[lane : lane + 1] for part in self._parts], backend)
+
     def of(self, parameter: Tensor) -> Tensor:
-        """[lanes, *shape]"""
-        return self._views[parameter.data_ptr()]
+        """[lanes, *shape], or [1, *shape] if it is not probed."""
+        return self._views.get(parameter.data_ptr(), parameter[None])
 
     def adapter(self, module: FusedTTAdapter) -> AdapterWeights:
         if module not in self._adapters:
@@ -152,7 +156,7 @@ class Tape:
 
 class PassState:
     batch: Packed
-    trim: bool  # whether a fused last block drops the tokens that are not read
+    trim: bool  # whether a fused last block may drop the tokens that are not read
     trimmed: bool  # whether it has dropped them by now
 
     def __init__(self, device: torch.device, backend: str, trains: TrainFactors) -> None:
@@ -160,7 +164,6 @@ class PassState:
         self.lanes: Lanes | None = None  # None: one lane, at the weights themselves
         self._buffers: dict[str, Tensor] = {}
         self.keys: KeyStore | None = None
-        self._attend: Attend | None = None
         self.gradients: Mapping[Tensor, Tensor] = {}  # by trained tensor, where its gradient sums
         # Autograd reaches a LoRA through this, even where the layer's input has no gradient.
         self.anchor = torch.zeros((), device=device, requires_grad=True)
@@ -213,6 +216,11 @@ class PassState:
         """Whether attention may round as the matmuls do: no difference of lanes depends on it."""
         return self.narrow and self.lanes is None
 
+    @property
+    def all_in_integers(self) -> bool:
+        """Whether the head and the experts may take integers too. They do not pair their lanes."""
+        return self.integers and not (self.lanes and self.lanes.are_mirrored)
+
     def tiles(self, tokens: int) -> list[slice]:
         """Even runs of so many tokens. Lanes are not cut: their rows would not be contiguous."""
         count = 1 if self.lanes else -(-tokens // self.tile)
@@ -222,18 +230,6 @@ class PassState:
         """The keys and values that the pass's next attention reads, given its own tokens'."""
         self.attentions += 1
         return (k, v) if self.keys is None else self.keys.exchange(self.attentions - 1, k, v)
-
-    @contextlib.contextmanager
-    def attending_through(self, attend: Attend) -> Iterator[None]:
-        self._attend = attend
-        try:
-            yield
-        finally:
-            self._attend = None
-
-    def attention(self, compute: Callable[[], Tensor]) -> Tensor:
-        """In a pass with no gradient, each attention is called through this."""
-        return compute() if self._attend is None else self._attend(compute)
 
     def taped(self, module: nn.Module, compute: Callable[[], Tensor]) -> Tensor:
         """Compute a module's output and note it on the tape, or take it from there."""

@@ -199,14 +199,10 @@ def packed_attention(
     )
     heads = q, *adazeta.attended(k, v)
 
-    def attend() -> Tensor:
-        """With no gradient, only sinks need the log-sums."""
-        if sinks is None:
-            return attention(heads, rule, backend=adazeta.backend)
-        return _attend(heads, sinks, rule, adazeta.backend)[0]
-
     if not torch.is_grad_enabled():
-        return adazeta.attention(attend).to(q.dtype), None
+        if sinks is None:  # only they need the log-sums
+            return attention(heads, rule, backend=adazeta.backend).to(q.dtype), None
+        return _attend(heads, sinks, rule, adazeta.backend)[0].to(q.dtype), None
     wide = (each.float() for each in heads)
     mixed = _Attention.apply(*wide, sinks, rule, adazeta.backend)  # type: ignore[no-untyped-call]
     return mixed.to(q.dtype), None

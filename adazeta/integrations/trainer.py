@@ -23,9 +23,9 @@ from adazeta.errors import InputError, RunError, Unsupported
 from adazeta.integrations.peft_model import is_peft_model
 from adazeta.integrations.trainer_state import PickleFreeState
 from adazeta.integrations.trainer_step import FastOptimizer, examples_of, terms
+from adazeta.methods.forward import forward_config
 from adazeta.methods.lora import adapter_gradients, default_config
 from adazeta.methods.plan import CLASSIFIER_LR, LR
-from adazeta.methods.zeroth_order import forward_config
 from adazeta.models.budget import Budget
 from adazeta.models.structure import default_heads, device_of
 from adazeta.nn.config import AdapterConfig, TTAdapterConfig

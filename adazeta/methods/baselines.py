@@ -73,7 +73,7 @@ class PeftLoRA(FirstOrder):
         if config.target_modules is None:
             config = replace(config, target_modules=block_layers(model) or None)
         weights = targets.adapters(model, setup.adapters, config)
-        engine = setup.open_engine(stack, in_place=True, probes=False)
+        engine = setup.open_engine(stack, in_place=True)
         gradients = adapter_gradients(model, engine, setup.budget)
         return _under_adamw(setup, engine, weights, gradients)
 
@@ -94,7 +94,7 @@ class FullFineTuning(FirstOrder):
     def open(self, setup: Setup, stack: ExitStack) -> Learner:
         model, budget = setup.model, setup.budget
         weights = targets.all_weights(model, setup.adapters)
-        engine = setup.open_engine(stack, in_place=True)
+        engine = setup.open_engine(stack, in_place=True, floats=True)
         gradients = AutogradGradients(list(weights.tensors.values()), model, budget, engine)
         return _under_adamw(setup, engine, weights, gradients)
 
@@ -153,7 +153,7 @@ class LinearProbe(FirstOrder):
         model, task = setup.model, setup.task
         targets.refuse_adapters(model, setup.adapters)
         record = AdapterRecord(kind="probe", base_model=fingerprint(model))
-        engine = setup.open_engine(stack, in_place=True)
+        engine = setup.open_engine(stack, in_place=True, floats=True)
         probe = ProbeEngine(engine, task.outputs, task.head == "seq2seq")
         rows = sample(setup.train.rows, _STANDARDIZING_ROWS, setup.plan.seed)
         probe.standardize(RowLoss(setup).examples(rows))

@@ -168,7 +168,7 @@ class RewardLearner(GradientLearner):
         samples = self.objective.sample(self.engine, rows, number)
         batch = self.objective.loss_of(samples, len(rows))
         gradient, sums = self._gradient(batch, number)
-        total, judged, tokens, untied = tallies = sums.tolist()
+        *_, untied = tallies = sums.tolist()
         multiplier = self.plan.schedule.lr_multiplier(self.optimizer.steps, time_left)
         moved, share = 0.0, 1.0
         if untied:
@@ -177,15 +177,9 @@ class RewardLearner(GradientLearner):
         lr = share * multiplier * self.lr
         if math.isnan(moved):
             return StepReport(math.nan, lr)
-        reward, length = total / max(judged, 1), tokens / len(rows) / self.plan.samples
-        earned = sorted(r for each in samples for r in each.rewards if r is not None)
-        ends = (
-            [end for own in self.ranks.from_all(earned[:1] + earned[-1:]) for end in own]
-            if untied
-            else []
+        return self.objective.with_rewards(
+            StepReport(0.0, lr, (), moved), tallies, samples, len(rows)
         )
-        extremes = (min(ends), max(ends)) if ends else ()
-        return StepReport(batch.logged_loss(tallies), lr, (), moved, reward, length, extremes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -198,7 +192,7 @@ class Fast(Method):
         if plan.queries or plan.eps:
             logger.warning("This run probes no weights, so --queries and --eps change nothing.")
         # A backward pass reads each weight the other way round, so none can be repacked.
-        engine = setup.open_engine(stack, in_place=True, probes=False)
+        engine = setup.open_engine(stack, in_place=True)
         gradients = adapter_gradients(model, engine, setup.budget)
         tensors, scales = adapter_parameters(model), lr_scales(model)
         optimizer = Adam(tensors, plan.lr or 0.0, plan.weight_decay, BETAS, scales)

@@ -38,7 +38,7 @@ class BatchLoss:
     logged_loss: Callable[[list[float]], float] = itemgetter(0)  # from those sums
 
 
-def _joined(first: BatchLoss, second: BatchLoss) -> BatchLoss:
+def joined(first: BatchLoss, second: BatchLoss) -> BatchLoss:
     """Join two losses, so that their examples can share a pass."""
 
     def loss(scores: Tensor, places: Sequence[int]) -> Tensor:
@@ -63,7 +63,7 @@ def loss_and_gradient(
     sums, parts = gradients.start(count := len(batch.tallies)), [batch]
     if penalty and penalty.examples:
         # One pass is faster, unless the batch would lose a system prompt that its rows share.
-        both = _joined(batch, penalty)
+        both = joined(batch, penalty)
         lost = shared_prefix(batch.examples) - shared_prefix(both.examples)
         is_cheaper = lost * (len(batch.examples) - 1) < penalty.examples[0].tokens
         parts = [both] if is_cheaper else [batch, penalty]

@@ -70,13 +70,13 @@ class Setup:
     def task(self) -> Task:
         return self.encoder.task
 
-    def open_engine(self, stack: ExitStack, in_place: bool = False, probes: bool = True) -> Engine:
+    def open_engine(self, stack: ExitStack, in_place: bool = False, floats: bool = False) -> Engine:
         """The same engine on every rank. `in_place` leaves the model's own weights usable."""
 
         def opened(matmul: str | None) -> AbstractContextManager[Engine]:
             # Decoding multiplies ever fewer rows, and a repacked matmul is planned for each count.
             keeps_weights = in_place or self.task.writes
-            integers = self.allows_integers and not probes
+            integers = self.allows_integers and not floats
             backend = self.adapters.backend
             return open_engine(self.model, backend, matmul, keeps_weights, self.budget, integers)
 
@@ -129,13 +129,10 @@ def awaited(report: StepReport | PendingReport) -> StepReport:
 class LearnerState:
     optimizer: dict[str, Any] | None  # its state_dict; None starts it anew
     fallback: Tensor | None = None  # the weights that a divergence goes back to, as one vector
-    stage: str | None = None  # of a recipe that has several
 
 
 class Learner(ABC):
     """Takes a run's steps. `engine` scores rows at the current weights."""
-
-    caches_batches = False  # whether a batch that comes again costs less
 
     def __init__(
         self, setup: Setup, engine: Engine, weights: Weights, optimizer: torch.optim.Optimizer
@@ -161,9 +158,8 @@ class Learner(ABC):
         if plan.mix:
             mix = Mix([part.rows for part in train.files], plan.mix)
             return mix.batch_at(plan.batch_size, plan.seed, step)
-        # A preference's reference scores are kept by the batch, too.
-        is_fixed = self.caches_batches or self.setup.task.compares
-        draw = fixed_batch_at if is_fixed else batch_at
+        # A preference's reference scores are kept by the batch.
+        draw = fixed_batch_at if self.setup.task.compares else batch_at
         return draw(train.rows, plan.batch_size, plan.seed, step)
 
     @abstractmethod
@@ -215,11 +211,10 @@ class Learner(ABC):
         for tensor, part in zip(self.trained, parts, strict=True):
             tensor.copy_(part.view_as(tensor))
 
-    def validated(self, improved: bool) -> bool:
-        """Called after each scheduled validation. True if the learner begins a new stage."""
+    def validated(self, improved: bool) -> None:
+        """Called after each scheduled validation."""
         if improved:
             self.keep_as_fallback()
-        return False
 
     def back_off(self) -> bool:
         """After a divergence, go on from good weights at a lower rate. False if it cannot."""

@@ -13,7 +13,7 @@ import torch
 from adazeta.data import general
 from adazeta.data.example import Example, shared_prefix
 from adazeta.data.sampling import Mix, sample, steps_per_epoch
-from adazeta.data.splits import ENOUGH_ROWS, Splits
+from adazeta.data.splits import ENOUGH_ROWS, Split, Splits
 from adazeta.data.task import Task
 from adazeta.data.tokenize.encoder import Encoder
 from adazeta.errors import InputError
@@ -54,6 +54,7 @@ class Defaults:
     lr: float | None = None  # None if it depends on the task, or if the learner finds it
     schedule: Schedule = field(default_factory=Schedule)
     weight_decay: float = 0.0
+    queries: int | None = None  # unless --lr is given
     step_tokens: int | None = None  # if set, the batch holds about so many tokens on a CPU
     # Set for a method that learns in few steps: its runs validate early, and end by themselves.
     first_validation: int | None = None
@@ -102,7 +103,7 @@ class Plan:
         """Whether a validation on so many rows is scheduled."""
         if self.eval_every or not self.learns_quickly:
             return step % (self.eval_every or _LONGEST_GAP) == 0
-        step_rows = self.batch_size * max(self.samples, 1)
+        step_rows = self.batch_size * max(self.samples, 1) * (self.queries or 1)
         affordable = min(_ROWS_FOR_A_SCORED_ONE * rows // step_rows, _LONGEST_GAP)
         return _is_on_grid(step, max(self.first_validation, affordable))
 
@@ -122,9 +123,9 @@ def _is_on_grid(step: int, shortest_gap: int) -> bool:
     return at == step
 
 
-def sizing_examples(encoder: Encoder, splits: Splits, seed: int) -> tuple[list[Example], int]:
+def sizing_examples(encoder: Encoder, train: Split, seed: int) -> tuple[list[Example], int]:
     """The examples of a sample of the training rows, and how many rows that has."""
-    rows = sample(splits.train.rows, SIZING_ROWS, seed)
+    rows = sample(train.rows, SIZING_ROWS, seed)
     return [example for row in rows for example in encoder.passes(row)], len(rows)
 
 
@@ -200,7 +201,7 @@ def resolve_plan(
     """A resumed run keeps the choices that it has `stored`, but for its length."""
     task, stored = encoder.task, {k: v for k, v in (stored or {}).items() if k not in _MAY_CHANGE}
     samples_answers = task.rewarded or (task.generates and settings.objective != "loss")
-    examples, rows = sizing_examples(encoder, splits, settings.seed)
+    examples, rows = sizing_examples(encoder, splits.train, settings.seed)
     answered = [] if samples_answers else examples
     size = stored.get("batch_size") or settings.batch_size
     size = size or _batch_size(
@@ -231,7 +232,7 @@ def resolve_plan(
         schedule=defaults.schedule if tunes_lr else Schedule(defaults.schedule.warmup_steps),
         weight_decay=_given(settings.weight_decay, defaults.weight_decay),
         eps=settings.eps,
-        queries=settings.queries,
+        queries=settings.queries or (defaults.queries if tunes_lr else None),
         objective=settings.objective,
         beta=settings.beta or BETA,
         sft_weight=_given(settings.sft_weight, float(task.compares)),

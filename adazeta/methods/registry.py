@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from adazeta.methods.baselines import FullFineTuning, LinearProbe, PeftLoRA
+from adazeta.methods.forward import QUERIES, Forward
 from adazeta.methods.lora import Fast
 from adazeta.methods.method import Method
 from adazeta.methods.plan import SCHEDULE, Defaults
 from adazeta.methods.targets import AdapterFlags
-from adazeta.methods.zeroth_order import Forward, MeZO, Paper
+from adazeta.methods.zeroth_order import MeZO, Paper
 from adazeta.optim.adam import Schedule
 
 _COOLDOWN = Schedule(cooldown=0.3)
@@ -22,9 +23,15 @@ METHODS: dict[str, Method] = {
         one_position=True,
     ),
     "forward": Forward(
-        defaults=Defaults(schedule=_COOLDOWN, step_tokens=200, first_validation=50),
+        defaults=Defaults(
+            schedule=_COOLDOWN,
+            queries=QUERIES,
+            step_tokens=512,
+            first_validation=10,
+            planned_steps=100,
+        ),
         recipe="forward",
-        passes=1.5,
+        passes=1.1,
         one_position=True,
     ),
     "paper": Paper(defaults=Defaults(lr=1e-4, weight_decay=0.01), config=AdapterFlags.tt_config),

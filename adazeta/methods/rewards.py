@@ -25,7 +25,7 @@ from adazeta.methods.losses import (
     RowLoss,
     table_of,
 )
-from adazeta.methods.method import Setup
+from adazeta.methods.method import Setup, StepReport
 from adazeta.optim.zo import Closure
 
 
@@ -89,6 +89,15 @@ class PolicyGradient(Objective):
             for prompt, at in zip(prompts.values(), range(0, len(answers), self.count), strict=True)
         ]
 
+    def all_samples(self, engine: Engine, rows: Sequence[Row], step: int) -> list[Samples]:
+        """Those of all ranks, in the rows' order."""
+        ranks = self.setup.ranks
+        own = zip(
+            ranks.share_by_cost([1] * len(rows)), self.sample(engine, rows, step), strict=True
+        )
+        found = dict(pair for part in ranks.from_all(list(own)) for pair in part)
+        return [found[place] for place in range(len(rows))]
+
     def loss_of(self, samples: Sequence[Samples], prompts: int) -> BatchLoss:
         """`prompts` counts those of all ranks. The tallies are the sum of the rewards, their
         number, the answers' tokens, and the number of prompts whose answers do not tie.
@@ -104,6 +113,22 @@ class PolicyGradient(Objective):
         tallies = self.tallies(0).new_tensor([sum(rewards), len(rewards), tokens, len(weighted)])
         examples = [example for example, _ in weighted]
         return BatchLoss(examples, loss, tallies, lambda t: self._as_loss(t[0] / max(t[1], 1)))
+
+    def with_rewards(
+        self, report: StepReport, tallies: list[float], samples: Sequence[Samples], prompts: int
+    ) -> StepReport:
+        """Add what the answers have earned. `tallies` are those of all ranks."""
+        total, judged, tokens, untied = tallies
+        earned = sorted(r for each in samples for r in each.rewards if r is not None)
+        parts = self.setup.ranks.from_all(earned[:1] + earned[-1:]) if untied else []
+        ends, reward = [end for part in parts for end in part], total / max(judged, 1)
+        return replace(
+            report,
+            loss=self._as_loss(reward),
+            reward=reward,
+            length=tokens / prompts / self.count,
+            reward_range=(min(ends), max(ends)) if ends else (),
+        )
 
     def batch_loss(self, engine: Engine, rows: Sequence[Row], step: int) -> BatchLoss:
         return self.loss_of(self.sample(engine, rows, step), len(rows))

@@ -124,6 +124,38 @@ class LaneClosure(ABC):
         return self.losses(replace(probes, eps=0.0, queries=1)).mean()
 
 
+@dataclass(frozen=True)
+class Directions:
+    """The points at which a step needs the outputs: w + size z, for each query."""
+
+    tables: Sequence[TensorTable]
+    sizes: Sequence[float]  # by table
+    seed: int
+    step: int
+    queries: range
+
+    def write(
+        self,
+        query: int,
+        outs: Sequence[Tensor | None],
+        backend: str,
+        sources: Sequence[Tensor] | None = None,
+    ) -> None:
+        """Write one point, as `noise` does for each table."""
+        draw = Draw(self.seed, self.step, query)
+        for at, (table, size) in enumerate(zip(self.tables, self.sizes, strict=True)):
+            source = sources[at] if sources else None
+            noise(table, torch.tensor([[size]]), draw, source=source, out=outs[at], backend=backend)
+
+
+class LaneOutputs(ABC):
+    """Evaluates outputs at many points at once, and leaves the weights alone."""
+
+    @abstractmethod
+    def at(self, directions: Directions) -> Tensor:
+        """[queries, outputs]"""
+
+
 def _batches(table: TensorTable) -> Iterator[list[tuple[int, int, int]]]:
     """Runs of (position in the table, start, end), small tensors together and large ones cut."""
     batch, held = [], 0

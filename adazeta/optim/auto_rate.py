@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 _MEMORY = 0.95  # of the running means
-_FIRST_SHARE, BOLD_SHARE, _LARGEST_SHARE = 0.1, 0.3, 0.7
+_FIRST_SHARE, _LARGEST_SHARE = 0.1, 0.7
 _BEND = 0.25  # a probe is sized so that curvature changes the loss this much of what the slope does
 _EARLY_STEPS, _CENTER_EVERY = 24, 4  # the curvature takes one more call, so it is not always found
 _CHECK_EVERY = 2 * _CENTER_EVERY  # a check takes one more call again, and needs that one's loss

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adazeta.kernels.layout import Draw, TensorTable
-from adazeta.ops.noise import Probes, noise
+from adazeta.ops.noise import Directions, Probes, noise
 
 
 def as_loss(value: Any) -> Tensor:
@@ -54,30 +54,50 @@ def holding(tensors: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[Non
         torch._foreach_copy_(list(tensors), own)
 
 
-def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
-    """[2][queries] results. The weights come back from a copy, bit for bit."""
-    tables, no_terms = probes.tables, torch.empty(1, 0)
+@contextlib.contextmanager
+def _restored(tables: Sequence[TensorTable], backend: str) -> Iterator[list[Tensor]]:
+    """Gives a copy of each table's weights, from which they then come back bit for bit."""
+    no_terms = torch.empty(1, 0)
     originals = [torch.empty(1, t.numel, dtype=t.dtype, device=t.device) for t in tables]
     for table, original in zip(tables, originals, strict=True):
         noise(table, no_terms, Draw(0, 0), out=original, backend=backend)
+    try:
+        yield originals
+    finally:
+        for table, original in zip(tables, originals, strict=True):
+            noise(table, no_terms, Draw(0, 0), source=original, backend=backend)
+        torch.clear_autocast_cache()
 
-    def move(coefficients: Tensor, query: int = 0) -> None:
+
+def probe_from_copy(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:
+    """[2][queries] results."""
+    tables, plus, minus = probes.tables, [], []
+
+    def move(by: float, query: int) -> None:
         draw = Draw(probes.seed, probes.step, query)
         for table, original in zip(tables, originals, strict=True):
-            noise(table, coefficients, draw, source=original, backend=backend)
+            noise(table, torch.tensor([[by]]), draw, source=original, backend=backend)
 
-    plus, minus = [], []
-    try:
+    with _restored(tables, backend) as originals:
         for query in range(probes.first, probes.first + probes.queries):
-            move(torch.tensor([[probes.eps]]), query)
+            move(probes.eps, query)
             with _same_randomness(tables):
                 plus.append(_evaluate(closure))
-            move(torch.tensor([[-probes.eps]]), query)
+            move(-probes.eps, query)
             minus.append(_evaluate(closure))
-    finally:
-        move(no_terms)
-        torch.clear_autocast_cache()
     return [plus, minus]
+
+
+def outputs_in_turn(closure: Callable[[], Any], directions: Directions, backend: str) -> Tensor:
+    """[queries, *shape]: the closure's outputs at each point, all with the same dropout."""
+    tables, found = directions.tables, list[Tensor]()
+    with _restored(tables, backend) as originals:
+        for query in directions.queries or range(1):  # one tells the shape
+            directions.write(query, [None] * len(tables), backend, originals)
+            torch.clear_autocast_cache()
+            with _same_randomness(tables):
+                found.append(torch.as_tensor(closure()).to(torch.float32, copy=True))
+    return torch.stack(found)[: len(directions.queries)]
 
 
 def probe_in_place(closure: Callable[[], Any], probes: Probes, backend: str) -> list[list[Any]]:

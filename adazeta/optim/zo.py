@@ -4,26 +4,36 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.optim.optimizer import ParamsT
 
 from adazeta.errors import InputError, require_count, require_number
 from adazeta.kernels.layout import NOISE_VERSION, Draw, TensorTable
 from adazeta.nn.precision import Widening
 from adazeta.ops.backend import check_backend
-from adazeta.ops.noise import LaneClosure, Probes, noise
-from adazeta.optim.auto_rate import BOLD_SHARE, AutoRate
-from adazeta.optim.probing import as_loss, evaluate_as_it_is, holding, probe_from_copy
+from adazeta.ops.noise import Directions, LaneClosure, LaneOutputs, Probes, noise
+from adazeta.optim.auto_rate import AutoRate
+from adazeta.optim.probing import (
+    as_loss,
+    evaluate_as_it_is,
+    holding,
+    outputs_in_turn,
+    probe_from_copy,
+)
 from adazeta.optim.schedule import QuerySchedule
-from adazeta.runtime.ranks import CHECK_EVERY, Ranks
+from adazeta.optim.subspace import Responses, first_sizes, searched_step
+from adazeta.runtime.ranks import CHECK_EVERY, Ranks, even_part
 
 Closure = Callable[[], Any] | LaneClosure
+
+_FIRST_LENGTH, _HALVING_STEPS = 2.0, 20  # of a step on outputs, in the unit that `_unit` finds
 
 
 def tensors_of(optimizer: torch.optim.Optimizer) -> list[Tensor]:
@@ -103,11 +113,6 @@ class ZOOptimizer(torch.optim.Optimizer):
     def skipped_steps(self) -> int:
         """How many steps moved nothing because a loss was not finite."""
         return int(self._skipped)
-
-    def _start_boldly(self) -> None:
-        """Start lr="auto" at a higher rate, for a run whose steps have many queries."""
-        assert self._auto
-        self._auto.share = BOLD_SHARE
 
     def _query_count(self) -> int:
         """Return the number of queries in the coming step."""
@@ -210,20 +215,28 @@ class ZOOptimizer(torch.optim.Optimizer):
         return float(losses.mean()) if plain else losses.mean().float()
 
     @torch.no_grad()
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(
+        self, closure: Closure | None = None, loss: Callable[[Tensor], Any] | None = None
+    ) -> Any:
         """Take a step on `closure`, which returns the loss at the current weights.
 
         Returns the mean of its results: a tensor if they were tensors, or else a float. With no
         closure, the step is taken on the losses given to `accumulate`.
+
+        With lr="auto" and a `loss`, the closure returns the model's outputs, and `loss` any number
+        for them. It is called a thousand times, on outputs that a linear model predicts. That
+        learns far more from each pass.
         """
-        loss = None if closure is None else self.accumulate(closure)
+        if loss is not None:
+            return self._step_on_outputs(closure, loss)
+        mean = None if closure is None else self.accumulate(closure)
         if self._pending is None:
             raise TypeError("step needs a closure that returns the loss: step(lambda: loss_fn()).")
         losses, unprobed = self._pending, self._pending_unprobed
         self.zero_grad()
         if self._ranks.size > 1:
             losses, unprobed = self._exchange(losses, unprobed)
-            loss = losses.mean()
+            mean = losses.mean()
         plus, minus = losses
         self.projected_grads = ((plus - minus) / (2 * self.eps)).float()
         self._skipped = self._skipped + ~self.projected_grads.isfinite().all()
@@ -233,7 +246,76 @@ class ZOOptimizer(torch.optim.Optimizer):
             grads = grads.clamp(-auto.largest_slope, auto.largest_slope)
         self._update(grads)
         self.steps += 1
-        return loss
+        return mean
+
+    def _step_on_outputs(self, closure: Any, loss: Callable[[Tensor], Any]) -> float:
+        if not (self._auto and callable(closure)):
+            raise InputError(
+                'step(closure, loss) needs lr="auto", and a closure that gives outputs.'
+            )
+        first = self.param_groups[0]
+        if "unit" not in first:  # outputs may have any scale, and logits have about this one
+            spread = float(torch.as_tensor(closure()).float().std())
+            first["unit"] = spread / 2 if 0 < spread < math.inf else 1.0
+        shapes, unit = list[torch.Size](), float(first["unit"])
+
+        def outputs() -> Tensor:
+            shapes.append((values := torch.as_tensor(closure())).shape)
+            return values.flatten() / unit
+
+        def value(flat: Tensor) -> float:
+            return float(as_loss(loss(flat.view(shapes[0]) * unit)))
+
+        responses = self._responses(outputs, Ranks())
+        step = torch.zeros_like(responses.slopes[:, 0])
+        if responses.are_usable:
+            length = first["lr"] * _FIRST_LENGTH / math.sqrt(1 + 3 * self.steps / _HALVING_STEPS)
+            step = searched_step(responses, value, length, (self.seed + self.steps) % 2**63)
+        self._move(responses, step)
+        return value(responses.center) if responses.center.isfinite().all() else math.nan
+
+    @torch.no_grad()
+    def _responses(self, closure: Callable[[], Any] | LaneOutputs, ranks: Ranks) -> Responses:
+        """Probe two directions for each query. Each rank takes its share of them."""
+        groups, tables = zip(*self._grouped_tables(), strict=True)
+
+        def probe(sizes: Sequence[float], count: int) -> Tensor:
+            own, by_table = even_part(count, ranks.rank, ranks.size), [sizes[g] for g in groups]
+            directions = Directions(list(tables), by_table, self.seed, self.steps, own)
+            if isinstance(closure, LaneOutputs):
+                found = closure.at(directions)
+            else:
+                found = outputs_in_turn(closure, directions, self.backend)
+            return ranks.total(F.pad(found, (0, 0, own.start, count - own.stop)))
+
+        if not all("size" in group for group in self.param_groups):
+            sizes = first_sizes(probe, len(self.param_groups), self.eps)
+            for group, (size, reach) in zip(self.param_groups, sizes, strict=True):
+                # Outputs that have come to a bound would ask for ever larger probes.
+                group.update(size=size, reach=reach, largest_size=4 * size)
+        return Responses.of(probe([g["size"] for g in self.param_groups], 2 * self._query_count()))
+
+    @torch.no_grad()
+    def _move(self, responses: Responses, step: Tensor, pull: float = 0.0) -> None:
+        """Take a step in the responses' directions, and that share of the way back to the first
+        weights.
+        """
+        is_finite = bool(step.isfinite().all() and responses.slopes.isfinite().all())
+        self._skipped = self._skipped + (not is_finite)
+        if is_finite and responses.are_usable:
+            for tensor in tensors_of(self) if pull else ():
+                start = self.state[tensor].setdefault("start", tensor.detach().clone())
+                tensor.lerp_(start, min(pull, 1.0))
+            multiples = responses.in_probes(step)[None]
+            for index, table in self._grouped_tables():
+                group = self.param_groups[index]
+                decay = float(group["lr"]) * group["weight_decay"]
+                draw, own = Draw(self.seed, self.steps, 0, decay, stochastic=True), group["size"]
+                noise(table, multiples * own, draw, backend=self.backend)
+        factor = responses.resizing(math.hypot(*(group["reach"] for group in self.param_groups)))
+        for group in self.param_groups:
+            group["size"] = min(group["size"] * factor, group["largest_size"])
+        self.steps += 1
 
     def _update(self, projected_grads: Tensor) -> None:
         for index, table in self._grouped_tables():

@@ -86,7 +86,7 @@ class Health:
         self.flat_in_a_row = self.flat_in_a_row + 1 if grads and not any(grads) else 0
         if ends := [*self.reward_range, *report.reward_range]:
             self.reward_range = min(ends), max(ends)
-        has_tied = report.reward is not None and not report.moved_squared
+        has_tied = report.reward is not None and not report.reward_range
         self.tied_in_a_row = self.tied_in_a_row + 1 if has_tied else 0
         if self.flat_in_a_row == _FLAT_STEPS:
             logger.warning(

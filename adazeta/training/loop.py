@@ -60,7 +60,7 @@ class Loop:
         self.progress, self.health, self.interrupts = Progress(), Health(), Interrupts()
         self.validator = Validator(learner, splits, self.now)
         self.started = started
-        examples, rows = sizing_examples(learner.setup.encoder, splits, self.plan.seed)
+        examples, rows = sizing_examples(learner.setup.encoder, splits.train, self.plan.seed)
         self._row_tokens = sum(example.tokens for example in examples) / rows
         self.setup_seconds = self.elapsed()
         self._pending: PendingReport | None = None  # of the last step
@@ -296,8 +296,8 @@ class Loop:
         if divergence := self.health.after_validation(progress.step, metrics, best):
             self._back_off_or_stop(divergence)
             return
-        if scheduled and self._update_patience(metrics, best):
-            return
+        if scheduled:
+            self._update_patience(metrics, best)
         if self._is_to_be_kept(found):
             self.validator.note_best(found, progress)
             # In this order the best weights are never ahead of the checkpoint, and if a crash
@@ -305,15 +305,13 @@ class Loop:
             self._save()
             self._save_best()
 
-    def _update_patience(self, metrics: Metrics, best: Metrics) -> bool:
-        """True if the learner has gone back to its best weights, for a new stage."""
+    def _update_patience(self, metrics: Metrics, best: Metrics) -> None:
         progress, validator = self.progress, self.validator
         can_tell = validator.picks(progress) or self.plan.scored_rows == "training"
         improved = not can_tell or validator.ranking.beats(metrics, best)
         progress.best_scheduled = metrics if improved else best
-        begins_anew = self.learner.validated(improved)
-        self.health.note_progress(progress.step, improved or begins_anew or not self.learner.lr)
-        return begins_anew
+        self.learner.validated(improved)
+        self.health.note_progress(progress.step, improved or not self.learner.lr)
 
     def _save_best(self) -> None:
         self.folder.save_best(self.learner.weights.tensors, self.record, self.progress.step)

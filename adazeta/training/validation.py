@@ -76,6 +76,11 @@ class Ranking:
             return True
         earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
         least_loss = min(each["loss"] for each in earlier)
+        noise = math.sqrt(_DISAGREEMENT / rows)
+        # A few rows that are wrong and sure must not cost a run all that it has learned.
+        keeps_nothing = self.heeds_accuracy and progress.best_step == 0
+        if keeps_nothing and metrics["accuracy"] > progress.best_metrics["accuracy"] + noise:
+            return True
         if not self.beats(metrics, progress.initial_metrics):
             return False
         if self.noisy_loss:
@@ -83,7 +88,6 @@ class Ranking:
         if not self.heeds_accuracy:
             return False
         top = max(self._merit(each)[0] for each in earlier)
-        noise = math.sqrt(_DISAGREEMENT / rows)
         return self._merit(metrics)[0] > top - noise * (2 if metrics["loss"] < least_loss else 1)
 
 

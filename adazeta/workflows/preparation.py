@@ -327,7 +327,7 @@ def dry_run(settings: TrainSettings, tokenizer: Any = None) -> dict[str, Any]:
     fitted = fit_data(settings, method, data, task, model, max_length, Ranks())
     encoder, splits = fitted.encoder, fitted.splits
     plan = resolve_plan(settings, method.defaults, encoder, splits, config, device_for(settings))
-    examples, rows = sizing_examples(encoder, splits, plan.seed)
+    examples, rows = sizing_examples(encoder, splits.train, plan.seed)
     passes = method.passes * (plan.queries or 1) * len(examples) / rows
     found = _forecast(settings, plan, config, examples, passes)
     return asdict(fitted.overview) | {"plan": asdict(plan), "estimates": asdict(found)}

@@ -5,7 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from benchmarks import table_1
-from benchmarks.results import claims, defaults, headline, integers, preferences, rewards, smaller
+from benchmarks.results import (
+    claims,
+    defaults,
+    forward,
+    headline,
+    integers,
+    preferences,
+    rewards,
+    smaller,
+)
 from benchmarks.results.display import DOCS, Chart, table
 from benchmarks.results.gpu_records import gpu_table
 from benchmarks.results.record import Record
@@ -17,7 +26,9 @@ COMPARISONS: dict[str, Callable[[Record], str]] = {
     "headline": headline.losses,
     "integers": integers.against_floats,
     "tensor-train": smaller.tensor_trains,
-    "forward": claims.forward_against_baselines,
+    "forward": forward.three_minutes,
+    "against-mezo-lora": forward.against_mezo_lora,
+    "ranking": forward.ranking,
     "schedule": claims.schedule,
     "preferences": preferences.against_trl,
     "small-files": defaults.small_files,

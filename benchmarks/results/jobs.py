@@ -30,6 +30,7 @@ from benchmarks.tasks import TASKS, reading_flags, write_task
 
 MODELS = {
     "RoBERTa": "FacebookAI/roberta-base",
+    "RoBERTa-large": "FacebookAI/roberta-large",
     **{size: f"HuggingFaceTB/SmolLM2-{size}-Instruct" for size in ("135M", "360M", "1.7B")},
 }
 

@@ -6,18 +6,24 @@ import re
 import pytest
 import torch
 
-from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, finetune
+from adazeta import add_adapters, finetune
 from adazeta.data.example import Example
-from adazeta.engine.caching import tail_of, with_cache
+from adazeta.engine.caching import with_cache
 from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
+from adazeta.engine.outputs import InLanes, outputs_of
+from adazeta.kernels.layout import TensorTable
+from adazeta.methods.forward import forward_config
 from adazeta.methods.lora import default_config
 from adazeta.methods.targets import AdapterFlags
 from adazeta.models import structure
 from adazeta.nn.config import LoraConfig
 from adazeta.nn.inject import CHILD
-from adazeta.nn.sites import block_layers, default_sites, widening_layers
+from adazeta.nn.linear_tt import STARTS_AT_ZERO, LinearTT
+from adazeta.nn.sites import block_layers, default_sites
+from adazeta.ops.noise import Directions
 from adazeta.ops.selfcheck import relative_error
+from adazeta.optim.probing import outputs_in_turn
 from tests.engine.test_lanes import assert_matches_stock
 from tests.families import FAMILIES, MASKED, ONE_TOKEN, examples_for, miniature
 from tests.support import (
@@ -54,31 +60,23 @@ def test_the_engine_gives_transformers_own_loss(family, caplog):
     assert "off the model" not in caplog.text
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if FAMILIES[name][0] != "padded"])
-def test_a_tail_gives_transformers_own_loss_and_slopes(family):
+@pytest.mark.parametrize("family", FAMILIES)
+def test_one_sided_probes_give_transformers_own_losses(family):
     model, examples = miniature(family), examples_for(family)
-    add_adapters(model, TTAdapterConfig(linear=True, target_modules=widening_layers(model)))
-    for core in adapter_parameters(model):
-        core.normal_(std=0.5)
-
-    def slopes(closure):
-        optimizer = ZOOptimizer(tail.trained, lr=0.0, eps=0.2, queries=2)
-        optimizer.step(closure)
-        return optimizer.projected_grads
-
-    with open_engine(model, in_place=True) as engine:
-        tail = tail_of(engine)
-        # The Gemmas' blocks share keys. The others' widest layer comes before their attention.
-        assert (tail is None) == (
-            family in ("gemma3n_text", "gemma4_text", "gpt_neox", "qwen3_5_moe_text")
-        )
-        if tail is None:
-            return
-        found = slopes(tail.closure(examples))  # which fills the cache
-        loss = float(row_losses(tail.scores(examples), examples).mean())
-    assert loss == pytest.approx(float(stock_loss(model, examples)), abs=2e-5)
-    expected = slopes(lambda: stock_loss(model, examples))
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=2e-5)
+    add_adapters(model, forward_config(model))
+    cores = [m.cores[STARTS_AT_ZERO] for m in model.modules() if isinstance(m, LinearTT)]
+    directions = Directions([TensorTable(cores, range(len(cores)))], [0.05], 0, 0, range(3))
+    expected = outputs_in_turn(lambda: stock_loss(model, examples), directions, "auto")
+    with open_engine(model) as engine:
+        outputs = outputs_of(engine, examples, model.device)
+        in_lanes = isinstance(outputs, InLanes)
+        found = outputs.at(directions) if in_lanes else outputs_in_turn(outputs, directions, "auto")
+    losses = [
+        sum(row_losses(s, [examples[at] for at in places]).sum() for s, places in outputs.scores(u))
+        for u in found
+    ]
+    assert expected.std() > 1e-4
+    torch.testing.assert_close(torch.stack(losses) / len(examples), expected, rtol=0, atol=2e-5)
 
 
 @pytest.mark.parametrize("family", ["mixtral", "lfm2", "deberta-v2", "t5"])

@@ -5,12 +5,15 @@ import json
 import pytest
 import torch
 
-from adazeta import finetune
+from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, finetune
 from adazeta.engine import lanes
 from adazeta.engine.engine import row_losses
 from adazeta.engine.open import open_engine
+from adazeta.engine.outputs import InLanes
+from adazeta.kernels.layout import TensorTable
 from adazeta.models.budget import Budget
 from adazeta.ops.integer_matmul import integer_bits
+from adazeta.ops.noise import Directions
 from adazeta.ops.selfcheck import relative_error
 from benchmarks.gguf_files import Kind
 from tests.engine.test_cuda_paths import gradients
@@ -90,6 +93,36 @@ def test_floats_in_integers_give_nearly_the_gradient_of_floats(family, monkeypat
         assert engine.matmul.endswith("+integer")
         loss = row_losses(engine.scores(examples), examples).mean()
     assert float(loss) == pytest.approx(float(stock_loss(model, examples)), rel=0.01)
+
+
+@pytest.mark.parametrize("family", ["llama", "phi", "roberta"])
+def test_probes_far_smaller_than_the_rounding_survive_it(family, monkeypatch):
+    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    model, masked = add_adapters(built(family).requires_grad_(False)), family == "roberta"
+    examples = random_examples([(1, 1)] * 3 if masked else [(3, 5), (4,), (2, 2)], masked=masked)
+
+    def slopes(integers):
+        with open_engine(model, integers=integers) as engine:
+            assert engine.matmul.endswith("+integer") == integers
+            optimizer = ZOOptimizer(engine.trained, lr=0.0, queries=8)
+            optimizer.step(engine.closure(examples))
+        return optimizer.projected_grads
+
+    assert 0 < relative_error(slopes(True), slopes(False)) < 0.05
+
+
+def test_one_sided_probes_take_integers_in_the_head_too(monkeypatch):
+    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    model, examples = built("llama").requires_grad_(False), random_examples([(3,), (4,), (2,)])
+    tensors = adapter_parameters(add_adapters(model, TTAdapterConfig(linear=True)))
+    directions = Directions([TensorTable(tensors, range(len(tensors)))], [0.01], 0, 0, range(5))
+
+    def responses(integers):
+        with open_engine(model, integers=integers) as engine:
+            found = InLanes(engine, examples).at(directions)
+        return found - found.mean(0)
+
+    assert 0 < relative_error(responses(True), responses(False)) < 0.05
 
 
 def test_a_model_that_integers_would_spoil_keeps_floats(monkeypatch):

@@ -7,20 +7,18 @@ import pytest
 import torch
 
 from adazeta import ZOOptimizer, adapter_parameters, add_adapters, finetune
-from adazeta.engine.caching import tail_of
 from adazeta.engine.open import open_engine
 from adazeta.engine.plain import PlainEngine
-from adazeta.methods.zeroth_order import forward_config
-from adazeta.nn.linear_tt import STARTS_AT_ZERO
+from adazeta.methods.forward import forward_config
+from adazeta.nn.linear_tt import STARTS_AT_ZERO, LinearTT, fitting_inputs
 from adazeta.training.checkpoint import read_checkpoint
-from adazeta.training.validation import Ranking
 from tests.support import random_examples, read_log, tiny_model, tiny_tokenizer
 
 
 @pytest.mark.parametrize("family", ["llama", "gpt2", "roberta"])
 def test_it_learns_with_no_rate_and_exports(family, model_folder, data, tmp_path, cli):
     model, out = model_folder(family), tmp_path / "out"
-    finetune(model, out, train=data, validation=data, recipe="forward", steps=150)
+    finetune(model, out, train=data, validation=data, recipe="forward", steps=10)
     first, *_, last = (line["metrics"]["loss"] for line in read_log(out) if "metrics" in line)
     assert last < 0.95 * first
     assert json.loads((out / "adazeta.json").read_text())["kind"] == "linear-tt"
@@ -52,85 +50,78 @@ def test_blocks_below_the_adapters_run_once_for_all_lanes(family, monkeypatch):
 
 def test_a_resumed_run_is_the_unbroken_one(llama, data, tmp_path):
     options = {"train": data, "recipe": "forward"}
-    finetune(llama, tmp_path / "whole", steps=40, **options)
-    finetune(llama, tmp_path / "cut", steps=21, **options)
-    finetune(llama, tmp_path / "cut", steps=40, resume=True, **options)
+    finetune(llama, tmp_path / "whole", steps=12, **options)
+    finetune(llama, tmp_path / "cut", steps=5, **options)
+    finetune(llama, tmp_path / "cut", steps=12, resume=True, **options)
     assert read_log(tmp_path / "cut")[-1]["metrics"] == read_log(tmp_path / "whole")[-1]["metrics"]
 
 
-def moved_blocks(folder):
-    """Those whose train is no longer zero, at the run's last step."""
-    weights = read_checkpoint(folder / "checkpoint.safetensors").weights
-    cores = {name: core for name, core in weights.items() if name.endswith(f".{STARTS_AT_ZERO}")}
-    return sorted(int(name.split(".")[2]) for name, core in cores.items() if core.any())
+def test_it_probes_one_core_in_each_upper_block(data, tmp_path):
+    tiny_model(num_hidden_layers=4).save_pretrained(model := tmp_path / "model")
+    tiny_tokenizer().save_pretrained(model)
+    for steps in 0, 2:
+        finetune(model, tmp_path / str(steps), train=data, recipe="forward", steps=steps)
+    before, after = (read_checkpoint(tmp_path / n / "checkpoint.safetensors").weights for n in "02")
+    moved = [name.split(".") for name in before if not before[name].equal(after[name])]
+    assert sorted((parts[2], parts[-1]) for parts in moved) == [("2", "3"), ("3", "3")]
+    assert {len(line["projected_grads"]) for line in read_log(tmp_path / "2") if "lr" in line} == {
+        24
+    }
 
 
-@pytest.fixture
-def deep_llama(tmp_path):
-    tiny_model(num_hidden_layers=4).save_pretrained(folder := tmp_path / "model")
-    tiny_tokenizer().save_pretrained(folder)
-    return folder
+@pytest.mark.parametrize("width", [64, 67])
+def test_a_trains_input_cores_find_the_leading_direction(width):
+    torch.manual_seed(0)
+    common = torch.randn(width)
+    x = 10 * (common + 0.1 * torch.randn(200, width))
+    x[0] = 1000 * torch.randn(width)  # as a text's first token can be
+    train = LinearTT(width, 8, rank=8)
+    with fitting_inputs(train) as is_needed:
+        assert is_needed
+        assert not train(x, torch.zeros(200, 8)).any()
+    down = train.factors()[0]
+    assert abs(torch.cosine_similarity(down[0], common, 0)) > 0.99
+    sizes = (x[1:] @ down.T).square().mean(0).sqrt()
+    assert float(sizes[0]) == pytest.approx(1, abs=0.02)
+    assert sizes[1:].max() < 0.1
 
 
-@pytest.fixture
-def no_gain(monkeypatch):
-    """Only the first validation is a best one."""
-    monkeypatch.setattr(Ranking, "beats", lambda self, metrics, other: not other)
+def test_trains_that_have_learned_keep_their_inputs():
+    train = LinearTT(16, 8, rank=2)
+    train.cores[STARTS_AT_ZERO].normal_()
+    before = train(x := torch.randn(5, 16), torch.zeros(5, 8))
+    with fitting_inputs(train) as is_needed:
+        assert not is_needed
+        assert train(x, torch.zeros(5, 8)).equal(before)
 
 
-def test_it_trains_the_tail_until_that_gains_no_more(deep_llama, data, tmp_path, no_gain):
-    options = {"train": data, "recipe": "forward", "eval_every": 4}
-    finetune(deep_llama, tmp_path / "cut", steps=7, **options)
-    assert moved_blocks(tmp_path / "cut") == [3]
-    for steps in (8, 10, 14):  # at the change of stage, and after it
-        finetune(deep_llama, tmp_path / "cut", steps=steps, resume=True, **options)
-    finetune(deep_llama, tmp_path / "whole", steps=14, **options)
-    assert moved_blocks(tmp_path / "whole") == [2, 3]
-    cut, whole = (
-        [line["projected_grads"] for line in read_log(tmp_path / name) if "lr" in line]
-        for name in ("cut", "whole")
-    )
-    assert cut == whole
-    assert list(map(len, whole)) == [16] * 8 + [1] * 6
+def test_a_new_head_is_fitted_in_the_first_step(model_folder, data, tmp_path):
+    flags = {"train": data, "validation": data, "recipe": "forward", "new_head": True}
+    result = finetune(model_folder("llama"), tmp_path / "out", steps=1, **flags)
+    assert result["metrics"]["loss"] < 0.8 * result["initial_metrics"]["loss"]
 
 
-def test_a_tail_stage_goes_on_where_the_tail_cannot_run_alone(
-    deep_llama, data, tmp_path, monkeypatch, caplog
-):
-    options = {"train": data, "recipe": "forward"}
-    finetune(deep_llama, tmp_path / "out", steps=4, **options)
-    monkeypatch.setattr("adazeta.methods.zeroth_order.tail_of", lambda engine: None)
-    finetune(deep_llama, tmp_path / "out", steps=8, resume=True, **options)
-    assert moved_blocks(tmp_path / "out") == [2, 3]
-    assert "Going on with all the adapters" in caplog.text
+@pytest.mark.parametrize("flags", [{"target_modules": "mlp"}, {"keep_general": True}], ids=str)
+def test_it_learns_written_answers(flags, llama, tmp_path):
+    rows = [{"prompt": f"{word}?", "completion": "yes yes"} for word in ("a", "b", "c", "d")]
+    result = finetune(llama, tmp_path / "out", train=rows, recipe="forward", steps=5, **flags)
+    assert result["metrics"]["loss"] < result["initial_metrics"]["loss"] - 0.02
 
 
-def test_a_run_of_no_length_ends_only_after_both_stages(deep_llama, data, tmp_path, no_gain):
-    result = finetune(deep_llama, tmp_path / "out", train=data, recipe="forward", eval_every=5)
-    assert result["steps"] == 25
+def test_it_raises_a_reward(llama, tmp_path):
+    def low(completion_ids):
+        return [-sum(answer) / len(answer) for answer in completion_ids]
+
+    rows = [{"prompt": "x" * length} for length in range(1, 9)]
+    flags = {"reward": low, "max_new_tokens": 3, "recipe": "forward", "steps": 20}
+    finetune(llama, tmp_path / "out", train=rows, **flags)
+    lines = [line for line in read_log(tmp_path / "out") if "lr" in line]
+    assert all(len(line["projected_grads"]) == 24 for line in lines)
+    metrics = [line["metrics"] for line in read_log(tmp_path / "out") if "metrics" in line]
+    assert metrics[-1]["reward"] > metrics[0]["reward"]
 
 
-@pytest.mark.parametrize(
-    "flags", [{"lr": 1e-3}, {"target_modules": "q_proj"}, {"target_modules": "mlp"}]
-)
-def test_some_flags_leave_no_tail_stage(flags, llama, data, tmp_path):
-    result = finetune(llama, tmp_path / "out", train=data, recipe="forward", steps=1, **flags)
-    weights = read_checkpoint(tmp_path / "out" / "checkpoint.safetensors").weights
-    assert result["trained_parameters"] == sum(tensor.numel() for tensor in weights.values())
-    assert len(read_log(tmp_path / "out")[1]["projected_grads"]) == 1
-
-
-@pytest.mark.parametrize("family", ["llama", "roberta"])
-def test_a_tails_probes_run_only_the_last_block_on_the_read_tokens(family, monkeypatch):
-    model = tiny_model(family)
-    examples = random_examples([(1, 1)] * 3, masked=family == "roberta")
-    add_adapters(model, replace(forward_config(model), rank=5))
-    with open_engine(model) as engine:
-        tail, forward, calls = tail_of(engine), engine.stack.forward, []
-        optimizer = ZOOptimizer(tail.trained, lr=1e-3, queries=5)
-        optimizer.step(tail.closure(examples))
-        monkeypatch.setattr(
-            engine.stack, "forward", lambda i, x: calls.append((i, *x.shape[:2])) or forward(i, x)
-        )
-        optimizer.step(tail.closure(examples))
-    assert calls == [(1, 10, 3)]
+def test_with_a_rate_it_takes_the_papers_step(llama, data, tmp_path):
+    finetune(llama, tmp_path / "out", train=data, recipe="forward", steps=1, lr=1e-3)
+    step = read_log(tmp_path / "out")[1]
+    assert (step["lr"], len(step["projected_grads"])) == (1e-3, 1)

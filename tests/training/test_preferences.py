@@ -136,7 +136,7 @@ def test_equal_and_empty_answers_are_counted_and_named(name, nothing, caplog):
 
 
 @pytest.mark.parametrize(
-    "flags", [{}, {"recipe": "forward", "steps": 60}, {"method": "lora"}], ids=str
+    "flags", [{}, {"recipe": "forward", "steps": 10}, {"method": "lora"}], ids=str
 )
 @pytest.mark.parametrize("name", ["messages", "judged text"])
 def test_they_are_learned_from_a_quantized_file_and_exported(name, flags, cli, tmp_path):

@@ -71,20 +71,25 @@ def test_any_number_of_ranks_gives_one_ranks_result(size, changes, cli, llama, d
     )
     lines = (tmp_path / "rank-1.txt").read_text().splitlines()
     sizes = [int(line.removeprefix("message ")) for line in lines]  # and it prints nothing else
+    if changes.get("recipe") == "forward":  # each output in each direction, after trials with 4
+        assert sum(count > 12 + 4 * 4 * 32 for count in sizes) == 6
+        assert max(sizes) <= 12 + 4 * 24 * 32
+        return
     assert sum(count > 12 for count in sizes) == 6
-    if changes.get("recipe") in ("paper", "forward") or changes.get("method") == "mezo":
+    if changes.get("recipe") == "paper" or changes.get("method") == "mezo":
         assert max(sizes) < 1000
     else:  # a sum for each weight, the loss, and each row's answer
         assert max(sizes) < 4 * (many["trained_parameters"] + 30)
 
 
-def test_ranks_share_out_the_prompts_of_a_reward(cli, llama, tmp_path):
+@pytest.mark.parametrize("recipe", ["fast", "forward"])
+def test_ranks_share_out_the_prompts_of_a_reward(recipe, cli, llama, tmp_path):
     (tmp_path / "mine.py").write_text(
         "def low(completion_ids): return [-min(a) for a in completion_ids]"
     )
     rows = write_jsonl(tmp_path / "rows.jsonl", [{"prompt": "x" * i} for i in range(1, 11)])
     flags = {"model": llama, "train": rows, "reward": f"{tmp_path}/mine.py:low", "steps": 3}
-    flags |= {"max_new_tokens": 3}
+    flags |= {"max_new_tokens": 3, "recipe": recipe}
     cli("train", output=tmp_path / "one", **flags)
     job = ranks.start(2, tmp_path, ranks.command, "train", flags | {"output": tmp_path / "many"})
     assert ranks.finish(job) == [0, 0], (tmp_path / "rank-0.txt").read_text()

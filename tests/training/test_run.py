@@ -16,6 +16,8 @@ from adazeta.methods.losses import RowLoss
 from adazeta.methods.plan import LR
 from adazeta.models import loading as models
 from adazeta.settings import METHODS
+from adazeta.training.checkpoint import Progress
+from adazeta.training.validation import Ranking
 from tests.support import (
     bits,
     read_log,
@@ -373,3 +375,11 @@ def test_a_second_run_does_not_take_adapters_that_it_did_not_ask_for(first, seco
     again = finetune(remove_adapters(model), tmp_path / "second", **options, **second)
     fresh = finetune(tiny_model(), tmp_path / "fresh", **options, **second)
     assert again["metrics"] == fresh["metrics"]
+
+
+@pytest.mark.parametrize(("accuracy", "is_kept"), [(0.85, True), (0.8, False)])
+def test_a_clearly_better_accuracy_beats_step_0_whatever_its_loss(accuracy, is_kept):
+    first = {"accuracy": 0.78, "loss": 0.4}
+    progress = Progress(best_step=0, best_metrics=first, initial_metrics=first)
+    ranking = Ranking("loss", heeds_accuracy=True)
+    assert ranking.is_new_best({"accuracy": accuracy, "loss": 1.5}, progress, 32) == is_kept
