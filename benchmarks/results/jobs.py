@@ -38,9 +38,9 @@ MODELS = {
 @functools.cache
 def model_path(model: str) -> str:
     """As in "1.7B", or "1.7B-Q4_K_M" for its GGUF file."""
-    size, _, quantized = model.partition("-")
-    if not quantized:
+    if model in MODELS:
         return MODELS[model]
+    size = model.removesuffix("-Q4_K_M")
     # In a process of its own, or making the file would count as the run's memory.
     making = [sys.executable, "-m", "benchmarks.gguf_files", size]
     done = subprocess.run(making, capture_output=True, text=True)
