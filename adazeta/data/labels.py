@@ -111,6 +111,8 @@ def _spellings(table: Table, column: str) -> dict[str, Counter[str]]:
                 f"{column} has more than {MAX_LABELS:,} different labels, the limit. "
                 "If it holds free text, give --kind generation.",
             )
+    for key in [key for key in found if f"{key}." in found and not key.endswith(".")]:
+        found[key] += found.pop(f"{key}.")
     return found
 
 
@@ -191,7 +193,7 @@ def discover_labels(table: Table, column: str, given: Any) -> tuple[list[str], l
         )
 
     def spelling(key: str) -> str:
-        usual = found[key].most_common(1)[0][0]
+        usual = next(text for text, _ in found[key].most_common() if label_key(text) == key)
         return key if _WHOLE_NUMBER.fullmatch(key) and not _THOUSANDS.fullmatch(usual) else usual
 
     return _with_words([(spelling(key), None) for key in sorted(found, key=_in_order)])
@@ -243,9 +245,12 @@ def unknown_label(value: object, labels: Sequence[str]) -> RowError:
 
 
 def label_indices(labels: Sequence[str], numbered: bool) -> dict[str, int]:
-    """Each label's place, by its key. If `numbered`, a label's place stands for it too."""
+    """Each label's place, by its key with or without a period after it. If `numbered`, a label's
+    place stands for it too.
+    """
     numbers = {str(place): place for place in range(len(labels))} if numbered else {}
-    return numbers | {label_key(label): place for place, label in enumerate(labels)}
+    places = numbers | {label_key(label): place for place, label in enumerate(labels)}
+    return {f"{key}.": place for key, place in places.items()} | places
 
 
 def are_named(outputs: Sequence[str]) -> bool:

@@ -12,6 +12,7 @@ from tests.support import tiny_tokenizer, write_jsonl
 
 WITH_TOOLS = with_template(TOOL_TEMPLATE)
 SCHEMA = {"type": "object", "properties": {"thing": {"type": "string"}}}
+GEMINIS_SCHEMA = {"type": "OBJECT", "properties": {"thing": {"type": "STRING"}}}
 ABOUT, ARGUMENTS, FOUND = (
     {"name": "find", "description": "Finds it."},
     {"thing": "THING"},
@@ -37,6 +38,7 @@ OPENAI = {
 USE = {"name": "find", "input": ARGUMENTS}
 DIALECTS = {
     "developer": OPENAI | {"messages": [says("developer", SYSTEM), *OPENAI["messages"][1:]]},
+    "punctuated": OPENAI | {"messages": [says("System:", SYSTEM), *OPENAI["messages"][1:]]},
     "ms-swift": {
         "tools": json.dumps(TOOLS),
         "messages": [
@@ -62,7 +64,7 @@ DIALECTS = {
     },
     "gemini": {
         "systemInstruction": {"role": "system", "parts": [{"text": SYSTEM}]},
-        "tools": [{"functionDeclarations": [ABOUT | {"parameters": SCHEMA}]}],
+        "tools": [{"functionDeclarations": [ABOUT | {"parameters": GEMINIS_SCHEMA}]}],
         "contents": [
             {"role": "user", "parts": [{"text": ASK}]},
             {

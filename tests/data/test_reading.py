@@ -69,6 +69,7 @@ FORMS = {
     "crlf.csv": delimited().replace("\n", "\r\n"),
     "quoted.csv": delimited(quoting=csv.QUOTE_ALL),
     "case.csv": delimited([(t, f" {label.upper()} ") for t, label in ROWS], (" Text", "LABEL ")),
+    "periods.csv": delimited([*((t, f"{label}.") for t, label in ROWS[:4]), *ROWS[4:]]),
     "empty-rows.csv": delimited([(), *ROWS[:2], ("", ""), (" ",), *ROWS[2:], ()]),
     "title.csv": delimited(above=[("Reviews", " March"), ("exported today", ""), ()]),
     "title-semicolons.csv": "Reviews, all of them\n" + delimited(delimiter=";"),
@@ -206,7 +207,7 @@ MANY = delimited([("x", "positive")] * 12 + [("y", "postive"), ("z", "negative")
         ("a.csv", MANY, 'a.csv, row 14: label "postive"'),
         ("a.csv", "text,label\nпривет,a\n".encode("cp1251"), "row 2.*--encoding"),  # noqa: RUF001
         ("a.csv", "text,label\né,a\n".encode() + b"\xe9,b\n", "row 3.*not valid UTF-8"),
-        ("a.csv", b"\x89PNG\r\n\x1a\n\0\0\0", "not text"),
+        ("a.csv", b"\x89PNG\r\n\x1a\n\0\0\0", "not text: line 3 has a NUL"),
         ("a.csv", 'question,choices,label\nq,"[1, 0]",0\n', "row 2.*could be"),
         (
             "a.jsonl",

@@ -168,6 +168,7 @@ def _messages(fields: Mapping[str, Any], strict: bool) -> Iterator[Message]:
         raise RowError('each message needs a "role" and a "content".')
     if strict:
         _refuse_others(fields, _KEYS, "a message")
+        given = given.rstrip(".:")
     role, content = ROLES.get(given, given), next((c for c in contents if c is not None), None)
     is_data = not (are_parts(content) or "parts" in fields or (calls and _is_empty(content)))
     if role in ("assistant", "tool") and is_data and (strict or isinstance(content, dict)):
@@ -208,12 +209,24 @@ def messages_of(items: Sequence[object], strict: bool = True) -> list[Message]:
     return messages
 
 
+def _as_json_schema(value: Any) -> Any:
+    """Gemini's schemas name their types in capitals, which other servers refuse."""
+    if isinstance(value, list):
+        return list(map(_as_json_schema, value))
+    if not isinstance(value, dict):
+        return value
+    return {
+        key: each.lower() if key == "type" and isinstance(each, str) else _as_json_schema(each)
+        for key, each in value.items()
+    }
+
+
 def tools_of(items: Sequence[object], strict: bool = True) -> Iterator[dict[str, Any]]:
     for tool in map(parsed, items):
         if not isinstance(tool, dict):
             raise RowError("each of the tools must be a JSON object.")
         if declared := tool.get("functionDeclarations") or tool.get("function_declarations"):
-            yield from tools_of(declared)
+            yield from tools_of(_as_json_schema(declared))
         elif "function" in tool:
             yield tool
         elif not strict:

@@ -54,7 +54,11 @@ def decode(name: str, data: bytes, encoding: str | None) -> str:
     detected = json.detect_encoding(data)
     chosen = encoding if encoding and detected == "utf-8" else detected
     if chosen == "utf-8" and b"\0" in data[:4096]:
-        raise InputError(f"{name} is not text. Give a CSV, TSV, JSON, Parquet or xlsx file.")
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise InputError(
+            f"{name} is not text: line {line} has a NUL byte. Remove it, or give a CSV, TSV, JSON, "
+            "Parquet or xlsx file."
+        )
     try:
         return data.decode(chosen).lstrip("\ufeff").rstrip("\x1a\0")
     except LookupError:
