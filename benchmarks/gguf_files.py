@@ -18,8 +18,9 @@ import gguf
 import numpy as np
 import torch
 import transformers
-from huggingface_hub import snapshot_download
+from huggingface_hub import hf_hub_download
 
+from adazeta.export.merged import base_folder
 from adazeta.kernels.layout import FLOAT_TYPES, GGUF_TYPES
 from adazeta.runtime.files import cache_dir
 from benchmarks.llama_cpp_tools import Conversion, convert, quantize
@@ -191,8 +192,8 @@ def smollm2(size: str) -> Path:
     if path.exists():
         return path
     name, wide = f"HuggingFaceTB/SmolLM2-{size}-Instruct", path.with_suffix(".bf16")
-    folder = snapshot_download(name, allow_patterns=["*.json", "*.txt", "model.safetensors"])
-    convert(Conversion(Path(folder), wide, ["--outtype", "bf16"]))
+    hf_hub_download(name, "model.safetensors")
+    convert(Conversion(base_folder(name), wide, ["--outtype", "bf16"]))
     quantize(wide, partial, "Q4_K_M")
     wide.unlink()
     return partial.replace(path)

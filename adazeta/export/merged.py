@@ -133,15 +133,15 @@ def base_folder(name: str, revision: str | None = None) -> Path:
     """Return the folder with a model's own files. Those of a hub model are downloaded."""
     if (path := Path(name).expanduser()).is_dir():
         return path
-    with libraries_quiet(), contextlib.suppress(Exception):  # offline, the cache has most of them
-        patterns = [*_OWN_FILES, "*.py"]
-        return Path(
-            huggingface_hub.snapshot_download(name, revision=revision, allow_patterns=patterns)
-        )
-    config = huggingface_hub.hf_hub_download(
-        name, "config.json", revision=revision, local_files_only=True
-    )
-    return Path(config).parent
+    with libraries_quiet():
+        folder = Path(
+            huggingface_hub.hf_hub_download(name, "config.json", revision=revision)
+        ).parent
+        with contextlib.suppress(Exception):  # offline, the cache has most of them
+            # By its commit, so that the files are of the weights' revision on a mirror too.
+            patterns = [*_OWN_FILES, "*.py"]
+            huggingface_hub.snapshot_download(name, revision=folder.name, allow_patterns=patterns)
+    return folder
 
 
 def _own_code(base: Path) -> set[Path]:
