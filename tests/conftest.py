@@ -46,15 +46,13 @@ def stand_in_for_one_kind_of_host():
         return {name: 2e-3 if name == "torch" else 1e-3 for name in names}
 
     matmul._measure = rates
-    quantized_matmul._rates = lambda _, __, floats, ___, names: (
-        dict.fromkeys(names, 1) | {floats: 2}
-    )
+    quantized_matmul._rates = lambda _, __, floats, ___: {"integer": 1, floats: 2}
     for count in (1, 2, threads):
         torch.set_num_threads(count)
         for dtype in (torch.bfloat16, torch.float16):
             matmul.cpu_rates.__wrapped__(dtype, "auto")
         for dtype, *rest in itertools.product(KERNEL_DTYPES, matmul.MATMULS, (False, True)):
-            quantized_matmul.fastest_integers.__wrapped__(dtype, "auto", *rest)
+            quantized_matmul.integers_are_faster.__wrapped__(dtype, "auto", *rest)
 
 
 quantized.library()  # before a test imports bitsandbytes itself, which would ask the hub

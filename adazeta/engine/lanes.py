@@ -63,7 +63,7 @@ from adazeta.nn.inject import CHILD, LowRankAdapter, adapter_parameters, has_ada
 from adazeta.ops import matmul as matmuls
 from adazeta.ops.libraries import LIBRARIES, faster_libraries
 from adazeta.ops.noise import LaneClosure, Probes
-from adazeta.ops.quantized_matmul import INTEGER_MATMULS, fastest_integers
+from adazeta.ops.quantized_matmul import integers_are_faster
 from adazeta.runtime.ranks import even_part
 from adazeta.runtime.threads import kernels_alone
 
@@ -113,8 +113,8 @@ def _chosen(
         return floats, [name for name in more if choice.integers or name in LIBRARIES]
     if choice.integers and device.type == "cpu":
         floats = matmuls.fastest(dtype, device, backend, in_place=True)
-        if integers := fastest_integers(dtype, backend, floats, quantized):
-            return floats, [integers]
+        if integers_are_faster(dtype, backend, floats, quantized):
+            return floats, ["integer"]
     floats = matmuls.fastest(dtype, device, backend, in_place)
     return floats, faster_libraries(dtype, device, backend)
 
@@ -145,7 +145,7 @@ class SwappedModel(Engine):
         in_place = choice.in_place or quantized or level == "padded" or bool(self.state.streamer)
         device = self.state.device
         self._floats, more = _chosen(choice, self._dtype, device, backend, in_place, quantized)
-        self.integers = next((name for name in more if name in INTEGER_MATMULS), None)
+        self.integers = "integer" in more
         self.state.libraries = [name for name in more if name in LIBRARIES]
         self._frozen: list[FrozenLinear] = []
         # Without adapters, a method may be changing the weights through their addresses.
@@ -160,15 +160,15 @@ class SwappedModel(Engine):
             self._widen_small_weights(structure, layers)
             self.stack, self.encoder = self._stacks(structure, layers, stock.returns)
             self._undo = self._undo.pop_all()
-        self.use_integers(None)
+        self.use_integers(False)
 
-    def use_integers(self, name: str | None) -> None:
-        """From now on, multiply by this integer matmul, or with None in floats."""
+    def use_integers(self, integers: bool) -> None:
+        """From now on, multiply in integers, or in floats."""
         is_narrow = matmuls.MATMULS[self._floats].operand_dtype(self._dtype).itemsize < 4
-        self.state.integers, self.state.narrow = name is not None, is_narrow or name is not None
+        self.state.integers, self.state.narrow = integers, is_narrow or integers
         for frozen in self._frozen:
-            frozen.use_integers(INTEGER_MATMULS[name] if name else None)
-        self.matmul = "+".join(filter(None, [self._floats, name, *self.state.libraries]))
+            frozen.use_integers(integers)
+        self.matmul = "+".join([self._floats, *["integer"] * integers, *self.state.libraries])
         self.description = f"lanes, {DESCRIPTIONS[self.level]}, {self.matmul} matmul"
 
     def close(self) -> None:
@@ -275,7 +275,7 @@ class SwappedModel(Engine):
             attention = (
                 using_packed_attention(self.trunk.config) if packed else contextlib.nullcontext()
             )
-            is_native = self.level == "fused" and self.state.integers and self.integers == "integer"
+            is_native = self.level == "fused" and self.state.integers
             threads = kernels_alone() if is_native else contextlib.nullcontext()
             with attention, torch.no_grad(), full_precision, threads:
                 yield

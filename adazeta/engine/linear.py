@@ -101,10 +101,10 @@ class FrozenLinear:
             for layer in self.layers
         ]
 
-    def use_integers(self, kind: type[IntegerMatmul] | None) -> None:
-        weights = self._packed_weights() if kind else []
-        has_kernel = kind and all(weight.codes for weight in weights)
-        self._integers = kind(weights) if kind and has_kernel else None
+    def use_integers(self, integers: bool) -> None:
+        weights = self._packed_weights() if integers else []
+        has_kernel = integers and all(weight.codes for weight in weights)
+        self._integers = IntegerMatmul(weights) if has_kernel else None
 
     def join(self) -> None:
         """Lay the layers' weights one below the other, so that one launch takes them all."""

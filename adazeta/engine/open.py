@@ -121,7 +121,7 @@ def _try_integers(engine: LaneEngine, stock: Trace, is_named: bool) -> None:
     engine.use_integers(engine.integers)
     if engine.integers and not is_named and (error := _error(engine, stock)) > _TOLERANCE[2]:
         logger.info("Multiplying in floats: in integers this model is %.0f%% off.", 100 * error)
-        engine.use_integers(None)
+        engine.use_integers(False)
 
 
 class _Differs(Unsupported):

@@ -50,7 +50,7 @@ def probing_engine(setup: Setup, stack: ExitStack) -> Engine:
     """A probe is smaller than the rounding to bytes, and survives it only in a pair of lanes."""
     engine = setup.open_engine(stack)
     if isinstance(engine, LaneEngine) and not engine.has_lanes:
-        engine.use_integers(None)
+        engine.use_integers(False)
     return engine
 
 

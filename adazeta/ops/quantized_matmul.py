@@ -15,12 +15,10 @@ from adazeta.ops import matmul
 from adazeta.ops.backend import resolve
 from adazeta.ops.dequantize import dequantize, float_codes
 from adazeta.ops.grouped_matmul import grouped_matmul
-from adazeta.ops.integer_matmul import OUTLIER, integer_bits, integer_matmul
+from adazeta.ops.integer_matmul import integer_bits, integer_matmul
 from adazeta.ops.matmul import Matmul, slabs
 
-_OUTLYING_COLUMNS = 32
 _FEW_ROWS = 16  # a GPU multiplies so many in less time than it takes to write the weights out
-_LIBRARY_SLAB = 1 << 22  # weights
 
 
 class PackedWeight(ABC):
@@ -168,59 +166,7 @@ class IntegerMatmul(Matmul):
         return out if self._columns is None else out.index_select(1, self._columns)
 
 
-def _in_bytes(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The codes, and a step for each row. `rows` is overwritten."""
-    least, most = rows.aminmax(dim=1, keepdim=True)
-    step = torch.maximum(most, -least).clamp_min_(1e-30) / 127
-    return rows.div_(step).round_().to(torch.int8), step
-
-
-class _RoundedRows:
-    """x in bytes, but for its most outlying columns, which stay in fp32."""
-
-    def __init__(self, x: Tensor) -> None:
-        rest = x.to(torch.float32, copy=True)
-        sizes = rest.abs()
-        worst = sizes.div_(sizes.mean(1, keepdim=True)).nan_to_num_(0.0).amax(0)
-        ratios, columns = worst.topk(min(_OUTLYING_COLUMNS, len(worst)))
-        self.columns = columns[ratios > OUTLIER]
-        self.outliers = rest[:, self.columns]
-        self.codes, self.step = _in_bytes(rest.index_fill_(1, self.columns, 0.0))
-
-    def times(self, codes: Tensor) -> Tensor:
-        product = torch._int_mm(self.codes, codes) * self.step
-        return product.addmm_(self.outliers, codes[self.columns].float())
-
-
-class OneDnnIntegerMatmul(IntegerMatmul):
-    """oneDNN's product of bytes, which uses AMX. It takes one scale for a whole row, on either
-    side. The outliers are chosen by column, so they depend a little on the other rows.
-    """
-
-    def __call__(self, x: Tensor, out: Tensor) -> Tensor:
-        rounded = _RoundedRows(x)
-        for weight, part in zip(self.packed, self._parts(out), strict=True):
-            for span in slabs(weight.shape, x.device, _LIBRARY_SLAB):
-                codes, steps = _in_bytes(weight.slab(span, torch.float32, "auto"))
-                part[:, span] = rounded.times(codes.T).mul_(steps.T)
-        return out
-
-    def transposed(self, grad: Tensor, out: Tensor) -> Tensor:
-        """The weights' scales lie along the sum, so they go into the gradient."""
-        total = torch.zeros_like(out, dtype=torch.float32)
-        for weight, part in zip(self.packed, self._parts(grad), strict=True):
-            for span in slabs(weight.shape, grad.device, _LIBRARY_SLAB):
-                codes, steps = _in_bytes(weight.slab(span, torch.float32, "auto"))
-                total += _RoundedRows(part[:, span] * steps.T).times(codes)
-        return out.copy_(total)
-
-
-INTEGER_MATMULS = {"integer": IntegerMatmul, "onednn-integer": OneDnnIntegerMatmul}
-
-
-def _rates(
-    dtype: torch.dtype, backend: str, floats: str, quantized: bool, names: Sequence[str]
-) -> dict[str, float]:
+def _rates(dtype: torch.dtype, backend: str, floats: str, quantized: bool) -> dict[str, float]:
     shape, kind = matmul.MEASURED_SHAPE, matmul.MATMULS[floats]
     weight: PackedWeight = FloatWeight(values := torch.full(shape, 0.01, dtype=dtype))
     rival = kind([values])
@@ -228,21 +174,17 @@ def _rates(
         data, scales = torch.ones(values.numel(), dtype=torch.uint8), torch.ones(shape[0])
         weight = CodedWeight(Codes("int8", shape, data, scales, shape[1]))
         rival = DequantizingMatmul([weight], kind, dtype, backend)
-    own = {name: INTEGER_MATMULS[name]([weight]) for name in names}
-    return matmul.rates_of({floats: rival, **own})
+    return matmul.rates_of({floats: rival, "integer": IntegerMatmul([weight])})
 
 
 @functools.cache
-def fastest_integers(dtype: torch.dtype, backend: str, floats: str, quantized: bool) -> str | None:
-    """Name the fastest integer matmul on this processor. None if the matmul `floats` is faster, on
-    weights of that type, or on quantized ones that are first turned into it.
+def integers_are_faster(dtype: torch.dtype, backend: str, floats: str, quantized: bool) -> bool:
+    """Whether they beat the matmul `floats` on this processor: on weights of that type, or on
+    quantized ones that are first turned into it.
     """
     if not integer_bits(torch.device("cpu"), backend):
-        return None
-    # Without AMX, oneDNN's has the same instructions as ours, and more passes over the weights.
-    names = list(INTEGER_MATMULS) if torch.cpu._is_amx_tile_supported() else ["integer"]
-    measure = functools.partial(_rates, dtype, backend, floats, quantized, names)
+        return False
+    measure = functools.partial(_rates, dtype, backend, floats, quantized)
     what = f"{dtype}|{'quantized' if quantized else 'floats'}|{floats}"
-    rates = matmul.remembered_rates(what, [floats, *names], measure)
-    best = max(rates, key=rates.__getitem__)
-    return None if best == floats else best
+    rates = matmul.remembered_rates(what, [floats, "integer"], measure)
+    return rates["integer"] > rates[floats]

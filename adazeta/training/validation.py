@@ -68,6 +68,14 @@ class Ranking:
         """`other` is empty before the first validation."""
         return not other or self._merit(metrics) > self._merit(other)
 
+    def _replaces_untrained(self, metrics: Metrics, untrained: Metrics, noise: float) -> bool:
+        """A few rows must not cost a run all that it has learned: neither some that are wrong and
+        sure, nor a draw so easy that no gain could show on it.
+        """
+        is_easy = untrained["accuracy"] + 2 * noise > 1 and metrics != untrained
+        is_near = self._merit(metrics)[0] > self._merit(untrained)[0] - 2 * noise
+        return (is_easy and is_near) or metrics["accuracy"] > untrained["accuracy"] + noise
+
     def is_new_best(self, metrics: Metrics, progress: Progress, rows: int) -> bool:
         """Where one row can tip the scale, later weights also win a tie within the noise of so
         many rows. For accuracy that is doubled if their loss is the lowest.
@@ -77,9 +85,8 @@ class Ranking:
         earlier = progress.best_metrics, progress.best_scheduled or progress.best_metrics
         least_loss = min(each["loss"] for each in earlier)
         noise = math.sqrt(_DISAGREEMENT / rows)
-        # A few rows that are wrong and sure must not cost a run all that it has learned.
         keeps_nothing = self.heeds_accuracy and progress.best_step == 0
-        if keeps_nothing and metrics["accuracy"] > progress.best_metrics["accuracy"] + noise:
+        if keeps_nothing and self._replaces_untrained(metrics, progress.best_metrics, noise):
             return True
         if not self.beats(metrics, progress.initial_metrics):
             return False

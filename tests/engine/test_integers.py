@@ -28,8 +28,8 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture
 def run(data, tmp_path, monkeypatch):
-    def train(name, family="llama", kernel="integer", **flags):
-        monkeypatch.setattr(lanes, "fastest_integers", lambda *_: kernel)
+    def train(name, family="llama", faster=True, **flags):
+        monkeypatch.setattr(lanes, "integers_are_faster", lambda *_: faster)
         path = tmp_path / f"{family}.gguf"
         if not path.exists():
             write_gguf(path, model_of(family), Kind.Q4_0)
@@ -39,26 +39,30 @@ def run(data, tmp_path, monkeypatch):
     return train
 
 
-@pytest.mark.parametrize("kernel", ["integer", "onednn-integer"])
 @pytest.mark.parametrize("family", ["llama", "gpt2", "mixtral"])
-def test_the_default_learns_with_them_what_it_learns_in_floats(family, kernel, run):
-    found, exact = run("a", family, kernel), run("b", family, kernel, dtype="float32")
-    assert found["engine"].endswith(f"+{kernel} matmul")
+def test_the_default_learns_with_them_what_it_learns_in_floats(family, run):
+    found, exact = run("a", family), run("b", family, dtype="float32")
+    assert found["engine"].endswith("+integer matmul")
     assert "integer" not in exact["engine"]
     drop = exact["initial_metrics"]["loss"] - exact["metrics"]["loss"]
     assert 0 < abs(found["metrics"]["loss"] - exact["metrics"]["loss"]) < 0.1 * drop
 
 
 @pytest.mark.parametrize("flags", [{"recipe": "paper"}, {"method": "mezo-lora"}])
-def test_a_probe_is_never_rounded(flags, run):
-    assert run("a", **flags)["metrics"] == run("b", dtype="float32", **flags)["metrics"]
+def test_paired_probes_take_them(flags, run):
+    assert run("a", **flags)["engine"].endswith("+integer matmul")
 
 
-@pytest.mark.parametrize(("first", "later"), [("integer", None), (None, "integer")])
+def test_probes_with_no_pair_are_never_rounded(run):
+    flags = {"method": "mezo", "steps": 2}
+    assert "integer" not in run("a", **flags)["engine"]
+
+
+@pytest.mark.parametrize(("first", "later"), [(True, False), (False, True)])
 def test_a_resumed_run_keeps_its_matmul(first, later, run, tmp_path):
-    run("whole", kernel=first)
-    run("cut", kernel=first, steps=3)
-    run("cut", kernel=later, resume=True)
+    run("whole", faster=first)
+    run("cut", faster=first, steps=3)
+    run("cut", faster=later, resume=True)
     whole, cut = (
         [line["loss"] for line in read_log(tmp_path / name) if "loss" in line]
         for name in ("whole", "cut")
@@ -77,7 +81,7 @@ def test_eval_rounds_as_the_run_did(options, run, cli, data, tmp_path):
 
 @pytest.mark.parametrize("family", ["llama", "gemma2", "phi", "roberta"])
 def test_floats_in_integers_give_nearly_the_gradient_of_floats(family, monkeypatch):
-    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    monkeypatch.setattr(lanes, "integers_are_faster", lambda *_: True)
     monkeypatch.setattr("adazeta.engine.head._LOGITS_AT_ONCE", {"cpu": 0})
     monkeypatch.setattr("adazeta.engine.head._MIN_CHUNK", 100)
     model = with_loras(built(family).requires_grad_(False))
@@ -97,7 +101,7 @@ def test_floats_in_integers_give_nearly_the_gradient_of_floats(family, monkeypat
 
 @pytest.mark.parametrize("family", ["llama", "phi", "roberta"])
 def test_probes_far_smaller_than_the_rounding_survive_it(family, monkeypatch):
-    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    monkeypatch.setattr(lanes, "integers_are_faster", lambda *_: True)
     model, masked = add_adapters(built(family).requires_grad_(False)), family == "roberta"
     examples = random_examples([(1, 1)] * 3 if masked else [(3, 5), (4,), (2, 2)], masked=masked)
 
@@ -112,7 +116,7 @@ def test_probes_far_smaller_than_the_rounding_survive_it(family, monkeypatch):
 
 
 def test_one_sided_probes_take_integers_in_the_head_too(monkeypatch):
-    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    monkeypatch.setattr(lanes, "integers_are_faster", lambda *_: True)
     model, examples = built("llama").requires_grad_(False), random_examples([(3,), (4,), (2,)])
     tensors = adapter_parameters(add_adapters(model, TTAdapterConfig(linear=True)))
     directions = Directions([TensorTable(tensors, range(len(tensors)))], [0.01], 0, 0, range(5))
@@ -126,7 +130,7 @@ def test_one_sided_probes_take_integers_in_the_head_too(monkeypatch):
 
 
 def test_a_model_that_integers_would_spoil_keeps_floats(monkeypatch):
-    monkeypatch.setattr(lanes, "fastest_integers", lambda *_: "integer")
+    monkeypatch.setattr(lanes, "integers_are_faster", lambda *_: True)
     model = built("llama").requires_grad_(False)
     for block in model.model.layers:  # a weight that meets only zeros drowns the rest of its row
         block.post_attention_layernorm.weight[0], block.mlp.up_proj.weight[:, 0] = 0, 1e3

@@ -6,7 +6,6 @@ import torch
 from adazeta.kernels.layout import RUN_BYTES
 from adazeta.ops import native
 from adazeta.ops.integer_matmul import decoding_reference, integer_matmul, integer_matmul_reference
-from adazeta.ops.quantized_matmul import CodedWeight, OneDnnIntegerMatmul
 from tests.ops.test_dequantize import quantized, width_for
 
 
@@ -96,18 +95,6 @@ def test_an_outlier_does_not_drown_the_other_channels(build, bits):
     x = torch.randn(9, 256)
     x[:, 7] = 1000
     assert error(product(build, bits, x, [codes], 64, False), x @ weights.T) < 0.02
-
-
-@each_way
-def test_the_librarys_is_near_the_exact_product(transposed):
-    matrices, weights, x = problem(["Q4_K", "Q6_K"], 512, 40, transposed)
-    matmul = OneDnnIntegerMatmul([CodedWeight(codes) for codes in matrices])
-    multiply = matmul.transposed if transposed else matmul
-    plain = multiply(x, torch.empty(40, weights.shape[1]))
-    assert error(plain, x @ weights) < 0.02
-    spike = torch.zeros_like(x).index_fill_(1, torch.tensor([5]), 1000.0)
-    with_spike, alone = (multiply(each, torch.empty_like(plain)) for each in (x + spike, spike))
-    assert error(with_spike - alone, x @ weights) < 0.02
 
 
 @pytest.mark.skipif(not kernels(), reason="this processor has no integer kernel")

@@ -383,3 +383,20 @@ def test_a_clearly_better_accuracy_beats_step_0_whatever_its_loss(accuracy, is_k
     progress = Progress(best_step=0, best_metrics=first, initial_metrics=first)
     ranking = Ranking("loss", heeds_accuracy=True)
     assert ranking.is_new_best({"accuracy": accuracy, "loss": 1.5}, progress, 32) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("first", "later", "rows", "is_kept"),
+    [
+        (0.97, 0.91, 32, True),
+        (0.97, 0.81, 32, False),
+        (0.97, 0.91, 500, False),
+        (0.6, 0.6, 32, False),
+    ],
+)
+def test_rows_too_easy_to_show_a_gain_do_not_cost_a_run_its_weights(first, later, rows, is_kept):
+    untrained = {"accuracy": first, "loss": 0.2}
+    progress = Progress(best_step=0, best_metrics=untrained, initial_metrics=untrained)
+    ranking = Ranking("loss", heeds_accuracy=True)
+    assert ranking.is_new_best({"accuracy": later, "loss": 0.25}, progress, rows) == is_kept
+    assert not ranking.is_new_best(untrained, progress, rows)
