@@ -12,6 +12,7 @@ from benchmarks.results import (
     headline,
     integers,
     preferences,
+    ranking,
     rewards,
     smaller,
 )
@@ -28,7 +29,7 @@ COMPARISONS: dict[str, Callable[[Record], str]] = {
     "tensor-train": smaller.tensor_trains,
     "forward": forward.three_minutes,
     "against-mezo-lora": forward.against_mezo_lora,
-    "ranking": forward.ranking,
+    "ranking": ranking.against_listnet,
     "schedule": claims.schedule,
     "preferences": preferences.against_trl,
     "small-files": defaults.small_files,
