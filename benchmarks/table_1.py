@@ -66,7 +66,8 @@ class Cell:
 def _cell(folder: Path) -> Cell:
     run = read_run(folder)
     result, slopes = run.result, [len(line.projected_grads) for line in run.steps]
-    passes = sum(slopes) if result.recipe == "forward" else 2 * sum(max(n, 1) for n in slopes)
+    is_one_sided = result.plan["method"] == "forward"
+    passes = sum(slopes) if is_one_sided else 2 * sum(max(n, 1) for n in slopes)
     return Cell(
         round(result.test_metrics["accuracy"], 4),
         result.rows["test"],
