@@ -18,7 +18,7 @@ from adazeta import finetune
 from adazeta.cli.commands import show_messages
 from adazeta.runtime.files import write_json
 from adazeta.training.run_files import is_finished, read_run
-from benchmarks.results.display import DOCS, table
+from benchmarks.results.display import DOCS, Chart, Panel, table
 
 RECORD = DOCS / "table-1.json"
 TASKS = {
@@ -121,6 +121,17 @@ def table_of(path: Path) -> str:
         if cells := {task: Cell(**cell) for task, cell in record.get(method, {}).items()}:
             rows.append(_row(title, cells))
     return table(["", *TASKS.values(), "Mean", "Row passes"], rows)
+
+
+def chart_of(path: Path) -> Chart:
+    record = json.loads(path.read_text())
+    curves = {
+        METHODS[method][0].replace("`", ""): cells["sst2"]["curve"]
+        for method, cells in record.items()
+        if method != "zero-shot" and "sst2" in cells
+    }
+    panels = [Panel(title, {"SST-2": curve}) for title, curve in sorted(curves.items())]
+    return Chart("step", "validation loss", panels)
 
 
 def main() -> None:

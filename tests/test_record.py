@@ -2,6 +2,8 @@
 
 import pytest
 
+from adazeta import finetune
+from benchmarks import table_1
 from benchmarks.results.catalog import COMPARISONS, RECORD, TABLES
 from benchmarks.results.publishing import publish
 from benchmarks.results.record import GrowingRecord, Record
@@ -48,3 +50,9 @@ def test_measuring_does_not_go_on_from_another_hosts_runs(tmp_path):
     record = copy_of_the_record(tmp_path / "runs.json", "another")
     with pytest.raises(SystemExit, match="was made on another"):
         GrowingRecord(record.path, data_dir=tmp_path)
+
+
+@pytest.mark.parametrize(("recipe", "passes"), [("fast", 2), ("forward", 24), ("paper", 2)])
+def test_table_1_counts_a_runs_passes(recipe, passes, llama, data, tmp_path):
+    finetune(llama, tmp_path, train=data, test=data, recipe=recipe, steps=2, batch_size=4)
+    assert table_1._cell(tmp_path).row_passes == passes * 2 * 4

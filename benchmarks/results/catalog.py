@@ -62,4 +62,5 @@ EXTRAS: dict[str, Callable[[Record], str]] = {
 CHARTS: dict[str, Callable[[Record], Chart]] = {
     "headline": headline.chart,
     "schedule": claims.schedule_chart,
+    "table-1": lambda _: table_1.chart_of(table_1.RECORD),
 }
