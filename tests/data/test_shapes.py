@@ -344,8 +344,8 @@ def test_conversations_on_one_line_stay_apart(between, tmp_path):
     ("rows", "warning"),
     [
         (
-            fill({"messages": [says("human.", ASK), says("gpt", REPLY)]}),
-            'row 1 and 11 more: the role "human." is none of the usual ones',
+            fill({"messages": [says("humna", ASK), says("gpt", REPLY)]}),
+            'row 1 and 11 more: the role "humna" is none of the usual ones',
         ),
         (fill({"messages": [says("user", None), says("gpt", REPLY)]}), "a user's message is empty"),
         (
