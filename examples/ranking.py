@@ -10,6 +10,7 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 from adazeta import TTAdapterConfig, ZOOptimizer, adapter_parameters, add_adapters, save_adapters
 
 NAME = "cross-encoder/ms-marco-MiniLM-L6-v2"
+(output,) = sys.argv[1:]
 torch.manual_seed(0)
 tokenizer = AutoTokenizer.from_pretrained(NAME)
 model = AutoModelForSequenceClassification.from_pretrained(NAME)
@@ -39,4 +40,4 @@ print(f"before: {shortfall(unseen()):.4f}")
 for _ in range(6):
     optimizer.step(known, shortfall)
 print(f"after: {shortfall(unseen()):.4f}")
-save_adapters(model, sys.argv[1])
+save_adapters(model, output)
