@@ -91,11 +91,12 @@ def test_share_of_frozen_matmuls(
     detail = f"{times.text(best, 'ours')}; {best}, {flops / times.median(best) / 1e9:.0f} GFLOP/s"
     label = f"paper: frozen matmuls' share of the step: {shape}, {task}, Q={queries}, {dtype}"
     is_encoder = "roberta" in shape
+    is_known_miss = is_encoder and dtype == "bf16"
     figure(
         label,
         times.ratio(best, "ours"),
         "%",
         detail,
         least=0.88 if is_encoder else 0.8,
-        known_miss=is_encoder and "attention, GELU, the norms and the adapters are in fp32",
+        known_miss=is_known_miss and "attention, GELU, the norms and the adapters are in fp32",
     )
