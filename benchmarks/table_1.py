@@ -111,24 +111,30 @@ def _row(title: str, cells: dict[str, Cell]) -> list[str]:
     ]
 
 
+def _recorded(path: Path) -> dict[str, dict[str, Cell]]:
+    """By the method's title and the task."""
+    record = json.loads(path.read_text())
+    return {
+        title: {task: Cell(**cell) for task, cell in record[method].items()}
+        for method, (title, _) in METHODS.items()
+        if record.get(method)
+    }
+
+
 def table_of(path: Path) -> str:
     rows = []
     for name, scores in _PAPERS_ROWS.items():
         figures = (f"{score:.1f}" for score in (*scores, statistics.fmean(scores)))
         rows.append([f"The paper: {name}", *figures, f"{_PAPERS_PASSES * (name != 'Zero-shot'):,}"])
-    record = json.loads(path.read_text())
-    for method, (title, _) in METHODS.items():
-        if cells := {task: Cell(**cell) for task, cell in record.get(method, {}).items()}:
-            rows.append(_row(title, cells))
+    rows += [_row(title, cells) for title, cells in _recorded(path).items()]
     return table(["", *TASKS.values(), "Mean", "Row passes"], rows)
 
 
 def chart_of(path: Path) -> Chart:
-    record = json.loads(path.read_text())
     curves = {
-        METHODS[method][0].replace("`", ""): cells["sst2"]["curve"]
-        for method, cells in record.items()
-        if method != "zero-shot" and "sst2" in cells
+        title.replace("`", ""): cell.curve
+        for title, cells in _recorded(path).items()
+        if (cell := cells.get("sst2")) and cell.steps
     }
     panels = [Panel(title, {"SST-2": curve}) for title, curve in sorted(curves.items())]
     return Chart("step", "validation loss", panels)
